@@ -1,0 +1,1 @@
+"""Branch and bound: the node pool, bounds, contraction and branching."""

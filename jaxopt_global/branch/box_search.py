@@ -1,0 +1,61 @@
+"""Sets up branch and bound for a problem whose only constraint is its box."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.branch.box import BoxExpander
+from jaxopt_global.branch.search import Planting, TreeSearch
+from jaxopt_global.branch.separable import separate
+from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.records import has_nan
+from jaxopt_global.core.solver import State
+from jaxopt_global.core.status import Status
+from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.enclosure.lowering import Lowering
+from jaxopt_global.enclosure.regularity import undefined
+
+
+@dataclasses.dataclass(frozen=True)
+class BoxSearch(TreeSearch):
+    """Branch and bound without constraints. Each independent part of the objective is a lane."""
+
+    default_steps: ClassVar[int] = 4_000_000
+
+    def plant(self, problem: Problem) -> Planting:
+        lowering = Lowering(problem.lower.dtype)
+        variables = lowering.variables(problem.size)
+        (objective,) = lowering.lower(problem.objective, variables)
+        data, values = lowering.data([objective])
+        invalid = problem.is_invalid() | has_nan(values) | (undefined(lowering.graph)(objective) is lowering.graph.one)
+        parts = separate(objective, variables, data)
+        count = len(parts.variable_index)
+        lo, hi, start = (jnp.append(a, 0)[parts.variable_index] for a in (problem.lower, problem.upper, problem.start()))
+        values = jnp.append(values, jnp.arange(count, dtype=lo.dtype))[parts.data_index]
+        tol = dataclasses.replace(problem.tol, max_steps=jnp.where(invalid, 0, -(-problem.tol.max_steps // count)))
+        if count > 1:  # the parts' values may cancel, so no part can rely on a relative tolerance
+            tol = dataclasses.replace(tol, atol=tol.atol / count, rtol=tol.rtol * 0)
+        forest = self.forest(
+            BoxExpander(parts.objective, parts.variables, parts.data),
+            jnp.concatenate([lo, hi, start], 1)[:, None],
+            jnp.concatenate([lo, hi, values], 1),
+            start,
+            jnp.full(count, jnp.inf, lo.dtype),
+            jax.tree.map(lambda a: jnp.broadcast_to(a, (count,)), tol),
+        )
+        return Planting(forest, (invalid, parts.variable_index))
+
+    def harvest(self, problem: Problem, notes: tuple[Array, Array], lanes: State) -> State:
+        invalid, index = notes
+        empty = (lanes.bound == jnp.inf).any()
+        rounding = (len(index) - 1) * epsilon(lanes.bound) * jnp.abs(lanes.bound).sum() if len(index) > 1 else 0
+        return State(
+            x=problem.start().at[index].set(lanes.x, mode="drop"),
+            value=lanes.value.sum(),
+            bound=jnp.where(empty, jnp.inf, lanes.bound.sum() - rounding),
+            status=jnp.where(invalid, Status.INVALID, jnp.where(empty, Status.INFEASIBLE, lanes.status.max())),
+            steps=lanes.steps.sum(dtype=jnp.int32),
+        )

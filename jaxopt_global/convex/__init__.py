@@ -1,0 +1,1 @@
+"""Smooth local solves, proximal point and bundle methods."""

@@ -1,0 +1,82 @@
+"""Between a user's pytree of variables and the flat vector that algorithms work on."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    def unflatten(self, vector: Array) -> Any:
+        if len(self.shapes) == 1:
+            return self.tree.unflatten([vector.reshape(self.shapes[0])])
+        pieces = jnp.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return self.tree.unflatten([piece.reshape(shape) for piece, shape in zip(pieces, self.shapes)])
+
+    def flatten(self, name: str, value: Any) -> Array:
+        """`value` as a vector. A scalar stands for all the variables, or for all those of its leaf."""
+        leaves, tree = _arrays(name, value)
+        if _is_scalar(leaves, tree):
+            leaves = leaves * len(self.shapes)
+        elif tree != self.tree:
+            raise ValueError(f"{name} has the structure {tree}, but the variables have {self.tree}")
+        for leaf, shape in zip(leaves, self.shapes):
+            if leaf.shape not in ((), shape):
+                raise ValueError(f"{name} has shape {leaf.shape}, but the variables have shape {shape}")
+        flat = [jnp.broadcast_to(leaf.astype(self.dtype), shape).ravel() for leaf, shape in zip(leaves, self.shapes)]
+        return jnp.concatenate(flat)
+
+
+def flatten_box(lower: Any, upper: Any, prefix: str = "", dtype: Any = None) -> tuple[Layout, Array, Array]:
+    """The layout of a box, and its two corners as vectors."""
+    names = prefix + "lower", prefix + "upper"
+    (lows, tree), (highs, upper_tree) = _arrays(names[0], lower), _arrays(names[1], upper)
+    leaves, tree = (highs, upper_tree) if _is_scalar(lows, tree) else (lows, tree)
+    layout = Layout(tree, tuple(leaf.shape for leaf in leaves), dtype or working_dtype(*lows, *highs))
+    if not sum(leaf.size for leaf in leaves):
+        raise ValueError(f"{names[0]} and {names[1]} are empty")
+    return layout, layout.flatten(names[0], lower), layout.flatten(names[1], upper)
+
+
+def working_dtype(*arrays: Array) -> np.dtype:
+    """The widest float type among `arrays`. Python numbers and integers defer to the others, then to JAX's default."""
+    firm = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating) and not a.weak_type]
+    return max([*firm, np.dtype("float32")], key=lambda t: t.itemsize) if firm else jnp.zeros(()).dtype
+
+
+def real_array(name: str, value: Any) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(f"{name} must hold real numbers, got {value!r}") from error
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
+    return array
+
+
+def _arrays(name: str, value: Any) -> tuple[list[Array], Any]:
+    if value is None:
+        raise TypeError(f"{name} must hold real numbers, got None; write jnp.inf for a missing bound")
+    leaves, tree = jax.tree.flatten(value, is_leaf=_is_number_list)
+    return [real_array(name, leaf) for leaf in leaves], tree
+
+
+def _is_scalar(leaves: list[Array], tree: Any) -> bool:
+    return tree == jax.tree.structure(0) and leaves[0].shape == ()
+
+
+def _is_number_list(value: Any) -> bool:
+    """Lists and plain tuples of scalars are read as arrays, as `jnp.asarray` reads them."""
+    return type(value) in (list, tuple) and all(
+        item is None or _is_number_list(item) or isinstance(item, int | float) or getattr(item, "shape", None) == ()
+        for item in value
+    )

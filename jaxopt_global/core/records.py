@@ -1,0 +1,42 @@
+"""Frozen pytree records, and the few operations on whole trees that every algorithm needs."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def record(cls: type[T]) -> type[T]:
+    """A frozen chex dataclass: every field is a pytree of arrays."""
+    return chex.dataclass(cls, frozen=True, kw_only=True, mappable_dataclass=False)  # type: ignore
+
+
+def static(**options: Any) -> Any:
+    """Marks a field of a `register_dataclass` pytree as part of the compiled program."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two trees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def has_nan(tree: Any) -> Array:
+    flags = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree) if is_float(leaf)]
+    return jnp.asarray(flags, bool).any()
+
+
+def detach(tree: T) -> T:
+    """The same tree, with no derivatives flowing through it."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_float(leaf) else leaf, tree)

@@ -1,0 +1,98 @@
+"""What a solve returns, and the one function that grants `OPTIMAL`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxopt_global.core.records import record
+from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.core.tolerances import Tolerances
+
+
+@record
+class Multipliers:
+    """Lagrange multipliers, signed so that `grad f + ineq . grad g + eq . grad h - lower + upper = 0`.
+
+    The last three fields are `None` outside their class.
+    """
+
+    ineq: Array
+    eq: Array
+    lower: Any
+    upper: Any
+    reverse: Array | None = None  # of the reverse-convex constraints
+    weights: Array | None = None  # on the ratios, or on the active indices of a semi-infinite constraint
+    indices: Any = None  # those active indices
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of every solve. Under `vmap` each field gains the batch axes.
+
+    Attributes:
+        x: the best point found, shaped like `lower`.
+        value: the objective at `x`; `inf` if no feasible point was found.
+        bound: no feasible point has a lower value. True under every status.
+        gap: `value - bound`.
+        status: a `Status`, as an integer array.
+        multipliers: the `Multipliers` at `x`.
+        stats: counts of the work done; always holds `"steps"`.
+    """
+
+    x: Any
+    value: Array
+    bound: Array
+    gap: Array
+    status: Array
+    multipliers: Multipliers
+    stats: dict[str, Array]
+
+    @property
+    def success(self) -> Array:
+        return (self.status == Status.OPTIMAL) | (self.status == Status.LOCAL)
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, Array | np.ndarray | np.integer):
+            return f"Solution(x={self.x}, value={self.value}, status={self.status})"
+        if self.status.ndim:
+            success = np.asarray(self.success)
+            values, gaps = np.asarray(self.value)[success], np.asarray(self.gap)[success]
+            spread = f"; values {values.min():.6g} to {values.max():.6g}, gaps <= {gaps.max():.2g}" if values.size else ""
+            return f"Solution(batch {self.status.shape}: {count_statuses(self.status)}{spread})"
+        status = Status(int(self.status))
+        x = jax.tree.map(lambda leaf: np.asarray(leaf), self.x)
+        advice = "" if status == Status.OPTIMAL else f"\n  {status.message}"
+        return f"Solution({status.name}, value={self.value:.10g}, bound={self.bound:.10g}, x={x}){advice}"
+
+
+def count_statuses(status: ArrayLike) -> str:
+    """For example `"4095 OPTIMAL, 1 INVALID"`."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return ", ".join(f"{count} {Status(int(code)).name}" for code, count in zip(codes, counts)) or "empty"
+
+
+def certify(value: Array, bound: Array, feasible: Array, stop: Array, tol: Tolerances) -> tuple[Array, ...]:
+    """The final `(value, bound, gap, status)`, from a point's value, a proved bound and why the algorithm stopped."""
+    feasible = feasible & ~jnp.isnan(value)
+    refuted = (stop == Status.INVALID) | (stop == Status.NOT_CONVEX)
+    empty = (stop == Status.INFEASIBLE) & ~feasible
+    unbounded = stop == Status.UNBOUNDED
+    value = jnp.where(unbounded, -jnp.inf, jnp.where(feasible, value, jnp.inf))
+    bound = jnp.where(refuted | unbounded | jnp.isnan(bound), -jnp.inf, bound)
+    # A point that uses the feasibility tolerance can lie below the bound on exactly feasible ones.
+    bound = jnp.minimum(jnp.where(empty, jnp.inf, bound), value)
+    gap = jnp.where(jnp.isfinite(value), value - bound, jnp.inf)
+    unearned = (stop == Status.OPTIMAL) | (stop == Status.INFEASIBLE) | ((stop == Status.LOCAL) & ~jnp.isfinite(value))
+    status = first_status(
+        (refuted | empty | unbounded, stop),
+        (jnp.isfinite(gap) & (gap <= tol.allowed_gap(value)), Status.OPTIMAL),
+        (unearned, Status.PRECISION),
+        default=stop,
+    )
+    return jnp.where(stop == Status.INVALID, jnp.nan, value), bound, gap, status

@@ -1,0 +1,100 @@
+"""The solver protocol, and the one loop that drives every algorithm."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.core.batch import chunked
+from jaxopt_global.core.compat import on_cpu
+from jaxopt_global.core.records import record
+from jaxopt_global.core.status import RUNNING
+
+
+@record
+class State:
+    """What every algorithm reports. Each adds its own fields in a subclass."""
+
+    x: Array  # the best point so far
+    value: Array  # its objective; inf while there is no feasible point
+    bound: Array  # proved so far
+    status: Array  # MAX_STEPS while the algorithm runs, then why it stopped
+    steps: Array
+
+    def counts(self) -> dict[str, Array]:
+        """The work done, for `Solution.stats`."""
+        return {"steps": self.steps}
+
+
+def fresh(x: Array, **fields: Any) -> dict[str, Any]:
+    """The fields of a `State` that has found and proved nothing, with `fields` laid over them."""
+    infinity = jnp.full((), jnp.inf, x.dtype)
+    return {"x": x, "value": infinity, "bound": -infinity, "status": jnp.int32(RUNNING), "steps": jnp.int32(0)} | fields
+
+
+def improve(state: Any, x: Array, value: Array) -> Any:
+    """`state` with `x` as its best point, if `value` beats its own."""
+    better = value < state.value
+    return dataclasses.replace(state, x=jnp.where(better, x, state.x), value=jnp.where(better, value, state.value))
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver(abc.ABC):
+    """An algorithm: frozen settings, and pure functions over a `State` of fixed shape."""
+
+    # The entry points that accept this algorithm, and its step limit when the user gives none.
+    solves: ClassVar[tuple[str, ...]] = ("minimize",)
+    default_steps: ClassVar[int] = 1000
+
+    @abc.abstractmethod
+    def init(self, problem: Any) -> Any:
+        """The first state."""
+
+    @abc.abstractmethod
+    def step(self, problem: Any, state: Any) -> Any:
+        """The next state. The loop counts the steps."""
+
+    def done(self, problem: Any, state: Any) -> Array:
+        return (state.status != RUNNING) | (jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value)))
+
+    def result(self, problem: Any, state: Any) -> Any:
+        """The `State` to report, when it is not the last one as it stands."""
+        return state
+
+    def run(self, problem: Any) -> Any:
+        """Solves one instance. Algorithms override this only to batch differently."""
+        return chunked(lambda instance: iterate(self, instance), 64 if on_cpu() else 16384)(problem)
+
+
+def iterate(solver: Solver, problem: Any, state: Any = None) -> Any:
+    """Steps from `state`, or from the start, until the solver is done or `max_steps` is reached."""
+
+    def unfinished(state: Any) -> Array:
+        return ((state.steps < problem.tol.max_steps) & ~solver.done(problem, state)).any()
+
+    def advance(state: Any) -> Any:
+        following = solver.step(problem, state)
+        # A step that handles many nodes at once counts them itself.
+        counted = following.steps is not state.steps
+        return following if counted else dataclasses.replace(following, steps=state.steps + 1)
+
+    return solver.result(problem, jax.lax.while_loop(unfinished, advance, solver.init(problem) if state is None else state))
+
+
+def check_solver(solver: Any, entry: str, default: Solver) -> Solver:
+    if solver is None:
+        return default
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an algorithm object such as jg.{type(default).__name__}(), got {solver!r}")
+    if entry not in solver.solves:
+        raise TypeError(f"solver {type(solver).__name__} is for {' and '.join(solver.solves)}, not for {entry}")
+    return solver
+
+
+def require(condition: bool, message: str) -> None:
+    """Rejects a bad setting."""
+    if not condition:
+        raise ValueError(message)

@@ -1,0 +1,1 @@
+"""Concave, DC, reverse-convex and indefinite quadratic problems."""

@@ -1,0 +1,1 @@
+"""Rigorous ranges of traced functions and of their derivatives."""

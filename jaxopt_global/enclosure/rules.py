@@ -1,0 +1,263 @@
+"""The table of rules: all that is known about each scalar operation of a graph."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jaxopt_global.enclosure import interval as iv
+from jaxopt_global.enclosure.graph import Node, Operand
+from jaxopt_global.enclosure.interval import INF, Interval, increasing
+
+Condition = Callable[..., Sequence[Node]]
+
+
+def _never(*_: Node) -> Sequence[Node]:
+    return ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """The first two fields compute; they take the node's constants first, if it has any.
+
+    The others build graph nodes. They take the node `y` itself, then its operands.
+    """
+
+    point: Callable[..., Array]
+    interval: Callable[..., Interval]
+    slopes: Callable[..., Sequence[Operand]] | None = None  # partial derivatives; None if piecewise constant
+    side: Callable[..., Node] | None = None  # for a choice between two branches: whether the first is taken
+    outside: Condition = _never  # conditions under which the result is NaN
+    breaks: Condition = _never  # under which it may jump, or have no finite slope
+    kinks: Condition = _never  # under which only its slope jumps
+    inverse: Callable[..., Sequence[Node | None]] | None = None  # given (range of y, y, operands), the operands'
+    curvature: int = 0  # 1 if convex on its whole domain, -1 if concave
+    trend: int = 0  # 1 if increasing in every operand, -1 if decreasing
+
+
+def _below(edge: float) -> Condition:
+    return lambda y, a: [a.apply("less", edge)]
+
+
+def _at(edge: float) -> Condition:
+    return lambda y, a, *_: [a.apply("touch", edge)]
+
+
+def _tie(y: Node, a: Node, b: Node) -> Sequence[Node]:
+    return [a.apply("touch", b)]
+
+
+def _undone_by(op: str) -> Callable[..., Sequence[Node]]:
+    return lambda w, y, a: [w.apply(op)]
+
+
+def _flag(test: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda *values: test(*values).astype(values[0].dtype)
+
+
+def _sinh(x: Array) -> Array:
+    return (jnp.expm1(x) - jnp.expm1(-x)) / 2
+
+
+def _cosh(x: Array) -> Array:
+    return (jnp.exp(x) + jnp.exp(-x)) / 2
+
+
+def _monotone(function: Any, slope: Any, ulps: tuple[int, int], *, shape: dict[str, Any] | None = None, **more: Any) -> Rule:
+    """An increasing function. `ulps` is its error budget in (float64, float32), and `shape` goes to `increasing`."""
+    enclosure = increasing(function, ulps, **(shape or {}))
+    return Rule(function, enclosure, lambda y, a: [slope(y, a)], trend=1, **more)
+
+
+def _falling(function: Any, ulps: tuple[int, int], **shape: Any) -> Callable[[Interval], Interval]:
+    mirrored = increasing(lambda x: function(-x), ulps, root=None, **shape)
+    return lambda a: mirrored(iv.negate(a))
+
+
+def _root_of_power(w: Node, y: Node, a: Node) -> Sequence[Node]:
+    root = w.apply("odd_root", consts=(Fraction(1, y.consts[0]),))
+    return [root if y.consts[0] % 2 else a.apply("with_size", root)]
+
+
+def _power_slopes(y: Node, a: Node, b: Node) -> Sequence[Node]:
+    shift = y.consts[0]
+    return [(b - shift) * a.apply("pow", b, consts=(shift + 1,)), y * a.apply("log")]
+
+
+def _fractional(b: Node) -> Node:
+    return b.apply("is_whole").apply("less", 0.5)
+
+
+_UNIT: dict[str, Any] = {
+    "outside": lambda y, a: [a.graph.one.apply("less", a.apply("abs"))],
+    "breaks": lambda y, a: [a.apply("abs").apply("touch", 1.0)],
+}
+_POSITIVE: dict[str, Any] = {"outside": _below(0.0), "breaks": _at(0.0)}
+_rising_cosh = increasing(_cosh, (16, 16), image=(1, INF), root=None)
+_GAUSS = Fraction("1.12837916709551257389615890312154517")  # 2 / sqrt(pi)
+
+# Error budgets are at least three times the worst error seen in any supported version of JAX.
+RULES: dict[str, Rule] = {
+    "mul": Rule(
+        jnp.multiply,
+        iv.multiply,
+        lambda y, a, b: [b, a],
+        inverse=lambda w, y, a, b: [w.apply("quotient", b), w.apply("quotient", a)],
+    ),
+    "square": Rule(
+        jnp.square,
+        iv.square,
+        lambda y, a: [2 * a],
+        inverse=lambda w, y, a: [a.apply("with_size", w.apply("sqrt"))],
+        curvature=1,
+    ),
+    "power": Rule(
+        lambda k, x: iv.repeated_product(x, k),
+        iv.whole_power,
+        lambda y, a: [y.consts[0] * a ** (y.consts[0] - 1)],
+        inverse=_root_of_power,
+    ),
+    "real_power": Rule(
+        lambda p, x: jnp.exp(p * jnp.log(x)),
+        iv.real_power,
+        lambda y, a: [a ** (Fraction(y.consts[0]) - 1) * y.consts[0]],
+        inverse=lambda w, y, a: [w.apply("real_power", consts=(1 / Fraction(y.consts[0]),))],
+        **_POSITIVE,
+    ),
+    "pow": Rule(
+        lambda shift, a, b: a ** (b - shift),
+        iv.general_power,
+        _power_slopes,
+        outside=lambda y, a, b: [a.apply("less", 0.0).apply("and", _fractional(b))],
+        breaks=lambda y, a, b: [
+            a.apply("touch", 0.0).apply("and", _fractional(b).apply("or", b.apply("less", 0.0)))
+            if b.degree == 0
+            else a.apply("touch", 0.0).apply("or", a.apply("less", 0.0))
+        ],
+    ),
+    "odd_root": Rule(
+        lambda p, x: jnp.sign(x) * jnp.abs(x) ** p,
+        iv.odd_root,
+        lambda y, a: [a.apply("abs") ** (Fraction(y.consts[0]) - 1) * y.consts[0]],
+        breaks=_at(0.0),
+        trend=1,
+    ),
+    "recip": Rule(jnp.reciprocal, iv.reciprocal, lambda y, a: [-(y**2)], breaks=_at(0.0), inverse=_undone_by("recip")),
+    "sqrt": _monotone(
+        jnp.sqrt,
+        lambda y, a: 0.5 * y**-1,
+        (2, 4),
+        shape={"domain": (0, INF)},
+        inverse=_undone_by("square"),
+        curvature=-1,
+        **_POSITIVE,
+    ),
+    "exp": Rule(jnp.exp, iv.exp, lambda y, a: [y], inverse=_undone_by("log"), curvature=1, trend=1),
+    "expm1": _monotone(
+        jnp.expm1, lambda y, a: a.apply("exp"), (32, 32), shape={"image": (-1, INF)}, inverse=_undone_by("log1p"), curvature=1
+    ),
+    "log": Rule(jnp.log, iv.log, lambda y, a: [a**-1], inverse=_undone_by("exp"), curvature=-1, trend=1, **_POSITIVE),
+    "log1p": _monotone(
+        jnp.log1p,
+        lambda y, a: (a + 1) ** -1,
+        (512, 16),
+        shape={"domain": (-1, INF)},
+        outside=_below(-1.0),
+        breaks=_at(-1.0),
+        inverse=_undone_by("expm1"),
+        curvature=-1,
+    ),
+    "xlogx": Rule(lambda x: x * jnp.log(x), iv.x_log_x, lambda y, a: [a.apply("log") + 1], curvature=1, **_POSITIVE),
+    "logaddexp": Rule(
+        jnp.logaddexp,
+        iv.log_add_exp,
+        lambda y, a, b: [(a - b).apply("logistic"), (b - a).apply("logistic")],
+        curvature=1,
+        trend=1,
+    ),
+    "logistic": Rule(special.expit, iv.logistic, lambda y, a: [0.25 - (y - 0.5) ** 2], trend=1),
+    # sin(a + pi * phase), with phase 0 or 1/2.
+    "wave": Rule(
+        lambda phase, x: iv.sin_pi(x * (1 / math.pi) + phase),
+        iv.wave,
+        lambda y, a: [a.apply("wave", consts=(0.5 - y.consts[0],)) * (-1.0 if y.consts[0] else 1.0)],
+    ),
+    "tan": Rule(jnp.tan, iv.tangent, lambda y, a: [1 + y**2], breaks=lambda y, a: [y.apply("touch", INF)]),
+    "asin": _monotone(jnp.arcsin, lambda y, a: (1 - a**2) ** -0.5, (32, 32), shape={"domain": (-1, 1)}, **_UNIT),
+    "acos": Rule(
+        jnp.arccos,
+        _falling(jnp.arccos, (32, 32), domain=(-1, 1), image=(0, INF)),
+        lambda y, a: [-((1 - a**2) ** -0.5)],
+        trend=-1,
+        **_UNIT,
+    ),
+    "atan": _monotone(jnp.arctan, lambda y, a: (1 + a**2) ** -1, (16, 16)),
+    "sinh": _monotone(_sinh, lambda y, a: a.apply("cosh"), (32, 32), inverse=_undone_by("asinh")),
+    "cosh": Rule(_cosh, lambda a: _rising_cosh(iv.absolute(a)), lambda y, a: [a.apply("sinh")], curvature=1),
+    "tanh": _monotone(jnp.tanh, lambda y, a: 1 - y**2, (32, 32), shape={"image": (-1, 1)}, inverse=_undone_by("atanh")),
+    "asinh": _monotone(jnp.arcsinh, lambda y, a: (1 + a**2) ** -0.5, (512, 32), inverse=_undone_by("sinh")),
+    "acosh": _monotone(
+        jnp.arccosh,
+        lambda y, a: (a**2 - 1) ** -0.5,
+        (512, 32),
+        shape={"domain": (1, INF), "root": 1},
+        outside=_below(1.0),
+        breaks=_at(1.0),
+        curvature=-1,
+    ),
+    "atanh": _monotone(jnp.arctanh, lambda y, a: (1 - a**2) ** -1, (512, 32), shape={"domain": (-1, 1)}, **_UNIT),
+    "erf": _monotone(special.erf, lambda y, a: (-(a**2)).apply("exp") * _GAUSS, (32, 32), shape={"image": (-1, 1)}),
+    "erfc": Rule(
+        special.erfc,
+        _falling(special.erfc, (2048, 256), image=(0, 2)),
+        lambda y, a: [(-(a**2)).apply("exp") * -_GAUSS],
+        trend=-1,
+    ),
+    "abs": Rule(
+        jnp.abs,
+        iv.absolute,
+        side=lambda y, a: a.apply("above", 0.0),
+        kinks=_at(0.0),
+        inverse=lambda w, y, a: [a.apply("with_size", w)],
+        curvature=1,
+    ),
+    "max": Rule(
+        jnp.maximum,
+        iv.maximum,
+        side=lambda y, a, b: a.apply("above", b),
+        kinks=_tie,
+        inverse=lambda w, y, a, b: [w.apply("at_most")] * 2,
+        curvature=1,
+        trend=1,
+    ),
+    "min": Rule(
+        jnp.minimum,
+        iv.minimum,
+        side=lambda y, a, b: b.apply("above", a),
+        kinks=_tie,
+        inverse=lambda w, y, a, b: [-(-w).apply("at_most")] * 2,
+        curvature=-1,
+        trend=1,
+    ),
+    "select": Rule(lambda c, a, b: jnp.where(c > 0.5, a, b), iv.select, side=lambda y, c, a, b: c),
+    "floor": Rule(jnp.floor, iv.floor, breaks=lambda y, a: [a.apply("is_whole")]),
+    # What `stop_gradient` leaves behind: the same number, kept whole so that `logsumexp` can be recognised.
+    "held": Rule(lambda x: x, lambda a: a, lambda y, a: [1.0], inverse=lambda w, y, a: [w]),
+    # Truth values are 0 and 1.
+    "less": Rule(_flag(jnp.less), iv.less, breaks=_tie),
+    "above": Rule(_flag(jnp.greater), iv.above),
+    "touch": Rule(_flag(jnp.equal), iv.touch, breaks=_tie),
+    "is_whole": Rule(_flag(lambda x: jnp.floor(x) == x), iv.is_whole, breaks=lambda y, a: [y]),
+    "and": Rule(jnp.minimum, iv.minimum),
+    "or": Rule(jnp.maximum, iv.maximum),
+    # Operations on sets, for propagating constraints backwards. At a point they return the member that is known.
+    "meet": Rule(lambda a, b: a, iv.meet),
+    "with_size": Rule(lambda a, size: a, iv.with_size),
+    "quotient": Rule(jnp.divide, iv.quotient),
+    "at_most": Rule(lambda a: a, lambda a: Interval(jnp.full_like(a.lo, -INF), a.hi)),
+}

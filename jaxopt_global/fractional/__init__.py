@@ -1,0 +1,1 @@
+"""Minimising the largest of several ratios."""

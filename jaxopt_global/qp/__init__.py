@@ -1,0 +1,1 @@
+"""Linear and quadratic programming: the kernel under all the other methods."""

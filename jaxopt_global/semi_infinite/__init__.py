@@ -1,0 +1,1 @@
+"""Convex problems with a constraint for every point of an index box."""

@@ -1,0 +1,1 @@
+"""Sweeps on the host: chunks, devices and checkpoints."""
