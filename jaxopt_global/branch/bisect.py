@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.linalg import argmax, largest
+from jaxopt_global.core.compat import staged
+from jaxopt_global.core.linalg import largest
 from jaxopt_global.enclosure.interval import Interval
 
 # Slightly off centre: minimisers at round numbers would otherwise lie on the cuts, and so in many boxes.
@@ -15,13 +16,9 @@ def cut_points(box: Interval) -> Array:
     """A point of each side: near the middle, or by order of magnitude on a huge or infinite side."""
     lo, hi = box
 
-    def outward(near: Array, far: Array) -> Array:
-        start = jnp.maximum(near, 0) + 2
-        return jnp.minimum(start * start, jnp.sqrt(start) * jnp.sqrt(far))
-
-    near = jnp.maximum(jnp.maximum(lo, -hi), 0)
-    by_magnitude = jnp.where(hi >= -lo, outward(lo, hi), -outward(-hi, -lo))
-    point = jnp.where(jnp.maximum(-lo, hi) > _WIDE * (near + 2), by_magnitude, lo * (1 - _FRACTION) + hi * _FRACTION)
+    start, far = jnp.maximum(jnp.maximum(lo, -hi), 0) + 2, jnp.maximum(-lo, hi)
+    by_magnitude = jnp.where(hi >= -lo, 1, -1) * start * jnp.minimum(start, _WIDE / 10)
+    point = jnp.where(far > _WIDE * start, by_magnitude, lo * (1 - _FRACTION) + hi * _FRACTION)
     return jnp.clip(jnp.where(jnp.isfinite(point), point, jnp.where(hi >= -lo, lo, hi)), lo, hi)
 
 
@@ -38,4 +35,12 @@ def relative_width(box: Interval, root: Interval) -> Array:
 def best_side(score: Array, possible: Array) -> tuple[Array, Array]:
     """A mask of the side with the highest score among the `possible` ones, and whether there is one."""
     score = jnp.where(possible, jnp.where(score > 0, score, 0), -1)
-    return jnp.arange(len(score))[:, None] == argmax(score), largest(score) >= 0
+    score, top = staged(lambda s: (s, largest(s)), score)
+    rank = jnp.arange(len(score), dtype=score.dtype)[:, None]
+    return rank == largest(jnp.where(score == top, rank, -1)), top >= 0
+
+
+def halves(box: Interval, side: Array, ends: Interval) -> Interval:
+    """Two boxes on a new leading axis. Along `side`, the first stops at `ends.hi` and the second starts at `ends.lo`."""
+    second = jnp.arange(2)[:, None, None] == 1
+    return Interval(jnp.where(side & second, ends.lo, box.lo), jnp.where(side & ~second, ends.hi, box.hi))

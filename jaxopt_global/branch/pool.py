@@ -5,13 +5,17 @@ Nodes keep their order, so each instance's nodes stay adjacent and the stack hol
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.core.compat import fused
+from jaxopt_global.core.linalg import at, some, take, total
 from jaxopt_global.core.records import record, static
+from jaxopt_global.core.scatter import positions, scatter
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
@@ -41,9 +45,9 @@ class Expansion(NamedTuple):
 class Expander(Protocol):
     """What differs between boxes, simplices, cones and complementarity patterns."""
 
+    width: int  # nodes in a block
+    branches: int
     round_length: int  # blocks between two reorderings
-
-    def block_width(self, lanes: int) -> int: ...
 
     def __call__(self, block: Block) -> Expansion: ...
 
@@ -75,132 +79,164 @@ class PoolState(State):
 @dataclasses.dataclass(frozen=True)
 class Pool(Solver):
     def init(self, problem: Forest) -> PoolState:
-        lanes, count, length = problem.roots.shape
-        roots = jnp.pad(problem.roots.reshape(-1, length), ((0, 0), (0, 1)), constant_values=-jnp.inf)
-        # Padding below keeps every pop in range, and padding above every push.
-        width = _width(problem)
-        padding = (width, _limit(problem) - width - len(roots) + (length + 2) * width)
-        return PoolState(
-            x=problem.x,
-            value=problem.value,
-            bound=jnp.full_like(problem.value, jnp.inf),
-            status=jnp.full(lanes, Status.OPTIMAL, jnp.int32),
-            steps=jnp.zeros(lanes, jnp.int32),
-            cells=jnp.pad(roots, (padding, (0, 0))),
-            lane=jnp.pad(jnp.repeat(jnp.arange(lanes, dtype=jnp.int32), count), padding),
-            size=jnp.int32(width + len(roots)),
-            finder=jnp.zeros(lanes, jnp.int32),
-        )
-
-    def done(self, problem: Forest, state: PoolState) -> Array:
-        return state.size == _width(problem)
+        return fused(_start)(problem)
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
-        length = problem.expander.round_length
-        _, state = lax.while_loop(
-            lambda carry: (carry[0] < length) & ~self.done(problem, carry[1]),
-            lambda carry: (carry[0] + 1, _expand_block(problem, carry[1])),
-            (jnp.int32(0), state),
-        )
-        return _reorder(problem, state)
+        return _reorder(problem, _run_round(problem, state))
+
+    def done(self, problem: Forest, state: PoolState) -> Array:
+        return state.size == problem.expander.width
 
     def result(self, problem: Forest, state: PoolState) -> State:
-        row = jnp.arange(len(state.lane))
-        waiting = (row >= _width(problem)) & (row < state.size)
-        least = jnp.full_like(state.bound, jnp.inf).at[state.lane].min(jnp.where(waiting, state.cells[:, -1], jnp.inf))
-        bound = jnp.minimum(state.bound, least)
-        status = first_status(
-            (state.status != Status.OPTIMAL, state.status),
-            (least < jnp.inf, Status.MAX_STEPS),
-            (bound == jnp.inf, Status.INFEASIBLE),
-            default=Status.OPTIMAL,
-        )
-        status = jnp.where(status == _UNBOUNDED_RANK, Status.UNBOUNDED, status)
-        return State(x=state.x, value=state.value, bound=bound, status=status, steps=state.steps)
+        return fused(functools.partial(_settle, problem.expander.width))(state)
+
+    def unfinished(self, problem: Forest, state: PoolState) -> Array:
+        return ~self.done(problem, state)  # each lane's limit is applied node by node
 
 
 # A lane keeps the highest code that any of its nodes reports, and a proof of unboundedness outranks the limits.
 _UNBOUNDED_RANK = max(Status) + 1
 
 
-def _width(forest: Forest) -> int:
-    return forest.expander.block_width(len(forest.roots))
-
-
 def _limit(forest: Forest) -> int:
     """Lanes share the stack up to one capacity. A second one is kept for whichever lane is on top."""
     lanes, count, _ = forest.roots.shape
-    return _width(forest) + lanes * count + forest.capacity * min(lanes, 2)
+    return forest.expander.width + lanes * count + forest.capacity * min(lanes, 2)
 
 
-def _expand_block(forest: Forest, state: PoolState) -> PoolState:
-    width, limit, lanes = _width(forest), _limit(forest), len(forest.roots)
-    column = jnp.arange(width, dtype=jnp.int32)
-    rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
-    taken = (column + state.size >= 2 * width) & ((state.size <= limit - forest.capacity) | (lane == lane[-1]))
+def _start(forest: Forest) -> PoolState:
+    (lanes, count, length), width = forest.roots.shape, forest.expander.width
+    # Padding below keeps every pop in range, and padding above every push.
+    rows, size = _limit(forest) + forest.expander.branches * width, width + lanes * count
+    cells = lax.dynamic_update_slice(jnp.full((rows, length + 1), -jnp.inf, forest.roots.dtype), forest.roots.reshape(-1, length), (width, 0))
+    return PoolState(
+        x=forest.x,
+        value=forest.value,
+        bound=jnp.full_like(forest.value, jnp.inf),
+        status=jnp.full(lanes, Status.OPTIMAL, jnp.int32),
+        steps=jnp.zeros(lanes, jnp.int32),
+        cells=cells,
+        lane=lax.div(jnp.clip(jnp.arange(rows, dtype=jnp.int32), width, size - 1) - width, jnp.int32(count)),
+        size=jnp.int32(size),
+        finder=jnp.zeros(lanes, jnp.int32),
+    )
 
-    def own(array: Array) -> Array:
-        return array.at[lane].get(mode="promise_in_bounds")
 
-    inherited, incumbent, tol = rows[:, -1], own(state.value), jax.tree.map(own, forest.tol)
-    # A lane that has lost a node without any bound cannot be proved, so it only gets to look for a good point.
-    allowance = jnp.where(own(state.bound) == -jnp.inf, tol.max_steps // 64, tol.max_steps)
-    open_ = taken & (inherited < tol.cutoff(incumbent))
-    live = open_ & (own(state.steps) < allowance) & (own(state.status) <= Status.PRECISION)
-    found = forest.expander(Block(rows[:, :-1].T, own(forest.data).T, live, inherited, incumbent, tol))
-
-    better = live & (found.value < incumbent)
-    value = state.value.at[lane].min(jnp.where(better, found.value, jnp.inf), mode="promise_in_bounds")
-    better &= found.value == own(value)
-    finder = state.finder.at[jnp.where(better, lane, lanes)].set(column, mode="drop")
-    x = state.x.at[jnp.where(better & (own(finder) == column), lane, lanes)].set(found.point.T, mode="drop")
-
-    bound = jnp.where(live & (found.bound > inherited), found.bound, inherited)
-    promising = live & (bound < tol.cutoff(own(value)))
-    wanted = (found.alive & promising).T
-    base = state.size - taken.sum(dtype=jnp.int32)
-    place = jnp.cumsum(wanted.ravel(), dtype=jnp.int32) - 1
-    kept = wanted.ravel() & (base + place < limit)
-    dropped = (wanted & ~kept.reshape(wanted.shape)).any(1)
-    closed = jnp.where(live, (found.alive.any(0) & ~promising) | dropped, taken)
-    lost = jnp.where(live, jnp.where(found.lost > inherited, found.lost, inherited), jnp.inf)
+def _settle(width: int, state: PoolState) -> State:
+    row = jnp.arange(len(state.lane), dtype=jnp.int32)
+    waiting = lax.cond(
+        state.size > width,
+        lambda least: scatter("min", least, state.lane, state.cells[:, -1], (row >= width) & (row < state.size)),
+        lambda least: least,
+        jnp.full_like(state.bound, jnp.inf),
+    )
+    bound = jnp.minimum(state.bound, waiting)
     status = first_status(
-        (dropped, Status.CAPACITY),
-        (open_ & ~live, jnp.where(allowance < tol.max_steps, Status.PRECISION, Status.MAX_STEPS)),
+        (state.status == _UNBOUNDED_RANK, Status.UNBOUNDED),
+        (state.status != Status.OPTIMAL, state.status),
+        (waiting < jnp.inf, Status.MAX_STEPS),
+        (bound == jnp.inf, Status.INFEASIBLE),
         default=Status.OPTIMAL,
     )
+    return State(x=state.x, value=state.value, bound=bound, status=status, steps=state.steps)
+
+
+def _run_round(forest: Forest, state: PoolState) -> PoolState:
+    pop, push = fused(_pop), fused(functools.partial(_push, _limit(forest)), updates_first=True)
+
+    def expand(carry: tuple[Array, PoolState]) -> tuple[Array, PoolState]:
+        popped = pop(forest, carry[1])
+        return carry[0] + 1, push(carry[1], popped, forest.expander(popped.block))
+
+    def going(carry: tuple[Array, PoolState]) -> Array:
+        return (carry[0] < forest.expander.round_length) & (carry[1].size > forest.expander.width)
+
+    return lax.while_loop(going, expand, (jnp.int32(0), state))[1]
+
+
+class _Popped(NamedTuple):
+    block: Block
+    lane: Array
+    taken: Array  # removed from the stack, whether or not still worth expanding
+    status: Array  # the limit that closed a node, if one did
+
+
+def _pop(forest: Forest, state: PoolState) -> _Popped:
+    width = forest.expander.width
+    rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
+    sharing = state.size <= _limit(forest) - forest.capacity
+    taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (lane == lane[-1]))
+    tol, data, incumbent, lost, steps, status = jax.tree.map(
+        lambda a: take(a, lane), (forest.tol, forest.data, state.value, state.bound, state.steps, state.status)
+    )
+    # A lane that has lost a node without any bound cannot be proved, so it only gets to look for a good point.
+    hopeless = lost == -jnp.inf
+    waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
+    live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
+    limit = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
+    return _Popped(Block(rows[:, :-1].T, data.T, live, rows[:, -1], incumbent, tol), lane, taken, limit)
+
+
+def _push(limit: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
+    block, lane, taken, status = popped
+    branches, _, width = found.children.shape
+    column = jnp.arange(width, dtype=jnp.int32)
+
+    better = block.live & (found.value < block.incumbent)
+    value = scatter("min", state.value, lane, found.value, better)
+    incumbent = take(value, lane)
+    better &= found.value == incumbent
+    finder = scatter("set", state.finder, lane, column, better)  # of equal points, one is written whole
+    x = scatter("set", state.x, lane, found.point.T, better & (take(finder, lane) == column))
+
+    bound = jnp.where(block.live & (found.bound > block.bound), found.bound, block.bound)
+    promising = block.live & (bound < block.tol.cutoff(incumbent))
+    wanted = (found.alive & promising).T
+    source, count = positions(wanted.ravel())
+    base = state.size - total(taken.astype(jnp.int32))
+    room = limit - base
+    first_dropped = jnp.where(count > room, at(source, room), branches * width)
+    dropped = some(wanted & (jnp.arange(branches * width, dtype=jnp.int32).reshape(width, -1) >= first_dropped), 1)
+
+    # Every node that leaves for good, by any route, leaves its bound behind.
+    closed = jnp.where(block.live, (some(found.alive) & ~promising) | dropped, taken)
+    lost = jnp.where(block.live, jnp.where(found.lost > block.bound, found.lost, block.bound), jnp.inf)
+    status = jnp.where(dropped, Status.CAPACITY.value, status)
     if found.fault is not None:
         fault = jnp.where(found.fault == Status.UNBOUNDED, _UNBOUNDED_RANK, found.fault)
-        status = jnp.where(live & (fault != RUNNING), fault, status)
-
-    branches, count = len(found.alive), kept.size
-    source = jnp.zeros(count, jnp.int32).at[jnp.where(kept, place, count)].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        status = jnp.where(block.live & (fault != RUNNING), fault, status)
     children = jnp.concatenate([found.children, jnp.broadcast_to(bound, (branches, 1, width))], 1)
-    children = children.transpose(2, 0, 1).reshape(count, -1).at[source].get(mode="promise_in_bounds")
+    children = take(children.transpose(2, 0, 1).reshape(branches * width, -1), source)
     return PoolState(
         x=x,
         value=value,
-        bound=state.bound.at[lane].min(jnp.minimum(jnp.where(closed, bound, jnp.inf), lost), mode="promise_in_bounds"),
-        status=state.status.at[lane].max(status, mode="promise_in_bounds"),
-        steps=state.steps.at[lane].add(live.astype(jnp.int32), mode="promise_in_bounds"),
+        bound=scatter("min", state.bound, lane, jnp.minimum(jnp.where(closed, bound, jnp.inf), lost)),
+        status=scatter("max", state.status, lane, status),
+        steps=scatter("add", state.steps, lane, block.live.astype(jnp.int32)),
         cells=lax.dynamic_update_slice_in_dim(state.cells, children, base, 0),
-        lane=lax.dynamic_update_slice_in_dim(state.lane, lane[source // branches], base, 0),
-        size=jnp.minimum(base + place[-1] + 1, limit),
+        lane=lax.dynamic_update_slice_in_dim(state.lane, take(jnp.broadcast_to(lane[:, None], wanted.shape).ravel(), source), base, 0),
+        size=base + jnp.minimum(count, room),
         finder=finder,
     )
 
 
 def _reorder(forest: Forest, state: PoolState) -> PoolState:
     """Brings a long-running lane's lowest bounds to the top, so that depth first cannot stay in a poor region."""
-    width, top = _width(forest), state.lane[state.size - 1]
-    window = max(1, forest.capacity // 2)
-    start = jnp.maximum(state.size - window, 0)
-    row = start + jnp.arange(window, dtype=jnp.int32)
-    cells = lax.dynamic_slice_in_dim(state.cells, start, window)
-    own = (row >= width) & (row < state.size) & (lax.dynamic_slice_in_dim(state.lane, start, window) == top)
-    count = own.sum()
-    # Best first widens the stack, so it stops while half the lane's room is left.
-    due = (count > width) & (count < window) & (2 * state.steps[top] >= width * forest.expander.round_length)
-    key = jnp.where(own, -cells[:, -1], jnp.where(row < state.size, -jnp.inf, jnp.inf))
-    cells = lax.cond(due, lambda: cells[jnp.argsort(key, stable=True)], lambda: cells)
-    return dataclasses.replace(state, cells=lax.dynamic_update_slice_in_dim(state.cells, cells, start, 0))
+    width, window = forest.expander.width, max(1, forest.capacity // 2)
+
+    def prepare(state: PoolState) -> tuple[Array, Array, Array]:
+        top, start = at(state.lane, state.size - 1), jnp.maximum(state.size - window, 0)
+        cells, lane = (lax.dynamic_slice_in_dim(a, start, window) for a in (state.cells, state.lane))
+        row = start + jnp.arange(window, dtype=jnp.int32)
+        own = (row >= width) & (row < state.size) & (lane == top)
+        count = total(own.astype(jnp.int32))
+        # Best first widens the stack, so it stops while half the lane's room is left.
+        due = (count > width) & (count < window) & (at(state.steps, top) >= width * forest.expander.round_length // 2)
+        return due, start, jnp.where(own, -cells[:, -1], jnp.where(row < state.size, -jnp.inf, jnp.inf))
+
+    def sort(cells: Array) -> Array:
+        order = lax.sort_key_val(key, start + jnp.arange(window, dtype=jnp.int32))[1]
+        return lax.dynamic_update_slice_in_dim(cells, take(cells, order), start, 0)
+
+    due, start, key = fused(prepare)(state)
+    return dataclasses.replace(state, cells=lax.cond(due, sort, lambda cells: cells, state.cells))

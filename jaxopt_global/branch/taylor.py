@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.core.linalg import at, one_hot, smallest, total
+from jaxopt_global.core.compat import stored
+from jaxopt_global.core.linalg import at, one_hot, repeat, total
 from jaxopt_global.core.tolerances import epsilon
-from jaxopt_global.enclosure.interval import Interval, down, up
+from jaxopt_global.enclosure.interval import Interval, down, meet, up
 
 
 class Taylor(NamedTuple):
@@ -68,9 +69,11 @@ def coupled_slope(t: Taylor) -> Interval:
     return Interval(down(t.slope.lo + down(total(low, 1), t.ulps), 1), up(t.slope.hi + up(total(high, 1), t.ulps), 1))
 
 
-def second_order_gradient(t: Taylor, coupled: Interval) -> Interval:
+def sharpest_gradient(t: Taylor, coupled: Interval, smooth: Array) -> Interval:
+    """The gradient's natural enclosure, cut down by its mean-value form where that holds."""
     low, high = _spread(diagonal_range(t.hessian), *t.reach)
-    return Interval(down(coupled.lo + down(low, 3), 1), up(coupled.hi + up(high, 3), 1))
+    sharper = meet(t.gradient, Interval(down(coupled.lo + down(low, 3), 1), up(coupled.hi + up(high, 3), 1)))
+    return Interval(*(jnp.where(smooth, a, b) for a, b in zip(sharper, t.gradient)))
 
 
 def mean_value_bound(t: Taylor) -> Array:
@@ -135,11 +138,11 @@ def _sweep_all(bordered: Array) -> tuple[Array, Array]:
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, least = carry
         here, pivot = one_hot(k, size)[:, None], at(at(matrix, k), k)
-        left = jnp.where(here, -1, at(matrix, k))
-        left, right, least = lax.optimization_barrier((left, left / pivot, smallest(jnp.stack([least, pivot]))))
+        row = jnp.where(here, -1, at(matrix, k))
+        left, right, least = stored((row, row / pivot, jnp.minimum(least, pivot)))
         return jnp.where(here[:, None] | here, 0, matrix) - left[:, None] * right, least
 
-    matrix, least = lax.fori_loop(np.int32(0), np.int32(size - 1), eliminate, (bordered, jnp.ones_like(bordered[0, 0])))
+    matrix, least = repeat(size - 1, eliminate, (bordered, jnp.ones_like(bordered[0, 0])))
     return matrix, least > 0
 
 

@@ -4,6 +4,7 @@ Left alone, it would run every lane until the slowest ends. These wrappers take 
 Their functions must get all traced values as arguments, and are not differentiated.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from jaxopt_global.core.compat import fused, on_cpu
+from jaxopt_global.core.compat import fused, on_cpu, stored
+from jaxopt_global.core.linalg import at, repeat
+from jaxopt_global.core.records import choose
+from jaxopt_global.core.scatter import positions
 
 T = TypeVar("T")
 
@@ -34,18 +38,32 @@ def folded(function: Callable[..., T]) -> Callable[..., T]:
 
 def chunked(function: Callable[..., T], width: int) -> Callable[..., T]:
     """For a function of one instance: `vmap` runs it on `width` lanes at a time, so a slow lane delays only those."""
-    return _mapped(function, function, lambda one, lanes: map_chunks(jax.vmap(one), lanes, width))
+    return _Mapped(function, None, lambda f: f, lambda one, lanes: map_chunks(jax.vmap(one), lanes, width))
 
 
-def kernel(function: Callable[..., T], fuse: bool = True) -> Callable[..., T]:
+def kernel(function: Callable[..., T], prepare: Callable[[Any], Any] | None = None, fuse: bool = True) -> Callable[..., T]:
     """For a small loop over one instance: on a CPU, `vmap` runs the lanes in turn inside one native routine.
 
-    Each lane then takes only its own steps, in cache. `function` is under the rules of `fused`.
+    Each lane then takes only its own steps, in cache. `function` is under the rules of `fused`. Its first argument
+    passes through `prepare`, just once if all lanes share it.
     """
     if not on_cpu():
-        return function
-    wrap = fused if fuse else lambda f: f
-    return _mapped(function, wrap(function), lambda one, lanes: wrap(lambda xs: jax.lax.map(one, xs))(lanes))
+        return lambda first, *rest: function(prepare(first) if prepare else first, *rest)
+    return _Mapped(function, prepare, fused if fuse else lambda f: f, jax.lax.map)
+
+
+def each_column(function: Callable[..., T], wanted: jax.Array, args: tuple[Any, ...], otherwise: T) -> T:
+    """`function` on each slice of the last axis that is `wanted`, inside `fused`. A CPU skips the others."""
+    if not on_cpu():
+        return choose(wanted, jax.vmap(function, -1, -1)(*args), otherwise)
+
+    def visit(k: jax.Array, results: T) -> T:
+        column = at(order, k)
+        found = function(*stored(jax.tree.map(lambda a: at(a, column, a.ndim - 1), args)))
+        return jax.tree.map(lambda whole, one: jax.lax.dynamic_update_index_in_dim(whole, one, column, whole.ndim - 1), results, found)
+
+    order, count = positions(wanted)
+    return repeat(count, visit, otherwise)
 
 
 def map_chunks(function: Callable[[Any], T], lanes: Any, width: int) -> T:
@@ -63,44 +81,54 @@ def map_chunks(function: Callable[[Any], T], lanes: Any, width: int) -> T:
     return jax.tree.map(lambda r: r.reshape(count * width, *r.shape[2:])[:size], results)
 
 
-def _mapped(function: Callable[..., T], single: Callable[..., T], over_lanes: Callable[..., T]) -> Callable[..., T]:
-    wrapped = custom_vmap(single)
+@dataclasses.dataclass(frozen=True)
+class _Mapped:
+    function: Callable[..., Any]
+    prepare: Callable[[Any], Any] | None
+    compile_: Callable[[Callable[..., Any]], Callable[..., Any]]
+    over_lanes: Callable[[Callable[[Any], Any], Any], Any]
 
-    @wrapped.def_vmap
-    def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
+    def __call__(self, *args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        return _all_batched(_over_axis(function, over_lanes, tree, jax.tree.leaves(batched))(*leaves))
+        function = jax.jit(self.function, inline=True)  # traced once, however many `vmap`s there are
+        return dataclasses.replace(self, function=function)._over(tree, [False] * len(leaves))(*leaves)
 
-    return wrapped
+    def _over(self, tree: Any, batched: list[bool]) -> Callable[..., Any]:
+        """The function over the leading axis of the `batched` leaves. The others stay shared."""
+        prepare = self.prepare or (lambda first: first)
+        first_is_shared = not any(batched[: tree.children()[0].num_leaves])
 
+        def run(*leaves: Any) -> Any:
+            ready = prepare(tree.unflatten(leaves)[0]) if first_is_shared else None
 
-def _over_axis(function: Callable[..., T], over_lanes: Callable[..., T], tree: Any, batched: list[bool]) -> Any:
-    """`function` over the leading axis of the `batched` leaves. The others stay shared; outer `vmap`s fold in."""
+            def one(lane: list[Any]) -> Any:
+                own = iter(lane)
+                first, *rest = tree.unflatten([next(own) if has else leaf for leaf, has in zip(leaves, batched)])
+                return self.function(ready if first_is_shared else prepare(first), *rest)
 
-    @custom_vmap
-    def run(*leaves: Any) -> T:
-        def one(lane: list[Any]) -> T:
-            own = iter(lane)
-            return function(*tree.unflatten([next(own) if has else leaf for leaf, has in zip(leaves, batched)]))
+            lanes = [leaf for leaf, has in zip(leaves, batched) if has]
+            return self.over_lanes(one, lanes) if lanes else one([])
 
-        return over_lanes(one, [leaf for leaf, has in zip(leaves, batched) if has])
+        wrapped = custom_vmap(self.compile_(run))
 
-    @run.def_vmap
-    def fold(size: int, outer: list[bool], *leaves: Any) -> tuple[T, Any]:
-        inner = next(leaf.shape[int(out)] for leaf, has, out in zip(leaves, batched, outer) if has)
+        @wrapped.def_vmap
+        def fold(size: int, outer: list[bool], *leaves: Any) -> Any:
+            either = [has or out for has, out in zip(batched, outer)]
+            if not any(batched):
+                return _all_batched(self._over(tree, either)(*leaves))
+            inner = next(leaf.shape[int(out)] for leaf, has, out in zip(leaves, batched, outer) if has)
 
-        def merge(leaf: jax.Array, has: bool, out: bool) -> jax.Array:
-            if not (has or out):
-                return leaf
-            leaf = leaf if out else leaf[None]
-            leaf = leaf if has else leaf[:, None]
-            return jnp.broadcast_to(leaf, (size, inner, *leaf.shape[2:])).reshape(size * inner, *leaf.shape[2:])
+            def merge(leaf: jax.Array, has: bool, out: bool) -> jax.Array:
+                if not (has or out):
+                    return leaf
+                leaf = leaf if out else leaf[None]
+                leaf = leaf if has else leaf[:, None]
+                return jnp.broadcast_to(leaf, (size, inner, *leaf.shape[2:])).reshape(size * inner, *leaf.shape[2:])
 
-        either = [has or out for has, out in zip(batched, outer)]
-        results = _over_axis(function, over_lanes, tree, either)(*map(merge, leaves, batched, outer))
-        return _all_batched(jax.tree.map(lambda r: r.reshape(size, inner, *r.shape[1:]), results))
+            results = self._over(tree, either)(*map(merge, leaves, batched, outer))
+            return _all_batched(jax.tree.map(lambda r: r.reshape(size, inner, *r.shape[1:]), results))
 
-    return run
+        return wrapped
 
 
 def _all_batched(results: T) -> tuple[T, Any]:

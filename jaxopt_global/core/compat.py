@@ -1,5 +1,7 @@
 """Everything that depends on the version of JAX, or on what XLA does with a program."""
 
+import contextvars
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 T = TypeVar("T")
+_inside_routine = contextvars.ContextVar("inside_routine", default=False)
 
 CALLS = {
     "jit": "jaxpr",
@@ -51,27 +54,52 @@ def on_cpu() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
-def fused(function: Callable[..., T]) -> Callable[..., T]:
+def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[..., T]:
     """Asks XLA's CPU backend to compile `function`, loops included, into one native routine.
 
     Otherwise each array operation is dispatched apart, which on small arrays costs more than the arithmetic.
     Results are the same. XLA cannot compile its library calls there, so `function` must avoid sorts, scatters,
     matrix-matrix products, and `jnp` reductions of 4,096 elements or more: `core.linalg` has safe forms.
+    `updates_first` promises that it reads all of its first argument, which it may then overwrite without a copy.
     """
     if not on_cpu():
         return function
 
     def call(*args: Any) -> T:
+        if _inside_routine.get():
+            return staged(function, *args)
         leaves, tree = jax.tree.flatten(args)
+        certain = len(jax.tree.leaves(args[0])) if updates_first else 0
 
         def routine(inputs: dict[int, Any]) -> Any:
             filled = [inputs[k] if k in inputs else np.zeros(a.shape, a.dtype) for k, a in enumerate(leaves)]
             # XLA aborts on a routine with an argument that it never reads, so this one reads them all.
-            witness = [jnp.ravel(a)[0] != 0 for a in inputs.values()]
+            firsts = (a[(0,) * a.ndim] != 0 for k, a in inputs.items() if k >= certain)
+            witness = functools.reduce(jnp.logical_xor, firsts, jnp.bool(False))
+            context = contextvars.copy_context()
+            context.run(_inside_routine.set, True)
+            results = context.run(function, *tree.unflatten(filled))
             # The barrier keeps an argument from being returned as it is, which would put the mark on its producer.
-            return jax.lax.optimization_barrier((function(*tree.unflatten(filled)), witness))
+            return jax.lax.optimization_barrier((results, witness))
 
-        outputs = jax.jit(routine)({k: a for k, a in enumerate(leaves) if jnp.size(a)})
+        # This barrier keeps XLA from moving a constant argument inside, which would leave it unread.
+        outputs = jax.jit(routine)(jax.lax.optimization_barrier({k: a for k, a in enumerate(leaves) if jnp.size(a)}))
         return jax.lax.optimization_barrier(set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false"))[0]
 
     return call
+
+
+def staged(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`. Inside a `fused` routine its results are computed once and stored.
+
+    Otherwise XLA repeats cheap work in every consumer, and copies an array that is read late and updated in place.
+    """
+    if not _inside_routine.get():
+        return function(*args)
+    results = jax.jit(lambda *inner: jax.lax.optimization_barrier(function(*inner)))(*args)
+    return set_xla_metadata(results, inlineable="false")
+
+
+def stored(values: T) -> T:
+    """`values`, which a `fused` routine computes at this point and no later."""
+    return staged(lambda same: same, values)

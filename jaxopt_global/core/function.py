@@ -41,7 +41,7 @@ class Function:
     program: Program = static()
 
     def __call__(self, *inputs: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants(), *inputs)[0]
+        return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants(), *inputs)[0]
 
     def constants(self) -> list[Any]:
         data, fixed = iter(self.data), self.program.fixed

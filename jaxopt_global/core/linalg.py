@@ -4,14 +4,25 @@ Batched LAPACK calls are slow and have deadlocked. Everything here but `matmul` 
 The reductions carry their own combiners: XLA hands the standard ones to a library that drops NaN.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.core.compat import stored
 from jaxopt_global.core.tolerances import by_precision
+
+T = TypeVar("T")
+
+
+def repeat(count: Any, body: Callable[[Array, T], T], initial: T) -> T:
+    """`lax.fori_loop` from zero, with a 32-bit counter in either precision."""
+    if isinstance(count, int) and count == 0:
+        return initial
+    return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), (jnp.int32(0), initial))[1]
 
 
 def _reduce(values: Array, initial: Any, combine: Callable[[Array, Array], Array], axis: int) -> Array:
@@ -76,6 +87,11 @@ def at(array: Array, index: Any, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
+def take(array: Array, rows: Array) -> Array:
+    """`array[rows]` for indices that are known to be in range."""
+    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def one_hot(index: Any, size: int) -> Array:
     return jnp.arange(size, dtype=jnp.int32) == index
 
@@ -98,8 +114,8 @@ def sweep(matrix: Array, k: Any, sign: Any = 1) -> Array:
     After sweeping a set S, block (S, S) holds minus its inverse and the unswept block its Schur complement.
     """
     row, here = at(matrix, k), one_hot(k, len(matrix))
-    inverse = 1 / at(row, k)
-    left, right = lax.optimization_barrier((jnp.where(here, -sign, row), jnp.where(here, -sign, row) * inverse))
+    left = jnp.where(here, -sign, row)
+    left, right = stored((left, left * (1 / at(row, k))))
     return jnp.where(here[:, None] | here, 0, matrix) - left[:, None] * right
 
 
@@ -115,8 +131,7 @@ def sweep_where(matrix: Array, threshold: Array, sign: int = 0) -> tuple[Array, 
         usable = (sign * pivot if sign else jnp.abs(pivot)) > at(threshold, k)
         return lax.cond(usable, lambda m: sweep(m, k), lambda m: m, matrix), swept | (one_hot(k, len(swept)) & usable)
 
-    nothing = jnp.zeros(len(matrix), bool)
-    return lax.fori_loop(np.int32(0), np.int32(len(matrix)), visit, (matrix, nothing)) if len(matrix) else (matrix, nothing)
+    return repeat(len(matrix), visit, (matrix, jnp.zeros(len(matrix), bool)))
 
 
 def swept_inverse(matrix: Array, swept: Array) -> Array:
@@ -135,20 +150,44 @@ def inverse_psd(matrix: Array, mask: Any = True) -> tuple[Array, Array]:
     return swept_inverse(matrix, swept), swept
 
 
+def gram(rows: Array) -> Array:
+    """`rows.T @ rows`."""
+    size = rows.shape[1]
+    return repeat(len(rows), lambda k, g: g + at(rows, k)[:, None] * at(rows, k), jnp.zeros((size, size), rows.dtype))
+
+
+def kkt_inverse(hessian: Array, rows: Array, free: Array, active: Array) -> Array:
+    """A generalised inverse of `[[hessian, rows.T], [rows, 0]]`, on the `free` variables and the `active` rows.
+
+    A row that depends on earlier ones is left out, and so is a variable along which nothing changes.
+    """
+    n, m = len(hessian), len(rows)
+    hessian, rows = jnp.where(free[:, None] & free, hessian, 0), jnp.where(active[:, None] & free, rows, 0)
+    # Adding the rows' squares makes the first block invertible without moving the solution.
+    lengths, scale = total(rows * rows, 1), magnitude(hessian)
+    weights = ratio(jnp.where(scale > 0, scale, 1) * math.pi, lengths, lengths > 0, 0)
+    stiff = hessian + gram(rows * jnp.sqrt(weights)[:, None])
+    matrix = jnp.block([[stiff, rows.T], [rows, jnp.zeros((m, m), rows.dtype)]])
+    size = jnp.pad(jnp.abs(diagonal(stiff)) + jnp.abs(diagonal(hessian)), (0, m), constant_values=jnp.inf)
+    matrix, swept = sweep_where(matrix, dependence(matrix) * size)
+    if m:
+        size = jnp.where(jnp.arange(n + m) < n, jnp.inf, jnp.abs(diagonal(matrix)))
+        matrix, rows_swept = sweep_where(matrix, dependence(matrix) * size)
+        swept |= rows_swept
+    return swept_inverse(matrix, swept) + jnp.diag(jnp.pad(weights, (n, 0)) * swept)
+
+
 def is_semidefinite(matrix: Array) -> Array:
     """Whether a symmetric matrix is positive semidefinite, up to rounding relative to its diagonal."""
     size = jnp.abs(diagonal(matrix))
     slack = by_precision(matrix, 1e-15, 5e-7) * len(matrix)
     shift = slack * (4 * size + slack * magnitude(matrix)) + jnp.finfo(matrix.dtype).tiny ** 0.5
-    return sweep_where(matrix + jnp.diag(shift), jnp.zeros_like(size), sign=1)[1].all()
+    return every(sweep_where(matrix + jnp.diag(shift), jnp.zeros_like(size), sign=1)[1])
 
 
 def exchange(table: Array, row: Any, column: Any) -> Array:
     """In `basic = table @ nonbasic`, swaps the roles of one row's and one column's variables (a Jordan exchange)."""
     pivot_row, pivot_column = at(table, row), at(table, column, 1)
     in_row, in_column = one_hot(row, table.shape[0]), one_hot(column, table.shape[1])
-    left, right = lax.optimization_barrier(
-        (jnp.where(in_row, -1, pivot_column), jnp.where(in_column, -1, pivot_row) / at(pivot_row, column))
-    )
-    # The pivot itself becomes +1/pivot, so its sign is the one exception to the rank-one pattern.
-    return jnp.where(in_row[:, None] | in_column, 0, table) - jnp.where(in_row, 1, left)[:, None] * right
+    left, right = stored((jnp.where(in_row, 1, pivot_column), jnp.where(in_column, -1, pivot_row) / at(pivot_row, column)))
+    return jnp.where(in_row[:, None] | in_column, 0, table) - left[:, None] * right

@@ -1,6 +1,7 @@
 """Frozen pytree records, and the few operations on whole trees that every algorithm needs."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import chex
@@ -33,8 +34,8 @@ def is_float(leaf: Any) -> bool:
 
 
 def has_nan(tree: Any) -> Array:
-    flags = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree) if is_float(leaf)]
-    return jnp.asarray(flags, bool).any()
+    flags = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree) if is_float(leaf) and leaf.size]
+    return functools.reduce(jnp.logical_or, flags, jnp.bool(False))
 
 
 def detach(tree: T) -> T:

@@ -24,9 +24,23 @@ class State:
     status: Array  # MAX_STEPS while the algorithm runs, then why it stopped
     steps: Array
 
-    def counts(self) -> dict[str, Array]:
-        """The work done, for `Solution.stats`."""
-        return {"steps": self.steps}
+    def details(self) -> dict[str, Any]:
+        """What else the algorithm reports, such as counts for `Solution.stats`."""
+        return {}
+
+
+@record
+class Report(State):
+    """A final state without its working arrays."""
+
+    extra: dict[str, Any]
+
+    def details(self) -> dict[str, Any]:
+        return self.extra
+
+
+def report(state: State) -> Report:
+    return Report(**{field.name: getattr(state, field.name) for field in dataclasses.fields(State)}, extra=state.details())
 
 
 def fresh(x: Array, **fields: Any) -> dict[str, Any]:
@@ -60,20 +74,21 @@ class Solver(abc.ABC):
     def done(self, problem: Any, state: Any) -> Array:
         return (state.status != RUNNING) | (jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value)))
 
+    def unfinished(self, problem: Any, state: Any) -> Array:
+        """Whether the loop takes another step."""
+        return (state.steps < problem.tol.max_steps) & ~self.done(problem, state)
+
     def result(self, problem: Any, state: Any) -> Any:
         """The `State` to report, when it is not the last one as it stands."""
         return state
 
     def run(self, problem: Any) -> Any:
         """Solves one instance. Algorithms override this only to batch differently."""
-        return chunked(lambda instance: iterate(self, instance), 64 if on_cpu() else 16384)(problem)
+        return chunked(lambda instance: report(iterate(self, instance)), 64 if on_cpu() else 16384)(problem)
 
 
 def iterate(solver: Solver, problem: Any, state: Any = None) -> Any:
     """Steps from `state`, or from the start, until the solver is done or `max_steps` is reached."""
-
-    def unfinished(state: Any) -> Array:
-        return ((state.steps < problem.tol.max_steps) & ~solver.done(problem, state)).any()
 
     def advance(state: Any) -> Any:
         following = solver.step(problem, state)
@@ -81,7 +96,8 @@ def iterate(solver: Solver, problem: Any, state: Any = None) -> Any:
         counted = following.steps is not state.steps
         return following if counted else dataclasses.replace(following, steps=state.steps + 1)
 
-    return solver.result(problem, jax.lax.while_loop(unfinished, advance, solver.init(problem) if state is None else state))
+    first = solver.init(problem) if state is None else state
+    return solver.result(problem, jax.lax.while_loop(lambda s: solver.unfinished(problem, s), advance, first))
 
 
 def check_solver(solver: Any, entry: str, default: Solver) -> Solver:

@@ -71,5 +71,5 @@ def on_one_box(tape: Tape, lo: Array, hi: Array) -> tuple[Array, Array]:
 
 def lane_width(rows: int) -> int:
     """How many lanes to evaluate together: a CPU wants all the rows in cache, an accelerator wants long rows."""
-    budget, most = (2**16, 256) if on_cpu() else (2**26, 2**16)
+    budget, most = (2**17, 64) if on_cpu() else (2**26, 2**14)
     return min(most, max(16, 2 ** int(math.log2(max(1, budget // rows)))))

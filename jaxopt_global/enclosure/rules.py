@@ -172,7 +172,7 @@ RULES: dict[str, Rule] = {
         inverse=_undone_by("expm1"),
         curvature=-1,
     ),
-    "xlogx": Rule(lambda x: x * jnp.log(x), iv.x_log_x, lambda y, a: [a.apply("log") + 1], curvature=1, **_POSITIVE),
+    "xlogx": Rule(lambda x: x * jnp.log(x), iv.x_log_x, lambda y, a: [a.apply("log") + 1], inverse=lambda w, y, a: [-a.graph.zero.apply("at_most")], curvature=1, **_POSITIVE),
     "logaddexp": Rule(
         jnp.logaddexp,
         iv.log_add_exp,

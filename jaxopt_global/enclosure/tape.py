@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.core.linalg import at
+from jaxopt_global.core.linalg import at, repeat
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph import Node, fold, postorder
 from jaxopt_global.enclosure.interval import Interval
@@ -34,10 +34,10 @@ class Tape:
         self._kinds = sorted({_kind(node) for node in program})
         number = {kind: k for k, kind in enumerate(self._kinds)}
         self._code = np.array(
-            [_filled([number[_kind(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program], np.uint32
+            [_filled([number[_kind(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program], np.int32
         )
         self._consts = np.array([_filled(list(map(_to_float, n.consts)), 1 + _ARITY) for n in program])
-        self._outputs = np.array([slot[node] for node in outputs], np.uint32)
+        self._outputs = np.array([slot[node] for node in outputs], np.int32)
 
     def __len__(self) -> int:
         return len(self._code)
@@ -65,11 +65,10 @@ class Tape:
 
         def execute(k: Array, rows: Array) -> Array:
             branches = [functools.partial(branch, kind) for kind in self._kinds]
-            result = lax.switch(at(code, k)[0].astype(jnp.int32), branches, rows, k)
-            return lax.dynamic_update_index_in_dim(rows, result, at(code, k)[1], 0)
+            result = lax.switch(at(code, k)[0], branches, rows, k)
+            return lax.dynamic_update_index_in_dim(rows, result, at(code, k)[1], 0, allow_negative_indices=False)
 
-        if len(self):
-            rows = lax.fori_loop(np.uint32(0), np.uint32(len(self)), execute, rows)
+        rows = repeat(len(self), execute, rows)
         return rows.at[self._outputs].get(mode="promise_in_bounds")
 
 

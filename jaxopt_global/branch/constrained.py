@@ -1,0 +1,130 @@
+"""Expands the nodes of a constrained problem: propagate, relax, reduce, look for a feasible point, branch.
+
+A cell is the lower ends, the upper ends and the parent's relaxed point, over the columns of the lifted problem.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.branch import bisect, envelopes
+from jaxopt_global.branch.lifting import Lifting
+from jaxopt_global.branch.pool import Block, Expansion
+from jaxopt_global.branch.relaxation import NodeData, Relaxed, relax
+from jaxopt_global.branch.repair import Repair
+from jaxopt_global.core import linalg as la
+from jaxopt_global.core.batch import each_column
+from jaxopt_global.core.compat import fused, on_cpu, staged, stored
+from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.enclosure.backward import propagate
+from jaxopt_global.enclosure.graph import Node
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.regularity import undefined
+from jaxopt_global.enclosure.tape import Tape
+
+import os
+_PROPAGATION_ROUNDS = int(os.environ.get('R',3))
+_ENOUGH_REDUCTION = float(os.environ.get('S',.5))  # if the side to cut has just shrunk to this share, the node is relaxed again instead
+_PULL = float(os.environ.get('PULL',.3))  # of the cut, from the relaxed point towards the middle
+
+
+class ConstrainedExpander:
+    """A lane's data are its root box, both ends of the lifting's coefficients, then the values of `data`."""
+
+    branches = 2
+    round_length = 32
+
+    def __init__(
+        self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node], lifting: Lifting
+    ) -> None:
+        graph = variables[0].graph
+        self.size, self.width, self._inequalities, self._lifting = len(variables), 16 if on_cpu() else 4096, inequalities, lifting
+        ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
+        sides = [graph.zero.apply("at_most")] * inequalities + [graph.zero] * (len(functions) - 1 - inequalities)
+        narrowed = propagate([*zip(functions, [ceiling, *sides]), *zip(lifting.operations, known)])
+        ranges = [narrowed.get(node, node) for node in [*variables, *lifting.operations, *lifting.operands, *functions]]
+        self._propagation = Tape([*variables, *known, ceiling, *data], [*ranges, undefined(graph)(*functions)])
+        self._objective_row = len(ranges) - len(functions)
+        self._curves = envelopes.CurveEnvelopes(lifting.curves, data) if lifting.curves else None
+        self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
+        self._repair = Repair(functions, inequalities, variables, data, lifting.operations)
+        self._expand = jax.jit(self._in_stages)  # so that `vmap` does not trace it again
+
+    def __call__(self, block: Block) -> Expansion:
+        return self._expand(block)
+
+    def _in_stages(self, block: Block) -> Expansion:
+        n, count = self.size, len(self._lifting.coefficients)
+        lo, hi, hint = jnp.split(block.cells, 3)
+        root_lo, root_hi, least, most, data = jnp.split(block.data, np.cumsum([n, n, count, count]))
+        root, cutoff = Interval(root_lo, root_hi), block.tol.cutoff(block.incumbent)
+        box, operands, natural, empty = fused(self._propagate)(Interval(lo, hi), cutoff, data)
+        node = fused(self._enclose)(box, operands, hint, Interval(least, most), cutoff, data)
+        relaxed = fused(self._relax)(node, block.live & ~empty)
+        bound = jnp.maximum(natural, relaxed.bound)
+        remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
+        point, value, truth = fused(self._repair)(relaxed.point[:n], root, data, remains, block.incumbent, block.tol.feas_tol)
+        children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, root)
+        # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
+        exhausted = ((value - bound <= 2 * relaxed.rounding) & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value))) & (value < jnp.inf)) | (bound > jnp.finfo(lo.dtype).max / 64)
+        alive &= remains & ~exhausted
+        # Whatever was cut away for being no better than the cutoff is bounded by it.
+        return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
+
+    def _propagate(self, box: Interval, cutoff: Array, data: Array) -> tuple[Interval, Interval, Array, Array]:
+        columns, first = len(box.lo), self._objective_row
+        floor = jnp.full_like(cutoff, -jnp.inf)[None]
+
+        def narrow(_: Array, carry: tuple[Interval, Array, Array]) -> tuple[Interval, Array, Array]:
+            lo, hi = (end[:columns] for end in carry[0])
+            rows = self._propagation.intervals(jnp.concatenate([lo, floor, data]), jnp.concatenate([hi, cutoff[None], data]))
+            empty = carry[2] | la.some(rows.lo > rows.hi) | (rows.lo[-1] > 0.5)
+            return Interval(rows.lo[:first], rows.hi[:first]), rows.lo[first], empty
+
+        padded = Interval(*(jnp.pad(end, ((0, first - columns), (0, 0))) for end in box))
+        ranges, natural, empty = la.repeat(_PROPAGATION_ROUNDS, narrow, (padded, floor[0], jnp.zeros(len(cutoff), bool)))
+        return Interval(*(end[:columns] for end in ranges)), Interval(*(end[columns:] for end in ranges)), natural, empty
+
+    def _enclose(self, box: Interval, operands: Interval, hint: Array, coefficients: Interval, cutoff: Array, data: Array) -> NodeData:
+        n, products, lanes = self.size, len(self._lifting.products), len(cutoff)
+        u, v, w = (Interval(*ends) for ends in zip(*(jnp.split(end, [products, 2 * products]) for end in operands)))
+        facets = envelopes.mccormick(u, v)
+        if self._curves is not None:
+            curved = self._curves(w, staged(bisect.cut_points, w), data)
+            facets = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), facets, curved)
+        slopes, offsets = jnp.zeros((0, n, lanes), cutoff.dtype), Interval(*jnp.zeros((2, 0, lanes), cutoff.dtype))
+        if self._opaque is not None:
+            slopes, offsets = self._opaque(Interval(box.lo[:n], box.hi[:n]), data)
+        return NodeData(box, coefficients, facets, slopes, offsets, cutoff)
+
+    def _relax(self, node: NodeData, wanted: Array) -> Relaxed:
+        nothing = jnp.full_like(node.cutoff, -jnp.inf)
+        skipped = Relaxed(nothing, node.box, jnp.zeros_like(node.box.lo), jnp.zeros_like(node.box.lo[self.size :]), nothing)
+        return each_column(functools.partial(relax, self._lifting, self._inequalities), wanted, (node,), skipped)
+
+    def _branch(self, before: Interval, relaxed: Relaxed, truth: Array, root: Interval) -> tuple[Array, Array]:
+        n, support = self.size, self._lifting.support[..., None]
+        box = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n])
+        middle, share = stored((bisect.cut_points(box), bisect.relative_width(box, root)))
+        share = stored(jnp.minimum(share, 1e6))
+        # Each operation's error at the relaxed point, times its price, goes to its variables, the widest first.
+        error = jnp.abs(truth - relaxed.point[n:])
+        effect = stored(la.finite_or(error * relaxed.prices, 0))
+        widest = stored(la.largest(jnp.where(support, share, 0), 1))
+        score = stored(la.total(jnp.where(support, la.ratio(effect, widest, widest > 0, 0)[:, None] * share, 0)))
+        nonlinear = self._lifting.support.any(0)[:, None] | (not len(support))
+        # A little of the score goes by width alone, so that no side is left long for ever.
+        score = share * (la.ratio(score, la.largest(score), la.largest(score) > 0, 0) + 1e-2)
+        near = (1 - _PULL) * relaxed.point[:n] + _PULL * middle
+        points = stored(jnp.where((share <= 1) & bisect.can_cut(box, near), near, middle))
+        side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
+        shrunk = la.some(side & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
+        below = ((0, len(truth)), (0, 0))
+        points = jnp.pad(points, below)
+        halves = bisect.halves(relaxed.box, stored(jnp.pad(side & ~shrunk, below)), Interval(points, points))
+        children = jnp.concatenate([*halves, jnp.broadcast_to(relaxed.point, halves.lo.shape)], 1)
+        return children, jnp.stack([cut, cut & ~shrunk])

@@ -1,0 +1,161 @@
+"""The dual active-set method of Goldfarb and Idnani (1983), on one symmetric tableau."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_global.core import linalg as la
+from jaxopt_global.core.compat import stored
+from jaxopt_global.core.records import record
+from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.qp.method import QPMethod
+from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported
+
+
+class _Factor(NamedTuple):
+    response: Array  # how (x, rows @ x) falls per unit of each multiplier: C P^-1 C', for C = (I, rows)
+    definite: Array
+
+
+def identity_factor(rows: Array) -> _Factor:
+    """What `prepare` gives for `P = I`, at less cost."""
+    return _Factor(la.gram(jnp.concatenate([jnp.eye(rows.shape[1], dtype=rows.dtype), rows.T], 1)), jnp.bool(True))
+
+
+@record
+class _State(QPState):
+    """Vectors other than `x` and `y` cover only the constraints that are in play."""
+
+    response: Array
+    table: Array  # their block of `response`, swept on the active set
+    lengths: Array  # the roots of its first diagonal
+    noise: Array
+    levels: Array  # the constraints' values
+    weights: Array  # their multipliers
+    side: Array  # 1 if active at `high`, -1 at `low`, else 0
+    entering: Array  # a violated constraint whose multiplier is on its way up, or -1
+
+
+@dataclasses.dataclass(frozen=True)
+class DualActiveSet(QPMethod):
+    """For a positive definite `P`. From the unconstrained minimiser, each step adds or drops one constraint.
+
+    A singular or indefinite `P` ends with `PRECISION`; the default solver then goes on with `AdaptiveMethod`.
+
+    Attributes:
+        bounds: whether the variables have bounds. `solve_qp` sets it; without them the tableau is smaller.
+    """
+
+    solves: ClassVar[tuple[str, ...]] = ("solve_qp",)
+    bounds: bool = True
+
+    def _first(self, problem: QP) -> int:
+        return 0 if self.bounds or not len(problem.rows) else problem.size
+
+    def prepare(self, P: Array | None, rows: Array) -> _Factor:
+        assert P is not None
+        matrix = jnp.block([[P, -rows.T], [-rows, jnp.zeros((len(rows), len(rows)), P.dtype)]])
+        least = la.dependence(P) * jnp.abs(la.diagonal(P))
+
+        def eliminate(k: Array, factor: _Factor) -> _Factor:
+            definite = stored(factor.definite & (la.at(la.at(factor.response, k), k) > la.at(least, k)))
+            return _Factor(la.sweep(factor.response, jnp.where(definite, k, 0)), definite)
+
+        swept, definite = la.repeat(len(P), eliminate, _Factor(matrix, jnp.bool(True)))
+        return _Factor(-swept, definite)
+
+    def start(self, problem: QP, prepared: _Factor) -> _State:
+        first, (response, definite) = self._first(problem), prepared
+        table, levels = response[first:, first:], -la.vecmat(problem.q, response[: problem.size, first:])
+        state = _State(
+            **fresh_qp(problem, status=first_status((~definite, Status.PRECISION))),
+            response=response,
+            table=table,
+            lengths=jnp.sqrt(jnp.abs(la.diagonal(table))),
+            noise=jnp.abs(levels) + jnp.minimum(*(la.finite_or(jnp.abs(e[first:]), 0) for e in (problem.low, problem.high))),
+            levels=levels,
+            weights=jnp.zeros_like(levels),
+            side=jnp.zeros_like(levels),
+            entering=jnp.int32(-1),
+        )
+        return state if problem.y0 is None else _warmed(state, problem.y0[first:], problem.low[first:], problem.high[first:])
+
+    def step(self, problem: QP, state: _State) -> _State:
+        low, high = problem.low[self._first(problem) :], problem.high[self._first(problem) :]
+        size, active, fixed = len(low), state.side != 0, low == high
+        excess = jnp.maximum(state.levels - high, low - state.levels)
+        noise = 16 * epsilon(low) * (state.noise + state.lengths * la.total(state.lengths * jnp.abs(state.weights)))
+        floor = la.dependence(low) * state.lengths**2 + jnp.finfo(low.dtype).tiny
+        # Steepest edge: the constraint that would raise the objective most.
+        score = stored(jnp.where(active | ~(excess > noise), -1, excess**2 / jnp.maximum(la.diagonal(state.table), floor)))
+        p = jnp.where(state.entering >= 0, state.entering, la.argmax(score))
+        p, solved = stored((p, (state.entering < 0) & (la.at(score, p) < 0)))
+        sign = jnp.where(la.at(state.levels, p) > la.at(high, p), 1, -1).astype(low.dtype)
+        change, pivot = stored((-sign * la.at(state.table, p), la.at(la.at(state.table, p), p)))
+
+        to_add = la.ratio(la.at(excess, p), pivot, pivot > la.at(floor, p))
+        falling = ~fixed & (state.side * change * state.lengths < -(la.dependence(low) * la.at(state.lengths, p)))
+        to_drop = stored(la.ratio(jnp.maximum(state.side * state.weights, 0), jnp.abs(change), falling))
+        blocker = la.argmin(to_drop)
+        adds, length = to_add <= la.at(to_drop, blocker), jnp.minimum(to_add, la.at(to_drop, blocker))
+        stuck = ~solved & ~(length < jnp.inf)
+        k, adds, stuck, length = stored((jnp.where(adds, p, blocker), adds, stuck, jnp.where(solved | stuck, 0, length)))
+        direction = jnp.where(la.one_hot(p, size), sign, jnp.where(active, change, 0))
+        moved = la.one_hot(k, size) & ~(solved | stuck)
+        return dataclasses.replace(
+            state,
+            table=lax.cond(solved | stuck, lambda t: t, lambda t: la.sweep(t, k, jnp.where(adds, 1, -1)), state.table),
+            levels=state.levels + length * jnp.where(active, 0, change),
+            weights=jnp.where(stuck, direction, jnp.where(moved & ~adds, 0, state.weights + length * direction)),
+            side=jnp.where(moved, jnp.where(adds, sign, 0), state.side),
+            entering=jnp.where(adds, -1, p),
+            status=first_status((solved, Status.OPTIMAL), (stuck, Status.INFEASIBLE)),
+        )
+
+    def result(self, problem: QP, state: _State) -> QPState:
+        n, first = problem.size, self._first(problem)
+        active, infeasible = state.side != 0, state.status == Status.INFEASIBLE
+        target = jnp.where(state.side > 0, problem.high[first:], problem.low[first:])
+        y = jnp.pad(state.weights, (first, 0))
+
+        def refine(_: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Against the original data, which removes the tableau's drift.
+            x, y = point
+            x = stored(x - la.vecmat(stored(problem.curve(x) + problem.q + problem.pull(y)), state.response[:n, :n]))
+            missed = stored(jnp.where(active, problem.extend(x)[first:] - target, 0))
+            more = stored(jnp.where(active, -la.vecmat(missed, state.table), 0))
+            return x - la.vecmat(more, state.response[first:, :n]), y + jnp.pad(more, (first, 0))
+
+        x, refined = la.repeat(2, refine, (jnp.zeros_like(problem.q), jnp.where(infeasible, 0, y)))
+        x = x if first else jnp.where(active[:n], target[:n], x)
+        return reported(state, x=la.finite_or(x, 0), y=jnp.where(infeasible, y, refined))
+
+
+def _warmed(state: _State, guess: Array, low: Array, high: Array) -> _State:
+    """Activates the guessed constraints, then releases them one by one until all multipliers have the right sign."""
+    target = jnp.where(guess > 0, high, low)
+    wanted = (jnp.abs(guess) > 0) & jnp.isfinite(target)
+    table, active = la.sweep_where(state.table, jnp.where(wanted, la.dependence(low) ** 0.5 * state.lengths**2, jnp.inf), 1)
+
+    def response(table: Array, active: Array) -> Array:
+        return -la.vecmat(jnp.where(active, state.levels - target, 0), table)
+
+    def wrongness(carry: tuple[Array, Array]) -> Array:
+        return jnp.where(carry[1] & (low < high), -jnp.sign(guess) * response(*carry) * state.lengths, 0)
+
+    def release(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k = stored(la.argmax(wrongness(carry)))
+        return la.sweep(carry[0], k, -1), carry[1] & ~la.one_hot(k, len(low))
+
+    table, active = lax.while_loop(lambda carry: la.some(wrongness(carry) > 0), release, (table, active))
+    change = response(table, active)
+    return dataclasses.replace(
+        state,
+        table=table,
+        levels=jnp.where(active, target, state.levels + change),
+        weights=jnp.where(active, change, 0),
+        side=jnp.where(active, jnp.sign(guess), 0),
+    )

@@ -1,0 +1,98 @@
+"""The dual simplex method with bounded variables (Lemke, 1954), steepest-edge pricing and Harris's ratio test."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_global.core import linalg as la
+from jaxopt_global.core.batch import kernel
+from jaxopt_global.core.compat import stored
+from jaxopt_global.core.records import record
+from jaxopt_global.core.status import RUNNING, Status, first_status
+from jaxopt_global.core.tolerances import by_precision
+from jaxopt_global.qp import scaling
+from jaxopt_global.qp.dictionary import Dictionary, first_dictionary, refactored, swapped
+from jaxopt_global.qp.method import QPMethod
+from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported
+
+
+@record
+class _State(QPState):
+    scaled: scaling.Scaled
+    dictionary: Dictionary
+    low: Array  # by slot, with far stand-ins for the infinite sides that the costs point at
+    high: Array
+    nonbasic: Array
+    costs: Array  # after INFEASIBLE, the row that cannot be met
+
+
+@dataclasses.dataclass(frozen=True)
+class DualSimplex(QPMethod):
+    """For an LP. It starts at the cheapest corner of the box, and each step repairs one violated constraint.
+
+    An unbounded problem ends with `PRECISION`; the default solver then goes on with `AdaptiveMethod`.
+
+    Attributes:
+        equilibrate: whether to rescale the problem first.
+    """
+
+    solves: ClassVar[tuple[str, ...]] = ("solve_lp",)
+    equilibrate: bool = True
+
+    def prepare(self, P: Array | None, rows: Array) -> scaling.Scaling:
+        if self.equilibrate:
+            return scaling.equilibrate(None, rows)
+        return scaling.Scaling(None, rows, jnp.ones(sum(rows.shape), rows.dtype), jnp.bool(True))
+
+    def start(self, problem: QP, prepared: scaling.Scaling) -> _State:
+        scaled = scaling.apply(prepared, problem)
+        lp, n = scaled.problem, problem.size
+        d = first_dictionary(lp.rows) if lp.y0 is None else refactored(lp.rows, jnp.abs(lp.y0) > 0)
+        costs, low, high = lp.q if lp.y0 is None else d.costs(lp, lp.q), d.by_slot(lp.low), d.by_slot(lp.high)
+        far = by_precision(costs, 1e6, 1e3) * (1 + la.magnitude(la.finite_or(jnp.minimum(jnp.abs(low), jnp.abs(high)), 0)))
+        pointed = jnp.pad(costs, (0, len(lp.rows)))
+        low, high = jnp.where(pointed > 0, jnp.maximum(low, -far), low), jnp.where(pointed < 0, jnp.minimum(high, far), high)
+        nonbasic = jnp.where(costs > 0, low[:n], jnp.where(costs < 0, high[:n], jnp.clip(0, low[:n], high[:n])))
+        return _State(**fresh_qp(problem), scaled=scaled, dictionary=d, low=low, high=high, nonbasic=nonbasic, costs=costs)
+
+    def step(self, problem: QP, state: _State) -> _State:
+        n, table, low, high, z = problem.size, state.dictionary.table, state.low, state.high, state.nonbasic
+        feasibility, optimality, least_pivot = (by_precision(z, *pair) for pair in ((1e-13, 1e-6), (1e-13, 1e-7), (1e-9, 1e-5)))
+        basic, lengths = stored((la.matvec(table, z), 1 + la.total(table * table, 1)))
+        excess = jnp.maximum(basic - high[n:], low[n:] - basic)
+        score = stored(jnp.where(excess > feasibility * la.magnitude(z) * jnp.sqrt(lengths), excess**2 / lengths, -1))
+        row = stored(la.argmax(score))
+        solved, over = stored((~(la.at(score, row) >= 0), la.at(basic, row) > la.at(high, n + row)))
+        harm = stored(jnp.where(over, 1, -1) * la.at(table, row))
+        usable = (jnp.abs(harm) > least_pivot * la.magnitude(harm)) & jnp.where(harm > 0, z > low[:n], z < high[:n])
+        room = jnp.maximum(-state.costs * jnp.sign(harm), 0)
+        longest = la.smallest(la.ratio(room + optimality, jnp.abs(harm), usable))
+        column = stored(la.argmax(jnp.where(usable & (room <= longest * jnp.abs(harm)), jnp.abs(harm), -1)))
+        status = first_status((solved, Status.OPTIMAL), (~la.some(usable), Status.INFEASIBLE))
+
+        def pivot(d: Dictionary) -> tuple[Dictionary, Array, Array, Array, Array]:
+            here, length = la.one_hot(column, n), la.at(room, column) / jnp.abs(la.at(harm, column))
+            costs = jnp.where(here, jnp.where(over, -length, length), state.costs + length * harm)
+            moved = jnp.where(here, jnp.where(over, la.at(high, n + row), la.at(low, n + row)), z)
+            return d.exchange(row, column), swapped(low, column, n + row), swapped(high, column, n + row), moved, costs
+
+        def stop(d: Dictionary) -> tuple[Dictionary, Array, Array, Array, Array]:
+            return d, low, high, z, state.costs
+
+        d, new_low, new_high, moved, costs = lax.cond(status == RUNNING, pivot, stop, state.dictionary)
+        blocked = la.one_hot(n + row, len(low)) & (status == Status.INFEASIBLE)
+        y = jnp.where(blocked, jnp.where(over, 1, -1), state.y)  # by slot until `result`
+        return dataclasses.replace(state, dictionary=d, low=new_low, high=new_high, nonbasic=moved, costs=costs, y=y, status=status)
+
+    def result(self, problem: QP, state: _State) -> QPState:
+        lp, d = state.scaled.problem, state.dictionary
+        violated = stored(d.by_entry(state.y))
+        costs = d.costs(lp, stored(jnp.where(state.status == Status.INFEASIBLE, lp.pull(violated), lp.q)))
+        return state.scaled.restore(reported(state, x=d.point(lp, state.nonbasic), y=d.multipliers(costs) + violated))
+
+
+def solve_small_lp(problem: QP) -> QPState:
+    """The light form for other methods' subproblems: no checks, since they derive safe bounds from `y` themselves."""
+    return kernel(DualSimplex().unchecked)(problem)

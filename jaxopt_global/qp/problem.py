@@ -1,0 +1,96 @@
+"""A quadratic programme, and the state that its methods share."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.core.linalg import every, magnitude, matvec, some, total, vecmat
+from jaxopt_global.core.records import has_nan, record
+from jaxopt_global.core.solver import State, fresh
+from jaxopt_global.core.tolerances import QUADRATIC, Tolerances, by_precision, make_tolerances
+
+
+@record
+class QP:
+    """Minimise `x @ P @ x / 2 + q @ x` subject to `low <= (x, rows @ x) <= high`. `P` is `None` for an LP.
+
+    `low`, `high` and multipliers have n + m entries: the variables first, then the rows. A row with two infinite
+    sides is masked. A multiplier is positive at `high` and negative at `low`.
+    """
+
+    P: Array | None
+    q: Array
+    rows: Array
+    low: Array
+    high: Array
+    tol: Tolerances
+    x0: Array | None = None  # a warm start: a point,
+    y0: Array | None = None  # and multipliers whose signs guess the active set
+
+    @property
+    def size(self) -> int:
+        return self.q.shape[-1]
+
+    def extend(self, x: Array) -> Array:
+        return jnp.concatenate([x, matvec(self.rows, x)])
+
+    def pull(self, y: Array) -> Array:
+        """The transpose of `extend`."""
+        return y[: self.size] + vecmat(y[self.size :], self.rows)
+
+    def curve(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.P is None else vecmat(x, self.P)
+
+    def objective(self, x: Array) -> Array:
+        return total(x * (self.curve(x) / 2 + self.q))
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.low[: self.size], self.high[: self.size])
+
+    def start(self) -> Array:
+        return self.clip(jnp.zeros_like(self.q) if self.x0 is None else jnp.where(jnp.isfinite(self.x0), self.x0, 0))
+
+    def is_invalid(self) -> Array:
+        unusable = [some(~jnp.isfinite(a).ravel()) for a in (self.P, self.q, self.rows) if a is not None]
+        crossed = (self.low > self.high) | (self.low == jnp.inf) | (self.high == -jnp.inf)
+        return some(jnp.stack([*unusable, has_nan((self.low, self.high, self.tol)), some(crossed[: self.size])]))
+
+
+def make_qp(
+    P: Array | None, q: Array, rows: Array, row_low: Any, row_high: Any, lower: Any, upper: Any, max_steps: Any = None
+) -> QP:
+    """A subproblem for another method. The sides may be scalars."""
+
+    def sides(of_x: Any, of_rows: Any) -> Array:
+        return jnp.concatenate([jnp.broadcast_to(of_x, q.shape), jnp.broadcast_to(of_rows, len(rows))]).astype(q.dtype)
+
+    steps = 20 + 5 * (len(q) + len(rows)) if max_steps is None else max_steps
+    tol = make_tolerances(q.dtype, None, None, None, steps, QUADRATIC)
+    return QP(P=P, q=q, rows=rows, low=sides(lower, row_low), high=sides(upper, row_high), tol=tol)
+
+
+def symmetrised(P: Array) -> Array:
+    """The matrix of the same quadratic form. One with just one triangle filled could mean two things, and gives NaN."""
+    index = jnp.arange(len(P), dtype=jnp.int32)
+    size = jnp.abs(P)
+    below, above = (magnitude(jnp.where(part, size, 0)) for part in (index[:, None] > index, index[:, None] < index))
+    root = jnp.sqrt(total(jnp.where(index[:, None] == index, size, 0)))
+    negligible = every((jnp.abs(P - P.T) <= by_precision(P, 1e-5, 1e-3) * root[:, None] * root).ravel())
+    return jnp.where(((below == 0) | (above == 0)) & ~negligible, jnp.nan, P / 2 + P.T / 2)
+
+
+@record
+class QPState(State):
+    y: Array  # multipliers; after INFEASIBLE, Farkas' certificate
+    ray: Array  # after UNBOUNDED, the direction of descent
+
+
+def fresh_qp(problem: QP, **fields: Any) -> dict[str, Any]:
+    return fresh(problem.start(), y=jnp.zeros_like(problem.low), ray=jnp.zeros_like(problem.q)) | fields
+
+
+def reported(state: QPState, **changes: Any) -> QPState:
+    """`state` without the fields of any one method."""
+    return QPState(**{field.name: getattr(state, field.name) for field in dataclasses.fields(QPState)} | changes)

@@ -1,0 +1,120 @@
+"""Gives a finished solution its derivatives, from the optimality conditions and never through the iterations.
+
+The value follows from the envelope theorem; the point and the multipliers from the implicit function theorem.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxopt_global.core import linalg as la
+from jaxopt_global.core.batch import kernel
+from jaxopt_global.core.records import detach, is_float
+from jaxopt_global.core.tolerances import epsilon
+
+# model(problem, x) is the objective and the constraints' residuals. The problem also has `lower` and `upper`.
+Model = Callable[[Any, Array], tuple[Array, Array]]
+
+
+class Optimum(NamedTuple):
+    x: Array
+    value: Array
+    y: Array  # a multiplier for each residual
+    z: Array  # and for each variable's bound: positive at the upper one, negative at the lower
+
+
+class ActiveSet(NamedTuple):
+    side: Array  # 1 if a variable is held at its upper bound, -1 at its lower, else 0
+    rows: Array  # the residuals held at zero
+    solved: Array  # if not, every derivative is zero
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(model: Model, problem: Any, optimum: Optimum, active: ActiveSet) -> Optimum:
+    """`optimum` itself, now varying with `problem`. The last two arguments must be detached."""
+    return optimum
+
+
+def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: Any) -> tuple[Optimum, Optimum]:
+    problem, optimum, active = primals
+    result = differentiable(model, problem, optimum, active)  # so that this rule can be differentiated in turn
+    nudge, usable = _regular_point(model, detach(problem), detach(optimum), active)
+
+    def gated(value: Array) -> Array:
+        # A selection, unlike a product, also stops a failed lane's NaN on the way back to shared parameters.
+        return jnp.where(usable, value, jax.lax.stop_gradient(value))
+
+    leaves, tree = jax.tree.flatten(problem)
+    moving = {k: dot for k, dot in enumerate(tree.flatten_up_to(tangents[0])) if not isinstance(dot, SymbolicZero) and is_float(leaves[k])}
+    data, dots = [gated(leaves[k]) for k in moving], [jnp.where(usable, dot, 0) for dot in moving.values()]
+    x, y, free = gated(result.x) + nudge, jnp.where(active.rows, gated(result.y), 0), active.side == 0
+
+    def rebuilt(data: list[Array]) -> Any:
+        return tree.unflatten((dict(enumerate(leaves)) | dict(zip(moving, data))).values())
+
+    def held(data: list[Array]) -> Array:
+        """How the variables at their bounds follow those bounds."""
+        changed = rebuilt(data)
+        return jnp.where(free, 0, la.finite_or(jnp.where(active.side > 0, changed.upper, changed.lower), 0))
+
+    def lagrangian(data: list[Array], x: Array) -> tuple[Array, Array]:
+        return _lagrangian(model, rebuilt(data), x, y, active.rows)
+
+    def conditions(data: list[Array], x: Array) -> tuple[Array, Array]:
+        return jax.grad(lagrangian, 1, has_aux=True)(data, x)
+
+    held_dot = jax.jvp(held, (data,), (dots,))[1]
+    value_dot = jax.jvp(lambda *a: lagrangian(*a)[0], (data, x), (dots, held_dot))[1]
+    hessian, rows = (la.finite_or(a, 0) for a in jax.jacfwd(conditions, 1)(data, x))
+    force, shift = jax.jvp(conditions, (data, x), (dots, held_dot))[1]
+    x_dot, y_dot = _solve_kkt(hessian, rows, free, active.rows, jnp.where(free, force, 0), shift)
+    z_dot = jnp.where(free, 0, -(force + la.matmul(hessian, x_dot) + la.matmul(y_dot, rows)))
+    return result, jax.tree.map(lambda dot: jnp.where(usable, dot, 0), Optimum(x_dot + held_dot, value_dot, y_dot, z_dot))
+
+
+differentiable.defjvp(_tangents, symbolic_zeros=True)
+
+
+def _lagrangian(model: Model, problem: Any, x: Array, y: Array, rows: Array) -> tuple[Array, Array]:
+    value, residuals = model(problem, x)
+    residuals = jnp.where(rows, residuals, 0)
+    return value + jnp.sum(y * residuals), residuals
+
+
+def _regular_point(model: Model, problem: Any, optimum: Optimum, active: ActiveSet) -> tuple[Array, Array]:
+    """A tiny step off an infinite slope, such as that of `sqrt` at a bound of zero, and whether the lane is usable."""
+
+    def slope(x: Array) -> Array:
+        return jax.grad(lambda x: _lagrangian(model, problem, x, optimum.y, active.rows)[0])(x)
+
+    x = optimum.x
+    inward = jnp.where(x >= problem.upper, -1, 1) * (2 * epsilon(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.25)
+    nudge = jnp.where(jnp.isfinite(slope(x)), 0, inward)
+    return nudge, active.solved & jnp.isfinite(slope(x + nudge)).all()
+
+
+def _solve_kkt(hessian: Array, rows: Array, free: Array, active: Array, force: Array, shift: Array) -> tuple[Array, Array]:
+    n, m = len(hessian), len(rows)
+    if m > 2 * n + 2:  # few of them are active, and at most n count
+        chosen = jnp.argsort(~active, stable=True)[: 2 * n + 2]
+        x_dot, y_dot = _solve_kkt(hessian, rows[chosen], free, active[chosen], force, shift[chosen])
+        return x_dot, jnp.zeros_like(shift).at[chosen].set(y_dot, unique_indices=True)
+    step = -la.matmul(_inverse(hessian, rows, free, active), jnp.concatenate([force, shift]))
+    return step[:n], step[n:]
+
+
+@jax.custom_jvp
+def _inverse(hessian: Array, rows: Array, free: Array, active: Array) -> Array:
+    return kernel(la.kkt_inverse)(hessian, rows, free, active)
+
+
+@_inverse.defjvp
+def _inverse_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse, (hessian, rows, _, _) = _inverse(*primals), tangents
+    change = jnp.block([[hessian, rows.T], [rows, jnp.zeros((len(rows), len(rows)), rows.dtype)]])
+    return inverse, -la.matmul(inverse, la.matmul(change, inverse))
