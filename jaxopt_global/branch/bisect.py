@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.compat import staged
+from jaxopt_global.core.compat import stored
 from jaxopt_global.core.linalg import largest
 from jaxopt_global.enclosure.interval import Interval
 
@@ -26,6 +26,11 @@ def can_cut(box: Interval, points: Array) -> Array:
     return (box.lo < points) & (points < box.hi) & (box.hi - box.lo > 1e4 * jnp.finfo(points.dtype).tiny)
 
 
+def overflowed(bound: Array) -> Array:
+    """Whether a bound stands for infinity, which enclosures do not reach."""
+    return bound > jnp.finfo(bound.dtype).max / 64
+
+
 def relative_width(box: Interval, root: Interval) -> Array:
     """Each side as a share of the root's. On a huge root side the scale is the side's own distance from zero."""
     full, near = root.hi - root.lo, jnp.maximum(jnp.maximum(box.lo, -box.hi), 0)
@@ -35,7 +40,7 @@ def relative_width(box: Interval, root: Interval) -> Array:
 def best_side(score: Array, possible: Array) -> tuple[Array, Array]:
     """A mask of the side with the highest score among the `possible` ones, and whether there is one."""
     score = jnp.where(possible, jnp.where(score > 0, score, 0), -1)
-    score, top = staged(lambda s: (s, largest(s)), score)
+    score, top = stored((score, largest(score)))
     rank = jnp.arange(len(score), dtype=score.dtype)[:, None]
     return rank == largest(jnp.where(score == top, rank, -1)), top >= 0
 

@@ -9,11 +9,12 @@ from jax import Array
 
 from jaxopt_global.branch import bisect, taylor
 from jaxopt_global.branch.pool import Block, Expansion
-from jaxopt_global.core.compat import fused, staged
+from jaxopt_global.core.compat import fused, stored
 from jaxopt_global.core.linalg import every, largest, some, times
 from jaxopt_global.enclosure import regularity
 from jaxopt_global.enclosure.derivatives import Differentiator
 from jaxopt_global.enclosure.enclose import lane_width
+from jaxopt_global.core.function import traced_once
 from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.tape import Tape
@@ -45,39 +46,43 @@ class BoxExpander:
         # At the edge of a domain, only plain arithmetic can tell whether the user's function has a value.
         self._values = None if undefined is graph.zero else Tape([*variables, *data], [objective, undefined])
         self.width = lane_width(self._enclosures.slots)
-        self._expand = jax.jit(self._in_stages)  # so that `vmap` does not trace it again
+        self._expand = traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block.cells, block.data)
 
     def _in_stages(self, cells: Array, data: Array) -> Expansion:
         # Separate routines compile side by side, and faster than one long one.
-        root, data = data[: 2 * self.size], data[2 * self.size :]
-        t, known = fused(self._enclose)(cells, data)
-        gradient, coupled, bound, step = fused(_bound)(t, known)
-        children, alive, lost = fused(_divide)(t._replace(gradient=gradient), known, root, coupled, bound, step)
-        value = t.value.hi if self._values is None else fused(self._value)(t.centre, data)
-        return Expansion(children, alive, bound, lost, t.centre, value)
+        rows, point, value = fused(self._evaluate)(cells, data)
+        gradient, coupled, bound, step = fused(_bound)(cells, rows)
+        children, alive, lost = fused(_divide)(cells, rows, data, gradient, coupled, bound, step)
+        return Expansion(children, alive, bound, lost, point, value)
 
-    def _enclose(self, cells: Array, data: Array) -> tuple[taylor.Taylor, _Known]:
-        n, (lo, hi, centre) = self.size, jnp.split(cells, 3)
-        rows = self._enclosures.intervals(jnp.concatenate([lo, centre, data]), jnp.concatenate([hi, centre, data]))
-
-        def part(start: int, *shape: int) -> Interval:
-            return Interval(*(end[start : start + n ** len(shape)].reshape(*shape, -1) for end in rows))
-
-        t = taylor.Taylor(Interval(lo, hi), centre, part(4), part(5, n), part(5 + n, n), part(5 + 2 * n, n, n))
-        return t, _Known(rows.lo[3], rows.lo[0] > 0.5, rows.hi[1] < 0.5, rows.hi[1] + rows.hi[2] < 0.5)
-
-    def _value(self, centre: Array, data: Array) -> Array:
-        assert self._values is not None
+    def _evaluate(self, cells: Array, data: Array) -> tuple[Array, Array, Array]:
+        (lo, hi, centre), data = jnp.split(cells, 3), data[2 * self.size :]
+        rows = self._enclosures.stacked(jnp.concatenate([lo, centre, data]), jnp.concatenate([hi, centre, data]))
+        if self._values is None:
+            return rows, centre, _read(cells, rows)[0].value.hi
         value, undefined = self._values.points(jnp.concatenate([centre, data]))
-        return jnp.where((undefined < 0.5) & (value > -jnp.inf), value, jnp.inf)
+        return rows, centre, jnp.where((undefined < 0.5) & (value > -jnp.inf), value, jnp.inf)
 
 
-def _bound(t: taylor.Taylor, known: _Known) -> tuple[Interval, Interval, Array, Array]:
-    coupled = staged(taylor.coupled_slope, t)
-    t = t._replace(gradient=staged(taylor.sharpest_gradient, t, coupled, known.smooth))
+def _read(cells: Array, rows: Array) -> tuple[taylor.Taylor, _Known]:
+    """Names the tape's outputs."""
+    (lo, hi, centre), n = jnp.split(cells, 3), len(cells) // 3
+
+    def part(start: int, *shape: int) -> Interval:
+        return Interval(*(rows[start : start + n ** len(shape), end].reshape(*shape, -1) for end in (0, 1)))
+
+    undefined, rough, kinked, natural = map(part, range(4))
+    t = taylor.Taylor(Interval(lo, hi), centre, part(4), part(5, n), part(5 + n, n), part(5 + 2 * n, n, n))
+    return t, _Known(natural.lo, undefined.lo > 0.5, rough.hi < 0.5, rough.hi + kinked.hi < 0.5)
+
+
+def _bound(cells: Array, rows: Array) -> tuple[Interval, Interval, Array, Array]:
+    t, known = _read(cells, rows)
+    coupled = stored(taylor.coupled_slope(t))
+    t = t._replace(gradient=stored(taylor.sharpest_gradient(t, coupled, known.smooth)))
     convex, step = taylor.convex_bound_and_step(t)
     bound = jnp.maximum(known.least, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
     bound = jnp.where(known.smooth, jnp.maximum(bound, jnp.maximum(convex, taylor.separable_bound(t))), bound)
@@ -85,13 +90,15 @@ def _bound(t: taylor.Taylor, known: _Known) -> tuple[Interval, Interval, Array, 
 
 
 def _divide(
-    t: taylor.Taylor, known: _Known, walls: Array, coupled: Interval, bound: Array, step: Array
+    cells: Array, rows: Array, data: Array, gradient: Interval, coupled: Interval, bound: Array, step: Array
 ) -> tuple[Array, Array, Array]:
-    root, noise = Interval(*jnp.split(walls, 2)), t.value.hi - t.value.lo
-    kept, two_faces = staged(_contract, t, root, coupled, known.lipschitz, known.smooth)
+    t, known = _read(cells, rows)
+    t, root = t._replace(gradient=gradient), Interval(*jnp.split(data[: 2 * len(step)], 2))
+    kept, two_faces = stored(_contract(t, root, coupled, known.lipschitz, known.smooth))
     children, cut, shrunk = _branch(t, kept, root, two_faces, known.lipschitz, t.centre + step)
     # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
-    exhausted = (known.lipschitz & (bound >= t.value.lo - noise) & (noise < jnp.inf)) | (bound > jnp.finfo(bound.dtype).max / 64)
+    noise = t.value.hi - t.value.lo
+    exhausted = (known.lipschitz & (bound >= t.value.lo - noise) & (noise < jnp.inf)) | bisect.overflowed(bound)
     remains = ~known.outside & every(kept.lo <= kept.hi)
     going = remains & ~exhausted & (cut | shrunk)
     return children, jnp.stack([going, going & ~shrunk]), jnp.where(remains & ~going, bound, jnp.inf)
@@ -122,9 +129,9 @@ def _branch(
     t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array, newton_point: Array
 ) -> tuple[Array, Array, Array]:
     """Both children of each contracted box, whether it can be cut, and whether the first child is all of it."""
-    halves, cut, shrunk = staged(_halves, t, box, root, two_faces, lipschitz)
+    halves, cut, shrunk = stored(_halves(t, box, root, two_faces, lipschitz))
     # Newton's point polishes the incumbent as the search goes. Downhill ends reach minima on a domain's edge.
-    middle = staged(bisect.cut_points, halves)
+    middle = stored(bisect.cut_points(halves))
     downhill = jnp.where(t.gradient.lo >= 0, halves.lo, jnp.where(t.gradient.hi <= 0, halves.hi, middle))
     near = every((newton_point >= halves.lo) & (newton_point <= halves.hi) | (halves.lo == halves.hi), 1)
     centre = jnp.clip(jnp.where(near[:, None], newton_point, downhill), *halves)
@@ -134,10 +141,10 @@ def _branch(
 def _halves(
     t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array
 ) -> tuple[Interval, Array, Array]:
-    points, width, before = staged(bisect.cut_points, box), box.hi - box.lo, t.box.hi - t.box.lo
+    points, width, before = stored(bisect.cut_points(box)), box.hi - box.lo, t.box.hi - t.box.lo
     smear = times(width, jnp.maximum(-t.gradient.lo, t.gradient.hi))
     score = jnp.where(lipschitz & (largest(smear) < jnp.inf), smear, bisect.relative_width(box, root))
     side, cut = bisect.best_side(score, bisect.can_cut(box, points) | two_faces)
     shrunk = some(width < before) & (~cut | every((width <= _ENOUGH_CONTRACTION * before) & (width < jnp.inf)))
     ends = Interval(jnp.where(two_faces, box.hi, points), jnp.where(two_faces, box.lo, points))
-    return bisect.halves(box, staged(lambda: side & ~shrunk), ends), cut, shrunk
+    return bisect.halves(box, stored(side & ~shrunk), ends), cut, shrunk

@@ -1,10 +1,12 @@
 """Sets up branch and bound for a problem whose only constraint is its box."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_global.branch.box import BoxExpander
@@ -17,6 +19,13 @@ from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure.lowering import Lowering
 from jaxopt_global.enclosure.regularity import undefined
+
+
+def _spread(values: Array, fillers: Sequence[int], index: np.ndarray) -> Array:
+    """The entries that each lane reads."""
+    if len(index) == 1 and np.array_equal(index[0], np.arange(len(values))):
+        return values[None]
+    return jnp.append(values, np.array(fillers, values.dtype))[index]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +42,8 @@ class BoxSearch(TreeSearch):
         invalid = problem.is_invalid() | has_nan(values) | (undefined(lowering.graph)(objective) is lowering.graph.one)
         parts = separate(objective, variables, data)
         count = len(parts.variable_index)
-        lo, hi, start = (jnp.append(a, 0)[parts.variable_index] for a in (problem.lower, problem.upper, problem.start()))
-        values = jnp.append(values, jnp.arange(count, dtype=lo.dtype))[parts.data_index]
+        lo, hi, start = (_spread(a, [0], parts.variable_index) for a in (problem.lower, problem.upper, problem.start()))
+        values = _spread(values, range(count), parts.data_index)
         tol = dataclasses.replace(problem.tol, max_steps=jnp.where(invalid, 0, -(-problem.tol.max_steps // count)))
         if count > 1:  # the parts' values may cancel, so no part can rely on a relative tolerance
             tol = dataclasses.replace(tol, atol=tol.atol / count, rtol=tol.rtol * 0)
@@ -53,7 +62,7 @@ class BoxSearch(TreeSearch):
         empty = (lanes.bound == jnp.inf).any()
         rounding = (len(index) - 1) * epsilon(lanes.bound) * jnp.abs(lanes.bound).sum() if len(index) > 1 else 0
         return State(
-            x=problem.start().at[index].set(lanes.x, mode="drop"),
+            x=lanes.x[0] if len(index) == 1 else problem.start().at[index].set(lanes.x, mode="drop"),
             value=lanes.value.sum(),
             bound=jnp.where(empty, jnp.inf, lanes.bound.sum() - rounding),
             status=jnp.where(invalid, Status.INVALID, jnp.where(empty, Status.INFEASIBLE, lanes.status.max())),

@@ -18,9 +18,10 @@ from jaxopt_global.branch.relaxation import NodeData, Relaxed, relax
 from jaxopt_global.branch.repair import Repair
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import each_column
-from jaxopt_global.core.compat import fused, on_cpu, staged, stored
+from jaxopt_global.core.compat import fused, on_cpu, stored
 from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure.backward import propagate
+from jaxopt_global.core.function import traced_once
 from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.regularity import undefined
@@ -52,7 +53,7 @@ class ConstrainedExpander:
         self._curves = envelopes.CurveEnvelopes(lifting.curves, data) if lifting.curves else None
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
         self._repair = Repair(functions, inequalities, variables, data, lifting.operations)
-        self._expand = jax.jit(self._in_stages)  # so that `vmap` does not trace it again
+        self._expand = traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)
@@ -70,7 +71,7 @@ class ConstrainedExpander:
         point, value, truth = fused(self._repair)(relaxed.point[:n], root, data, remains, block.incumbent, block.tol.feas_tol)
         children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, root)
         # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
-        exhausted = ((value - bound <= 2 * relaxed.rounding) & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value))) & (value < jnp.inf)) | (bound > jnp.finfo(lo.dtype).max / 64)
+        exhausted = ((value - bound <= 2 * relaxed.rounding) & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value))) & (value < jnp.inf)) | bisect.overflowed(bound)
         alive &= remains & ~exhausted
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
@@ -94,7 +95,7 @@ class ConstrainedExpander:
         u, v, w = (Interval(*ends) for ends in zip(*(jnp.split(end, [products, 2 * products]) for end in operands)))
         facets = envelopes.mccormick(u, v)
         if self._curves is not None:
-            curved = self._curves(w, staged(bisect.cut_points, w), data)
+            curved = self._curves(w, stored(bisect.cut_points(w)), data)
             facets = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), facets, curved)
         slopes, offsets = jnp.zeros((0, n, lanes), cutoff.dtype), Interval(*jnp.zeros((2, 0, lanes), cutoff.dtype))
         if self._opaque is not None:

@@ -29,7 +29,7 @@ def finish(problem: Problem, state: State) -> Solution:
     """`problem` still carries its derivatives; `state` came from a detached copy."""
     fixed = detach(problem)
     stop = first_status((fixed.is_invalid(), Status.INVALID), default=state.status)
-    branches, watched, pinned, found = chunked(_polish, 256 if on_cpu() else 2**16)(fixed, state.x, state.value, state.bound, stop)
+    branches, watched, pinned, found = chunked(_polish, 4096 if on_cpu() else 2**16)(fixed, state.x, state.value, state.bound, stop)
     value, bound, gap, status = certify(found.value, state.bound, found.violation <= fixed.tol.feas_tol, stop, fixed.tol)
     smoothed = kinks.Smoothed(problem, branches, watched)
     rows = jnp.concatenate([found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), pinned])

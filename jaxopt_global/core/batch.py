@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from jaxopt_global.core.compat import fused, on_cpu, stored
+from jaxopt_global.core.function import traced_once
 from jaxopt_global.core.linalg import at, repeat
 from jaxopt_global.core.records import choose
 from jaxopt_global.core.scatter import positions
@@ -90,8 +91,7 @@ class _Mapped:
 
     def __call__(self, *args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        function = jax.jit(self.function, inline=True)  # traced once, however many `vmap`s there are
-        return dataclasses.replace(self, function=function)._over(tree, [False] * len(leaves))(*leaves)
+        return dataclasses.replace(self, function=traced_once(self.function))._over(tree, [False] * len(leaves))(*leaves)
 
     def _over(self, tree: Any, batched: list[bool]) -> Callable[..., Any]:
         """The function over the leading axis of the `batched` leaves. The others stay shared."""

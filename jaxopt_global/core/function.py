@@ -5,16 +5,18 @@ Two closures with the same code and different data get equal programs, so `jit` 
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from jaxopt_global.core.compat import is_jaxpr, open_jaxpr
 from jaxopt_global.core.records import is_float, static
+
+T = TypeVar("T")
 
 
 class Program:
@@ -74,6 +76,21 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
     bare = type(jaxpr)([], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _anonymous(jaxpr))
     data = [value for k, value in enumerate(constants) if k not in fixed] + list(moving.values())
     return Function(tuple(jnp.asarray(value) for value in data), Program(bare, fixed))
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """Replays `function` from its first trace with each set of shapes. `jit` would trace it again under `vmap`."""
+    traces: dict[Hashable, Any] = {}
+
+    def replay(*args: Any) -> T:
+        leaves, tree = jax.tree.flatten(args)
+        key = tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        if key not in traces:
+            traces[key] = jax.make_jaxpr(function, return_shape=True)(*args)
+        closed, shapes = traces[key]
+        return jax.tree.structure(shapes).unflatten(jaxpr_as_fun(closed)(*leaves))
+
+    return replay
 
 
 def _anonymous(jaxpr: Any) -> Any:

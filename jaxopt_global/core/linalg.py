@@ -1,6 +1,6 @@
 """Small dense linear algebra in plain array operations.
 
-Batched LAPACK calls are slow and have deadlocked. Everything here but `matmul` is allowed inside `fused`.
+Batched LAPACK calls are slow and have deadlocked. Everything here but a `matmul` of two matrices is allowed inside `fused`.
 The reductions carry their own combiners: XLA hands the standard ones to a library that drops NaN.
 """
 
@@ -26,7 +26,12 @@ def repeat(count: Any, body: Callable[[Array, T], T], initial: T) -> T:
 
 
 def _reduce(values: Array, initial: Any, combine: Callable[[Array, Array], Array], axis: int) -> Array:
-    return lax.reduce(values, np.asarray(initial, values.dtype), combine, (axis % values.ndim,))
+    start, axes = np.asarray(initial, values.dtype), (axis % values.ndim,)
+    if values.shape[axis] <= 32:
+        return lax.reduce(values, start, combine, axes)
+    # XLA turns a longer reduction into a tree of stored windows, unless it has a second operand.
+    spare = jnp.zeros(values.shape, bool)
+    return lax.reduce((values, spare), (start, np.False_), lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), axes)[0]
 
 
 def total(values: Array, axis: int = 0) -> Array:
@@ -70,11 +75,11 @@ def ratio(top: Any, bottom: Array, where: Array, otherwise: Any = jnp.inf) -> Ar
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    return total(matrix * vector, 1)
+    return total(matrix * vector, 1) if matrix.shape[1] <= 32 else matmul(matrix, vector)
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
-    return total(vector[:, None] * matrix, 0)
+    return total(vector[:, None] * matrix, 0) if len(matrix) <= 32 else matmul(vector, matrix)
 
 
 def matmul(a: Array, b: Array) -> Array:

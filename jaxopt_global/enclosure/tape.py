@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.core.compat import stored
 from jaxopt_global.core.linalg import at, repeat
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph import Node, fold, postorder
@@ -27,6 +28,7 @@ class Tape:
 
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
         outputs = fold(outputs, {node: node for node in inputs}, _shorten_sums)
+        outputs = _distinct(outputs)
         order = postorder(outputs, set(inputs))
         self._literals = [node for node in order if node.op == "const"]
         program = [node for node in order if node.op != "const"]
@@ -37,15 +39,19 @@ class Tape:
             [_filled([number[_kind(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program], np.int32
         )
         self._consts = np.array([_filled(list(map(_to_float, n.consts)), 1 + _ARITY) for n in program])
-        self._outputs = np.array([slot[node] for node in outputs], np.int32)
+        self._outputs = slice(len(inputs) + len(self._literals), len(inputs) + len(self._literals) + len(outputs))
 
     def __len__(self) -> int:
         return len(self._code)
 
     def intervals(self, lo: Array, hi: Array) -> Interval:
-        literals = np.array([_enclose_literal(node.consts[0], lo.dtype) for node in self._literals], lo.dtype)
-        rows = self._run(jnp.stack(iv.between(lo, hi), 1), literals.reshape(-1, 2, 1), _on_intervals)
+        rows = self.stacked(lo, hi)
         return Interval(rows[:, 0], rows[:, 1])
+
+    def stacked(self, lo: Array, hi: Array) -> Array:
+        """The same as one array, with the two ends on its middle axis."""
+        literals = np.array([_enclose_literal(node.consts[0], lo.dtype) for node in self._literals], lo.dtype)
+        return self._run(stored(jnp.stack(iv.between(*stored((lo, hi))), 1)), literals.reshape(-1, 2, 1), _on_intervals)
 
     def points(self, values: Array) -> Array:
         """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""
@@ -54,8 +60,9 @@ class Tape:
 
     def _run(self, inputs: Array, literals: np.ndarray, evaluate: Callable[..., Array]) -> Array:
         row = inputs.shape[1:]
-        spare = jnp.zeros((self.slots - len(inputs) - len(literals), *row), inputs.dtype)
-        rows = jnp.concatenate([inputs, jnp.broadcast_to(literals, (len(literals), *row)), spare])
+        rows = lax.empty((self.slots, *row), inputs.dtype)
+        for start, block in ((0, inputs), (len(inputs), jnp.broadcast_to(literals, (len(literals), *row)))):
+            rows = lax.dynamic_update_slice_in_dim(rows, block, start, 0)
         code, consts = jnp.asarray(self._code), jnp.asarray(_narrow(self._consts, inputs.dtype))
 
         def branch(kind: tuple[str, int, int], rows: Array, k: Array) -> Array:
@@ -69,7 +76,7 @@ class Tape:
             return lax.dynamic_update_index_in_dim(rows, result, at(code, k)[1], 0, allow_negative_indices=False)
 
         rows = repeat(len(self), execute, rows)
-        return rows.at[self._outputs].get(mode="promise_in_bounds")
+        return rows[self._outputs]
 
 
 def _on_intervals(op: str, consts: list[Array], rows: list[Array]) -> Array:
@@ -109,17 +116,26 @@ def _shorten_sums(node: Node, args: list[Node]) -> Node:
     return short(constant, terms)
 
 
+def _distinct(outputs: Sequence[Node]) -> list[Node]:
+    """Each output is computed straight into its own row, so a leaf or a repeated one becomes a copy."""
+    seen: dict[Node, None] = {}
+    for node in outputs:
+        seen[Node(node.graph, "held", (node,), (), node.degree) if node in seen or not node.args else node] = None
+    return list(seen)
+
+
 def _allocate(given: list[Node], program: list[Node], outputs: Sequence[Node]) -> tuple[dict[Node, int], int]:
-    """A row for each node. Rows are reused after their last reader, to stay in cache."""
+    """A row for each node, the given ones and the outputs first. Other rows are reused after their last reader, to stay in cache."""
     last_reader: dict[Node, Node | None] = {arg: node for node in program for arg in node.args}
     last_reader |= dict.fromkeys(outputs)
-    slot, count = {node: k for k, node in enumerate(given)}, len(given)
+    slot, count = {node: k for k, node in enumerate([*given, *outputs])}, len(given) + len(outputs)
     free: list[int] = []
     for node in program:
         if not node.args:
             raise ValueError("the graph reads a leaf that is not among the tape's inputs")
         free.extend(slot[arg] for arg in dict.fromkeys(node.args) if last_reader[arg] is node)
-        slot[node], count = (free.pop(), count) if free else (count, count + 1)
+        if node not in slot:
+            slot[node], count = (free.pop(), count) if free else (count, count + 1)
     return slot, count
 
 
