@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.branch.lifting import Lifting, known_curvature, operand
+from jaxopt_global.branch.lifting import Lifting, operand
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure import regularity
+from jaxopt_global.enclosure.curvature import known_curvature
 from jaxopt_global.enclosure.derivatives import Differentiator
 from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval

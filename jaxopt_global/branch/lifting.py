@@ -58,13 +58,6 @@ def lift(functions: Sequence[Node], variables: Sequence[Node]) -> Lifting:
     return draft._replace(coefficients=list(index), table=np.array(table), support=np.reshape(support, (-1, len(variables))))
 
 
-def known_curvature(curve: Node) -> int:
-    """1 if the operation is convex wherever it is defined, -1 if concave, 0 if that depends on the range."""
-    if curve.op == "real_power":
-        return -1 if 0 < curve.consts[0] < 1 else 1
-    return int(curve.consts[0] % 2 == 0) if curve.op == "power" else RULES[curve.op].curvature
-
-
 def _as_curves(node: Node, args: list[Node]) -> Node:
     """A maximum, minimum or log-sum-exp of two varying operands is a curve in their difference."""
     if node.op in ("max", "min", "logaddexp") and args[0].degree and args[1].degree:

@@ -45,7 +45,7 @@ def separate(objective: Node, variables: Sequence[Node], data: Sequence[Node]) -
 
 def _independent_groups(objective: Node, variables: Sequence[Node]) -> list[tuple[int, Node]]:
     """Pairs of a bit mask of variables and the sum of the terms that use them. Constant terms join the first."""
-    terms = _summands(objective)
+    terms = summands(objective)
     masks = fold(terms, {v: 1 << k for k, v in enumerate(variables)}, lambda _, inner: _union(inner))
     groups: dict[int, list[Node]] = {}
     for mask, term in zip(masks, terms):
@@ -60,7 +60,7 @@ def _independent_groups(objective: Node, variables: Sequence[Node]) -> list[tupl
     return [(mask, objective.graph.total(group)) for mask, group in groups.items()]
 
 
-def _summands(objective: Node) -> list[Node]:
+def summands(objective: Node) -> list[Node]:
     """The terms of nested sums, with factors that are only data multiplied in."""
     graph, found, pending = objective.graph, [], [(objective.graph.one, objective)]
     while pending and len(found) < 100_000:

@@ -1,5 +1,6 @@
 """From an algorithm's last state to a `Solution`: polish, certify, and attach derivatives."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -30,8 +31,12 @@ def finish(problem: Problem, state: State) -> Solution:
     fixed = detach(problem)
     stop = first_status((fixed.is_invalid(), Status.INVALID), default=state.status)
     branches, watched, pinned, found = chunked(_polish, 4096 if on_cpu() else 2**16)(fixed, state.x, state.value, state.bound, stop)
-    value, bound, gap, status = certify(found.value, state.bound, found.violation <= fixed.tol.feas_tol, stop, fixed.tol)
-    smoothed = kinks.Smoothed(problem, branches, watched)
+    return conclude(kinks.Smoothed(problem, branches, watched), pinned, found, dataclasses.replace(state, status=stop))
+
+
+def conclude(smoothed: kinks.Smoothed, pinned: Array, found: Polished, state: State) -> Solution:
+    problem, tol = smoothed.problem, detach(smoothed.problem.tol)
+    value, bound, gap, status = certify(found.value, state.bound, found.violation <= tol.feas_tol, state.status, tol)
     rows = jnp.concatenate([found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), pinned])
     optimum = with_derivatives(kinks.model, smoothed, Optimum(found.x, value, found.y, found.z), rows, status)
     ineq, eq, _ = jnp.split(optimum.y, [problem.ineq.size, problem.ineq.size + problem.eq.size])

@@ -56,6 +56,10 @@ class Problem:
         value = self.objective(x)
         return jnp.where((self.violation(x) <= share * self.tol.feas_tol) & ~jnp.isnan(value), value, jnp.inf)
 
+    def with_objective(self, objective: Callable[[Array], Array], **changes: Any) -> "Problem":
+        """A subproblem over the same variables. `objective` may close over traced values."""
+        return dataclasses.replace(self, **{"objective": trace(objective, self.lower), "parts": {}} | changes)
+
     def start(self) -> Array:
         """The hint if there is one, otherwise a point well inside the box."""
         inside = inner_point(self.lower, self.upper)
@@ -75,6 +79,12 @@ def inner_point(lower: Array, upper: Array) -> Array:
     """The middle of each side of ordinary length, and a point near zero on huge or infinite ones."""
     near_zero = jnp.minimum(jnp.maximum(0, lower + 1), upper - 1)
     return jnp.clip(jnp.where(upper - lower < 1e9, lower / 2 + upper / 2, near_zero), lower, upper)
+
+
+def finite_box(lower: Array, upper: Array, near: Array, reach: Any) -> tuple[Array, Array]:
+    """The box with each infinite or huge side replaced by one at `reach` times the size of `near`."""
+    room = reach * (1 + jnp.abs(near))
+    return jnp.where(lower > -1e15, lower, jnp.maximum(lower, near - room)), jnp.where(upper < 1e15, upper, jnp.minimum(upper, near + room))
 
 
 class Tracing:

@@ -74,6 +74,9 @@ class Solver(abc.ABC):
     def done(self, problem: Any, state: Any) -> Array:
         return (state.status != RUNNING) | (jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value)))
 
+    def step_limit(self, max_steps: Any) -> Any:
+        return self.default_steps if max_steps is None else max_steps
+
     def unfinished(self, problem: Any, state: Any) -> Array:
         """Whether the loop takes another step."""
         return (state.steps < problem.tol.max_steps) & ~self.done(problem, state)

@@ -1,5 +1,6 @@
 """The user's stopping tolerances, and their defaults in each precision."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,6 +30,10 @@ class Tolerances:
 
     def allowed_gap(self, value: Array) -> Array:
         return jnp.maximum(self.atol, self.rtol * jnp.abs(jnp.where(jnp.isfinite(value), value, 0)))
+
+    def absolute(self, atol: Array, max_steps: ArrayLike) -> "Tolerances":
+        """Tolerances for a subproblem."""
+        return dataclasses.replace(self, atol=atol, rtol=self.rtol * 0, max_steps=jnp.asarray(max_steps, jnp.int32))
 
     def cutoff(self, value: Array) -> Array:
         """The lower bound at which an algorithm whose best value is `value` may stop."""

@@ -91,8 +91,3 @@ class DualSimplex(QPMethod):
         violated = stored(d.by_entry(state.y))
         costs = d.costs(lp, stored(jnp.where(state.status == Status.INFEASIBLE, lp.pull(violated), lp.q)))
         return state.scaled.restore(reported(state, x=d.point(lp, state.nonbasic), y=d.multipliers(costs) + violated))
-
-
-def solve_small_lp(problem: QP) -> QPState:
-    """The light form for other methods' subproblems: no checks, since they derive safe bounds from `y` themselves."""
-    return kernel(DualSimplex().unchecked)(problem)

@@ -1,4 +1,4 @@
-"""The bounds that linear constraints imply for variables that were given none."""
+"""The bounds that linear constraints imply."""
 
 import dataclasses
 
@@ -13,28 +13,35 @@ from jaxopt_global.qp.dual_simplex import DualSimplex
 from jaxopt_global.qp.problem import QP, make_qp
 
 
+def implied_floors(lp: QP, directions: Array, below: float = jnp.inf) -> Array:
+    """A lower bound on each `direction @ x`. An LP is solved wherever the box alone gives less than `below`."""
+    return kernel(lambda *data: _floors(*data, below))(lp, directions.astype(lp.q.dtype))
+
+
 def implied_box(rows: Array, row_low: Array, row_high: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """One LP for each infinite or huge side. A side that the rows do not limit stays as it is."""
+    """The box with its infinite or huge sides drawn in, as far as the rows limit them."""
     if not len(rows):
         return lower, upper
-    return kernel(_implied_box)(make_qp(None, jnp.zeros_like(lower), rows, row_low, row_high, lower, upper))
+    n, lp = len(lower), make_qp(None, jnp.zeros_like(lower), rows, row_low, row_high, lower, upper)
+    floors = implied_floors(lp, jnp.concatenate([jnp.eye(n), -jnp.eye(n)]), -1e9)
+    # Crossed results mean that the rows cannot be met, which is for the caller's method to prove.
+    lower = jnp.clip(floors[:n], lower, upper)
+    return lower, jnp.clip(-floors[n:], lower, upper)
 
 
-def _implied_box(lp: QP) -> tuple[Array, Array]:
-    n = lp.size
+def _floors(lp: QP, directions: Array, below: float) -> Array:
+    def floor(cost: Array) -> Array:
+        ends = la.times(cost, jnp.where(cost > 0, lp.low[: lp.size], lp.high[: lp.size]))
+        # Widened, since the rows themselves were rounded.
+        margin = by_precision(cost, 1e-12, 1e-5)
+        from_box = la.total(ends - margin * jnp.abs(ends))
 
-    def tighten(k: Array, least: Array) -> Array:
         def solve() -> Array:
-            cost = la.one_hot(k, 2 * n).astype(least.dtype)
-            aimed = dataclasses.replace(lp, q=cost[:n] - cost[n:])
+            aimed = dataclasses.replace(lp, q=cost)
             found = DualSimplex().unchecked(aimed)
             bound = dual_bound(aimed, aimed.clip(found.x), found.y)
-            # Widened, since the rows themselves were rounded.
-            return bound - by_precision(bound, 1e-9, 1e-4) * (jnp.abs(bound) + la.magnitude(found.x))
+            return jnp.maximum(from_box, bound - 10 * margin * (jnp.abs(bound) + la.magnitude(cost) * la.magnitude(found.x)))
 
-        bound = lax.cond(la.at(least, k) < -1e9, solve, lambda: la.at(least, k))
-        return jnp.where(la.one_hot(k, 2 * n) & (bound > least), bound, least)
+        return lax.cond(from_box < below, solve, lambda: from_box)
 
-    least = la.repeat(2 * n, tighten, jnp.concatenate([lp.low[:n], -lp.high[:n]]))
-    # Crossed results mean that the rows cannot be met, which is for the caller's method to prove.
-    return jnp.minimum(least[:n], lp.high[:n]), jnp.maximum(-least[n:], jnp.minimum(least[:n], lp.high[:n]))
+    return lax.map(floor, directions)

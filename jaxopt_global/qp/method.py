@@ -13,7 +13,10 @@ from jaxopt_global.core.status import RUNNING, Status
 from jaxopt_global.qp.certificate import verified
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported, symmetrised
 
-_LARGEST_FUSED = 200  # variables and rows; beyond this, XLA's own threads and libraries do better
+
+def is_small(problem: QP) -> bool:
+    """Whether to fuse its solve. On larger ones XLA's own threads do better, and compile sooner."""
+    return len(problem.low) <= 200 and problem.size <= 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +59,7 @@ class QPMethod(Solver):
         def solve_if(wanted: Array, matrices: Any, rest: QP) -> QPState:
             return lax.cond(wanted, lambda: solve(prepare(matrices), rest), lambda: QPState(**fresh_qp(rest)))
 
-        fuse, parts = len(problem.low) <= _LARGEST_FUSED, ((problem.P, problem.rows), dataclasses.replace(problem, P=None, rows=None))  # type: ignore[arg-type]
+        fuse, parts = is_small(problem), ((problem.P, problem.rows), dataclasses.replace(problem, P=None, rows=None))  # type: ignore[arg-type]
         if wanted is None:
             return kernel(solve, prepare, fuse)(*parts)
         # An accelerator runs both sides of the condition, so there the step limit does the skipping.

@@ -1,0 +1,58 @@
+"""A fractional programme's ratios: their values, what is known of their shape, and the proof that they are defined."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.branch.branch_and_bound import BranchAndBound
+from jaxopt_global.convex.polyhedron import affine_form, is_affine, is_polyhedral, linear_part
+from jaxopt_global.core.function import Function
+from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.enclosure.curvature import shapes
+from jaxopt_global.enclosure.lowering import Lowering, UnsupportedOperation
+from jaxopt_global.qp.subproblems import solve_safely
+import jax
+
+
+class Ratios(NamedTuple):
+    numerators: Function
+    denominators: Function
+
+    def worst(self, x: Array) -> Array:
+        return jnp.max(self.numerators(x) / self.denominators(x))
+
+
+def is_linear(problem: Problem) -> bool:
+    return is_polyhedral(problem) and all(is_affine(part).all() for part in problem.parts["ratios"])
+
+
+def is_known_convex(problem: Problem) -> bool:
+    """Whether composition rules show every subproblem to be convex."""
+    lowering = Lowering(problem.lower.dtype)
+    variables = lowering.variables(problem.size)
+    try:
+        top, bottom, rows = (shapes(lowering.lower(f, variables)) for f in (*problem.parts["ratios"], problem.ineq))
+    except UnsupportedOperation:
+        return False
+    affine, signed = all(g.convex and g.concave for g in bottom), any(f.nonnegative for f in top)
+    return bool(all(s.convex for s in top + rows) and (affine or (signed and all(g.concave for g in bottom))) and is_affine(problem.eq).all())
+
+
+def denominator_floors(problem: Problem) -> tuple[Array, Array]:
+    """Proved lower bounds on the denominators over the feasible set, and a status if that search settles the problem."""
+    denominators = problem.parts["ratios"].denominators
+    if is_affine(denominators).all() and is_polyhedral(problem):
+        region, (slopes, constants) = linear_part(problem), affine_form(denominators, problem.lower)
+        floors, points, _ = jax.vmap(lambda cost: solve_safely(region.program(cost)))(slopes)
+        floors += constants - 2 * epsilon(constants) * jnp.abs(constants)
+    else:
+        lowest = problem.with_objective(lambda x: jnp.min(denominators(x)))
+        tol = problem.tol.absolute(problem.tol.atol * 0, 50_000)
+        found = BranchAndBound().run(dataclasses.replace(lowest, tol=dataclasses.replace(tol, rtol=tol.rtol + 0.5)))
+        floors, points = jnp.full(denominators.size, found.bound), found.x[None]
+    refuted = jax.vmap(lambda x: (problem.violation(x) <= problem.tol.feas_tol) & (denominators(x) <= 0).any())(points).any()
+    return floors, first_status((problem.is_invalid() | (refuted & ~(floors > 0).all()), Status.INVALID), ((floors == jnp.inf).any(), Status.INFEASIBLE))

@@ -1,0 +1,126 @@
+"""Finds the indices at which a semi-infinite constraint is worst: quickly for cuts, globally for the proof."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.branch.box_search import BoxSearch
+from jaxopt_global.convex.cuts import Oracle, Tags
+from jaxopt_global.core import linalg as la
+from jaxopt_global.core.function import Function, trace
+from jaxopt_global.core.problem import Problem
+
+_GRID_POINTS = {1: 128, 2: 20, 3: 8}  # along each side, by dimension; more dimensions get 3
+_CLIMBS = 4
+_MOST_NODES = 1_000_000
+SEEDS = 4
+
+
+class IndexSet(NamedTuple):
+    constraint: Function  # of x and t, with one output for each family
+    lower: Array
+    upper: Array
+    seeds: Tags  # places where the global search has found violations, numbered by family
+
+    def value(self, x: Array, t: Array, family: Array) -> Array:
+        return self.constraint(x, t)[family]
+
+    def place(self, shares: np.ndarray) -> Array:
+        shares = shares.astype(self.lower.dtype)
+        return jnp.clip(self.lower * (1 - shares) + self.upper * shares, self.lower, self.upper)
+
+
+def local_maxima(index_set: IndexSet, x: Array) -> Tags:
+    """The highest peaks on a grid that includes the boundary, and the seeds, each climbed to its top."""
+    dimension, families = len(index_set.lower), index_set.constraint.size
+    side = _GRID_POINTS.get(dimension, 3) * (1 + (dimension == 1) * (len(x) // 16))
+    grid = index_set.place(np.array(list(itertools.product(np.linspace(0, 1, side), repeat=dimension))))
+    values = jnp.nan_to_num(jax.vmap(lambda t: index_set.constraint(x, t))(grid), nan=-jnp.inf).reshape(*[side] * dimension, families)
+    peak = jnp.ones(values.shape, bool)
+    for axis in range(dimension):
+        rise = jnp.diff(values, axis=axis)
+        ends = jnp.ones_like(peak.take(np.arange(1), axis))
+        peak &= jnp.concatenate([ends, rise > 0], axis) & jnp.concatenate([~(rise > 0), ends], axis)
+    heights, best = jax.lax.top_k(jnp.where(peak, values, -jnp.inf).ravel(), min(len(x) + 1 + dimension, values.size))
+    best = jnp.where(heights > -jnp.inf, best, best[0])
+    family = jnp.concatenate([best % families, index_set.seeds.number])
+    starts = jnp.concatenate([grid[best // families], index_set.seeds.index])
+    return Tags(family, jax.vmap(lambda t, k: _climb(index_set, x, t, k, 1 / (side - 1)))(starts, family))
+
+
+def ascent_matrix(index_set: IndexSet, x: Array, t: Array, family: Array) -> tuple[Array, Array]:
+    """The slope in t, and the inverse of minus the Hessian on the coordinates that are free to climb."""
+    hessian, slope = jax.jacfwd(lambda t: (jax.grad(index_set.value, 1)(x, t, family),) * 2, has_aux=True)(t)
+    blocked = ((t <= index_set.lower) & ~(slope > 0)) | ((t >= index_set.upper) & ~(slope < 0))
+    matrix, swept = jnp.where(blocked[:, None] | blocked, 0, -la.finite_or(hessian, 0)), []
+    for k in range(len(t)):  # unrolled, since an index has few dimensions
+        swept.append(matrix[k, k] > la.dependence(t) * la.magnitude(la.finite_or(hessian, 0)))
+        matrix = jnp.where(swept[-1], la.sweep(matrix, k), matrix)
+    return jnp.where(blocked, 0, jnp.nan_to_num(slope)), la.swept_inverse(matrix, jnp.stack(swept))
+
+
+def _climb(index_set: IndexSet, x: Array, start: Array, family: Array, spacing: float) -> Array:
+    """Newton's method inside a trust region of one grid cell."""
+
+    def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        best, height, trial, radius = carry
+        value = index_set.value(x, trial, family)
+        slope, inverse = ascent_matrix(index_set, x, trial, family)
+        better = value >= height
+        move = jnp.clip(jnp.where(la.diagonal(inverse) > 0, la.matvec(inverse, slope), jnp.sign(slope) * radius), -radius, radius)
+        following = jnp.where(better, jnp.clip(trial + move, index_set.lower, index_set.upper), best / 2 + trial / 2)
+        return jnp.where(better, trial, best), jnp.where(better, value, height), following, jnp.where(better, radius, radius / 2)
+
+    lowest = jnp.full((), -jnp.inf, start.dtype)
+    return la.repeat(_CLIMBS + 1, step, (start, lowest, start, spacing * (index_set.upper - index_set.lower)))[0]
+
+
+def dyadic_grid(dimension: int, levels: int) -> np.ndarray:
+    """Tallier's (1995) order of search: midpoints level by level, the first coordinate fastest, and no boundary."""
+    line = np.concatenate([(2 * np.arange(2**level) + 1) / 2 ** (level + 1) for level in range(levels)])
+    return np.array(list(itertools.product(line, repeat=dimension)))[:, ::-1]
+
+
+class IndexOracle(Oracle):
+    """Adds the constraint's families, numbered after the ordinary functions."""
+
+    def __init__(self, problem: Problem, dyadic_levels: int | None = None) -> None:
+        super().__init__(problem)
+        self._index_set: IndexSet = problem.parts["index_set"]
+        self._levels = dyadic_levels
+
+    def values(self, x: Array, tags: Tags) -> Array:
+        indexed = tags.number >= self.ordinary
+        # An ordinary row's unused index must still be one at which the constraint is defined.
+        places = jnp.where(indexed[:, None], tags.index, self._index_set.seeds.index[0])
+        of_families = jax.vmap(lambda t, k: self._index_set.value(x, t, k))(places, jnp.maximum(tags.number - self.ordinary, 0))
+        return jnp.where(indexed, of_families, self.terms(x)[jnp.minimum(tags.number, self.ordinary - 1)])
+
+    def worst(self, x: Array) -> Tags:
+        ordinary = super().worst(x)
+        found = local_maxima(self._index_set, x) if self._levels is None else self._first_violated(x, self._levels)
+        unused = jnp.zeros((len(ordinary.number), found.index.shape[1]), x.dtype)
+        return Tags(jnp.concatenate([ordinary.number, self.ordinary + found.number]), jnp.concatenate([unused, found.index]))
+
+    def _first_violated(self, x: Array, levels: int) -> Tags:
+        index_set = self._index_set
+        places = jnp.concatenate([index_set.place(dyadic_grid(len(index_set.lower), levels)), index_set.seeds.index])
+        first = la.argmax((jax.vmap(lambda t: index_set.constraint(x, t))(places) > 0).ravel())[None]
+        return Tags(first % index_set.constraint.size, places[first // index_set.constraint.size])
+
+
+def prove_violation(problem: Problem, x: Array, wanted: Array) -> tuple[Array, Array, Tags]:
+    """By branch and bound on the index: a bound on the constraint over the whole set, the worst value seen, and where."""
+    index_set: IndexSet = problem.parts["index_set"]
+    lower, nothing = index_set.lower, trace(lambda t: t[:0], index_set.lower)
+    tol = problem.tol.absolute(problem.tol.feas_tol / 4, jnp.where(wanted, _MOST_NODES, 0))
+    objective = trace(lambda t: -jnp.max(index_set.constraint(x, t)), lower)
+    # Far from zero, on either side, the exact worst value does not matter.
+    tol = dataclasses.replace(tol, rtol=tol.rtol + 0.01)
+    found = BoxSearch().run(Problem(objective, nothing, nothing, lower, index_set.upper, None, tol, {}, problem.layout))
+    return -found.bound, -found.value, Tags(la.argmax(index_set.constraint(x, found.x)), found.x)

@@ -1,0 +1,45 @@
+"""Near a solution, a semi-infinite constraint is one ordinary constraint for each peak (Hettich and Jongen, 1978)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.convex.cuts import Tags
+from jaxopt_global.core import linalg as la
+from jaxopt_global.core.function import trace
+from jaxopt_global.core.problem import Problem
+from jaxopt_global.semi_infinite.indices import IndexSet, ascent_matrix, local_maxima
+
+
+class Peaks(NamedTuple):
+    tags: Tags
+    inverse: Array  # of minus the Hessian in t, on the coordinates along which the peak can move
+    side: Array  # 1 where a coordinate is at the index set's upper end, -1 at its lower
+    distinct: Array  # false for a repeat of an earlier peak
+
+
+def find_peaks(index_set: IndexSet, x: Array) -> Peaks:
+    tags = local_maxima(index_set, x)
+    inverse = jax.vmap(lambda t, k: ascent_matrix(index_set, x, t, k)[1])(tags.index, tags.number)
+    side = (tags.index >= index_set.upper).astype(jnp.int32) - (tags.index <= index_set.lower)
+    close = (jnp.abs(tags.index[:, None] - tags.index) <= 1e-4 * (index_set.upper - index_set.lower)).all(2)
+    return Peaks(tags, inverse, side, ~jnp.tril(close & (tags.number[:, None] == tags.number), -1).any(1))
+
+
+def reduced(problem: Problem, peaks: Peaks) -> Problem:
+    """The problem with the peaks' heights after its own inequalities, exact to second order as the peaks move."""
+    index_set: IndexSet = problem.parts["index_set"]
+
+    def height(x: Array, peak: Peaks) -> Array:
+        family, moves = peak.tags.number, la.diagonal(peak.inverse) > 0
+        t = jnp.where(peak.side > 0, index_set.upper, jnp.where(peak.side < 0, index_set.lower, peak.tags.index))
+        # At an end of the set the slope may be infinite, and it is not needed there.
+        inside = jnp.where(moves.any(), t, index_set.seeds.index[0])
+        slope = jnp.where(moves, jax.grad(index_set.value, 1)(x, inside, family), 0)
+        return jnp.where(peak.distinct, index_set.value(x, t, family) + la.total(slope * la.matvec(peak.inverse, slope)) / 2, -1)
+
+    ineq = trace(lambda x: jnp.concatenate([problem.ineq(x), jax.vmap(height, (None, 0))(x, peaks)]), problem.lower)
+    return dataclasses.replace(problem, ineq=ineq, parts={})
