@@ -4,7 +4,11 @@ import dataclasses
 from typing import Any, ClassVar
 
 from jaxopt_global.branch.box_search import BoxSearch
-from jaxopt_global.branch.constrained_search import ConstrainedSearch
+from jaxopt_global.branch.constrained_search import ConstrainedSearch, lower_problem
+from jaxopt_global.branch.lifting import lift
+from jaxopt_global.branch.separable import separate
+from jaxopt_global.enclosure.regularity import kinked
+from jaxopt_global.sensitivity.kinks import has_kinks
 from jaxopt_global.branch.search import Planting, TreeSearch
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
@@ -21,11 +25,18 @@ class BranchAndBound(TreeSearch):
     solves: ClassVar[tuple[str, ...]] = ("minimize", "minimize_concave", "minimize_dc", "minimize_reverse_convex")
     default_steps: ClassVar[int] = 4_000_000
 
-    def _search(self, problem: Problem) -> TreeSearch:
-        return (ConstrainedSearch if problem.constrained else BoxSearch)(self.capacity)
-
     def plant(self, problem: Problem) -> Planting:
-        return self._search(problem).plant(problem)
+        relaxed = problem.constrained or _needs_relaxations(problem)
+        return (ConstrainedSearch if relaxed else BoxSearch)(self.capacity).plant(problem)
 
     def harvest(self, problem: Problem, notes: Any, lanes: State) -> State:
-        return self._search(problem).harvest(problem, notes, lanes)
+        return (BoxSearch if isinstance(notes, tuple) else ConstrainedSearch)(self.capacity).harvest(problem, notes, lanes)
+
+
+def _needs_relaxations(problem: Problem) -> bool:
+    """Interval bounds are only of first order along a kink, which is too slow from three coupled variables on."""
+    if problem.size < 3 or not has_kinks(problem.objective):
+        return False
+    (objective,), variables, data, _, _ = lower_problem(problem)
+    coupled = len(separate(objective, variables, data).variables) >= 3
+    return coupled and kinked(objective.graph)(objective).degree > 0 and not lift([objective], variables).opaque

@@ -6,7 +6,7 @@ Nodes keep their order, so each instance's nodes stay adjacent and the stack hol
 
 import dataclasses
 import functools
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class Block(NamedTuple):
     """Nodes to expand, one a column, each with the state of its instance."""
 
     cells: Array
-    data: Array
+    data: Any
     live: Array
     bound: Array  # inherited from the parent
     incumbent: Array
@@ -58,7 +58,7 @@ class Forest:
     """Independent searches ("lanes"), along the leading axis of every array."""
 
     roots: Array  # (lanes, roots, cell size)
-    data: Array
+    data: Any
     x: Array
     value: Array
     tol: Tolerances
@@ -174,7 +174,7 @@ def _pop(forest: Forest, state: PoolState) -> _Popped:
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
     limit = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    return _Popped(Block(rows[:, :-1].T, data.T, live, rows[:, -1], incumbent, tol), lane, taken, limit)
+    return _Popped(Block(rows[:, :-1].T, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), data), live, rows[:, -1], incumbent, tol), lane, taken, limit)
 
 
 def _push(limit: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:

@@ -51,13 +51,13 @@ class TreeSearch(Solver):
         return dataclasses.replace(only, status=jnp.where(notes == RUNNING, only.status, notes))
 
     def one_lane(
-        self, expander: Expander, roots: Array, data: Array, x: Array, value: Array, tol: Tolerances, status: Array
+        self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances, status: Array
     ) -> Planting:
         """A single search, which is skipped if `status` is already final."""
         tol = dataclasses.replace(tol, max_steps=jnp.where(status == RUNNING, tol.max_steps, 0))
         return Planting(self.forest(expander, *jax.tree.map(lambda a: a[None], (roots, data, x, value, tol))), status)
 
-    def forest(self, expander: Expander, roots: Array, data: Array, x: Array, value: Array, tol: Tolerances) -> Forest:
+    def forest(self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances) -> Forest:
         return Forest(roots, data, x, value, tol, expander, self.capacity or (2**14 if on_cpu() else 2**21))
 
     def run(self, problem: Any) -> State:

@@ -106,7 +106,8 @@ def tangents(oracle: Oracle, x: Array, tags: Tags) -> tuple[Cuts, Array]:
     differentiate: Any = jax.jacrev if len(tags.number) == 1 else jax.jacfwd
     slopes, values = differentiate(lambda x: (oracle.values(x, tags),) * 2, has_aux=True)(x)
     offsets = values - la.matvec(slopes, x) - 4 * epsilon(x) * (jnp.abs(values) + la.matvec(jnp.abs(slopes), jnp.abs(x)))
-    sound = jnp.isfinite(offsets)
+    # A semi-infinite constraint need only be convex at the indices where it can be violated.
+    sound = jnp.isfinite(offsets) & ((tags.number < oracle.ordinary) | (values > 0))
     cuts = Cuts(jnp.where(sound[:, None], slopes, 0), jnp.where(sound, offsets, -jnp.inf), tags.number < oracle.pieces, tags)
     return cuts, jnp.where(jnp.isnan(values), jnp.inf, values)
 

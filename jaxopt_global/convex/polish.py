@@ -8,6 +8,9 @@ from jax import Array, lax
 
 from jaxopt_global.convex import newton
 from jaxopt_global.core import linalg as la
+from jaxopt_global.core.problem import Problem
+from jaxopt_global.qp.problem import make_qp
+from jaxopt_global.qp.subproblems import solve_roughly
 from jaxopt_global.core.records import choose
 from jaxopt_global.core.tolerances import by_precision, epsilon
 from jaxopt_global.sensitivity import kinks
@@ -32,13 +35,24 @@ class _Search(NamedTuple):
     going: Array
 
 
+def _first_order(problem: Problem, x: Array) -> Polished:
+    """`x` as it is, with multipliers from an LP over a tiny neighbourhood."""
+    (value, slope), y = jax.value_and_grad(problem.objective)(x), jnp.zeros(0, x.dtype)
+    if problem.constrained:
+        residuals, rows = problem.constraints(x), la.finite_or(jax.jacrev(problem.constraints)(x), 0)
+        low, reach = jnp.where(jnp.arange(len(rows)) < problem.ineq.size, -jnp.inf, -residuals), 10 * problem.tol.feas_tol
+        box = jnp.maximum(problem.lower - x, -reach), jnp.minimum(problem.upper - x, reach)
+        y = solve_roughly(make_qp(None, la.finite_or(slope, 0), rows, low, -residuals, *box)).y[len(x) :]
+        slope += la.vecmat(y, rows)
+    pressed = ((x <= problem.lower) & (slope > 0)) | ((x >= problem.upper) & (slope < 0))
+    return Polished(x, value, problem.violation(x), y, jnp.where(pressed, -slope, 0))
+
+
 def polish(smoothed: kinks.Smoothed, pinned: Array, x: Array, bound: Array, wanted: Array) -> Polished:
     """The best of a few iterates from `x`, with its multipliers. A gap to `bound` that was closed stays closed."""
     problem, tol = smoothed.problem, smoothed.problem.tol
-    if problem.size > LARGEST_POLISHED and not problem.constrained:
-        value, slope = jax.value_and_grad(problem.objective)(x)
-        pressed = ((x <= problem.lower) & (slope > 0)) | ((x >= problem.upper) & (slope < 0))
-        return Polished(x, value, jnp.zeros_like(value), jnp.zeros(0, x.dtype), jnp.where(pressed, -slope, 0))
+    if problem.size > LARGEST_POLISHED:
+        return _first_order(problem, x)
     count = problem.ineq.size + problem.eq.size
     equality = jnp.arange(count + len(pinned)) >= problem.ineq.size
     used = jnp.concatenate([jnp.ones(count, bool), pinned])

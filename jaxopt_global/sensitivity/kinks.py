@@ -47,6 +47,10 @@ def model(smoothed: Smoothed, x: Array) -> tuple[Array, Array]:
     return value, jnp.concatenate([constraints, switches[smoothed.watched]])
 
 
+def has_kinks(function: Function) -> bool:
+    return any(_kinks_in(function.program.jaxpr))
+
+
 def as_it_is(problem: Problem) -> tuple[Smoothed, Array]:
     return Smoothed(problem, [], jnp.zeros(0, jnp.int32)), jnp.zeros(0, bool)
 
