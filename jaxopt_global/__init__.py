@@ -1,5 +1,6 @@
 """Proved global optima of plain JAX functions, under `jit`, `vmap` and `grad`."""
 
+from jaxopt_global import plot
 from jaxopt_global.branch.branch_and_bound import BranchAndBound
 from jaxopt_global.branch.entry import make_problem, minimize
 from jaxopt_global.branch.qbb import QBB
@@ -37,5 +38,8 @@ from jaxopt_global.qp.wolfe import Wolfe
 from jaxopt_global.semi_infinite.central import CentralCuttingPlane
 from jaxopt_global.semi_infinite.entry import minimize_semi_infinite
 from jaxopt_global.semi_infinite.exchange import Exchange
+from jaxopt_global.sweeps.sweep import sweep
 
 __version__ = "0.1.0"
+
+__all__ = ['AdaptiveMethod', 'BranchAndBound', 'Bundle', 'CentralCuttingPlane', 'Complementarity', 'ConeBisection', 'ConeSplitting', 'DCA', 'Dinkelbach', 'DualActiveSet', 'DualDinkelbach', 'DualSimplex', 'EdgeCuts', 'EdgeSearch', 'Exchange', 'LinearDualDinkelbach', 'LinearisedSubgradient', 'OuterApproximation', 'ProjectedSubgradient', 'ProximalDinkelbach', 'ProximalPoint', 'QBB', 'ReverseDescent', 'SQP', 'Solution', 'Solver', 'State', 'Status', 'SupportMethod', 'TuyCuts', 'TwoPhase', 'VertexRanking', 'Wolfe', 'enclose', 'make_problem', 'minimize', 'minimize_concave', 'minimize_convex', 'minimize_dc', 'minimize_fractional', 'minimize_reverse_convex', 'minimize_semi_infinite', 'plot', 'reductions', 'solve_lp', 'solve_qp', 'sweep']

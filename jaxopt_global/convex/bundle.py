@@ -36,7 +36,7 @@ class Bundle(CuttingMethod):
         unit, cuts = units(problem), state.cuts
         pull = la.largest(jnp.where(cuts.capping & (state.idle <= 1), jnp.linalg.norm(cuts.slopes * unit, axis=1), 0))
         pull = jnp.maximum(pull, problem.tol.allowed_gap(state.level)) + jnp.finfo(unit.dtype).tiny ** 0.25
-        trusted, overshot = moved & (decrease > 0.45 * state.promised), ~(decrease > -state.promised)
+        trusted, overshot = moved & state.restrained & (decrease > 0.45 * state.promised), ~(decrease > -state.promised)
         factor = jnp.where(state.probing, 1, jnp.where(trusted, 0.1, jnp.where(decrease == -jnp.inf, 8, jnp.where(overshot, 1.3, 1))))
         stiffness = jnp.where((state.moves == 0) & moved, 3 * pull, state.stiffness * factor)
         stiffness = jnp.maximum(stiffness, by_precision(unit, 1e-6, 1e-2) * pull / (1 + la.magnitude(state.centre / unit)))

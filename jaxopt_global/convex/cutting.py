@@ -37,6 +37,7 @@ class CuttingState(State):
     stiffness: Array  # of the proximal term
     trial: Array
     promised: Array  # the decrease that the model predicts there
+    restrained: Array  # the proximal term, and not the cuts alone, limited that step
     probing: Array  # the trial point is there to raise the bound
     probe_size: Array
     moves: Array  # of the centre
@@ -92,6 +93,7 @@ class CuttingMethod(Solver):
             stiffness=zero,
             trial=x,
             promised=zero,
+            restrained=jnp.bool(False),
             probing=jnp.bool(False),
             probe_size=zero + 0.1,
             moves=jnp.int32(0),
@@ -150,7 +152,7 @@ class CuttingMethod(Solver):
         penalty = jnp.maximum(penalty, la.ratio(effort, state.excess, solved & (state.excess > problem.tol.feas_tol / 8), 0))
         promised = jnp.where(solved, penalty * state.excess - found.x[n], 0)
         trial = jnp.clip(state.centre + jnp.where(solved, found.x[:n], 0), problem.lower, problem.upper)
-        return dataclasses.replace(state, trial=trial, promised=promised, weights=weights, penalty=penalty)
+        return dataclasses.replace(state, trial=trial, promised=promised, restrained=effort > promised / 100, weights=weights, penalty=penalty)
 
     def _surround(self, problem: Problem, state: CuttingState, metric: Array) -> CuttingState:
         gap = problem.tol.allowed_gap(state.level)

@@ -37,13 +37,16 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Function:
-    """A traced function of flat arrays, with one array as its result."""
+    """A traced function of arrays. Most have one result."""
 
     data: tuple[Array, ...]
     program: Program = static()
 
     def __call__(self, *inputs: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants(), *inputs)[0]
+        return self.outputs(*inputs)[0]
+
+    def outputs(self, *inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants(), *inputs)
 
     def constants(self) -> list[Any]:
         data, fixed = iter(self.data), self.program.fixed

@@ -15,12 +15,7 @@ def with_radius(rows: Array) -> Array:
 
 
 def chebyshev_centre(G: Any, h: Any) -> tuple[Array, Array]:
-    """The centre and the radius of a largest ball in `G @ x <= h`. A negative radius means that the set is empty.
-
-    >>> centre, radius = jg.chebyshev_centre([[-1, 0], [0, -1], [3, 4]], [0, 0, 12])
-    >>> round(float(radius), 6)
-    1.0
-    """
+    """The centre and the radius of a largest ball in `G @ x <= h`. A negative radius means that the set is empty."""
     rows = with_radius(real_array("G", G) * 1.0)
     solution = solve_lp(jnp.zeros_like(rows[0]).at[-1].set(-1), rows, h)
     return solution.x[:-1], -solution.value

@@ -23,7 +23,10 @@ class Peaks(NamedTuple):
 
 def find_peaks(index_set: IndexSet, x: Array) -> Peaks:
     tags = local_maxima(index_set, x)
-    inverse = jax.vmap(lambda t, k: ascent_matrix(index_set, x, t, k)[1])(tags.index, tags.number)
+    slope, inverse = jax.vmap(lambda t, k: ascent_matrix(index_set, x, t, k))(tags.index, tags.number)
+    # A climb that stopped short of a peak gives a plain constraint at a fixed index.
+    arrived = (jnp.abs(la.total(inverse * slope[:, None], 2)) <= 1e-3 * (index_set.upper - index_set.lower)).all(1)
+    inverse = jnp.where(arrived[:, None, None], inverse, 0)
     side = (tags.index >= index_set.upper).astype(jnp.int32) - (tags.index <= index_set.lower)
     close = (jnp.abs(tags.index[:, None] - tags.index) <= 1e-4 * (index_set.upper - index_set.lower)).all(2)
     return Peaks(tags, inverse, side, ~jnp.tril(close & (tags.number[:, None] == tags.number), -1).any(1))

@@ -1,0 +1,91 @@
+"""The command's arguments, set-up and exit codes."""
+
+import argparse
+import contextlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+import jaxopt_global
+from jaxopt_global.cli import solve_command, sweep_command
+from jaxopt_global.cli.errors import InputError
+from jaxopt_global.cli.model_file import LARGEST_SIZE
+
+_EXIT_CODES = """exit codes:
+  0    every problem was solved
+  1    the run finished, but some problem has a status other than OPTIMAL or LOCAL
+  2    bad arguments or input
+  3    a file could not be written
+  130  interrupted; a sweep with a checkpoint resumes"""
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(
+        prog="jaxopt-global", description="Proved global optima.", epilog=_EXIT_CODES, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    main.add_argument("--version", action="version", version=f"%(prog)s {jaxopt_global.__version__}")
+    commands = main.add_subparsers(required=True, metavar="COMMAND")
+
+    sweep = commands.add_parser("sweep", help="solve a problem for many parameters")
+    sweep.add_argument("config", type=Path, metavar="CONFIG.toml")
+    sweep.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .csv or .npz file, in place of the config's")
+    sweep.add_argument("--plot", type=Path, metavar="FILE", help="also draw the results")
+    sweep.add_argument("--checkpoint", type=Path, metavar="DIR", help="keep finished chunks here, and resume from them")
+    sweep.add_argument("--distributed", action="store_true", help="join the other processes of a cluster job")
+    sweep.set_defaults(run=sweep_command.run)
+
+    about = f"solve a continuous LP or QP file with at most {LARGEST_SIZE} variables and rows together"
+    solve = commands.add_parser("solve", help=about, description=about)
+    solve.add_argument("file", type=Path, metavar="FILE", help="an .mps, .qps or .lp file")
+    solve.add_argument("--json", action="store_true", help="print JSON")
+    solve.add_argument("--gap", type=float, help="absolute and relative tolerance (default: 1e-9)")
+    solve.add_argument("--max-steps", type=int, metavar="N")
+    solve.add_argument("--nonconvex", action="store_true", help="solve an indefinite QP globally")
+    solve.set_defaults(run=solve_command.run, distributed=False)
+
+    for command in (sweep, solve):
+        command.add_argument("--float32", action="store_true", help="single precision (default: double)")
+        command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs between runs")
+    return main
+
+
+def _configure_jax(options: argparse.Namespace) -> None:
+    """Whatever the environment already sets is left alone."""
+    if not options.no_cache and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxopt_global")
+        with contextlib.suppress(OSError):  # a read-only home only costs the cache
+            cache.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+    if options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        with contextlib.suppress(RuntimeError):  # called from a program that has already started JAX
+            jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    if options.distributed:
+        jax.distributed.initialize()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    try:
+        _configure_jax(options)
+        return 0 if options.run(options) else 1
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except OSError as error:
+        return _fail(f"{error.filename or 'cannot write'}: {error.strerror}", 2 if isinstance(error, FileNotFoundError | IsADirectoryError) else 3)
+    except Exception as error:  # from the user's own function, or from tracing it
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if not {"jax", "jaxopt_global"} & set(Path(f.filename).parts[-5:-1]) and not f.filename.startswith("<")]
+        place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
+        return _fail(f"{place}{type(error).__name__}: {error}", 2)
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"jaxopt-global: {message}", file=sys.stderr)
+    return code

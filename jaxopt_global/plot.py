@@ -1,0 +1,82 @@
+"""Pictures of sweeps and of convergence. They need matplotlib: `pip install ".[plot]"`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_global.core.solution import Solution
+from jaxopt_global.core.status import Status
+
+__all__ = ["convergence", "sweep"]
+
+_MOST_COMPONENTS = 3
+_UNPROVED: dict[str, Any] = {"marker": "x", "color": "crimson", "s": 18, "linewidths": 1, "zorder": 3, "label": "not proved"}
+
+
+def _panels(count: int) -> tuple[Any, Any]:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError("pictures need matplotlib; install this package with its 'plot' extra") from error
+    figure = Figure(figsize=(4.2 * count, 3.5), layout="constrained")
+    return figure, figure.subplots(1, count, squeeze=False)[0]
+
+
+def sweep(params: Any, solutions: Solution) -> Any:
+    """A matplotlib figure of the value and the minimiser against one or two parameters, with unproved points marked.
+
+    `params` is an array with one or two columns, or a dict of one or two named vectors.
+    """
+    if not isinstance(params, Mapping):
+        columns = np.asarray(params).reshape(len(params), -1).T
+        params = {f"p[{k}]" if len(columns) > 1 else "p": column for k, column in enumerate(columns)}
+    names, axes = list(params), [np.asarray(column, float) for column in params.values()]
+    if len(axes) not in (1, 2) or any(axis.shape != solutions.status.shape or axis.ndim != 1 for axis in axes):
+        raise ValueError(f"params must be one or two vectors of shape {solutions.status.shape}, got {[a.shape for a in axes]}")
+    found, unproved = np.isfinite(solutions.value), np.asarray(solutions.status != Status.OPTIMAL)
+    x = np.concatenate([np.reshape(leaf, (len(found), -1)) for leaf in jax.tree.leaves(solutions.x)], 1)
+    shown = {"value": np.asarray(solutions.value)} | {f"x[{k}]": x[:, k] for k in range(min(x.shape[1], _MOST_COMPONENTS))}
+    figure, panels = _panels(len(shown))
+    for panel, (title, values) in zip(panels, shown.items()):
+        values = np.where(found, values, np.nan)
+        if len(axes) == 1:
+            panel.plot(axes[0], values, ".", markersize=3)
+            marks = axes[0], np.where(found, values, values[found].min() if found.any() else 0)
+        else:
+            figure.colorbar(_map(panel, *axes, values), ax=panel)
+            marks = axes[0], axes[1]
+        if unproved.any():
+            panel.scatter(marks[0][unproved], marks[1][unproved], **_UNPROVED)
+            panel.legend(loc="upper right")
+        panel.set(title=title, xlabel=names[0], ylabel=names[1] if len(names) > 1 else None)
+    return figure
+
+
+def _map(panel: Any, first: np.ndarray, second: np.ndarray, values: np.ndarray) -> Any:
+    (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in (first, second))
+    if len(across) * len(up) != len(values) or min(len(across), len(up)) < 2:
+        return panel.scatter(first, second, c=values, s=8)
+    grid = np.full((len(up), len(across)), np.nan)
+    grid[row, column] = values
+    return panel.pcolormesh(across, up, grid, shading="nearest", rasterized=True)
+
+
+def convergence(solve: Callable[[Any], Solution], steps: Sequence[int] | None = None) -> Any:
+    """A matplotlib figure of value, bound and gap against steps. `solve(max_steps)` solves one problem with that limit."""
+    solve = jax.jit(solve)
+    runs: list[Solution] = []
+    for limit in np.unique(np.geomspace(1, 10**6, 60).astype(int)) if steps is None else steps:
+        runs.append(solve(np.int32(limit)))
+        if runs[-1].status != Status.MAX_STEPS:
+            break
+    taken, value, bound, gap = np.array([[run.stats["steps"], run.value, run.bound, run.gap] for run in runs]).T
+    figure, (left, right) = _panels(2)
+    for label, series in (("value", value), ("bound", bound)):
+        left.plot(taken, np.where(np.isfinite(series), series, np.nan), ".-", drawstyle="steps-post", label=label)
+    left.set(xlabel="steps", title=Status(int(runs[-1].status)).name)
+    left.legend()
+    right.semilogy(taken, np.where(np.isfinite(gap), np.maximum(gap, 1e-16), np.nan), ".-", drawstyle="steps-post", color="0.3")
+    right.set(xlabel="steps", title="gap")
+    return figure

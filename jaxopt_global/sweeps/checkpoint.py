@@ -1,0 +1,70 @@
+"""A folder of finished chunks. Each is a NumPy archive that describes itself; `docs/formats.md` has the format."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopt_global.sweeps.files import atomically
+from jaxopt_global.sweeps.identity import Identity
+
+FORMAT_VERSION = 1
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, SyntaxError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+
+class Chunk(NamedTuple):
+    rows: slice
+    results: dict[str, np.ndarray]  # by their path in the result's pytree
+    identity: Identity
+
+
+class NewerFormat(Exception):
+    pass
+
+
+class Checkpoint:
+    def __init__(self, folder: Path, identity: Identity) -> None:
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.identity = folder, identity
+
+    def save(self, rows: slice, results: dict[str, np.ndarray]) -> None:
+        header = {"format_version": FORMAT_VERSION, "start": rows.start, "stop": rows.stop, "leaves": list(results)}
+        header |= self.identity._asdict()
+        with atomically(self.folder / f"chunk-{rows.start:012d}-{rows.stop:012d}.npz") as file:
+            np.savez(file, *results.values(), header=np.array(json.dumps(header)), allow_pickle=False)
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Those that are whole. A damaged one is passed over, and so gets solved again."""
+        for path in sorted(self.folder.glob("chunk-*.npz")):
+            try:
+                chunk = _read(path)
+            except NewerFormat as error:
+                raise ValueError(f"{path} has checkpoint format {error}, which needs a newer jaxopt_global") from None
+            except _DAMAGE:
+                continue
+            if chunk.identity.parameters != self.identity.parameters:
+                raise self.refusal("other parameters")
+            if chunk.identity.environment == self.identity.environment and chunk.identity.program != self.identity.program:
+                raise self.refusal("another problem")
+            yield chunk
+
+    def refusal(self, what: str) -> ValueError:
+        return ValueError(f"the checkpoint {self.folder} holds a sweep of {what}; choose another folder, or delete this one")
+
+
+def _read(path: Path) -> Chunk:
+    with zipfile.ZipFile(path) as archive:
+        if archive.testzip() is not None:
+            raise zipfile.BadZipFile(path)
+    with np.load(path, allow_pickle=False) as arrays:
+        header = json.loads(str(arrays["header"]))
+        if header["format_version"] > FORMAT_VERSION:
+            raise NewerFormat(header["format_version"])
+        results = {name: arrays[f"arr_{k}"] for k, name in enumerate(header["leaves"])}
+    return Chunk(slice(header["start"], header["stop"]), results, Identity(*(header[key] for key in Identity._fields)))
