@@ -48,6 +48,7 @@ class QBB(TreeSearch):
         inner_steps: Newton steps on each relaxation. The bound is valid after any number.
     """
 
+    encloses: ClassVar[bool] = True
     default_steps: ClassVar[int] = 2_000_000
     coefficients: Literal["per_variable", "uniform", "eigenvalue"] | float | tuple[float, ...] = "per_variable"
     start: Literal["simplex", "kuhn"] = "simplex"

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.polish import LARGEST_POLISHED, Polished, polish
+from jaxopt_global.convex.polish import LARGEST_POLISHED, Polished, polish, polish_on_tape
 from jaxopt_global.core.batch import chunked
 from jaxopt_global.core.compat import on_cpu
 from jaxopt_global.core.problem import Problem
@@ -23,14 +23,19 @@ from jaxopt_global.sensitivity.implicit import Optimum
 
 @functools.partial(jax.jit, static_argnames="solver")
 def solve(problem: Problem, solver: Solver) -> Solution:
-    return finish(problem, solver.run(detach(problem)))
+    return finish(problem, solver.run(detach(problem)), solver.encloses)
 
 
-def finish(problem: Problem, state: State) -> Solution:
+def finish(problem: Problem, state: State, enclosable: bool = False) -> Solution:
     """`problem` still carries its derivatives; `state` came from a detached copy."""
     fixed = detach(problem)
     stop = first_status((fixed.is_invalid(), Status.INVALID), default=state.status)
-    branches, watched, pinned, found = chunked(_polish, 4096 if on_cpu() else 2**16)(fixed, state.x, state.value, state.bound, stop)
+    wanted = (stop != Status.INVALID) & (stop != Status.INFEASIBLE) & (stop != Status.UNBOUNDED) & (fixed.tol.max_steps > 0)
+    if enclosable and not any(map(kinks.has_kinks, (problem.objective, problem.ineq, problem.eq))):
+        (_, branches, watched), pinned = kinks.as_it_is(fixed)
+        found = polish_on_tape(fixed, state.x, state.bound, wanted)
+    else:
+        branches, watched, pinned, found = chunked(_polish, 512 if on_cpu() else 2**16)(fixed, state.x, state.value, state.bound, wanted)
     return conclude(kinks.Smoothed(problem, branches, watched), pinned, found, dataclasses.replace(state, status=stop))
 
 
@@ -43,8 +48,7 @@ def conclude(smoothed: kinks.Smoothed, pinned: Array, found: Polished, state: St
     return assemble(optimum, ineq, eq, (bound, gap, status), {"steps": state.steps} | state.details(), problem.layout.unflatten)
 
 
-def _polish(problem: Problem, x: Array, value: Array, bound: Array, stop: Array) -> tuple[Any, Array, Array, Polished]:
+def _polish(problem: Problem, x: Array, value: Array, bound: Array, wanted: Array) -> tuple[Any, Array, Array, Polished]:
     reach = jnp.minimum(20 * problem.tol.allowed_gap(value), 3e-3)
     smoothed, pinned = kinks.smooth_at(problem, x, reach) if problem.size <= LARGEST_POLISHED else kinks.as_it_is(problem)
-    wanted = (stop != Status.INVALID) & (stop != Status.INFEASIBLE) & (stop != Status.UNBOUNDED) & (problem.tol.max_steps > 0)
     return smoothed.branches, smoothed.watched, pinned, polish(smoothed, pinned, x, bound, wanted)

@@ -1,13 +1,13 @@
 """Everything that depends on the version of JAX, or on what XLA does with a program."""
 
 import contextvars
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
@@ -74,17 +74,17 @@ def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[.
         def routine(inputs: dict[int, Any]) -> Any:
             filled = [inputs[k] if k in inputs else np.zeros(a.shape, a.dtype) for k, a in enumerate(leaves)]
             # XLA aborts on a routine with an argument that it never reads, so this one reads them all.
-            firsts = (a[(0,) * a.ndim] != 0 for k, a in inputs.items() if k >= certain)
-            witness = functools.reduce(jnp.logical_xor, firsts, jnp.bool(False))
+            firsts = [lax.slice(a.ravel(), (0,), (1,)).astype(bool) for k, a in inputs.items() if k >= certain]
+            witness = lax.concatenate(firsts, 0) if firsts else None
             context = contextvars.copy_context()
             context.run(_inside_routine.set, True)
             results = context.run(function, *tree.unflatten(filled))
             # The barrier keeps an argument from being returned as it is, which would put the mark on its producer.
-            return jax.lax.optimization_barrier((results, witness))
+            return lax.optimization_barrier((results, witness))
 
         # This barrier keeps XLA from moving a constant argument inside, which would leave it unread.
-        outputs = jax.jit(routine)(jax.lax.optimization_barrier({k: a for k, a in enumerate(leaves) if jnp.size(a)}))
-        return jax.lax.optimization_barrier(set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false"))[0]
+        outputs = jax.jit(routine)(lax.optimization_barrier({k: a for k, a in enumerate(leaves) if jnp.size(a)}))
+        return lax.optimization_barrier(set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false"))[0]
 
     return call
 
@@ -96,7 +96,7 @@ def staged(function: Callable[..., T], *args: Any) -> T:
     """
     if not _inside_routine.get():
         return function(*args)
-    results = jax.jit(lambda *inner: jax.lax.optimization_barrier(function(*inner)))(*args)
+    results = jax.jit(lambda *inner: lax.optimization_barrier(function(*inner)))(*args)
     return set_xla_metadata(results, inlineable="false")
 
 

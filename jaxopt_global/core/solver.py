@@ -62,6 +62,7 @@ class Solver(abc.ABC):
     # The entry points that accept this algorithm, and its step limit when the user gives none.
     solves: ClassVar[tuple[str, ...]] = ("minimize",)
     default_steps: ClassVar[int] = 1000
+    encloses: ClassVar[bool] = False  # whether it works from enclosures, and so takes no convexity on trust
 
     @abc.abstractmethod
     def init(self, problem: Any) -> Any:

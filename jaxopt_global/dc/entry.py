@@ -119,8 +119,8 @@ def _limit(solver: Solver, max_steps: Any) -> Any:
 @functools.partial(jax.jit, static_argnames="solver")
 def _solve(problem: Problem, solver: Solver) -> Solution:
     state = solver.run(detach(problem))
-    if not isinstance(solver, BranchAndBound):
+    if not solver.encloses:
         # A feasible point well below the bound shows that the convexity it rests on is false.
         refuted = (state.bound < jnp.inf) & (state.bound > state.value + 100 * detach(problem.tol).allowed_gap(state.value))
         state = dataclasses.replace(state, status=first_status((refuted, Status.NOT_CONVEX), default=state.status))
-    return finish(problem, state)
+    return finish(problem, state, solver.encloses)

@@ -60,7 +60,9 @@ class LocalMethod(Solver):
 
     def init(self, problem: Problem) -> _State:
         x, region = problem.start(), linear_part(problem)
-        starts = jnp.concatenate([x[None], evidence.scattered(problem.lower, problem.upper, x, self.starts - 1)])
+        starts = evidence.scattered(problem.lower, problem.upper, x, self.starts)
+        # The very middle of a symmetric problem is a critical point, and often the worst.
+        starts = starts.at[0].set(x + (starts[0] - x) / 16 if problem.x0 is None else x)
         points = jax.vmap(lambda start: nearest(problem, region, start))(starts)
         values, nothing = jax.vmap(problem.feasible_value)(points), jnp.zeros(self.starts, bool)
         refuted = evidence.bulges(lambda x: jnp.stack([half(x) for half in halves(problem)]), problem.lower, problem.upper, x)
