@@ -69,7 +69,7 @@ def dense(settings: dict[str, Any]) -> str:
         values, seconds = harness.looped(lambda k, single=single, low=low, kinds=kinds: daqp.solve(*single[k], low, kinds)[1], size)
         row = {"batch": name, "proved": harness.proved(ours.result), "first call": duration(ours.cold), "warm, each": duration(ours.warm / size)}
         row |= {"qpax": duration(theirs.warm / size), "over qpax": rounded(theirs.warm / ours.warm), "DAQP": duration(seconds)}
-        row |= {"over DAQP": rounded(seconds * size / ours.warm), "difference": f"{np.abs(values - ours.result.value).max():.0e}"}
+        row |= {"over DAQP": rounded(seconds * size / ours.warm), "difference": f"{np.abs(np.array(values) - ours.result.value).max():.0e}"}
         rows.append(harness.logged(row | {"break-even with DAQP": harness.break_even(ours, size, seconds)}))
     linear, highs = [], quiet_highs()
     for n in settings["sizes"]:
@@ -78,7 +78,7 @@ def dense(settings: dict[str, Any]) -> str:
         values, seconds = harness.looped(lambda k, data=data: by_highs(*(a[k] for a in data), -5, 5, highs)[0], 128)
         row = {"batch": f"LP, n = {n}", "proved": harness.proved(ours.result), "first call": duration(ours.cold)}
         row |= {"warm, each": duration(ours.warm / len(data[0])), "HiGHS": duration(seconds), "over HiGHS": rounded(seconds * len(data[0]) / ours.warm)}
-        row |= {"difference": f"{np.abs(values - ours.result.value[:128]).max():.0e}", "break-even": harness.break_even(ours, len(data[0]), seconds)}
+        row |= {"difference": f"{np.abs(np.array(values) - ours.result.value[:128]).max():.0e}", "break-even": harness.break_even(ours, len(data[0]), seconds)}
         linear.append(harness.logged(row))
     return f"{harness.table(rows)}\n\n{harness.table(linear)}"
 

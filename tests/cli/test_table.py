@@ -1,0 +1,56 @@
+import pytest
+
+from jaxopt_global.cli.errors import InputError
+from jaxopt_global.cli.results import inert
+from jaxopt_global.cli.table import read_table
+
+CLEAN = "name,a,b\nété,1.5,-2\nx,1250.25,3e-2\n"
+
+
+def read(tmp_path, content, **options):
+    (path := tmp_path / "p.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return {name: column.tolist() for name, column in read_table(path, ["a", "b"], **options).items()}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        "sep=;\nname;a;b\nété;1,5;-2\nx;1.250,25;3E-02\n",
+        'My runs, 2026,\n,,\nname, A , B,\n\nété,"1.5",−2,\n,,\nx,"1,250.25",0.03,\n',
+    ],
+)
+def test_saved_forms_read_alike(tmp_path, content):
+    assert read(tmp_path, content) == {"name": ["été", "x"], "a": [1.5, 1250.25], "b": [-2, 0.03]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a;b\n1;2\n1,234;5\n", "row 3, column 'a'.*ambiguous"),
+        ("a,b\n1,two\n", "row 2, column 'b'.*not a number"),
+        ("a,b\n\n1,\n", "row 3, column 'b'.*empty"),
+        ("a,b\n1,5,2\n", "row 2, column 3"),
+        ("a;b\n1,5;2,5\n1.5;2\n", "row 3, column 'a'"),
+        ("a,bb\n1,2\n", "did you mean 'bb'"),
+        ("a,b,A\n1,2,3\n", "twice"),
+        ("a,b\n", "no rows"),
+        (CLEAN.encode("cp1252"), "row 2.*encoding"),
+    ],
+)
+def test_bad_cells_are_located(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    assert read(tmp_path, "a;b\n1,234;5\n", decimal=",")["a"] == [1.234]
+    assert read(tmp_path, CLEAN.encode("cp1252"), encoding="cp1252")["name"][0] == "été"
+
+
+def test_text_never_becomes_a_formula():
+    assert list(map(inert, ["=1+1", " @x", "-a", "+x", "\tb", "-1.5", "ok", ""])) == ["'=1+1", "' @x", "'-a", "'+x", "'\tb", "-1.5", "ok", ""]

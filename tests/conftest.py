@@ -1,0 +1,30 @@
+"""The suite spends its time compiling, so it turns LLVM's optimiser off. Tests of rounding turn it back on."""
+
+import os
+
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+pytest.register_assert_rewrite("tests.support")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_programs():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def unpolished(monkeypatch):
+    """Leaves an algorithm's own point as the answer, so that Newton's method cannot hide its faults."""
+    from jaxopt_global.convex import finish
+    from jaxopt_global.convex.polish import Polished
+
+    def as_found(problem, x, *_):
+        y = jax.numpy.zeros(problem.ineq.size + problem.eq.size, x.dtype)
+        return [], y[:0].astype("int32"), y[:0] > 0, Polished(x, problem.objective(x), problem.violation(x), y, 0 * x)
+
+    monkeypatch.setattr(finish, "_polish", as_found)

@@ -1,0 +1,64 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_global as jg
+from jaxopt_global.core.function import trace
+from jaxopt_global.core.layout import flatten_box
+
+
+@pytest.mark.parametrize(
+    ("call", "named"),
+    [
+        (lambda: jg.minimize(jnp.sum, [0, 0], [1, 1, 1]), "upper"),
+        (lambda: jg.minimize(jnp.sum, {"a": 0.0}, {"b": 1.0}), "upper"),
+        (lambda: jg.minimize(jnp.sum, None, 1), "lower"),
+        (lambda: jg.minimize(jnp.sum, [0, None], 1), "lower"),
+        (lambda: jg.minimize(jnp.sum, "low", 1), "lower"),
+        (lambda: jg.minimize(jnp.sum, [], []), "empty"),
+        (lambda: jg.minimize(jnp.sin, [0, 0], 1), "fun"),
+        (lambda: jg.minimize(3, 0, 1), "fun"),
+        (lambda: jg.minimize(jnp.sum, 0, 1, ineq=lambda x: x > 0), "ineq"),
+        (lambda: jg.minimize(jnp.sum, [0, 0], 1, x0=[0, 0, 0]), "x0"),
+        (lambda: jg.minimize(jnp.sum, 0, 1, args=jnp.ones(2)), "args"),
+        (lambda: jg.minimize(jnp.sum, 0, 1, atol=-1), "atol"),
+        (lambda: jg.minimize(jnp.sum, 0, 1, solver="QBB"), "solver"),
+        (lambda: jg.minimize(jnp.sum, 0, 1, solver=jg.Wolfe()), "solve_qp"),
+        (lambda: jg.minimize(jax.lax.lgamma, 1, 2), "lgamma"),
+        (lambda: jg.minimize(lambda x: x[jnp.argmax(x)], [0, 0], 1), "argmax"),
+        (lambda: jg.solve_qp(np.eye(3), [1, 1]), "P must"),
+        (lambda: jg.solve_lp([1, 1], G=[[1, 1]]), "G and h"),
+        (lambda: jg.solve_lp([1, 1], A=[[1, 1]], b=[1, 2]), "b must"),
+        (lambda: jg.solve_lp([1, 1], lb=[0, 0, 0]), "lb must"),
+        (lambda: jg.minimize_fractional(lambda x: x, lambda x: x[:2], [1, 1, 1], 2), "denominators"),
+        (lambda: jg.minimize_reverse_convex(jnp.exp, jnp.square, 0, 1, solver=jg.EdgeSearch()), "linear objective"),
+        (lambda: jg.QBB(split=0.9), "split"),
+    ],
+)
+def test_a_mistake_is_named_at_trace_time(call, named):
+    with pytest.raises((TypeError, ValueError), match=named):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "shape", "dtype"),
+    [
+        ([0, 1], (2, 3), (2,), "float64"),
+        (np.zeros((2, 1), int), 5, (2, 1), "float64"),
+        (0, np.ones(3, np.float32), (3,), "float32"),
+        (np.float32(0), 1.0, (), "float32"),
+    ],
+)
+def test_bounds_give_the_shape_and_the_precision(lower, upper, shape, dtype):
+    layout, low, _ = flatten_box(lower, upper)
+    assert (layout.unflatten(low).shape, low.dtype) == (shape, dtype)
+
+
+def test_programs_are_equal_just_if_only_their_data_differ():
+    def program(weights, power=2, index=(0, 1)):
+        return trace(lambda x: jax.nn.relu(weights @ x[np.array(index)]) ** power, np.zeros(2)).program
+
+    assert program(np.ones(2)) == program(np.arange(2.0))
+    assert program(np.ones(2)) != program(np.ones(2), power=3)
+    assert program(np.ones(2)) != program(np.ones(2), index=(1, 0))

@@ -1,0 +1,45 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxopt_global as jg
+
+PACKAGE = Path(jg.__file__).parent
+LAYERS = [["core"], ["enclosure"], ["sensitivity"], ["qp"], ["convex"], ["branch"], ["semi_infinite", "fractional", "dc"], ["sweeps", "plot"], ["cli"]]
+RANK = {name: k for k, layer in enumerate(LAYERS) for name in layer}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_only_to_earlier_layers():
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports(path) if own in RANK else ():
+            other = name.split(".")[1] if name.startswith("jaxopt_global.") else own
+            assert other == own or RANK[other] < RANK[own], f"{path} imports {name}"
+
+
+def test_solvers_use_no_peer_no_callback_and_no_private_jax():
+    for path in PACKAGE.rglob("*.py"):
+        assert not [name for name in imports(path) if name.startswith(("scipy", "jax._src", "pyscipopt", "cvxpy"))]
+        assert "_callback" not in path.read_text()
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    script = (
+        "import jax, chex, optax; before = dict(jax.config.values); import jaxopt_global;"
+        "assert before == dict(jax.config.values); jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
+    )
+    assert subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent).returncode == 0
+
+
+def test_the_reference_names_everything_public():
+    text = (PACKAGE.parent / "docs" / "api.md").read_text()
+    assert [name for name in [*jg.__all__, *jg.reductions.__all__, *jg.plot.__all__] if f"`{name}" not in text and f".{name}" not in text] == []
