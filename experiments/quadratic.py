@@ -94,7 +94,8 @@ def disguised(data: dict[str, np.ndarray], seed: int) -> dict[str, np.ndarray]:
 def padded(data: dict[str, np.ndarray], n: int, m: int, p: int) -> dict[str, np.ndarray]:
     """With idle variables and empty rows added, so that problems of similar size share one compilation."""
     shapes = {"P": (n, n), "q": (n,), "G": (m, n), "h": (m,), "A": (p, n), "b": (p,), "lb": (n,), "ub": (n,)}
-    return {name: np.pad(data[name], [(0, want - have) for want, have in zip(shape, data[name].shape)]) for name, shape in shapes.items()}
+    larger = {name: np.pad(data[name], [(0, want - have) for want, have in zip(shape, data[name].shape)]) for name, shape in shapes.items()}
+    return larger | {"P": larger["P"] + np.diag(np.arange(n) >= len(data["q"]))}
 
 
 def size_classes(problems: dict[str, tuple[dict[str, np.ndarray], float]], limits: list[int]) -> dict[str, tuple[int, ...]]:

@@ -19,7 +19,7 @@ from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.tape import Tape
 
-_ENOUGH_CONTRACTION = 0.25  # a box whose every side shrank to this share is bounded again before it is cut
+_ENOUGH_CONTRACTION = 0.3  # a box with a side that shrank to this share is bounded again before it is cut
 
 
 class _Known(NamedTuple):
@@ -27,6 +27,14 @@ class _Known(NamedTuple):
     outside: Array  # the function is undefined on the whole box
     lipschitz: Array
     smooth: Array
+
+
+class _Bounded(NamedTuple):
+    bound: Array
+    gradient: Interval  # the sharpest enclosure
+    coupled: Interval
+    step: Array  # Newton's, or NaN
+    coarse: Array  # the box is still so wide that second-order bounds lose
 
 
 class BoxExpander:
@@ -54,9 +62,9 @@ class BoxExpander:
     def _in_stages(self, cells: Array, data: Array) -> Expansion:
         # Separate routines compile side by side, and faster than one long one.
         rows, point, value = fused(self._evaluate)(cells, data)
-        gradient, coupled, bound, step = fused(_bound)(cells, rows)
-        children, alive, lost = fused(_divide)(cells, rows, data, gradient, coupled, bound, step)
-        return Expansion(children, alive, bound, lost, point, value)
+        bounded = fused(_bound)(cells, rows)
+        children, alive, lost = fused(_divide)(cells, rows, data, bounded)
+        return Expansion(children, alive, bounded.bound, lost, point, value)
 
     def _evaluate(self, cells: Array, data: Array) -> tuple[Array, Array, Array]:
         (lo, hi, centre), data = jnp.split(cells, 3), data[2 * self.size :]
@@ -79,23 +87,23 @@ def _read(cells: Array, rows: Array) -> tuple[taylor.Taylor, _Known]:
     return t, _Known(natural.lo, undefined.lo > 0.5, rough.hi < 0.5, rough.hi + kinked.hi < 0.5)
 
 
-def _bound(cells: Array, rows: Array) -> tuple[Interval, Interval, Array, Array]:
+def _bound(cells: Array, rows: Array) -> _Bounded:
     t, known = _read(cells, rows)
     coupled = stored(taylor.coupled_slope(t))
     t = t._replace(gradient=stored(taylor.sharpest_gradient(t, coupled, known.smooth)))
     convex, step = taylor.convex_bound_and_step(t)
-    bound = jnp.maximum(known.least, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
-    bound = jnp.where(known.smooth, jnp.maximum(bound, jnp.maximum(convex, taylor.separable_bound(t))), bound)
-    return t.gradient, coupled, bound, jnp.where(known.smooth, step, jnp.nan)
+    first = jnp.maximum(known.least, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
+    second = jnp.where(known.smooth, jnp.maximum(convex, taylor.separable_bound(t)), -jnp.inf)
+    first, second = stored((first, second))
+    return _Bounded(jnp.maximum(first, second), t.gradient, coupled, jnp.where(known.smooth, step, jnp.nan), first > second)
 
 
-def _divide(
-    cells: Array, rows: Array, data: Array, gradient: Interval, coupled: Interval, bound: Array, step: Array
-) -> tuple[Array, Array, Array]:
-    t, known = _read(cells, rows)
-    t, root = t._replace(gradient=gradient), Interval(*jnp.split(data[: 2 * len(step)], 2))
-    kept, two_faces = stored(_contract(t, root, coupled, known.lipschitz, known.smooth))
-    children, cut, shrunk = _branch(t, kept, root, two_faces, known.lipschitz, t.centre + step)
+def _divide(cells: Array, rows: Array, data: Array, bounded: _Bounded) -> tuple[Array, Array, Array]:
+    (t, known), bound = _read(cells, rows), bounded.bound
+    t, root = t._replace(gradient=bounded.gradient), Interval(*jnp.split(data[: 2 * len(t.centre)], 2))
+    kept, two_faces = stored(_contract(t, root, bounded.coupled, known.lipschitz, known.smooth))
+    halves, cut, shrunk = stored(_halves(t, kept, root, two_faces, known.lipschitz))
+    children = jnp.concatenate([*halves, _centres(halves, bounded, t.centre + bounded.step)], 1)
     # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
     noise = t.value.hi - t.value.lo
     exhausted = (known.lipschitz & (bound >= t.value.lo - noise) & (noise < jnp.inf)) | bisect.overflowed(bound)
@@ -125,26 +133,27 @@ def _contract(t: taylor.Taylor, root: Interval, coupled: Interval, lipschitz: Ar
     return kept, concave & (kept.lo < kept.hi)
 
 
-def _branch(
-    t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array, newton_point: Array
-) -> tuple[Array, Array, Array]:
+def _halves(t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array) -> tuple[Interval, Array, Array]:
     """Both children of each contracted box, whether it can be cut, and whether the first child is all of it."""
-    halves, cut, shrunk = stored(_halves(t, box, root, two_faces, lipschitz))
-    # Newton's point polishes the incumbent as the search goes. Downhill ends reach minima on a domain's edge.
-    middle = stored(bisect.cut_points(halves))
-    downhill = jnp.where(t.gradient.lo >= 0, halves.lo, jnp.where(t.gradient.hi <= 0, halves.hi, middle))
-    near = every((newton_point >= halves.lo) & (newton_point <= halves.hi) | (halves.lo == halves.hi), 1)
-    centre = jnp.clip(jnp.where(near[:, None], newton_point, downhill), *halves)
-    return jnp.concatenate([*halves, jnp.where(jnp.isfinite(centre), centre, middle)], 1), cut, shrunk
-
-
-def _halves(
-    t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array
-) -> tuple[Interval, Array, Array]:
     points, width, before = stored(bisect.cut_points(box)), box.hi - box.lo, t.box.hi - t.box.lo
     smear = times(width, jnp.maximum(-t.gradient.lo, t.gradient.hi))
     score = jnp.where(lipschitz & (largest(smear) < jnp.inf), smear, bisect.relative_width(box, root))
     side, cut = bisect.best_side(score, bisect.can_cut(box, points) | two_faces)
-    shrunk = some(width < before) & (~cut | every((width <= _ENOUGH_CONTRACTION * before) & (width < jnp.inf)))
+    shrunk = some(width < jnp.where(cut, _ENOUGH_CONTRACTION, 1) * before)
     ends = Interval(jnp.where(two_faces, box.hi, points), jnp.where(two_faces, box.lo, points))
     return bisect.halves(box, stored(side & ~shrunk), ends), cut, shrunk
+
+
+def _centres(halves: Interval, bounded: _Bounded, newton_point: Array) -> Array:
+    """Newton's point if it is inside, which polishes the incumbent as the search goes.
+
+    Otherwise the middle, or on a coarse box Baumann's (1988) centre, which leans downhill. On a monotone side
+    that is the end itself, which also reaches a minimum on the edge of a domain.
+    """
+    middle, (least, most) = stored(bisect.cut_points(halves)), bounded.gradient
+    lean = stored(jnp.where(bounded.coarse & (most - least < jnp.inf), 0.5 - most / (most - least), 0))
+    leaning = middle + times(lean, halves.hi - halves.lo)
+    downhill = jnp.where(least >= 0, halves.lo, jnp.where(most <= 0, halves.hi, leaning))
+    near = every((newton_point >= halves.lo) & (newton_point <= halves.hi) | (halves.lo == halves.hi), 1)
+    centre = jnp.where(near[:, None], newton_point, downhill)
+    return jnp.where(jnp.isfinite(centre), jnp.clip(centre, *halves), middle)

@@ -1,6 +1,6 @@
 """Expands the nodes of a constrained problem: propagate, relax, reduce, look for a feasible point, branch.
 
-A cell is the lower ends, the upper ends and the parent's relaxed point, over the columns of the lifted problem.
+A cell is the lower ends, then the upper ends, of the columns of the lifted problem.
 """
 
 import functools
@@ -27,10 +27,9 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.regularity import undefined
 from jaxopt_global.enclosure.tape import Tape
 
-import os
-_PROPAGATION_ROUNDS = int(os.environ.get('R',3))
-_ENOUGH_REDUCTION = float(os.environ.get('S',.5))  # if the side to cut has just shrunk to this share, the node is relaxed again instead
-_PULL = float(os.environ.get('PULL',.3))  # of the cut, from the relaxed point towards the middle
+_PROPAGATION_ROUNDS = 3
+_ENOUGH_REDUCTION = 0.5  # if the side to cut has just shrunk to this share, the node is relaxed again instead
+_PULL = 0.3  # of the cut, from the relaxed point towards the middle
 
 
 class ConstrainedExpander:
@@ -60,11 +59,11 @@ class ConstrainedExpander:
 
     def _in_stages(self, block: Block) -> Expansion:
         n, count = self.size, len(self._lifting.coefficients)
-        lo, hi, hint = jnp.split(block.cells, 3)
+        lo, hi = jnp.split(block.cells, 2)
         root_lo, root_hi, least, most, data = jnp.split(block.data, np.cumsum([n, n, count, count]))
         root, cutoff = Interval(root_lo, root_hi), block.tol.cutoff(block.incumbent)
         box, operands, natural, empty = fused(self._propagate)(Interval(lo, hi), cutoff, data)
-        node = fused(self._enclose)(box, operands, hint, Interval(least, most), cutoff, data)
+        node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data)
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural, relaxed.bound)
         remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
@@ -90,7 +89,7 @@ class ConstrainedExpander:
         ranges, natural, empty = la.repeat(_PROPAGATION_ROUNDS, narrow, (padded, floor[0], jnp.zeros(len(cutoff), bool)))
         return Interval(*(end[:columns] for end in ranges)), Interval(*(end[columns:] for end in ranges)), natural, empty
 
-    def _enclose(self, box: Interval, operands: Interval, hint: Array, coefficients: Interval, cutoff: Array, data: Array) -> NodeData:
+    def _enclose(self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array) -> NodeData:
         n, products, lanes = self.size, len(self._lifting.products), len(cutoff)
         u, v, w = (Interval(*ends) for ends in zip(*(jnp.split(end, [products, 2 * products]) for end in operands)))
         facets = envelopes.mccormick(u, v)
@@ -127,5 +126,5 @@ class ConstrainedExpander:
         below = ((0, len(truth)), (0, 0))
         points = jnp.pad(points, below)
         halves = bisect.halves(relaxed.box, stored(jnp.pad(side & ~shrunk, below)), Interval(points, points))
-        children = jnp.concatenate([*halves, jnp.broadcast_to(relaxed.point, halves.lo.shape)], 1)
+        children = jnp.concatenate(halves, 1)
         return children, jnp.stack([cut, cut & ~shrunk])

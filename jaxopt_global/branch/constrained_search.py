@@ -57,7 +57,7 @@ class ConstrainedSearch(TreeSearch):
         sides = jnp.where(linear > inequalities, -forms[:, -1], -jnp.inf), -forms[:, -1]
         lower, upper = implied_box(forms[:, :n], *sides, problem.lower, problem.upper)
         anything = jnp.full(len(lifting.operations), jnp.inf, lower.dtype)
-        root = jnp.concatenate([lower, -anything, upper, anything, lower * jnp.nan, anything * jnp.nan])
+        root = jnp.concatenate([lower, -anything, upper, anything])
         expander = ConstrainedExpander(functions, inequalities, variables, data, lifting)
         lane_data = jnp.concatenate([lower, upper, *coefficients, values])
         return self.one_lane(expander, root[None], lane_data, *hinted(problem), problem.tol, status)

@@ -18,6 +18,7 @@ from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import choose, record
+from jaxopt_global.core.selection import highest
 from jaxopt_global.core.solver import Solver, State, fresh, improve, require
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import by_precision
@@ -76,7 +77,7 @@ class CuttingMethod(Solver):
     def init(self, problem: Problem) -> CuttingState:
         oracle, x = self.oracle(problem), problem.start()
         fresh_cuts = len(jax.eval_shape(oracle.worst, x).number)
-        capacity = self.capacity or 2 * (problem.size + 2) + 2 * fresh_cuts
+        capacity = self.capacity or 2 * (problem.size + 2) + fresh_cuts + 1
         zero, region = jnp.zeros((), x.dtype), linear_part(problem)
         if problem.constrained:
             x = jnp.clip(solve_roughly(region.program(-x, jnp.eye(len(x), dtype=x.dtype))).x, problem.lower, problem.upper)
@@ -142,7 +143,8 @@ class CuttingMethod(Solver):
         reach = la.largest(jnp.where(cuts.capping, la.total(cuts.slopes**2 / la.diagonal(metric), 1), 0) * (state.idle <= 1))
         give = 1 / (100 * jnp.maximum(reach, problem.tol.allowed_gap(level)) + jnp.finfo(level.dtype).tiny ** 0.5)
         hessian = jnp.pad(metric, (0, 1)) + jnp.diag(jnp.pad(give[None], (n, 0)))
-        found = solve_roughly(cuts.epigraph(state.region, state.centre, level).program(la.one_hot(n, n + 1).astype(level.dtype), hessian))
+        model, cost = cuts.epigraph(state.region, state.centre, level), la.one_hot(n, n + 1).astype(level.dtype)
+        found = solve_roughly(model.program(cost, hessian, self._budget(problem, state, model)))
         solved = found.status == Status.OPTIMAL
         weights = jnp.where(solved, jnp.maximum(found.y[n + 1 : n + 1 + len(state.weights)], 0), 0)
         needed = 2 * jnp.where(cuts.capping, 0, weights).sum()
@@ -154,9 +156,13 @@ class CuttingMethod(Solver):
         trial = jnp.clip(state.centre + jnp.where(solved, found.x[:n], 0), problem.lower, problem.upper)
         return dataclasses.replace(state, trial=trial, promised=promised, restrained=effort > promised / 100, weights=weights, penalty=penalty)
 
+    def _budget(self, problem: Problem, state: CuttingState, model: Polyhedron) -> Array:
+        """A lane that has ended is still stepped with its chunk, but need not pivot."""
+        return jnp.where(self.unfinished(problem, state), 20 + 5 * sum(model.rows.shape), 0)
+
     def _surround(self, problem: Problem, state: CuttingState, metric: Array) -> CuttingState:
         gap = problem.tol.allowed_gap(state.level)
-        floor = model_floor(state.cuts, state.region, state.centre, la.finite_or(state.level, 0), state.promised <= 10 * gap)
+        floor = model_floor(state.cuts, state.region, state.centre, la.finite_or(state.level, 0), (state.promised <= 10 * gap) & self.unfinished(problem, state))
         settled = (state.excess <= problem.tol.feas_tol / 4) | (state.promised == 0)
         probing = (state.promised <= gap / 30) & settled & (state.level < jnp.inf)
         length = jnp.minimum(jnp.sqrt(state.probe_size * gap / la.total(floor.step * la.matvec(metric, floor.step))), 1)
@@ -208,7 +214,7 @@ def _with_cuts(state: CuttingState, new: Cuts) -> CuttingState:
         urgency = new.at(state.trial) - jnp.where(new.capping, la.finite_or(state.level - state.promised, -jnp.inf), 0)
         new = jax.tree.map(lambda rows: rows[jnp.argsort(-jnp.nan_to_num(urgency, nan=-jnp.inf))[:count]], new)
     staleness = jnp.where(cuts.live, state.idle - weights / (1 + weights.max()), jnp.inf)
-    slots = jax.lax.top_k(staleness, count + 1)[1]
+    slots = highest(staleness, count + 1)
     crowded = (weights[slots[:count]] > 0).any()
     share = weights / jnp.maximum((weights * cuts.capping).sum(), jnp.finfo(weights.dtype).tiny ** 0.25)
     aggregate = jax.tree.map(lambda rows: rows[:1], cuts)._replace(

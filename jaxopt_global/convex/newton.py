@@ -65,11 +65,11 @@ def equality_direction(at: Local, held: Array, y: Array) -> Direction:
         n, gradient = len(at.x), la.finite_or(at.gradient, 0)
         if len(y):
             free = ~held_at_bounds(at, at.gradient + la.vecmat(y, at.jacobian))
-            inverse = la.kkt_inverse(at.hessian, at.jacobian, free, held)
+            factors = la.kkt_inverse(at.hessian, at.jacobian, free, held)
+            both = stored(-la.kkt_solve(factors, at.jacobian, gradient, jnp.where(held, at.residuals, 0)))
         else:
             free = ~held_at_bounds(at, at.gradient)
-            inverse = la.inverse_psd(at.hessian, free)[0]
-        both = stored(-la.matvec(inverse, jnp.concatenate([gradient, jnp.where(held, at.residuals, 0)])))
+            both = stored(-la.matvec(la.inverse_psd(at.hessian, free)[0], gradient))
         z = jnp.where(free, 0, -(at.gradient + la.vecmat(both[n:], at.jacobian)))
         return Direction(both[:n], both[n:], jnp.where(z == z, z, 0), jnp.bool(False))
 

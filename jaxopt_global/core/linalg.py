@@ -161,17 +161,17 @@ def gram(rows: Array) -> Array:
     return repeat(len(rows), lambda k, g: g + at(rows, k)[:, None] * at(rows, k), jnp.zeros((size, size), rows.dtype))
 
 
-def kkt_inverse(hessian: Array, rows: Array, free: Array, active: Array) -> Array:
-    """A generalised inverse of `[[hessian, rows.T], [rows, 0]]`, on the `free` variables and the `active` rows.
+def kkt_inverse(hessian: Array, rows: Array, free: Array, active: Array) -> tuple[Array, Array]:
+    """What `kkt_solve` needs for `[[hessian, rows.T], [rows, 0]]`, on the `free` variables and the `active` rows.
 
-    A row that depends on earlier ones is left out, and so is a variable along which nothing changes.
+    That is a generalised inverse with `rows.T @ diag(weights) @ rows` added to the first block, which makes it
+    invertible, and the weights. A row that depends on earlier ones is left out, and so is a variable that has no effect.
     """
     n, m = len(hessian), len(rows)
     hessian, rows = jnp.where(free[:, None] & free, hessian, 0), jnp.where(active[:, None] & free, rows, 0)
-    # Adding the rows' squares makes the first block invertible without moving the solution.
     lengths, scale = total(rows * rows, 1), magnitude(hessian)
-    weights = ratio(jnp.where(scale > 0, scale, 1) * math.pi, lengths, lengths > 0, 0)
-    stiff = hessian + gram(rows * jnp.sqrt(weights)[:, None])
+    weights = stored(ratio(jnp.where(scale > 0, scale, 1) * math.pi, lengths, lengths > 0, 0))
+    stiff = hessian + gram(stored(rows * jnp.sqrt(weights)[:, None]))
     matrix = jnp.block([[stiff, rows.T], [rows, jnp.zeros((m, m), rows.dtype)]])
     size = jnp.pad(jnp.abs(diagonal(stiff)) + jnp.abs(diagonal(hessian)), (0, m), constant_values=jnp.inf)
     matrix, swept = sweep_where(matrix, dependence(matrix) * size)
@@ -179,7 +179,13 @@ def kkt_inverse(hessian: Array, rows: Array, free: Array, active: Array) -> Arra
         size = jnp.where(jnp.arange(n + m) < n, jnp.inf, jnp.abs(diagonal(matrix)))
         matrix, rows_swept = sweep_where(matrix, dependence(matrix) * size)
         swept |= rows_swept
-    return swept_inverse(matrix, swept) + jnp.diag(jnp.pad(weights, (n, 0)) * swept)
+    return swept_inverse(matrix, swept), weights
+
+
+def kkt_solve(factors: tuple[Array, Array], rows: Array, force: Array, shift: Array) -> Array:
+    """The variables' part of the solution, then the rows'. `shift` must be finite."""
+    inverse, weights = factors
+    return vecmat(stored(jnp.concatenate([force + vecmat(weights * shift, rows), shift])), inverse)
 
 
 def is_semidefinite(matrix: Array) -> Array:

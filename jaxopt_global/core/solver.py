@@ -88,7 +88,7 @@ class Solver(abc.ABC):
 
     def run(self, problem: Any) -> Any:
         """Solves one instance. Algorithms override this only to batch differently."""
-        return chunked(lambda instance: report(iterate(self, instance)), 64 if on_cpu() else 16384)(problem)
+        return chunked(lambda instance: report(iterate(self, instance)), 32 if on_cpu() else 16384)(problem)
 
 
 def iterate(solver: Solver, problem: Any, state: Any = None) -> Any:

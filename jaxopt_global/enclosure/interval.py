@@ -17,6 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import expit
 
+from jaxopt_global.core.compat import stored
+
 INF = math.inf
 EXP_ULPS = LOG_ULPS = 8
 
@@ -185,7 +187,10 @@ def sin_pi(turns: Array) -> Array:
     """`sin(pi * turns)` to a few ulps. XLA calls a scalar library for `sin`; this polynomial vectorises."""
     nearest = jnp.floor(turns + 0.5)
     rest = turns - nearest
-    series = functools.reduce(lambda tail, c: tail * (rest * rest) + c, _SINE_SERIES[-2::-1], _SINE_SERIES[-1])
+    # Two interleaved chains, since one long one would leave the processor waiting.
+    square = rest * rest
+    even, odd = (functools.reduce(lambda tail, c: tail * (square * square) + c, _SINE_SERIES[k::2][::-1]) for k in (0, 1))
+    series = even + square * odd
     return jnp.where(2 * jnp.floor(nearest / 2) == nearest, rest, -rest) * series
 
 
@@ -196,8 +201,8 @@ def _half_turns(a: Interval, phase: Any) -> Interval:
 
 def wave(phase: Array, a: Interval) -> Interval:
     """`sin(a + pi * phase)`."""
-    lo, hi = _half_turns(a, phase)
-    left, right = sin_pi(lo), sin_pi(hi)
+    turns = stored(jnp.stack(_half_turns(a, phase)))
+    (lo, hi), (left, right) = turns, stored(sin_pi(turns))
     wide = ~(hi - lo < 2)
     peak = wide | (2 * jnp.ceil((lo - 0.5) / 2) + 0.5 <= hi)
     trough = wide | (2 * jnp.ceil((lo + 0.5) / 2) - 0.5 <= hi)

@@ -157,6 +157,8 @@ def _price(qp: QP, d: Dictionary, state: SupportState) -> tuple[Pricing, Array, 
     terms = gradient if qp.P is None else jnp.where(curved, la.vecmat(jnp.abs(x), jnp.abs(qp.P)) + jnp.abs(qp.q), gradient)
     reach = d._replace(table=jnp.abs(d.table)).reduce(jnp.abs(terms))
     support = stored(d.by_slot(state.in_support)[:n] & curved)
+    # Where Newton steps on S have stopped moving, what is left of its reduced costs is rounding too.
+    reach *= jnp.where(support, jnp.exp2(jnp.minimum(state.stalls, 12).astype(z.dtype)), 1)
     at = Pricing(
         problem=qp,
         dictionary=d,

@@ -14,11 +14,11 @@ from jaxopt_global.convex.cuts import Oracle, Tags
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.selection import highest
 
 _GRID_POINTS = {1: 128, 2: 20, 3: 8}  # along each side, by dimension; more dimensions get 3
-_CLIMBS = 4
 _MOST_NODES = 1_000_000
-SEEDS = 4
+SEEDS = 3
 
 
 class IndexSet(NamedTuple):
@@ -35,7 +35,7 @@ class IndexSet(NamedTuple):
         return jnp.clip(self.lower * (1 - shares) + self.upper * shares, self.lower, self.upper)
 
 
-def local_maxima(index_set: IndexSet, x: Array) -> Tags:
+def local_maxima(index_set: IndexSet, x: Array, climbs: int = 2) -> Tags:
     """The highest peaks on a grid that includes the boundary, and the seeds, each climbed to its top."""
     dimension, families = len(index_set.lower), index_set.constraint.size
     side = _GRID_POINTS.get(dimension, 3) * (1 + (dimension == 1) * (len(x) // 16))
@@ -46,11 +46,10 @@ def local_maxima(index_set: IndexSet, x: Array) -> Tags:
         rise = jnp.diff(values, axis=axis)
         ends = jnp.ones_like(peak.take(np.arange(1), axis))
         peak &= jnp.concatenate([ends, rise > 0], axis) & jnp.concatenate([~(rise > 0), ends], axis)
-    heights, best = jax.lax.top_k(jnp.where(peak, values, -jnp.inf).ravel(), min(len(x) + 1 + dimension, values.size))
-    best = jnp.where(heights > -jnp.inf, best, best[0])
+    best = highest(jnp.where(peak, values, -jnp.inf).ravel(), min(len(x) + dimension, values.size))
     family = jnp.concatenate([best % families, index_set.seeds.number])
     starts = jnp.concatenate([grid[best // families], index_set.seeds.index])
-    return Tags(family, jax.vmap(lambda t, k: _climb(index_set, x, t, k, 1 / (side - 1)))(starts, family))
+    return Tags(family, jax.vmap(lambda t, k: _climb(index_set, x, t, k, 1 / (side - 1), climbs))(starts, family))
 
 
 def ascent_matrix(index_set: IndexSet, x: Array, t: Array, family: Array) -> tuple[Array, Array]:
@@ -64,7 +63,7 @@ def ascent_matrix(index_set: IndexSet, x: Array, t: Array, family: Array) -> tup
     return jnp.where(blocked, 0, jnp.nan_to_num(slope)), la.swept_inverse(matrix, jnp.stack(swept))
 
 
-def _climb(index_set: IndexSet, x: Array, start: Array, family: Array, spacing: float) -> Array:
+def _climb(index_set: IndexSet, x: Array, start: Array, family: Array, spacing: float, steps: int) -> Array:
     """Newton's method inside a trust region of one grid cell."""
 
     def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -77,7 +76,8 @@ def _climb(index_set: IndexSet, x: Array, start: Array, family: Array, spacing: 
         return jnp.where(better, trial, best), jnp.where(better, value, height), following, jnp.where(better, radius, radius / 2)
 
     lowest = jnp.full((), -jnp.inf, start.dtype)
-    return la.repeat(_CLIMBS + 1, step, (start, lowest, start, spacing * (index_set.upper - index_set.lower)))[0]
+    best, height, trial, _ = la.repeat(steps, step, (start, lowest, start, spacing * (index_set.upper - index_set.lower)))
+    return jnp.where(index_set.value(x, trial, family) >= height, trial, best)
 
 
 def dyadic_grid(dimension: int, levels: int) -> np.ndarray:

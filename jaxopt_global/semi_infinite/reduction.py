@@ -22,7 +22,7 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(index_set: IndexSet, x: Array) -> Peaks:
-    tags = local_maxima(index_set, x)
+    tags = local_maxima(index_set, x, climbs=3)
     slope, inverse = jax.vmap(lambda t, k: ascent_matrix(index_set, x, t, k))(tags.index, tags.number)
     # A climb that stopped short of a peak gives a plain constraint at a fixed index.
     arrived = (jnp.abs(la.total(inverse * slope[:, None], 2)) <= 1e-3 * (index_set.upper - index_set.lower)).all(1)

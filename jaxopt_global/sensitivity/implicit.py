@@ -104,17 +104,18 @@ def _solve_kkt(hessian: Array, rows: Array, free: Array, active: Array, force: A
         chosen = jnp.argsort(~active, stable=True)[: 2 * n + 2]
         x_dot, y_dot = _solve_kkt(hessian, rows[chosen], free, active[chosen], force, shift[chosen])
         return x_dot, jnp.zeros_like(shift).at[chosen].set(y_dot, unique_indices=True)
-    step = -la.matmul(_inverse(hessian, rows, free, active), jnp.concatenate([force, shift]))
+    step = -la.kkt_solve(_inverse(hessian, rows, free, active), rows, force, shift)
     return step[:n], step[n:]
 
 
 @jax.custom_jvp
-def _inverse(hessian: Array, rows: Array, free: Array, active: Array) -> Array:
+def _inverse(hessian: Array, rows: Array, free: Array, active: Array) -> tuple[Array, Array]:
     return kernel(la.kkt_inverse)(hessian, rows, free, active)
 
 
 @_inverse.defjvp
-def _inverse_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    inverse, (hessian, rows, _, _) = _inverse(*primals), tangents
-    change = jnp.block([[hessian, rows.T], [rows, jnp.zeros((len(rows), len(rows)), rows.dtype)]])
-    return inverse, -la.matmul(inverse, la.matmul(change, inverse))
+def _inverse_tangent(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (inverse, weights), (hessian, rows, _, _) = _inverse(*primals), tangents
+    stiffening = la.matmul(rows.T * weights, primals[1])
+    change = jnp.block([[hessian + stiffening + stiffening.T, rows.T], [rows, jnp.zeros((len(rows), len(rows)), rows.dtype)]])
+    return (inverse, weights), (-la.matmul(inverse, la.matmul(change, inverse)), jnp.zeros_like(weights))

@@ -46,5 +46,5 @@ def test_the_kkt_inverse_passes_over_dependent_rows():
     hessian, rows = np.diag([2.0, -1, 0, 3]), np.array([[0, 1, 1, 0], [0, 2, 2, 0], [1.0, 1, -1, 0]])
     matrix = np.block([[hessian, rows.T], [rows, np.zeros((3, 3))]])
     right = matrix @ rng.normal(size=7)
-    inverse = jax.jit(linalg.kkt_inverse)(hessian, rows, np.ones(4, bool), np.ones(3, bool))
-    np.testing.assert_allclose(matrix @ inverse @ right, right, atol=1e-12)
+    factors = jax.jit(linalg.kkt_inverse)(hessian, rows, np.ones(4, bool), np.ones(3, bool))
+    np.testing.assert_allclose(matrix @ linalg.kkt_solve(factors, rows, right[:4], right[4:]), right, atol=1e-12)

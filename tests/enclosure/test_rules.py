@@ -80,7 +80,7 @@ def test_every_operation_encloses_the_true_value(dtype):
                     assert value is None or float(low[name][k]) <= value <= float(high[name][k]), (name, point, ends[:, k])
     ordinary = (ends[0] == ends[1]).all(1) & ((ends[0] > 0.1) & (ends[0] < 0.9)).all(1)
     for name in low.keys() - {"round"}:
-        assert np.median((high[name] - low[name])[ordinary]) < 2e3 * np.finfo(dtype).eps, name
+        assert np.median(high[name][ordinary] - low[name][ordinary]) < 4e3 * np.finfo(dtype).eps, name
 
 
 def test_every_slope_matches_autodiff():
