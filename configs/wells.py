@@ -18,5 +18,8 @@ def tilted_wells(tilt_x: Array, tilt_y: Array) -> jg.Solution:
 def wells_on_a_ring(tilt_x: Array, tilt_y: Array, radius: Array) -> jg.Solution:
     """The same wells, reachable only along a circle."""
     return jg.minimize(
-        lambda x: jnp.sum((x**2 - 1) ** 2) + tilt_x * x[0] + tilt_y * x[1], [-2, -2], [2, 2], eq=lambda x: x @ x - radius**2
+        lambda x: jnp.sum((x**2 - 1) ** 2) + tilt_x * x[0] + tilt_y * x[1],
+        [-2, -2],
+        [2, 2],
+        eq=lambda x: x @ x - radius**2,
     )

@@ -21,11 +21,22 @@ class Family:
     eq: Callable[[Any, Any], Sequence[Any]] | None = None
 
     def solve(self, p: Any, entry: Callable[..., jg.Solution] = jg.minimize, **options: Any) -> jg.Solution:
-        return entry(lambda x, p: self.objective(x, p, jnp), self.lower, self.upper, args=(p,), ineq=self.ineq, eq=self.eq, **options)
+        return entry(
+            lambda x, p: self.objective(x, p, jnp),
+            self.lower,
+            self.upper,
+            args=(p,),
+            ineq=self.ineq,
+            eq=self.eq,
+            **options,
+        )
 
     def model(self, p: np.ndarray) -> Callable[[Any, Any], Any]:
         data = p.tolist()
-        return lambda x, m: (self.objective(x, data, m), *(rows(x, data) if rows else [] for rows in (self.ineq, self.eq)))
+        return lambda x, m: (
+            self.objective(x, data, m),
+            *(rows(x, data) if rows else [] for rows in (self.ineq, self.eq)),
+        )
 
 
 def uniform(low: Any, high: Any, size: int) -> Callable[[np.random.Generator, int], np.ndarray]:
@@ -40,13 +51,19 @@ def wells(n: int) -> Family:
     """2^n tilted wells, with ripples that couple neighbouring variables."""
 
     def energy(x: Any, p: Any, m: Any) -> Any:
-        return sum((x[k] ** 2 - 1) ** 2 for k in range(n)) + dot(p, x, n) + 0.3 * sum(m.sin(5 * x[k] * x[k + 1]) for k in range(n - 1))
+        return (
+            sum((x[k] ** 2 - 1) ** 2 for k in range(n))
+            + dot(p, x, n)
+            + 0.3 * sum(m.sin(5 * x[k] * x[k + 1]) for k in range(n - 1))
+        )
 
     return Family([-2] * n, [2] * n, uniform(-1, 1, n), energy)
 
 
 def _camel(x: Any, p: Any, m: Any) -> Any:
-    return (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + (4 * x[1] ** 2 - 4) * x[1] ** 2 + dot(p, x, 2)
+    return (
+        (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2 + x[0] * x[1] + (4 * x[1] ** 2 - 4) * x[1] ** 2 + dot(p, x, 2)
+    )
 
 
 def _branin(x: Any, p: Any, m: Any) -> Any:
@@ -55,11 +72,15 @@ def _branin(x: Any, p: Any, m: Any) -> Any:
 
 
 def _gaussians(x: Any, p: Any, m: Any) -> Any:
-    return -sum((1 + p[4 * j + 3]) * m.exp(-sum((6 + 5 * j) * (x[k] - p[4 * j + k]) ** 2 for k in range(3))) for j in range(4))
+    return -sum(
+        (1 + p[4 * j + 3]) * m.exp(-sum((6 + 5 * j) * (x[k] - p[4 * j + k]) ** 2 for k in range(3))) for j in range(4)
+    )
 
 
 def _foxholes(x: Any, p: Any, m: Any) -> Any:
-    return -sum(1 / (sum((x[k] - 10 * p[5 * j + k]) ** 2 for k in range(4)) + 0.1 + 0.4 * p[5 * j + 4]) for j in range(5))
+    return -sum(
+        1 / (sum((x[k] - 10 * p[5 * j + k]) ** 2 for k in range(4)) + 0.1 + 0.4 * p[5 * j + 4]) for j in range(5)
+    )
 
 
 _TIMES = np.linspace(0.2, 3, 12).tolist()
@@ -70,7 +91,9 @@ def _sine_fit(x: Any, p: Any, m: Any) -> Any:
 
 
 def _noisy_sines(rng: np.random.Generator, count: int) -> np.ndarray:
-    return rng.uniform(0.8, 2, (count, 1)) * np.sin(rng.uniform(1, 7, (count, 1)) * _TIMES) + rng.normal(0, 0.1, (count, len(_TIMES)))
+    return rng.uniform(0.8, 2, (count, 1)) * np.sin(rng.uniform(1, 7, (count, 1)) * _TIMES) + rng.normal(
+        0, 0.1, (count, len(_TIMES))
+    )
 
 
 BOX = {
@@ -85,7 +108,11 @@ BOX = {
 
 CONSTRAINED = {
     "camel on a ring": Family(
-        [-3, -2], [3, 2], uniform([-1, -1, 0.5], [1, 1, 1.8], 3), _camel, eq=lambda x, p: [x[0] ** 2 + x[1] ** 2 - p[2] ** 2]
+        [-3, -2],
+        [3, 2],
+        uniform([-1, -1, 0.5], [1, 1, 1.8], 3),
+        _camel,
+        eq=lambda x, p: [x[0] ** 2 + x[1] ** 2 - p[2] ** 2],
     ),
     "Colville": Family(
         [78, 33, 27, 27, 27],
@@ -105,7 +132,12 @@ CONSTRAINED = {
         lambda rng, count: np.array([9, 15, 6, 16, 10]) * rng.uniform(0.85, 1.15, (count, 5)),
         lambda x, p, m: p[2] * x[2] + p[3] * x[3] + p[4] * (x[4] + x[5]) - p[0] * x[0] - p[1] * x[1],
         lambda x, p: [x[6] * x[7] + 2 * x[4] - 2.5 * x[0], x[6] * x[8] + 2 * x[5] - 1.5 * x[1]],
-        lambda x, p: [x[7] + x[8] - x[2] - x[3], x[0] - x[4] - x[7], x[1] - x[5] - x[8], x[6] * x[7] + x[6] * x[8] - 3 * x[2] - x[3]],
+        lambda x, p: [
+            x[7] + x[8] - x[2] - x[3],
+            x[0] - x[4] - x[7],
+            x[1] - x[5] - x[8],
+            x[6] * x[7] + x[6] * x[8] - 3 * x[2] - x[3],
+        ],
     ),
     # Manousiouthakis and Sourlas (1992): two reactors in series, over their rate constants and their total size.
     "reactor network": Family(

@@ -94,7 +94,9 @@ def performance_profile(name: str, seconds: dict[str, list[float]]) -> str:
     panel, best = figure.subplots(), np.min(list(seconds.values()), 0)
     factors = np.geomspace(1, 1e4, 400)
     for solver, times in seconds.items():
-        panel.semilogx(factors, (np.isfinite(times) & (np.array(times) <= factors[:, None] * best)).mean(1), label=solver)
+        panel.semilogx(
+            factors, (np.isfinite(times) & (np.array(times) <= factors[:, None] * best)).mean(1), label=solver
+        )
     panel.set(xlabel="time over the fastest solver's", ylabel="share of problems proved", ylim=(0, 1.02))
     panel.legend(loc="lower right")
     figure.savefig(ROOT / "docs" / "images" / f"{name}.png", dpi=100)
@@ -103,7 +105,9 @@ def performance_profile(name: str, seconds: dict[str, list[float]]) -> str:
 
 def publish(name: str, text: str, peers: Sequence[str], page: Path) -> None:
     """Replaces the experiment's section of the page, or adds it."""
-    cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) if Path("/proc/cpuinfo").exists() else None
+    cpu = (
+        re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) if Path("/proc/cpuinfo").exists() else None
+    )
     hardware = cpu[1] if cpu else platform.processor()
     hardware = hardware if jax.default_backend() == "cpu" else f"{jax.devices()[0].device_kind}, peers on {hardware}"
     versions = ", ".join(f"{package} {importlib.metadata.version(package)}" for package in ("jax", *peers))

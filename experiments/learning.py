@@ -42,7 +42,10 @@ def train(loss: Callable[[Any], Array], theta: Any, steps: int, rate: float) -> 
 def learn_energy(settings: dict[str, Any]) -> str:
     fields = jnp.asarray(np.random.default_rng(0).normal(size=(settings["observations"], 2)))
     observed, rows = minimisers(TRUTH, fields), []
-    for name, options in {"global (default)": {}, "local (SQP from a fixed start)": {"solver": jg.SQP(), "x0": [0.5, 0.5]}}.items():
+    for name, options in {
+        "global (default)": {},
+        "local (SQP from a fixed start)": {"solver": jg.SQP(), "x0": [0.5, 0.5]},
+    }.items():
         predict = functools.partial(minimisers, fields=fields, **options)
         # An absolute error, since a minimiser in the wrong well is an outlier.
         theta, losses, seconds = train(
@@ -52,8 +55,16 @@ def learn_energy(settings: dict[str, Any]) -> str:
             0.05,
         )
         wrong = (jnp.sign(predict(theta)) != jnp.sign(observed)).any(1).mean()
-        row = {"solver": name, "wells (1.2, 0.7)": "{:.4f}, {:.4f}".format(*theta["wells"]), "coupling (0.4)": f"{theta['coupling']:.4f}"}
-        rows.append(harness.logged(row | {"last loss": f"{losses[-1]:.1e}", "in the wrong well": f"{wrong:.0%}", "time": duration(seconds)}))
+        row = {
+            "solver": name,
+            "wells (1.2, 0.7)": "{:.4f}, {:.4f}".format(*theta["wells"]),
+            "coupling (0.4)": f"{theta['coupling']:.4f}",
+        }
+        rows.append(
+            harness.logged(
+                row | {"last loss": f"{losses[-1]:.1e}", "in the wrong well": f"{wrong:.0%}", "time": duration(seconds)}
+            )
+        )
     return harness.table(rows)
 
 

@@ -44,12 +44,25 @@ def _worst_violation(points: Any, edges: np.ndarray) -> float:
 
 
 def report(settings: dict[str, Any]) -> str:
-    rng, count, few, highs = np.random.default_rng(0), settings["instances"], settings["peer_instances"], quadratic.quiet_highs()
+    rng, count, few, highs = (
+        np.random.default_rng(0),
+        settings["instances"],
+        settings["peer_instances"],
+        quadratic.quiet_highs(),
+    )
     edges = np.cumsum(rng.uniform([0.5, 0.4], [1.8, 0.8], (count, 2)), 1)
     run = harness.timed(jax.vmap(design), jnp.asarray(edges))
     theirs, seconds = harness.looped(lambda k: _on_grid(edges[k], settings["grid"], highs), few)
-    ours = {"solver": "jaxopt_global", "each": duration(run.warm / count), "worst violation": f"{_worst_violation(run.result.x[:few], edges):.1e}"}
-    grid = {"solver": f"HiGHS, {settings['grid']:,} points", "each": duration(seconds), "worst violation": f"{_worst_violation(theirs, edges):.1e}"}
+    ours = {
+        "solver": "jaxopt_global",
+        "each": duration(run.warm / count),
+        "worst violation": f"{_worst_violation(run.result.x[:few], edges):.1e}",
+    }
+    grid = {
+        "solver": f"HiGHS, {settings['grid']:,} points",
+        "each": duration(seconds),
+        "worst violation": f"{_worst_violation(theirs, edges):.1e}",
+    }
     return (
         f"{harness.table([ours, grid])}\n\nSpeed-up **{rounded(seconds * count / run.warm)}**; {harness.proved(run.result)} proved; first call "
         f"{duration(run.cold)}; break-even batch {harness.break_even(run, count, seconds)}. The violations are measured on 200,001 points "

@@ -42,7 +42,9 @@ def report(settings: dict[str, Any]) -> str:
         row = {"family": name, "proved, each": duration(ours.warm / count)}
         for number in settings["starts"]:
             starts = jnp.arcsin(rng.uniform(-1, 1, (number, len(family.lower))))
-            theirs = harness.timed(jax.vmap(functools.partial(best_of_starts, family, starts, settings["steps"])), params)
+            theirs = harness.timed(
+                jax.vmap(functools.partial(best_of_starts, family, starts, settings["steps"])), params
+            )
             missed = (theirs.result > ours.result.value + 1e-3).mean()
             row |= {f"{number} starts, each": duration(theirs.warm / count), f"{number} starts miss": f"{missed:.1%}"}
         rows.append(harness.logged(row))

@@ -55,7 +55,10 @@ def scip(model: Model, lower: np.ndarray, upper: np.ndarray, gap: float, limit: 
         solver = pyscipopt.Model()
         solver.hideOutput()
         solver.setParams({"limits/gap": gap, "limits/absgap": gap, "limits/time": limit, "lp/threads": 1})
-        x = [solver.addVar(lb=None if lo == -np.inf else lo, ub=None if hi == np.inf else hi) for lo, hi in zip(lower, upper)]
+        x = [
+            solver.addVar(lb=None if lo == -np.inf else lo, ub=None if hi == np.inf else hi)
+            for lo, hi in zip(lower, upper)
+        ]
         objective, inequalities, equalities = model(x, _functions(pyscipopt, abs))
         if not (isinstance(objective, pyscipopt.Expr) and objective.degree() <= 1):
             level = solver.addVar(lb=None)
@@ -90,7 +93,13 @@ def maingo(model: Model, lower: np.ndarray, upper: np.ndarray, gap: float, limit
         wrapped = Wrapped()
         try:
             solver = maingopy.MAiNGO(wrapped)
-            options = {"epsilonA": gap, "epsilonR": gap, "maxTime": limit, "loggingDestination": 0, "writeResultFile": 0}
+            options = {
+                "epsilonA": gap,
+                "epsilonR": gap,
+                "maxTime": limit,
+                "loggingDestination": 0,
+                "writeResultFile": 0,
+            }
             for name, setting in options.items():
                 solver.set_option(name, setting)
             proved = solver.solve() == maingopy.GLOBALLY_OPTIMAL

@@ -29,11 +29,18 @@ def _run_set(name: str, settings: dict[str, Any]) -> str:
     limit, rows, cold, false_bounds = settings["time_limit"], [], [], 0
     seconds: dict[str, list[float]] = {solver: [] for solver in ("jaxopt_global", *PEERS)}
     for case in cases.load(name):
-        run = harness.timed(functools.partial(solve_case, case, max_steps=settings["max_steps"]), *map(jnp.asarray, cases.box(case)))
+        run = harness.timed(
+            functools.partial(solve_case, case, max_steps=settings["max_steps"]), *map(jnp.asarray, cases.box(case))
+        )
         # The recorded optima have twelve digits.
         false_bounds += bool(run.result.bound > case["optimum"] + 1e-9 * max(1, abs(case["optimum"])))
         seconds["jaxopt_global"].append(run.warm if run.result.success and run.warm <= limit else math.inf)
-        row = {"problem": case["name"], "n": case["n"], "status": harness.status(run.result), "nodes": f"{int(run.result.stats['steps']):,}"}
+        row = {
+            "problem": case["name"],
+            "n": case["n"],
+            "status": harness.status(run.result),
+            "nodes": f"{int(run.result.stats['steps']):,}",
+        }
         row |= {"compile": duration(max(run.cold - run.warm, 1e-6)), "warm": duration(run.warm)}
         for peer, solve in PEERS.items():
             answer = solve(functools.partial(_model, case), *cases.box(case), 1e-6, limit)

@@ -45,7 +45,12 @@ _ROUGH = [
     lambda a, m: m.where(a > 0, m.sqrt(a), -a),
 ]
 _BINARY = [lambda a, b, m: a + b, lambda a, b, m: a - b, lambda a, b, m: a * b, lambda a, b, m: a * b]
-_ROUGH_BINARY = [lambda a, b, m: m.maximum(a, b), lambda a, b, m: m.minimum(a, b), lambda a, b, m: m.where(a < b, a + 1, b), lambda a, b, m: a / b]
+_ROUGH_BINARY = [
+    lambda a, b, m: m.maximum(a, b),
+    lambda a, b, m: m.minimum(a, b),
+    lambda a, b, m: m.where(a < b, a + 1, b),
+    lambda a, b, m: a / b,
+]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +79,9 @@ def affine(rng: np.random.Generator, n: int) -> Expression:
 def tree(rng: np.random.Generator, n: int, depth: int, roughness: float) -> Expression:
     rough, j, k = rng.random() < roughness, rng.integers(n), n + rng.integers(DATA - n - 1)
     if depth == 0:
-        return _pick(rng, [lambda x, p, m: x[j], lambda x, p, m: x[j] - p[k], lambda x, p, m: p[k] * x[j], affine(rng, n)])
+        return _pick(
+            rng, [lambda x, p, m: x[j], lambda x, p, m: x[j] - p[k], lambda x, p, m: p[k] * x[j], affine(rng, n)]
+        )
     first = tree(rng, n, depth - 1, roughness)
     if rng.random() < 0.5:
         unary = _pick(rng, _ROUGH if rough else _SMOOTH)
@@ -125,14 +132,21 @@ def box(rng: np.random.Generator, programs: int = 1) -> Trial:
         return choices[int(p[-1]) if programs > 1 else 0](x, p, m)
 
     solver = jg.BranchAndBound(capacity=_pick(rng, [None, None, 8]))
-    return Trial("box", n, _entry(jg.minimize, _in_jax(objective), solver=solver), objective, programs=programs, wild=True)
+    return Trial(
+        "box", n, _entry(jg.minimize, _in_jax(objective), solver=solver), objective, programs=programs, wild=True
+    )
 
 
 def constrained(rng: np.random.Generator, by_qbb: bool = False) -> Trial:
     """A repeated row makes it degenerate, and many instances are infeasible. An equality is checked by substitution."""
     n, roughness = int(rng.integers(2, 4)), 0 if by_qbb else _pick(rng, [0, 0.3])
-    objective, rows = landscape(rng, n, roughness), [tree(rng, n, 2, roughness), affine(rng, n)]
-    solver = jg.QBB(coefficients=_pick(rng, ["per_variable", "uniform", "eigenvalue"])) if by_qbb else jg.BranchAndBound(_pick(rng, [None, 8]))
+    objective, curved = landscape(rng, n, roughness), tree(rng, n, 2, roughness)
+    rows = [lambda x, p, m: curved(x, p, m) - 2 * p[n] - 1, affine(rng, n)]
+    solver = (
+        jg.QBB(coefficients=_pick(rng, ["per_variable", "uniform", "eigenvalue"]))
+        if by_qbb
+        else jg.BranchAndBound(_pick(rng, [None, 8]))
+    )
     if by_qbb or rng.random() < 0.5:
         solve = _entry(jg.minimize, _in_jax(objective), ineq=_in_jax(*rows, rows[0]), solver=solver)
         return Trial("QBB" if by_qbb else "constrained", n, solve, objective, _worst(*rows), wild=not by_qbb)
@@ -142,7 +156,9 @@ def constrained(rng: np.random.Generator, by_qbb: bool = False) -> Trial:
         def eq(x: Any, p: Any) -> Any:
             return link(x, p, jnp) - x[n]
 
-        solve = _entry(jg.minimize, lambda x, p: objective(x, p, jnp) + x[n] ** 2, ineq=_in_jax(*rows), eq=eq, solver=solver)
+        solve = _entry(
+            jg.minimize, lambda x, p: objective(x, p, jnp) + x[n] ** 2, ineq=_in_jax(*rows), eq=eq, solver=solver
+        )
         return solve(p, jnp.append(lower, -2), jnp.append(upper, 2), steps)
 
     def substituted(x: Any, p: Any, m: Any) -> Any:
@@ -157,12 +173,23 @@ def quadratic(rng: np.random.Generator, solver: Any) -> Trial:
     signs = [-1 if isinstance(solver, jg.Complementarity) and k == 0 else 1 for k in range(rank)]
 
     def objective(x: Any, p: Any, m: Any) -> Any:
-        return sum(sign * (form(x, p, m) - form(0 * x, p, m)) ** 2 for sign, form in zip(signs, forms)) + p[n] * (cost(x, p, m) - cost(0 * x, p, m))
+        return sum(sign * (form(x, p, m) - form(0 * x, p, m)) ** 2 for sign, form in zip(signs, forms)) + p[n] * (
+            cost(x, p, m) - cost(0 * x, p, m)
+        )
 
     def solve(p: Any, lower: Any, upper: Any, steps: Any) -> jg.Solution:
         origin, sides = jnp.zeros_like(lower), _in_jax(*rows, rows[0])
         P, q = (derive(objective)(origin, p, jnp) for derive in (jax.hessian, jax.grad))
-        return jg.solve_qp(P, q, jnp.stack(jax.jacfwd(sides)(origin, p)), -jnp.stack(sides(origin, p)), lb=lower, ub=upper, solver=solver, max_steps=steps)
+        return jg.solve_qp(
+            P,
+            q,
+            jnp.stack(jax.jacfwd(sides)(origin, p)),
+            -jnp.stack(sides(origin, p)),
+            lb=lower,
+            ub=upper,
+            solver=solver,
+            max_steps=steps,
+        )
 
     return Trial("QP", n, solve, objective, _worst(*rows))
 
@@ -170,7 +197,13 @@ def quadratic(rng: np.random.Generator, solver: Any) -> Trial:
 def nonsmooth_convex(rng: np.random.Generator, solver: Any) -> Trial:
     objective, bowl, line = convex(rng, 3), convex(rng, 3), affine(rng, 3)
     rows = [lambda x, p, m: bowl(x, p, m) - 6, line]
-    return Trial("convex", 3, _entry(jg.minimize_convex, _in_jax(objective), ineq=_in_jax(*rows), solver=solver), objective, _worst(*rows))
+    return Trial(
+        "convex",
+        3,
+        _entry(jg.minimize_convex, _in_jax(objective), ineq=_in_jax(*rows), solver=solver),
+        objective,
+        _worst(*rows),
+    )
 
 
 def semi_infinite(rng: np.random.Generator, solver: Any) -> Trial:
@@ -181,7 +214,9 @@ def semi_infinite(rng: np.random.Generator, solver: Any) -> Trial:
         return line(x, p, jnp) + jnp.exp(-sharpness * (t - 0.3) ** 2) - (t - 0.3) ** 2 / 4
 
     def solve(p: Any, lower: Any, upper: Any, steps: Any) -> jg.Solution:
-        return jg.minimize_semi_infinite(_in_jax(objective), constraint, lower, upper, 0, 1, args=(p,), max_steps=steps, solver=solver)
+        return jg.minimize_semi_infinite(
+            _in_jax(objective), constraint, lower, upper, 0, 1, args=(p,), max_steps=steps, solver=solver
+        )
 
     return Trial("semi-infinite", 2, solve, objective, lambda x, p, m: line(x, p, m) + 1)
 
@@ -190,7 +225,13 @@ def fractional(rng: np.random.Generator, solver: Any) -> Trial:
     tops = [convex(rng, 2) if solver is not None else tree(rng, 2, 2, 0) for _ in range(2)]
     bottoms, line = [lambda x, p, m, k=k: 8 + x[k] for k in range(2)], affine(rng, 2)
     ratios = [lambda x, p, m, f=f, g=g: f(x, p, m) / g(x, p, m) for f, g in zip(tops, bottoms)]
-    return Trial("fractional", 2, _entry(jg.minimize_fractional, _in_jax(*tops), _in_jax(*bottoms), ineq=_in_jax(line), solver=solver), _worst(*ratios), line)
+    return Trial(
+        "fractional",
+        2,
+        _entry(jg.minimize_fractional, _in_jax(*tops), _in_jax(*bottoms), ineq=_in_jax(line), solver=solver),
+        _worst(*ratios),
+        line,
+    )
 
 
 def concave(rng: np.random.Generator, solver: Any) -> Trial:
@@ -199,7 +240,13 @@ def concave(rng: np.random.Generator, solver: Any) -> Trial:
     def objective(x: Any, p: Any, m: Any) -> Any:
         return -bowl(x, p, m)
 
-    return Trial("concave", 3, _entry(jg.minimize_concave, _in_jax(objective), ineq=_in_jax(*rows, rows[0]), solver=solver), objective, _worst(*rows))
+    return Trial(
+        "concave",
+        3,
+        _entry(jg.minimize_concave, _in_jax(objective), ineq=_in_jax(*rows, rows[0]), solver=solver),
+        objective,
+        _worst(*rows),
+    )
 
 
 def difference(rng: np.random.Generator) -> Trial:
@@ -209,5 +256,11 @@ def difference(rng: np.random.Generator) -> Trial:
 
 def reverse_convex(rng: np.random.Generator, solver: Any) -> Trial:
     cost, bowl, line = affine(rng, 3), convex(rng, 3), affine(rng, 3)
-    solve = _entry(jg.minimize_reverse_convex, _in_jax(cost), lambda x, p: bowl(x, p, jnp) - 8, ineq=_in_jax(line, line), solver=solver)
+    solve = _entry(
+        jg.minimize_reverse_convex,
+        _in_jax(cost),
+        lambda x, p: bowl(x, p, jnp) - 8,
+        ineq=_in_jax(line, line),
+        solver=solver,
+    )
     return Trial("reverse-convex", 3, solve, cost, _worst(line, lambda x, p, m: 8 - bowl(x, p, m)))

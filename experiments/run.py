@@ -51,17 +51,33 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiments: {', '.join(sorted(unknown))}")
-    suffix = "" if (options.device, options.precision) == ("cpu", "float64") else f"_{options.device}_{options.precision}"
+    suffix = (
+        "" if (options.device, options.precision) == ("cpu", "float64") else f"_{options.device}_{options.precision}"
+    )
     if options.here:
         run_here(options.names[0], Path(__file__).parents[1] / "docs" / f"benchmarks{suffix}.md")
         return 0
-    environment = os.environ | {"JAX_PLATFORMS": options.device, "JAX_ENABLE_X64": str(int(options.precision == "float64"))}
+    environment = os.environ | {
+        "JAX_PLATFORMS": options.device,
+        "JAX_ENABLE_X64": str(int(options.precision == "float64")),
+    }
     environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
     if hasattr(os, "sched_setaffinity"):
         environment["EXPERIMENT_CORES"] = ",".join(map(str, sorted(os.sched_getaffinity(0))))
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0)) if options.core is None else options.core})
-    command = [sys.executable, "-m", "experiments.run", "--here", "--device", options.device, "--precision", options.precision]
-    failed = [name for name in options.names or EXPERIMENTS if subprocess.run([*command, name], env=environment).returncode]
+    command = [
+        sys.executable,
+        "-m",
+        "experiments.run",
+        "--here",
+        "--device",
+        options.device,
+        "--precision",
+        options.precision,
+    ]
+    failed = [
+        name for name in options.names or EXPERIMENTS if subprocess.run([*command, name], env=environment).returncode
+    ]
     if failed:
         print("failed:", *failed, file=sys.stderr)
     return int(bool(failed))

@@ -12,7 +12,14 @@ from jaxopt_global.core.status import Status
 __all__ = ["convergence", "sweep"]
 
 _MOST_COMPONENTS = 3
-_UNPROVED: dict[str, Any] = {"marker": "x", "color": "crimson", "s": 18, "linewidths": 1, "zorder": 3, "label": "not proved"}
+_UNPROVED: dict[str, Any] = {
+    "marker": "x",
+    "color": "crimson",
+    "s": 18,
+    "linewidths": 1,
+    "zorder": 3,
+    "label": "not proved",
+}
 
 
 def _panels(count: int) -> tuple[Any, Any]:
@@ -34,10 +41,14 @@ def sweep(params: Any, solutions: Solution) -> Any:
         params = {f"p[{k}]" if len(columns) > 1 else "p": column for k, column in enumerate(columns)}
     names, axes = list(params), [np.asarray(column, float) for column in params.values()]
     if len(axes) not in (1, 2) or any(axis.shape != solutions.status.shape or axis.ndim != 1 for axis in axes):
-        raise ValueError(f"params must be one or two vectors of shape {solutions.status.shape}, got {[a.shape for a in axes]}")
+        raise ValueError(
+            f"params must be one or two vectors of shape {solutions.status.shape}, got {[a.shape for a in axes]}"
+        )
     found, unproved = np.isfinite(solutions.value), np.asarray(solutions.status != Status.OPTIMAL)
     x = np.concatenate([np.reshape(leaf, (len(found), -1)) for leaf in jax.tree.leaves(solutions.x)], 1)
-    shown = {"value": np.asarray(solutions.value)} | {f"x[{k}]": x[:, k] for k in range(min(x.shape[1], _MOST_COMPONENTS))}
+    shown = {"value": np.asarray(solutions.value)} | {
+        f"x[{k}]": x[:, k] for k in range(min(x.shape[1], _MOST_COMPONENTS))
+    }
     figure, panels = _panels(len(shown))
     for panel, (title, values) in zip(panels, shown.items()):
         values = np.where(found, values, np.nan)
@@ -77,6 +88,8 @@ def convergence(solve: Callable[[Any], Solution], steps: Sequence[int] | None = 
         left.plot(taken, np.where(np.isfinite(series), series, np.nan), ".-", drawstyle="steps-post", label=label)
     left.set(xlabel="steps", title=Status(int(runs[-1].status)).name)
     left.legend()
-    right.semilogy(taken, np.where(np.isfinite(gap), np.maximum(gap, 1e-16), np.nan), ".-", drawstyle="steps-post", color="0.3")
+    right.semilogy(
+        taken, np.where(np.isfinite(gap), np.maximum(gap, 1e-16), np.nan), ".-", drawstyle="steps-post", color="0.3"
+    )
     right.set(xlabel="steps", title="gap")
     return figure

@@ -6,7 +6,17 @@ from pathlib import Path
 import jaxopt_global as jg
 
 PACKAGE = Path(jg.__file__).parent
-LAYERS = [["core"], ["enclosure"], ["sensitivity"], ["qp"], ["convex"], ["branch"], ["semi_infinite", "fractional", "dc"], ["sweeps", "plot"], ["cli"]]
+LAYERS = [
+    ["core"],
+    ["enclosure"],
+    ["sensitivity"],
+    ["qp"],
+    ["convex"],
+    ["branch"],
+    ["semi_infinite", "fractional", "dc"],
+    ["sweeps", "plot"],
+    ["cli"],
+]
 RANK = {name: k for k, layer in enumerate(LAYERS) for name in layer}
 
 
@@ -42,4 +52,8 @@ def test_importing_changes_no_setting_and_starts_no_backend():
 
 def test_the_reference_names_everything_public():
     text = (PACKAGE.parent / "docs" / "api.md").read_text()
-    assert [name for name in [*jg.__all__, *jg.reductions.__all__, *jg.plot.__all__] if f"`{name}" not in text and f".{name}" not in text] == []
+    assert [
+        name
+        for name in [*jg.__all__, *jg.reductions.__all__, *jg.plot.__all__]
+        if f"`{name}" not in text and f".{name}" not in text
+    ] == []

@@ -11,7 +11,10 @@ import pytest
 import jaxopt_global as jg
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in PAGES.items() if blocks])
@@ -24,7 +27,9 @@ def test_page(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", [name for name in jg.__all__ if ">>>" in (getattr(jg, name).__doc__ or "")])
 def test_docstring(name):
-    test = doctest.DocTestParser().get_doctest(getattr(jg, name).__doc__, {"jg": jg, "jnp": jnp, "np": np}, name, None, 0)
+    test = doctest.DocTestParser().get_doctest(
+        getattr(jg, name).__doc__, {"jg": jg, "jnp": jnp, "np": np}, name, None, 0
+    )
     assert doctest.DocTestRunner().run(test).failed == 0
 
 

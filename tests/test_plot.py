@@ -6,7 +6,9 @@ import jaxopt_global as jg
 
 
 def test_unproved_points_are_marked():
-    solutions = jg.Solution(jnp.ones((4, 1)), jnp.array([1, 2, 3, jnp.inf]), None, None, jnp.array([0, 4, 0, 2]), None, {})
+    solutions = jg.Solution(
+        jnp.ones((4, 1)), jnp.array([1, 2, 3, jnp.inf]), None, None, jnp.array([0, 4, 0, 2]), None, {}
+    )
     line = jg.plot.sweep(np.arange(4.0), solutions)
     plane = jg.plot.sweep({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1]}, solutions)
     assert line.axes[0].collections[-1].get_offsets()[:, 0].tolist() == [1, 3]

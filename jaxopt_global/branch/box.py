@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.branch import bisect, taylor
 from jaxopt_global.branch.pool import Block, Expansion
 from jaxopt_global.core.compat import fused, stored
+from jaxopt_global.core.function import traced_once
 from jaxopt_global.core.linalg import every, largest, some, times
 from jaxopt_global.enclosure import regularity
 from jaxopt_global.enclosure.derivatives import Differentiator
 from jaxopt_global.enclosure.enclose import lane_width
-from jaxopt_global.core.function import traced_once
 from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.tape import Tape
@@ -95,7 +94,9 @@ def _bound(cells: Array, rows: Array) -> _Bounded:
     first = jnp.maximum(known.least, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
     second = jnp.where(known.smooth, jnp.maximum(convex, taylor.separable_bound(t)), -jnp.inf)
     first, second = stored((first, second))
-    return _Bounded(jnp.maximum(first, second), t.gradient, coupled, jnp.where(known.smooth, step, jnp.nan), first > second)
+    return _Bounded(
+        jnp.maximum(first, second), t.gradient, coupled, jnp.where(known.smooth, step, jnp.nan), first > second
+    )
 
 
 def _divide(cells: Array, rows: Array, data: Array, bounded: _Bounded) -> tuple[Array, Array, Array]:
@@ -112,7 +113,9 @@ def _divide(cells: Array, rows: Array, data: Array, bounded: _Bounded) -> tuple[
     return children, jnp.stack([going, going & ~shrunk]), jnp.where(remains & ~going, bound, jnp.inf)
 
 
-def _contract(t: taylor.Taylor, root: Interval, coupled: Interval, lipschitz: Array, smooth: Array) -> tuple[Interval, Array]:
+def _contract(
+    t: taylor.Taylor, root: Interval, coupled: Interval, lipschitz: Array, smooth: Array
+) -> tuple[Interval, Array]:
     """The part of each box that can hold a global minimiser, and the sides on which only the two ends can.
 
     A point from which the function falls is no minimiser unless a wall of the root stops the fall. On an infinite
@@ -121,9 +124,14 @@ def _contract(t: taylor.Taylor, root: Interval, coupled: Interval, lipschitz: Ar
     (lo, hi), finite = t.box, every(t.box.hi - t.box.lo < jnp.inf)
     newton = taylor.newton_range(t, coupled)
     wall_lo, wall_hi = (lo == root.lo) | ~finite, (hi == root.hi) | ~finite
-    rises, falls = (lipschitz & (t.gradient.lo >= 0)) & (lo > -jnp.inf), (lipschitz & (t.gradient.hi <= 0)) & (hi < jnp.inf)
+    rises, falls = (
+        (lipschitz & (t.gradient.lo >= 0)) & (lo > -jnp.inf),
+        (lipschitz & (t.gradient.hi <= 0)) & (hi < jnp.inf),
+    )
     top = jnp.where(rises, jnp.where(t.gradient.lo > 0, -jnp.inf, lo), jnp.where(smooth, newton.hi, jnp.inf))
-    bottom = jnp.where(falls & ~rises, jnp.where(t.gradient.hi < 0, jnp.inf, hi), jnp.where(smooth, newton.lo, -jnp.inf))
+    bottom = jnp.where(
+        falls & ~rises, jnp.where(t.gradient.hi < 0, jnp.inf, hi), jnp.where(smooth, newton.lo, -jnp.inf)
+    )
     concave = smooth & finite & (taylor.diagonal_range(t.hessian).hi < 0)
     top, bottom = jnp.where(concave & ~wall_hi, -jnp.inf, top), jnp.where(concave & ~wall_lo, jnp.inf, bottom)
     kept = Interval(
@@ -133,7 +141,9 @@ def _contract(t: taylor.Taylor, root: Interval, coupled: Interval, lipschitz: Ar
     return kept, concave & (kept.lo < kept.hi)
 
 
-def _halves(t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array) -> tuple[Interval, Array, Array]:
+def _halves(
+    t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array
+) -> tuple[Interval, Array, Array]:
     """Both children of each contracted box, whether it can be cut, and whether the first child is all of it."""
     points, width, before = stored(bisect.cut_points(box)), box.hi - box.lo, t.box.hi - t.box.lo
     smear = times(width, jnp.maximum(-t.gradient.lo, t.gradient.hi))

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 from jaxopt_global.branch.box_search import BoxSearch
 from jaxopt_global.branch.constrained_search import ConstrainedSearch, lower_problem
 from jaxopt_global.branch.lifting import lift
-from jaxopt_global.branch.separable import separate
-from jaxopt_global.enclosure.regularity import kinked
-from jaxopt_global.sensitivity.kinks import has_kinks
 from jaxopt_global.branch.search import Planting, TreeSearch
+from jaxopt_global.branch.separable import separate
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
+from jaxopt_global.enclosure.regularity import kinked
+from jaxopt_global.sensitivity.kinks import has_kinks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,9 @@ class BranchAndBound(TreeSearch):
         return (ConstrainedSearch if relaxed else BoxSearch)(self.capacity).plant(problem)
 
     def harvest(self, problem: Problem, notes: Any, lanes: State) -> State:
-        return (BoxSearch if isinstance(notes, tuple) else ConstrainedSearch)(self.capacity).harvest(problem, notes, lanes)
+        return (BoxSearch if isinstance(notes, tuple) else ConstrainedSearch)(self.capacity).harvest(
+            problem, notes, lanes
+        )
 
 
 def _needs_relaxations(problem: Problem) -> bool:

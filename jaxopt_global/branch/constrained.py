@@ -19,9 +19,9 @@ from jaxopt_global.branch.repair import Repair
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import each_column
 from jaxopt_global.core.compat import fused, on_cpu, stored
+from jaxopt_global.core.function import traced_once
 from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure.backward import propagate
-from jaxopt_global.core.function import traced_once
 from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.regularity import undefined
@@ -39,10 +39,20 @@ class ConstrainedExpander:
     round_length = 32
 
     def __init__(
-        self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node], lifting: Lifting
+        self,
+        functions: Sequence[Node],
+        inequalities: int,
+        variables: Sequence[Node],
+        data: Sequence[Node],
+        lifting: Lifting,
     ) -> None:
         graph = variables[0].graph
-        self.size, self.width, self._inequalities, self._lifting = len(variables), 16 if on_cpu() else 4096, inequalities, lifting
+        self.size, self.width, self._inequalities, self._lifting = (
+            len(variables),
+            16 if on_cpu() else 4096,
+            inequalities,
+            lifting,
+        )
         ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
         sides = [graph.zero.apply("at_most")] * inequalities + [graph.zero] * (len(functions) - 1 - inequalities)
         narrowed = propagate([*zip(functions, [ceiling, *sides]), *zip(lifting.operations, known)])
@@ -67,10 +77,16 @@ class ConstrainedExpander:
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural, relaxed.bound)
         remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
-        point, value, truth = fused(self._repair)(relaxed.point[:n], root, data, remains, block.incumbent, block.tol.feas_tol)
+        point, value, truth = fused(self._repair)(
+            relaxed.point[:n], root, data, remains, block.incumbent, block.tol.feas_tol
+        )
         children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, root)
         # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
-        exhausted = ((value - bound <= 2 * relaxed.rounding) & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value))) & (value < jnp.inf)) | bisect.overflowed(bound)
+        exhausted = (
+            (value - bound <= 2 * relaxed.rounding)
+            & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value)))
+            & (value < jnp.inf)
+        ) | bisect.overflowed(bound)
         alive &= remains & ~exhausted
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
@@ -81,15 +97,26 @@ class ConstrainedExpander:
 
         def narrow(_: Array, carry: tuple[Interval, Array, Array]) -> tuple[Interval, Array, Array]:
             lo, hi = (end[:columns] for end in carry[0])
-            rows = self._propagation.intervals(jnp.concatenate([lo, floor, data]), jnp.concatenate([hi, cutoff[None], data]))
+            rows = self._propagation.intervals(
+                jnp.concatenate([lo, floor, data]), jnp.concatenate([hi, cutoff[None], data])
+            )
             empty = carry[2] | la.some(rows.lo > rows.hi) | (rows.lo[-1] > 0.5)
             return Interval(rows.lo[:first], rows.hi[:first]), rows.lo[first], empty
 
         padded = Interval(*(jnp.pad(end, ((0, first - columns), (0, 0))) for end in box))
-        ranges, natural, empty = la.repeat(_PROPAGATION_ROUNDS, narrow, (padded, floor[0], jnp.zeros(len(cutoff), bool)))
-        return Interval(*(end[:columns] for end in ranges)), Interval(*(end[columns:] for end in ranges)), natural, empty
+        ranges, natural, empty = la.repeat(
+            _PROPAGATION_ROUNDS, narrow, (padded, floor[0], jnp.zeros(len(cutoff), bool))
+        )
+        return (
+            Interval(*(end[:columns] for end in ranges)),
+            Interval(*(end[columns:] for end in ranges)),
+            natural,
+            empty,
+        )
 
-    def _enclose(self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array) -> NodeData:
+    def _enclose(
+        self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array
+    ) -> NodeData:
         n, products, lanes = self.size, len(self._lifting.products), len(cutoff)
         u, v, w = (Interval(*ends) for ends in zip(*(jnp.split(end, [products, 2 * products]) for end in operands)))
         facets = envelopes.mccormick(u, v)
@@ -103,7 +130,9 @@ class ConstrainedExpander:
 
     def _relax(self, node: NodeData, wanted: Array) -> Relaxed:
         nothing = jnp.full_like(node.cutoff, -jnp.inf)
-        skipped = Relaxed(nothing, node.box, jnp.zeros_like(node.box.lo), jnp.zeros_like(node.box.lo[self.size :]), nothing)
+        skipped = Relaxed(
+            nothing, node.box, jnp.zeros_like(node.box.lo), jnp.zeros_like(node.box.lo[self.size :]), nothing
+        )
         return each_column(functools.partial(relax, self._lifting, self._inequalities), wanted, (node,), skipped)
 
     def _branch(self, before: Interval, relaxed: Relaxed, truth: Array, root: Interval) -> tuple[Array, Array]:

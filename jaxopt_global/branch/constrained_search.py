@@ -34,7 +34,9 @@ class Lowered(NamedTuple):
 def lower_problem(problem: Problem) -> Lowered:
     lowering = Lowering(problem.lower.dtype)
     variables = lowering.variables(problem.size)
-    functions = [node for part in (problem.objective, problem.ineq, problem.eq) for node in lowering.lower(part, variables)]
+    functions = [
+        node for part in (problem.objective, problem.ineq, problem.eq) for node in lowering.lower(part, variables)
+    ]
     data, values = lowering.data(functions)
     invalid = problem.is_invalid() | has_nan(values) | (undefined(lowering.graph)(*functions) is lowering.graph.one)
     return Lowered(functions, variables, data, values, first_status((invalid, Status.INVALID)))

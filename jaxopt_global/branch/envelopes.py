@@ -79,7 +79,9 @@ class CurveEnvelopes:
         ends = hi[:3:2] - chord * points[::2] + eps * (jnp.abs(hi[:3:2]) + jnp.abs(chord * points[::2]) + bulge)
         offset = jnp.concatenate([tangents, -(jnp.maximum(ends[0], ends[1]) + bulge)[None]])
         first = jnp.concatenate([slope, -chord[None]])
-        return Facets(jnp.stack([sign, sign, sign, -sign]), first, jnp.zeros_like(first), jnp.where(trouble, -jnp.inf, offset))
+        return Facets(
+            jnp.stack([sign, sign, sign, -sign]), first, jnp.zeros_like(first), jnp.where(trouble, -jnp.inf, offset)
+        )
 
 
 class MeanValueEnvelopes:
@@ -89,7 +91,9 @@ class MeanValueEnvelopes:
         graph, calculus = variables[0].graph, Differentiator(variables)
         centre, rough = [graph.variable() for _ in variables], regularity.rough(graph)
         values = graph.substitute(lifting.opaque, dict(zip(variables, centre)))
-        outputs = [node for w, value in zip(lifting.opaque, values) for node in (rough(w), value, *calculus.gradient(w))]
+        outputs = [
+            node for w, value in zip(lifting.opaque, values) for node in (rough(w), value, *calculus.gradient(w))
+        ]
         self._tape = Tape([*variables, *centre, *data], outputs)
 
     def __call__(self, box: Interval, data: Array) -> tuple[Array, Interval]:

@@ -52,10 +52,14 @@ def lift(functions: Sequence[Node], variables: Sequence[Node]) -> Lifting:
     forms = graph.substitute([*functions, *draft.operands], dict(zip(draft.operations, columns[len(variables) :])))
     constants = fold(forms, dict.fromkeys(columns, graph.zero), _simplified)
     calculus, index = Differentiator(columns), {graph.zero: 0}
-    table = [[index.setdefault(c, len(index)) for c in [*calculus.gradient(form), k]] for form, k in zip(forms, constants)]
+    table = [
+        [index.setdefault(c, len(index)) for c in [*calculus.gradient(form), k]] for form, k in zip(forms, constants)
+    ]
     units = dict(zip(variables, np.eye(len(variables), dtype=bool)))
     support = fold(draft.operations, units, lambda _, inner: np.any([np.zeros(len(variables), bool), *inner], 0))
-    return draft._replace(coefficients=list(index), table=np.array(table), support=np.reshape(support, (-1, len(variables))))
+    return draft._replace(
+        coefficients=list(index), table=np.array(table), support=np.reshape(support, (-1, len(variables)))
+    )
 
 
 def _as_curves(node: Node, args: list[Node]) -> Node:

@@ -108,7 +108,9 @@ def _start(forest: Forest) -> PoolState:
     (lanes, count, length), width = forest.roots.shape, forest.expander.width
     # Padding below keeps every pop in range, and padding above every push.
     rows, size = _limit(forest) + forest.expander.branches * width, width + lanes * count
-    cells = lax.dynamic_update_slice(jnp.full((rows, length + 1), -jnp.inf, forest.roots.dtype), forest.roots.reshape(-1, length), (width, 0))
+    cells = lax.dynamic_update_slice(
+        jnp.full((rows, length + 1), -jnp.inf, forest.roots.dtype), forest.roots.reshape(-1, length), (width, 0)
+    )
     return PoolState(
         x=forest.x,
         value=forest.value,
@@ -174,7 +176,12 @@ def _pop(forest: Forest, state: PoolState) -> _Popped:
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
     limit = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    return _Popped(Block(rows[:, :-1].T, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), data), live, rows[:, -1], incumbent, tol), lane, taken, limit)
+    return _Popped(
+        Block(rows[:, :-1].T, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), data), live, rows[:, -1], incumbent, tol),
+        lane,
+        taken,
+        limit,
+    )
 
 
 def _push(limit: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
@@ -214,7 +221,9 @@ def _push(limit: int, state: PoolState, popped: _Popped, found: Expansion) -> Po
         status=scatter("max", state.status, lane, status),
         steps=scatter("add", state.steps, lane, block.live.astype(jnp.int32)),
         cells=lax.dynamic_update_slice_in_dim(state.cells, children, base, 0),
-        lane=lax.dynamic_update_slice_in_dim(state.lane, take(jnp.broadcast_to(lane[:, None], wanted.shape).ravel(), source), base, 0),
+        lane=lax.dynamic_update_slice_in_dim(
+            state.lane, take(jnp.broadcast_to(lane[:, None], wanted.shape).ravel(), source), base, 0
+        ),
         size=base + jnp.minimum(count, room),
         finder=finder,
     )

@@ -59,9 +59,13 @@ class QBB(TreeSearch):
         super().__post_init__()
         rule = self.coefficients
         known = rule in ("per_variable", "uniform", "eigenvalue") if isinstance(rule, str) else np.min(rule) >= 0
-        require(bool(known), f"coefficients must be 'per_variable', 'uniform', 'eigenvalue' or numbers >= 0, got {rule!r}")
+        require(
+            bool(known), f"coefficients must be 'per_variable', 'uniform', 'eigenvalue' or numbers >= 0, got {rule!r}"
+        )
         require(self.start in ("simplex", "kuhn"), f"start must be 'simplex' or 'kuhn', got {self.start!r}")
-        require(0 < self.split <= 0.5 and self.inner_steps >= 1, "split must be in (0, 0.5], and inner_steps at least 1")
+        require(
+            0 < self.split <= 0.5 and self.inner_steps >= 1, "split must be in (0, 0.5], and inner_steps at least 1"
+        )
 
     def plant(self, problem: Problem) -> Planting:
         lowered, region = lower_problem(problem), linear_part(problem).tightened()
@@ -72,9 +76,13 @@ class QBB(TreeSearch):
             floors = region.extent(np.concatenate([np.eye(problem.size), -np.ones((1, problem.size))]))
             vertices = simplices.corner_simplex(floors[:-1], -floors[-1])[None]
         roots = jnp.pad(vertices.reshape(len(vertices), -1), ((0, 0), (0, 1)))
-        status = first_status((lowered.status != RUNNING, lowered.status), (~jnp.isfinite(roots).all(), Status.PRECISION))
+        status = first_status(
+            (lowered.status != RUNNING, lowered.status), (~jnp.isfinite(roots).all(), Status.PRECISION)
+        )
         data = jnp.concatenate([region.lower, region.upper, lowered.values])
-        return self.one_lane(_SimplexExpander(self, lowered, problem.ineq.size), roots, data, *hinted(problem), problem.tol, status)
+        return self.one_lane(
+            _SimplexExpander(self, lowered, problem.ineq.size), roots, data, *hinted(problem), problem.tol, status
+        )
 
 
 class _SimplexExpander:
@@ -89,16 +97,27 @@ class _SimplexExpander:
         rows = [*functions, *(-h for h in functions[1 + inequalities :])]
         convex, concave, general = zip(*map(_split_terms, rows))
         rough, kinked = regularity.rough(graph), regularity.kinked(graph)
-        self._settings, self._rows, self._size, self.width = settings, len(rows), len(variables), 32 if on_cpu() else 4096
+        self._settings, self._rows, self._size, self.width = (
+            settings,
+            len(rows),
+            len(variables),
+            32 if on_cpu() else 4096,
+        )
 
         def tape(*groups: Sequence[Sequence[Node]]) -> Tape:
             return Tape([*variables, *data], [node for entry in zip(*groups) for part in entry for node in part])
 
         self._over_box = tape(
             [[regularity.undefined(graph)(f), rough(f).apply("or", kinked(g))] for f, g in zip(rows, general)],
-            *(list(map(derive, part)) for derive, part in ((calculus.gradient, rows), (calculus.hessian, general), (calculus.hessian, convex))),
+            *(
+                list(map(derive, part))
+                for derive, part in ((calculus.gradient, rows), (calculus.hessian, general), (calculus.hessian, convex))
+            ),
         )
-        self._at_points = tape(*([[node] for node in part] for part in (concave, convex, general)), *([calculus.gradient(node) for node in part] for part in (convex, general)))
+        self._at_points = tape(
+            *([[node] for node in part] for part in (concave, convex, general)),
+            *([calculus.gradient(node) for node in part] for part in (convex, general)),
+        )
         self._repair = Repair(functions, inequalities, variables, data)
         self._expand = traced_once(self._in_stages)
 
@@ -112,7 +131,10 @@ class _SimplexExpander:
         root = Interval(lower, upper)
         box = Interval(down(la.smallest(vertices) - blur, 1), -down(-la.largest(vertices) - blur, 1))
         lo, hi = self._enclosures(box, data)
-        hessian, bending = (Interval(*(end[:, start : start + n * n].reshape(-1, n, n, self.width) for end in (lo, hi))) for start in (2 + n, 2 + n + n * n))
+        hessian, bending = (
+            Interval(*(end[:, start : start + n * n].reshape(-1, n, n, self.width) for end in (lo, hi)))
+            for start in (2 + n, 2 + n + n * n)
+        )
         # The convexity test: general terms that are convex on this simplex are kept as they are.
         kept = la.every(simplices.gerschgorin(hessian).lo >= 0, 1)
         given = None if isinstance(rule, str) else jnp.asarray(rule, lo.dtype).reshape(-1, 1)
@@ -121,14 +143,20 @@ class _SimplexExpander:
         drift = jnp.where(hi[:, 1] > 0.5, jnp.inf, drift)
         bending = bending.lo / 2 + bending.hi / 2 + jnp.where(kept[:, None, None], hessian.lo / 2 + hessian.hi / 2, 0)
         live = block.live & ~la.some(lo[:, 0] > 0.5) & la.every((box.lo <= upper) & (box.hi >= lower))
-        point, bound = fused(self._relax)(vertices, blur, a, kept, drift, bending, root, data, live, block.tol.cutoff(block.incumbent))
+        point, bound = fused(self._relax)(
+            vertices, blur, a, kept, drift, bending, root, data, live, block.tol.cutoff(block.incumbent)
+        )
         remains = live & (bound < jnp.inf)
-        point, value, _ = fused(self._repair)(jnp.clip(point, lower, upper), root, data, remains, block.incumbent, block.tol.feas_tol)
+        point, value, _ = fused(self._repair)(
+            jnp.clip(point, lower, upper), root, data, remains, block.incumbent, block.tol.feas_tol
+        )
         children = simplices.split_longest_edge(vertices, self._settings.split)
         blur += 2 * epsilon(blur) * la.largest(jnp.maximum(-box.lo, box.hi))
         going = remains & (la.largest(box.hi - box.lo) > 16 * blur)
         children = jnp.concatenate([children.reshape(2, -1, self.width), jnp.broadcast_to(blur, (2, 1, self.width))], 1)
-        return Expansion(children, jnp.stack([going, going]), bound, jnp.where(remains & ~going, bound, jnp.inf), point, value)
+        return Expansion(
+            children, jnp.stack([going, going]), bound, jnp.where(remains & ~going, bound, jnp.inf), point, value
+        )
 
     def _enclosures(self, box: Interval, data: Array) -> Interval:
         ends = fused(self._over_box.intervals)(jnp.concatenate([box.lo, data]), jnp.concatenate([box.hi, data]))
@@ -136,15 +164,31 @@ class _SimplexExpander:
 
     def _terms(self, x: Array, data: Array) -> Interval:
         inputs = jnp.concatenate([x, data])
-        return Interval(*(end.reshape(self._rows, -1, x.shape[-1]) for end in self._at_points.intervals(inputs, inputs)))
+        return Interval(
+            *(end.reshape(self._rows, -1, x.shape[-1]) for end in self._at_points.intervals(inputs, inputs))
+        )
 
     def _relax(
-        self, vertices: Array, blur: Array, a: Array, kept: Array, drift: Array, bending: Array, root: Interval, data: Array, live: Array, cutoff: Array
+        self,
+        vertices: Array,
+        blur: Array,
+        a: Array,
+        kept: Array,
+        drift: Array,
+        bending: Array,
+        root: Interval,
+        data: Array,
+        live: Array,
+        cutoff: Array,
     ) -> tuple[Array, Array]:
         """The relaxation's minimiser, and its bound. The sides of the box are its last rows."""
         n, lanes = self._size, self.width
-        at_vertices = self._terms(vertices.transpose(1, 0, 2).reshape(n, -1), jnp.tile(data, (1, n + 1))).lo.reshape(self._rows, -1, n + 1, lanes)
-        interpolated = stored(down(down(at_vertices[:, 0] + jnp.where(kept[:, None], 0, at_vertices[:, 2]), 1) - drift[:, None], 1))
+        at_vertices = self._terms(vertices.transpose(1, 0, 2).reshape(n, -1), jnp.tile(data, (1, n + 1))).lo.reshape(
+            self._rows, -1, n + 1, lanes
+        )
+        interpolated = stored(
+            down(down(at_vertices[:, 0] + jnp.where(kept[:, None], 0, at_vertices[:, 2]), 1) - drift[:, None], 1)
+        )
         walls = down(down(jnp.concatenate([root.lo - vertices, vertices - root.hi], 1).transpose(1, 0, 2), 1) - blur, 1)
         a = jnp.pad(a, ((0, 2 * n), (0, 0), (0, 0)))
 
@@ -156,13 +200,18 @@ class _SimplexExpander:
             x = stored(position(weights))
             terms = self._terms(x, data)
             value = down(terms.lo[:, 1] + jnp.where(kept, terms.lo[:, 2], 0), 1)
-            least, most = (down(s * end[:, 3 : 3 + n] + jnp.where(kept[:, None], s * end[:, 3 + n :], 0), 1) * s for s, end in ((1, terms.lo), (-1, terms.hi)))
+            least, most = (
+                down(s * end[:, 3 : 3 + n] + jnp.where(kept[:, None], s * end[:, 3 + n :], 0), 1) * s
+                for s, end in ((1, terms.lo), (-1, terms.hi))
+            )
             rises = la.times(jnp.where(vertices > x, least[:, None], most[:, None]), vertices - x)
             tangent = la.total(rises - (n + 4) * epsilon(x) * jnp.abs(rises), 2)
             values = jnp.concatenate([down(interpolated + down(value[:, None] + tangent, 1), 1), walls])
             curvature = la.total(la.times(y[: self._rows, None, None], bending))
             model = stored(Underestimators(vertices, values, a))
-            weights, y, bound = each_column(improve, stored(live & (best < cutoff)), (model, stored(curvature), weights, y), carry)
+            weights, y, bound = each_column(
+                improve, stored(live & (best < cutoff)), (model, stored(curvature), weights, y), carry
+            )
             return weights, y, jnp.maximum(best, bound)
 
         y = jnp.broadcast_to(la.one_hot(0, len(a))[:, None], (len(a), lanes)).astype(a.dtype)

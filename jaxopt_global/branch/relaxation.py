@@ -47,7 +47,9 @@ def relax(lifting: Lifting, inequalities: int, node: NodeData) -> Relaxed:
     room, (lo, hi) = up(node.cutoff - bound, 2), node.box
     usable = ~infeasible & (room < jnp.inf)
     hi = jnp.where(usable & (least > 0) & (lo > -jnp.inf), jnp.minimum(hi, up(lo + up(room / least, 3), 1)), hi)
-    lo = jnp.where(usable & (most < 0) & (node.box.hi < jnp.inf), jnp.maximum(lo, down(node.box.hi + down(room / most, 3), 1)), lo)
+    lo = jnp.where(
+        usable & (most < 0) & (node.box.hi < jnp.inf), jnp.maximum(lo, down(node.box.hi + down(room / most, 3), 1)), lo
+    )
     count, paired = len(lifting.operations), len(lifting.products) + len(lifting.curves)
     rows = jnp.abs(y[len(y) - 4 * paired - len(lifting.opaque) :])
     prices = jnp.concatenate([la.total(rows[: 4 * paired].reshape(4, paired)), rows[4 * paired :]])
@@ -80,20 +82,36 @@ def _build(lifting: Lifting, inequalities: int, node: NodeData) -> tuple[QP, Arr
     second = jnp.asarray(functions + np.r_[products : 2 * products + curves], jnp.int32)
     f = node.facets
     own = np.eye(products + curves, columns, n, dtype=lo.dtype)
-    facets = f.sign[..., None] * own - f.first[..., None] * la.take(matrix, first) - f.second[..., None] * la.take(matrix, second)
+    facets = (
+        f.sign[..., None] * own
+        - f.first[..., None] * la.take(matrix, first)
+        - f.second[..., None] * la.take(matrix, second)
+    )
     offset = f.offset - 2 * eps * jnp.abs(f.offset)
     for slope, index in ((f.first, first), (f.second, second)):
         offset += slope * la.take(constants, index) - la.times(jnp.abs(slope), la.take(slack, index))
-    slopes = np.eye(len(node.slopes), columns, n + products + curves, dtype=lo.dtype) - jnp.pad(node.slopes, ((0, 0), (0, columns - n)))
+    slopes = np.eye(len(node.slopes), columns, n + products + curves, dtype=lo.dtype) - jnp.pad(
+        node.slopes, ((0, 0), (0, columns - n))
+    )
 
     is_equality = np.arange(1, functions) > inequalities
     sides = -constants[1:functions], slack[1:functions]
     rows = jnp.concatenate([matrix[1:functions], facets.reshape(-1, columns), slopes])
-    low = jnp.concatenate([jnp.where(is_equality, down(sides[0] - sides[1], 1), -jnp.inf), offset.ravel(), node.offsets.lo])
+    low = jnp.concatenate(
+        [jnp.where(is_equality, down(sides[0] - sides[1], 1), -jnp.inf), offset.ravel(), node.offsets.lo]
+    )
     high = jnp.concatenate([up(sides[0] + sides[1], 1), jnp.full(offset.size, jnp.inf, lo.dtype), node.offsets.hi])
     rows, low, high = stored((rows, low, high))
     sound = stored((la.total(jnp.abs(rows), 1) < jnp.inf) & (low < jnp.inf) & (high > -jnp.inf))
-    lp = make_qp(None, matrix[0], jnp.where(sound[:, None], rows, 0), jnp.where(sound, low, -jnp.inf), jnp.where(sound, high, jnp.inf), lo, hi)
+    lp = make_qp(
+        None,
+        matrix[0],
+        jnp.where(sound[:, None], rows, 0),
+        jnp.where(sound, low, -jnp.inf),
+        jnp.where(sound, high, jnp.inf),
+        lo,
+        hi,
+    )
     return lp, down(constants[0] - slack[0], 1)
 
 
@@ -112,7 +130,14 @@ def _solve(lp: QP) -> tuple[Array, Array, Array]:
     uneven = np.cos(np.arange(1.0, n + 1) ** 2).astype(lo.dtype) * by_precision(lo, 1e-10, 1e-6)
     cost += jnp.where(finite, uneven * jnp.where(la.magnitude(cost) > 0, la.magnitude(cost), 1), 0)
     ends = [la.ratio(end - centre, unit, unit > 0, 0) for end in (lo, hi)]
-    scaled = make_qp(None, cost, rows / length[:, None], (lp.low[n:] - shift - blur) / length, (lp.high[n:] - shift + blur) / length, *ends)
+    scaled = make_qp(
+        None,
+        cost,
+        rows / length[:, None],
+        (lp.low[n:] - shift - blur) / length,
+        (lp.high[n:] - shift + blur) / length,
+        *ends,
+    )
     found = DualSimplex(equilibrate=False).unchecked(stored(scaled))
     point = jnp.clip(centre + unit * la.finite_or(found.x, 0), lo, hi)
     return point, jnp.concatenate([jnp.zeros_like(lo), found.y[n:] / length]), found.status == Status.INFEASIBLE

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import each_column
 from jaxopt_global.core.compat import stored
+from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure.derivatives import Differentiator
@@ -17,7 +18,6 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.regularity import undefined
 from jaxopt_global.enclosure.tape import Tape
 from jaxopt_global.qp.dual_active_set import DualActiveSet, identity_factor
-from jaxopt_global.core.solver import iterate
 from jaxopt_global.qp.problem import make_qp
 
 _MOST_STEPS = 6
@@ -27,7 +27,12 @@ class Repair:
     """`functions` are the objective, the inequalities and the equalities. `watched` are evaluated at the start."""
 
     def __init__(
-        self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node], watched: Sequence[Node] = ()
+        self,
+        functions: Sequence[Node],
+        inequalities: int,
+        variables: Sequence[Node],
+        data: Sequence[Node],
+        watched: Sequence[Node] = (),
     ) -> None:
         calculus, self._count = Differentiator(variables), len(functions) - 1
         jacobian = [entry for function in functions[1:] for entry in calculus.gradient(function)]

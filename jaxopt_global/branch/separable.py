@@ -22,7 +22,9 @@ def separate(objective: Node, variables: Sequence[Node], data: Sequence[Node]) -
     """Parts that differ only in their data share their nodes. The others are chosen by the first datum."""
     groups = _independent_groups(objective, variables)
     if len(groups) == 1:
-        return Separation(objective, list(variables), list(data), np.arange(len(variables))[None], np.arange(len(data))[None])
+        return Separation(
+            objective, list(variables), list(data), np.arange(len(variables))[None], np.arange(len(data))[None]
+        )
     members = [[k for k in range(len(variables)) if mask >> k & 1] for mask, _ in groups]
     position = {node: k for k, node in enumerate(data)}
     read = [[node for node in postorder([part]) if node in position] for _, part in groups]

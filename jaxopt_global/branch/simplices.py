@@ -14,7 +14,9 @@ from jaxopt_global.enclosure.interval import Interval
 def corner_simplex(least: Array, largest_sum: Array) -> Array:
     """The vertices of `{x >= least, sum(x) <= largest_sum}`, rounded outward."""
     n = len(least)
-    side = jnp.maximum(largest_sum - least.sum(), 0) + 4 * n * epsilon(least) * (jnp.abs(least).sum() + jnp.abs(largest_sum))
+    side = jnp.maximum(largest_sum - least.sum(), 0) + 4 * n * epsilon(least) * (
+        jnp.abs(least).sum() + jnp.abs(largest_sum)
+    )
     return least + side * np.eye(n + 1, n, -1, dtype=least.dtype)
 
 
@@ -61,6 +63,10 @@ def coefficients(hessian: Interval, rule: str) -> Array:
     """An `a >= 0` for which `2 diag(a) - H` is semidefinite for every H in the enclosure."""
     top = gerschgorin(hessian).hi
     if rule != "per_variable":
-        uniform = la.largest(top, -2) if rule == "uniform" else jnp.minimum(la.largest(top, -2), top_eigenvalue_bound(hessian))
+        uniform = (
+            la.largest(top, -2)
+            if rule == "uniform"
+            else jnp.minimum(la.largest(top, -2), top_eigenvalue_bound(hessian))
+        )
         top = jnp.broadcast_to(uniform[..., None, :], top.shape)
     return jnp.maximum(top, 0) * (0.5 + 2 * epsilon(top))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.linalg import at, one_hot, repeat, total
@@ -126,7 +126,9 @@ def convex_bound_and_step(t: Taylor) -> tuple[Array, Array]:
 
     under = jnp.where(identity, least * (1 - margin - spare), middle)
     swept, definite = _sweep_all(jnp.concatenate([bordered(under, moving), bordered(middle, free)], -1))
-    (fall, _), (_, step), (convex, descends) = (jnp.split(a, 2, -1) for a in (swept[size, size], swept[size, :size], definite))
+    (fall, _), (_, step), (convex, descends) = (
+        jnp.split(a, 2, -1) for a in (swept[size, size], swept[size, :size], definite)
+    )
     bound = _lowered(t, (fall * (1 + margin) - doubt) / 2)
     return jnp.where(convex, bound, -jnp.inf), jnp.where(descends, -step, jnp.nan)
 

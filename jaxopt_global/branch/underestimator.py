@@ -30,7 +30,9 @@ def safe_bound(model: Underestimators, weights: Array, y: Array) -> Array:
     terms = stored(la.times(y[:, None], model.values))
     distances = stored(_distances(model.vertices, stored(la.total(la.times(y[:, None], model.a)))))
     pull = stored(la.matvec(distances, weights))
-    rounding = (len(y) + 3 * len(weights) + 8) * epsilon(y) * (la.largest(la.total(jnp.abs(terms))) + la.magnitude(distances))
+    rounding = (
+        (len(y) + 3 * len(weights) + 8) * epsilon(y) * (la.largest(la.total(jnp.abs(terms))) + la.magnitude(distances))
+    )
     bound = la.smallest(la.total(terms) - pull) + la.total(weights * pull) / 2 - rounding
     return jnp.where(bound == bound, bound, -jnp.inf)
 
@@ -67,4 +69,8 @@ def improve(model: Underestimators, bending: Array, weights: Array, y: Array) ->
     prices = jnp.where(usable, jnp.maximum(la.finite_or(found.y[count:], 0), 0), 0)
     prices = stored(jnp.where(jnp.arange(len(y)) == 0, ~infeasible, prices).astype(y.dtype))
     bound = safe_bound(model, moved, prices)
-    return moved, jnp.where(infeasible, y, prices), jnp.where(infeasible, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
+    return (
+        moved,
+        jnp.where(infeasible, y, prices),
+        jnp.where(infeasible, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound),
+    )

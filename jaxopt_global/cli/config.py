@@ -57,8 +57,10 @@ def read_config(path: Path) -> Config:
     if "problem" not in settings:
         raise InputError(f"{path} needs the key 'problem', such as problem = \"model.py:solve\"")
     if ("grid" in settings) == ("parameters" in settings):
-        raise InputError(f"{path} needs either a [grid] table or parameters = \"FILE\", and not both")
-    paths = {name: path.parent / settings[name] for name in settings.keys() & {"parameters", "output", "plot", "checkpoint"}}
+        raise InputError(f'{path} needs either a [grid] table or parameters = "FILE", and not both')
+    paths = {
+        name: path.parent / settings[name] for name in settings.keys() & {"parameters", "output", "plot", "checkpoint"}
+    }
     return Config(path.parent, **settings | paths)
 
 

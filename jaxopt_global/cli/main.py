@@ -25,14 +25,19 @@ _EXIT_CODES = """exit codes:
 
 def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(
-        prog="jaxopt-global", description="Proved global optima.", epilog=_EXIT_CODES, formatter_class=argparse.RawDescriptionHelpFormatter
+        prog="jaxopt-global",
+        description="Proved global optima.",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     main.add_argument("--version", action="version", version=f"%(prog)s {jaxopt_global.__version__}")
     commands = main.add_subparsers(required=True, metavar="COMMAND")
 
     sweep = commands.add_parser("sweep", help="solve a problem for many parameters")
     sweep.add_argument("config", type=Path, metavar="CONFIG.toml")
-    sweep.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .csv or .npz file, in place of the config's")
+    sweep.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="a .csv or .npz file, in place of the config's"
+    )
     sweep.add_argument("--plot", type=Path, metavar="FILE", help="also draw the results")
     sweep.add_argument("--checkpoint", type=Path, metavar="DIR", help="keep finished chunks here, and resume from them")
     sweep.add_argument("--distributed", action="store_true", help="join the other processes of a cluster job")
@@ -64,7 +69,10 @@ def _configure_jax(options: argparse.Namespace) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with contextlib.suppress(RuntimeError):  # called from a program that has already started JAX
-            jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+            jax.config.update(
+                "jax_num_cpu_devices",
+                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1,
+            )
     if options.distributed:
         jax.distributed.initialize()
 
@@ -79,9 +87,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _fail(str(error), 2)
     except OSError as error:
-        return _fail(f"{error.filename or 'cannot write'}: {error.strerror}", 2 if isinstance(error, FileNotFoundError | IsADirectoryError) else 3)
+        return _fail(
+            f"{error.filename or 'cannot write'}: {error.strerror}",
+            2 if isinstance(error, FileNotFoundError | IsADirectoryError) else 3,
+        )
     except Exception as error:  # from the user's own function, or from tracing it
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if not {"jax", "jaxopt_global"} & set(Path(f.filename).parts[-5:-1]) and not f.filename.startswith("<")]
+        frames = [
+            f
+            for f in traceback.extract_tb(error.__traceback__)
+            if not {"jax", "jaxopt_global"} & set(Path(f.filename).parts[-5:-1]) and not f.filename.startswith("<")
+        ]
         place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
         return _fail(f"{place}{type(error).__name__}: {error}", 2)
 

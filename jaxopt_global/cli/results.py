@@ -27,11 +27,16 @@ def check_destination(path: Path) -> None:
 
 def write_results(path: Path, parameters: dict[str, np.ndarray], solutions: Solution) -> None:
     leaves = jax.tree.leaves_with_path(solutions.x)
-    fields = {f"x.{jax.tree_util.keystr(at, simple=True, separator='.')}" if at else "x": np.asarray(leaf) for at, leaf in leaves}
+    fields = {
+        f"x.{jax.tree_util.keystr(at, simple=True, separator='.')}" if at else "x": np.asarray(leaf)
+        for at, leaf in leaves
+    }
     fields |= {name: np.asarray(getattr(solutions, name)) for name in ("value", "bound", "gap")}
     fields["status"] = np.array([status.name for status in Status])[np.asarray(solutions.status)]
     taken = {*fields, "format_version", "file", "allow_pickle"}
-    columns: dict[str, Any] = {f"parameter.{name}" if name in taken else name: array for name, array in parameters.items()} | fields
+    columns: dict[str, Any] = {
+        f"parameter.{name}" if name in taken else name: array for name, array in parameters.items()
+    } | fields
     with atomically(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, **columns, format_version=np.array(FORMAT_VERSION), allow_pickle=False)
@@ -50,7 +55,14 @@ def _write_csv(file: Any, columns: dict[str, np.ndarray]) -> None:
     writer.writerow(map(inert, flat))
     for start in range(0, len(columns["status"]), _ROWS_AT_ONCE):
         blocks = (array[start : start + _ROWS_AT_ONCE] for array in flat.values())
-        writer.writerows(zip(*(map(inert, block.astype(str).tolist()) if block.dtype.kind in "SU" else block.tolist() for block in blocks)))
+        writer.writerows(
+            zip(
+                *(
+                    map(inert, block.astype(str).tolist()) if block.dtype.kind in "SU" else block.tolist()
+                    for block in blocks
+                )
+            )
+        )
     text.detach()
 
 

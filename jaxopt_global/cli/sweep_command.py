@@ -44,7 +44,13 @@ def run(options: argparse.Namespace) -> bool:
         return solution
 
     start, bar = time.perf_counter(), ProgressBar() if sys.stderr.isatty() else False
-    solutions = sweep(solve, {name: columns[name] for name in used}, chunk_size=config.chunk_size, checkpoint=options.checkpoint or config.checkpoint, progress=bar)
+    solutions = sweep(
+        solve,
+        {name: columns[name] for name in used},
+        chunk_size=config.chunk_size,
+        checkpoint=options.checkpoint or config.checkpoint,
+        progress=bar,
+    )
     if jax.process_index() == 0:
         write_results(output, columns, solutions)
         print(f"{count_statuses(solutions.status)} in {time.perf_counter() - start:.1f} s; wrote {output}")

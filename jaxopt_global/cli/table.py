@@ -12,7 +12,12 @@ import numpy as np
 
 from jaxopt_global.cli.errors import InputError, suggestion
 
-_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
 _DELIMITERS = ";\t,|"
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or about one
 
@@ -25,7 +30,11 @@ def key(name: str) -> str:
 
 
 def read_table(
-    path: Path, required: Sequence[str], optional: Sequence[str] = (), encoding: str | None = None, decimal: str | None = None
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> dict[str, np.ndarray]:
     """Every column, in the file's order: the named ones as numbers under those names, the others as text."""
     delimiter, (header_line, header), rows = _find_header(path, _decode(path, encoding), required, optional)
@@ -39,23 +48,41 @@ def read_table(
         raise InputError(f"{path} has no rows under its header")
     for line, cells in rows:
         if any(map(_plain, cells[len(names) :])):
-            raise InputError(f"{path}, row {line}, column {len(names) + 1}: more cells than the header has; quote any that hold '{delimiter}'")
-    columns = {name or f"column_{k + 1}": [(line, (cells[k:] or [""])[0]) for line, cells in rows] for k, name in enumerate(names)}
-    mark = decimal or _decimal_mark([_plain(cell) for name in wanted.values() for _, cell in columns.get(name, [])], delimiter)
+            raise InputError(
+                f"{path}, row {line}, column {len(names) + 1}: more cells than the header has; quote any that hold '{delimiter}'"
+            )
+    columns = {
+        name or f"column_{k + 1}": [(line, (cells[k:] or [""])[0]) for line, cells in rows]
+        for k, name in enumerate(names)
+    }
+    mark = decimal or _decimal_mark(
+        [_plain(cell) for name in wanted.values() for _, cell in columns.get(name, [])], delimiter
+    )
     return {
-        name: np.array([_number(cell, mark, f"{path}, row {line}, column '{name}'") if name in wanted.values() else cell.strip() for line, cell in cells])
+        name: np.array(
+            [
+                _number(cell, mark, f"{path}, row {line}, column '{name}'") if name in wanted.values() else cell.strip()
+                for line, cell in cells
+            ]
+        )
         for (name, cells), given in zip(columns.items(), names)
         if given or any(_plain(cell) for _, cell in cells)
     }
 
 
 def _plain(text: str) -> str:
-    return re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", text) if not re.search("[²³¹½¼¾]", text) else text).replace("\u2212", "-").strip()
+    return (
+        re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", text) if not re.search("[²³¹½¼¾]", text) else text)
+        .replace("\u2212", "-")
+        .strip()
+    )
 
 
 def _decode(path: Path, encoding: str | None) -> str:
     raw = path.read_bytes()
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8" if raw.startswith(codecs.BOM_UTF8) else None)
+    marked = next(
+        (name for mark, name in _MARKS if raw.startswith(mark)), "utf-8" if raw.startswith(codecs.BOM_UTF8) else None
+    )
     if marked is None and encoding is None and b"\0" in raw[:200]:
         marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
     try:
@@ -64,7 +91,9 @@ def _decode(path: Path, encoding: str | None) -> str:
         raise InputError(f"unknown encoding '{encoding}'") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, row {line}: this is not {error.encoding} text; save it as UTF-8, or set encoding, such as 'cp1252'") from None
+        raise InputError(
+            f"{path}, row {line}: this is not {error.encoding} text; save it as UTF-8, or set encoding, such as 'cp1252'"
+        ) from None
 
 
 def _find_header(path: Path, text: str, required: Sequence[str], optional: Sequence[str]) -> tuple[str, Row, list[Row]]:
@@ -92,7 +121,11 @@ def _find_header(path: Path, text: str, required: Sequence[str], optional: Seque
 
 def _decimal_mark(cells: Sequence[str], delimiter: str) -> str | None:
     """The mark that the unambiguous cells use. Failing that, a point, unless semicolons or commas raise a doubt."""
-    marks = [max(".,", key=cell.rfind) for cell in cells if not _EITHER_WAY.fullmatch(cell) and 1 in (cell.count("."), cell.count(","))]
+    marks = [
+        max(".,", key=cell.rfind)
+        for cell in cells
+        if not _EITHER_WAY.fullmatch(cell) and 1 in (cell.count("."), cell.count(","))
+    ]
     if marks:
         return max(".,", key=marks.count)
     return None if delimiter == ";" or any("," in cell for cell in cells) else "."
@@ -108,5 +141,8 @@ def _number(cell: str, mark: str | None, place: str) -> float:
     if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
         return float(text)
     if not re.fullmatch(rf"[+-]?({whole}({fraction}\d*)?|{fraction}\d+)([eE][+-]?\d+)?", text):
-        raise InputError(f"{place}: " + (f"'{text}' is not a number with '{mark}' as the decimal mark" if text else "the cell is empty"))
+        raise InputError(
+            f"{place}: "
+            + (f"'{text}' is not a number with '{mark}' as the decimal mark" if text else "the cell is empty")
+        )
     return float(re.sub(group, "", text).replace(",", "."))

@@ -37,8 +37,12 @@ class Bundle(CuttingMethod):
         pull = la.largest(jnp.where(cuts.capping & (state.idle <= 1), jnp.linalg.norm(cuts.slopes * unit, axis=1), 0))
         pull = jnp.maximum(pull, problem.tol.allowed_gap(state.level)) + jnp.finfo(unit.dtype).tiny ** 0.25
         trusted, overshot = moved & state.restrained & (decrease > 0.45 * state.promised), ~(decrease > -state.promised)
-        factor = jnp.where(state.probing, 1, jnp.where(trusted, 0.1, jnp.where(decrease == -jnp.inf, 8, jnp.where(overshot, 1.3, 1))))
+        factor = jnp.where(
+            state.probing, 1, jnp.where(trusted, 0.1, jnp.where(decrease == -jnp.inf, 8, jnp.where(overshot, 1.3, 1)))
+        )
         stiffness = jnp.where((state.moves == 0) & moved, 3 * pull, state.stiffness * factor)
-        stiffness = jnp.maximum(stiffness, by_precision(unit, 1e-6, 1e-2) * pull / (1 + la.magnitude(state.centre / unit)))
+        stiffness = jnp.maximum(
+            stiffness, by_precision(unit, 1e-6, 1e-2) * pull / (1 + la.magnitude(state.centre / unit))
+        )
         hessian, bent = lagrangian_hessian(self.oracle(problem), state) if self.newton else (0, False)
         return stiffness, hessian + jnp.diag(stiffness / unit**2), bent

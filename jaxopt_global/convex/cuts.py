@@ -1,6 +1,5 @@
 """Tangents of convex functions, kept in a buffer of fixed size, and the lower bound that they prove."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,7 @@ from jax import Array
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.polyhedron import Polyhedron, curved_rows, is_affine
 from jaxopt_global.core import linalg as la
-from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import by_precision, epsilon
 from jaxopt_global.qp.subproblems import solve_safely
 
@@ -29,7 +26,11 @@ class Oracle:
     """A convex problem: the largest of some pieces, under constraints that are not linear."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self._pieces, self._curved = problem, problem.parts.get("pieces", problem.objective), curved_rows(problem)
+        self.problem, self._pieces, self._curved = (
+            problem,
+            problem.parts.get("pieces", problem.objective),
+            curved_rows(problem),
+        )
         self.pieces, self.ordinary = self._pieces.size, self._pieces.size + len(self._curved)
 
     def terms(self, x: Array) -> Array:
@@ -44,14 +45,18 @@ class Oracle:
 
         def highest(start: int, stop: int) -> Array:
             values = jnp.nan_to_num(terms[start:stop], nan=jnp.inf)
-            return start + (jnp.arange(len(values), dtype=jnp.int32) if len(values) <= most else jax.lax.top_k(values, most)[1])
+            return start + (
+                jnp.arange(len(values), dtype=jnp.int32) if len(values) <= most else jax.lax.top_k(values, most)[1]
+            )
 
         number = jnp.concatenate([highest(0, self.pieces), highest(self.pieces, self.ordinary)])
         return Tags(number, jnp.zeros((len(number), 0), x.dtype))
 
     def looks_nonconvex(self) -> Array:
         problem = self.problem
-        return evidence.bulges(self.terms, problem.lower, problem.upper, problem.start()) | (not is_affine(problem.eq).all())
+        return evidence.bulges(self.terms, problem.lower, problem.upper, problem.start()) | (
+            not is_affine(problem.eq).all()
+        )
 
 
 class Cuts(NamedTuple):
@@ -72,7 +77,9 @@ class Cuts(NamedTuple):
     def contradicted(self, oracle: Oracle, x: Array) -> Array:
         """Whether a cut lies above its own function at `x`."""
         size = la.matvec(jnp.abs(self.slopes), jnp.abs(x)) + jnp.abs(self.offsets) + 1e-3
-        return (self.live & (self.tags.number >= 0) & evidence.exceeds(self.at(x), oracle.values(x, self.tags), size)).any()
+        return (
+            self.live & (self.tags.number >= 0) & evidence.exceeds(self.at(x), oracle.values(x, self.tags), size)
+        ).any()
 
     def contradicted_anywhere(self, oracle: Oracle, near: Array) -> Array:
         points = evidence.scattered(oracle.problem.lower, oracle.problem.upper, near, 24)
@@ -91,7 +98,9 @@ class Cuts(NamedTuple):
 def no_cuts(oracle: Oracle, capacity: int) -> Cuts:
     x = oracle.problem.lower
     tags = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape[1:]), a.dtype), jax.eval_shape(oracle.worst, x))
-    return Cuts(jnp.zeros((capacity, len(x)), x.dtype), jnp.full(capacity, -jnp.inf, x.dtype), jnp.zeros(capacity, bool), tags)
+    return Cuts(
+        jnp.zeros((capacity, len(x)), x.dtype), jnp.full(capacity, -jnp.inf, x.dtype), jnp.zeros(capacity, bool), tags
+    )
 
 
 def off_kinks(problem: Problem, x: Array) -> Array:
@@ -105,10 +114,14 @@ def tangents(oracle: Oracle, x: Array, tags: Tags) -> tuple[Cuts, Array]:
     """The cuts at `x`, and the functions' values there, with `inf` for NaN."""
     differentiate: Any = jax.jacrev if len(tags.number) == 1 else jax.jacfwd
     slopes, values = differentiate(lambda x: (oracle.values(x, tags),) * 2, has_aux=True)(x)
-    offsets = values - la.matvec(slopes, x) - 4 * epsilon(x) * (jnp.abs(values) + la.matvec(jnp.abs(slopes), jnp.abs(x)))
+    offsets = (
+        values - la.matvec(slopes, x) - 4 * epsilon(x) * (jnp.abs(values) + la.matvec(jnp.abs(slopes), jnp.abs(x)))
+    )
     # A semi-infinite constraint need only be convex at the indices where it can be violated.
     sound = jnp.isfinite(offsets) & ((tags.number < oracle.ordinary) | (values > 0))
-    cuts = Cuts(jnp.where(sound[:, None], slopes, 0), jnp.where(sound, offsets, -jnp.inf), tags.number < oracle.pieces, tags)
+    cuts = Cuts(
+        jnp.where(sound[:, None], slopes, 0), jnp.where(sound, offsets, -jnp.inf), tags.number < oracle.pieces, tags
+    )
     return cuts, jnp.where(jnp.isnan(values), jnp.inf, values)
 
 
@@ -123,4 +136,8 @@ def model_floor(cuts: Cuts, region: Polyhedron, origin: Array, level: Array, wan
     n, model = len(origin), cuts.epigraph(region, origin, level)
     steps = jnp.where(wanted, 50 + 5 * sum(model.rows.shape), 0)
     bound, step, y = solve_safely(model.program(la.one_hot(n, n + 1).astype(origin.dtype), max_steps=steps))
-    return Floor(bound + level - 2 * epsilon(level) * jnp.abs(level), step[:n], jnp.maximum(y[n + 1 : n + 1 + len(cuts.offsets)], 0))
+    return Floor(
+        bound + level - 2 * epsilon(level) * jnp.abs(level),
+        step[:n],
+        jnp.maximum(y[n + 1 : n + 1 + len(cuts.offsets)], 0),
+    )

@@ -80,9 +80,16 @@ class CuttingMethod(Solver):
         capacity = self.capacity or 2 * (problem.size + 2) + fresh_cuts + 1
         zero, region = jnp.zeros((), x.dtype), linear_part(problem)
         if problem.constrained:
-            x = jnp.clip(solve_roughly(region.program(-x, jnp.eye(len(x), dtype=x.dtype))).x, problem.lower, problem.upper)
+            x = jnp.clip(
+                solve_roughly(region.program(-x, jnp.eye(len(x), dtype=x.dtype))).x, problem.lower, problem.upper
+            )
         return CuttingState(
-            **fresh(x, status=first_status((problem.is_invalid(), Status.INVALID), (oracle.looks_nonconvex(), Status.NOT_CONVEX))),
+            **fresh(
+                x,
+                status=first_status(
+                    (problem.is_invalid(), Status.INVALID), (oracle.looks_nonconvex(), Status.NOT_CONVEX)
+                ),
+            ),
             region=region,
             cuts=no_cuts(oracle, capacity),
             weights=jnp.zeros(capacity, x.dtype),
@@ -106,11 +113,16 @@ class CuttingMethod(Solver):
         before, oracle, tol = state, self.oracle(problem), problem.tol
         x = off_kinks(problem, state.trial)
         new, values = tangents(oracle, x, oracle.worst(x))
-        value, excess = la.largest(jnp.where(new.capping, values, -jnp.inf)), la.magnitude(jnp.where(new.capping | (values < 0), 0, values))
+        value, excess = (
+            la.largest(jnp.where(new.capping, values, -jnp.inf)),
+            la.magnitude(jnp.where(new.capping | (values < 0), 0, values)),
+        )
         refuted = state.cuts.contradicted(oracle, x)
         # A violation must also be too small to matter to the value, or a missing Slater point would go unnoticed.
         feasible = (problem.violation(x) <= tol.feas_tol / 2) & (excess <= tol.feas_tol / 4)
-        state = improve(state, x, jnp.where(feasible & (state.penalty * excess <= tol.allowed_gap(value) / 2), value, jnp.inf))
+        state = improve(
+            state, x, jnp.where(feasible & (state.penalty * excess <= tol.allowed_gap(value) / 2), value, jnp.inf)
+        )
         state = _with_cuts(state, new)
 
         defined, lost = jnp.isfinite(value + excess), state.level == jnp.inf
@@ -118,13 +130,21 @@ class CuttingMethod(Solver):
         moved = defined & (lost | self.accepts(problem, state, decrease))
         shortfall = state.level - la.largest(jnp.where(new.capping, new.at(state.centre), -jnp.inf))
         shortfall += state.penalty * jnp.maximum(excess - state.excess, 0)
-        probe_size = state.probe_size * jnp.where(state.probing, jnp.where(shortfall > tol.allowed_gap(value) / 4, 0.2, 2), 1)
-        state = choose(moved, dataclasses.replace(state, centre=x, level=value, excess=excess, moves=state.moves + ~lost), state)
+        probe_size = state.probe_size * jnp.where(
+            state.probing, jnp.where(shortfall > tol.allowed_gap(value) / 4, 0.2, 2), 1
+        )
+        state = choose(
+            moved, dataclasses.replace(state, centre=x, level=value, excess=excess, moves=state.moves + ~lost), state
+        )
         stiffness, metric, bent = self.metric(problem, state, jnp.where(lost, 0, decrease), moved)
         state = dataclasses.replace(state, stiffness=stiffness, probe_size=probe_size)
         state = self._surround(problem, self.propose(problem, state, metric), metric)
 
-        progress = (state.bound > before.bound) | (decrease > tol.allowed_gap(value) / 100) | (defined & ~state.probing & (state.trial != before.trial).any())
+        progress = (
+            (state.bound > before.bound)
+            | (decrease > tol.allowed_gap(value) / 100)
+            | (defined & ~state.probing & (state.trial != before.trial).any())
+        )
         stalls = jnp.where(progress, 0, state.stalls + 1)
         status = first_status(
             (refuted | bent, Status.NOT_CONVEX),
@@ -134,13 +154,17 @@ class CuttingMethod(Solver):
         # Until a point of the domain is found, trial points are spread over the box.
         spread = jnp.abs(jnp.cos(state.steps.astype(x.dtype) * jnp.arange(1, len(x) + 1, dtype=x.dtype) ** 1.5))
         guess = jnp.clip(state.centre + (2 * spread - 1) * units(problem) / 2, problem.lower, problem.upper)
-        return dataclasses.replace(state, status=status, stalls=stalls, trial=jnp.where(state.level == jnp.inf, guess, state.trial))
+        return dataclasses.replace(
+            state, status=status, stalls=stalls, trial=jnp.where(state.level == jnp.inf, guess, state.trial)
+        )
 
     def propose(self, problem: Problem, state: CuttingState, metric: Array) -> CuttingState:
         """The proximal point of the model."""
         n, cuts, level = problem.size, state.cuts, la.finite_or(state.level, 0)
         # The objective's own variable gets a curvature too slight to matter, since the kernel needs some.
-        reach = la.largest(jnp.where(cuts.capping, la.total(cuts.slopes**2 / la.diagonal(metric), 1), 0) * (state.idle <= 1))
+        reach = la.largest(
+            jnp.where(cuts.capping, la.total(cuts.slopes**2 / la.diagonal(metric), 1), 0) * (state.idle <= 1)
+        )
         give = 1 / (100 * jnp.maximum(reach, problem.tol.allowed_gap(level)) + jnp.finfo(level.dtype).tiny ** 0.5)
         hessian = jnp.pad(metric, (0, 1)) + jnp.diag(jnp.pad(give[None], (n, 0)))
         model, cost = cuts.epigraph(state.region, state.centre, level), la.one_hot(n, n + 1).astype(level.dtype)
@@ -151,10 +175,14 @@ class CuttingMethod(Solver):
         penalty = jnp.where(solved, jnp.maximum(needed, (state.penalty + needed) / 2), state.penalty)
         # Where the objective puts no price on a violation, the length of the step that removes it does.
         effort = la.total(found.x[:n] * la.matvec(metric, found.x[:n]))
-        penalty = jnp.maximum(penalty, la.ratio(effort, state.excess, solved & (state.excess > problem.tol.feas_tol / 8), 0))
+        penalty = jnp.maximum(
+            penalty, la.ratio(effort, state.excess, solved & (state.excess > problem.tol.feas_tol / 8), 0)
+        )
         promised = jnp.where(solved, penalty * state.excess - found.x[n], 0)
         trial = jnp.clip(state.centre + jnp.where(solved, found.x[:n], 0), problem.lower, problem.upper)
-        return dataclasses.replace(state, trial=trial, promised=promised, restrained=effort > promised / 100, weights=weights, penalty=penalty)
+        return dataclasses.replace(
+            state, trial=trial, promised=promised, restrained=effort > promised / 100, weights=weights, penalty=penalty
+        )
 
     def _budget(self, problem: Problem, state: CuttingState, model: Polyhedron) -> Array:
         """A lane that has ended is still stepped with its chunk, but need not pivot."""
@@ -162,7 +190,13 @@ class CuttingMethod(Solver):
 
     def _surround(self, problem: Problem, state: CuttingState, metric: Array) -> CuttingState:
         gap = problem.tol.allowed_gap(state.level)
-        floor = model_floor(state.cuts, state.region, state.centre, la.finite_or(state.level, 0), (state.promised <= 10 * gap) & self.unfinished(problem, state))
+        floor = model_floor(
+            state.cuts,
+            state.region,
+            state.centre,
+            la.finite_or(state.level, 0),
+            (state.promised <= 10 * gap) & self.unfinished(problem, state),
+        )
         settled = (state.excess <= problem.tol.feas_tol / 4) | (state.promised == 0)
         probing = (state.promised <= gap / 30) & settled & (state.level < jnp.inf)
         length = jnp.minimum(jnp.sqrt(state.probe_size * gap / la.total(floor.step * la.matvec(metric, floor.step))), 1)
@@ -180,9 +214,13 @@ class CuttingMethod(Solver):
     def result(self, problem: Problem, state: CuttingState) -> CuttingState:
         floor = model_floor(state.cuts, state.region, state.centre, la.finite_or(state.level, 0))
         state = dataclasses.replace(state, bound=jnp.maximum(state.bound, floor.bound), weights=floor.weights)
-        refuted = state.cuts.contradicted_anywhere(self.oracle(problem), state.centre) & (state.status != Status.INVALID)
+        refuted = state.cuts.contradicted_anywhere(self.oracle(problem), state.centre) & (
+            state.status != Status.INVALID
+        )
         limited = (state.status == RUNNING) | (state.status == Status.PRECISION)
-        status = first_status((refuted, Status.NOT_CONVEX), (limited & state.crowded, Status.CAPACITY), default=state.status)
+        status = first_status(
+            (refuted, Status.NOT_CONVEX), (limited & state.crowded, Status.CAPACITY), default=state.status
+        )
         return dataclasses.replace(state, status=status, x=jnp.where(state.value < jnp.inf, state.x, state.centre))
 
 
@@ -198,7 +236,9 @@ def lagrangian_hessian(oracle: Oracle, state: CuttingState) -> tuple[Array, Arra
     weights = jnp.where(cuts.live & (cuts.tags.number >= 0), state.weights, 0)
     top = la.one_hot(jnp.argmax(jnp.where(cuts.capping, cuts.at(state.centre), -jnp.inf)), len(weights))
     weights = jnp.where((weights * cuts.capping).sum() > 0, weights, top)
-    hessian = jax.hessian(lambda x: jnp.sum(weights * jnp.where(weights > 0, oracle.values(x, cuts.tags), 0)))(state.centre)
+    hessian = jax.hessian(lambda x: jnp.sum(weights * jnp.where(weights > 0, oracle.values(x, cuts.tags), 0)))(
+        state.centre
+    )
     hessian, unit = jnp.where(jnp.isfinite(hessian).all(), hessian, 0), units(oracle.problem)
     slack = by_precision(hessian, 1e-7, 1e-3) * la.magnitude(hessian * unit * unit[:, None])
     pull = by_precision(hessian, 1e-5, 1e-2) * la.magnitude(weights[:, None] * cuts.slopes * unit)

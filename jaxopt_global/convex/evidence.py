@@ -29,4 +29,6 @@ def bulges(function: Callable[[Array], Array], lower: Array, upper: Array, near:
     ends = starts + np.resize([1, 1, 0.3, 0.05], (32, 1)).astype(lower.dtype) * (targets - starts)
     first, middle, last = jax.vmap(jax.vmap(function))(jnp.stack([starts, starts / 2 + ends / 2, ends]))
     typical = jnp.where(jnp.isfinite(first), jnp.abs(first), 0).mean(0)
-    return (jnp.isfinite(middle) & exceeds(middle, first / 2 + last / 2, jnp.abs(first) + jnp.abs(last) + typical + 1e-3)).any()
+    return (
+        jnp.isfinite(middle) & exceeds(middle, first / 2 + last / 2, jnp.abs(first) + jnp.abs(last) + typical + 1e-3)
+    ).any()

@@ -110,7 +110,13 @@ def _sqp_direction(at: Local, equality: Array, used: Array, last: Direction, pro
 
     def fails(k: Array) -> Array:
         matrix = attempt(k)
-        return ~probe & (k < 12) & ~la.every(la.sweep_where(matrix, jnp.full(n, by_precision(pull, 1e-5, 1e-2) * scale * (k == 0) + least / 2), 1)[1])
+        return (
+            ~probe
+            & (k < 12)
+            & ~la.every(
+                la.sweep_where(matrix, jnp.full(n, by_precision(pull, 1e-5, 1e-2) * scale * (k == 0) + least / 2), 1)[1]
+            )
+        )
 
     k = lax.while_loop(fails, lambda k: k + 1, jnp.int32(0))
     matrix = jnp.where(probe, 1e3 * jnp.maximum(pull, least) * jnp.eye(n, dtype=scale.dtype), attempt(k))

@@ -31,7 +31,10 @@ class Polyhedron(NamedTuple):
     def with_rows(self, rows: Array, low: Any, high: Any) -> "Polyhedron":
         """More rows, ahead of these. If they have more columns, the new variables are free."""
         extra = (0, rows.shape[1] - len(self.lower))
-        sides = (jnp.concatenate([jnp.broadcast_to(new, len(rows)).astype(old.dtype), old]) for new, old in ((low, self.low), (high, self.high)))
+        sides = (
+            jnp.concatenate([jnp.broadcast_to(new, len(rows)).astype(old.dtype), old])
+            for new, old in ((low, self.low), (high, self.high))
+        )
         box = jnp.pad(self.lower, extra, constant_values=-jnp.inf), jnp.pad(self.upper, extra, constant_values=jnp.inf)
         return Polyhedron(jnp.concatenate([rows, jnp.pad(self.rows, ((0, 0), extra))]), *sides, *box)
 
@@ -78,7 +81,13 @@ def linear_part(problem: Problem) -> Polyhedron:
         endless = jnp.full(1, jnp.inf, problem.lower.dtype)
         return Polyhedron(jnp.zeros_like(problem.lower)[None], -endless, endless, problem.lower, problem.upper)
     rows, constants = affine_form(lambda x: problem.constraints(x)[chosen], problem.lower)
-    return Polyhedron(finite_or(rows, 0), jnp.where(chosen < problem.ineq.size, -jnp.inf, -constants), -constants, problem.lower, problem.upper)
+    return Polyhedron(
+        finite_or(rows, 0),
+        jnp.where(chosen < problem.ineq.size, -jnp.inf, -constants),
+        -constants,
+        problem.lower,
+        problem.upper,
+    )
 
 
 def curved_rows(problem: Problem) -> np.ndarray:

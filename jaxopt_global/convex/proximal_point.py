@@ -54,6 +54,16 @@ class ProximalPoint(CuttingMethod):
         def regularised(x: Array) -> Array:
             return problem.objective(x) + state.stiffness * jnp.sum((x - state.centre) ** 2) / 2
 
-        trial = descend(self.optimizer, regularised, state.centre, lambda x: jnp.clip(x, problem.lower, problem.upper), self.inner_steps)
+        trial = descend(
+            self.optimizer,
+            regularised,
+            state.centre,
+            lambda x: jnp.clip(x, problem.lower, problem.upper),
+            self.inner_steps,
+        )
         promised = state.level - problem.objective(trial)
-        return choose(promised > problem.tol.allowed_gap(state.level) / 10, dataclasses.replace(modelled, trial=trial, promised=promised), modelled)
+        return choose(
+            promised > problem.tol.allowed_gap(state.level) / 10,
+            dataclasses.replace(modelled, trial=trial, promised=promised),
+            modelled,
+        )

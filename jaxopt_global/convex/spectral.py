@@ -23,7 +23,12 @@ class _Iterate(NamedTuple):
 
 
 def spectral_descent(
-    function: Callable[[Array], Array], x: Array, project: Callable[[Array], Array], accuracy: Any, most_steps: Any, sparse: bool = False
+    function: Callable[[Array], Array],
+    x: Array,
+    project: Callable[[Array], Array],
+    accuracy: Any,
+    most_steps: Any,
+    sparse: bool = False,
 ) -> tuple[Array, Array]:
     """A minimiser from the feasible point `x`, and whether a step promises less than `accuracy` there.
 
@@ -50,7 +55,13 @@ def spectral_descent(
         recent = jnp.where(good, jnp.append(now.recent[1:], value), now.recent)
         # Only an accepted step shows that little is left: a rejected one may just have been made short.
         promised = jnp.where(good, promised * jnp.maximum(length / now.length, 1), jnp.inf)
-        return _Iterate(*(jnp.where(good, a, b) for a, b in ((trial, now.x), (slope, now.slope))), recent, length, promised, now.steps + 1)
+        return _Iterate(
+            *(jnp.where(good, a, b) for a, b in ((trial, now.x), (slope, now.slope))),
+            recent,
+            length,
+            promised,
+            now.steps + 1,
+        )
 
     value, slope = evaluate(x)
     length = (1 + la.magnitude(x)) / jnp.maximum(la.magnitude(slope), tiny)
@@ -58,4 +69,6 @@ def spectral_descent(
     last = lax.while_loop(lambda now: (now.promised > accuracy) & (now.steps < most_steps), advance, first)
     # At any other kind of kink the steps shrink to nothing while the slope stays, and that is no convergence.
     stuck = last.length < 1e-9 * length
-    return jnp.where(last.recent[-1] <= value + 8 * epsilon(x) * jnp.abs(value), last.x, x), (last.promised <= accuracy) & ~stuck
+    return jnp.where(last.recent[-1] <= value + 8 * epsilon(x) * jnp.abs(value), last.x, x), (
+        last.promised <= accuracy
+    ) & ~stuck

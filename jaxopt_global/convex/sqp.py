@@ -72,16 +72,24 @@ class SQP(Solver):
         lengths = _LENGTHS.astype(x.dtype)
         trials = jnp.clip(x + lengths[:, None] * direction.step, problem.lower, problem.upper)
         merit = la.matvec(jax.vmap(lambda x: measures(*terms(x)))(trials), weights)
-        passes = merit <= la.largest(la.matvec(recent, weights)) + 1e-4 * lengths * jnp.minimum(change - penalty * here[1], 0)
+        passes = merit <= la.largest(la.matvec(recent, weights)) + 1e-4 * lengths * jnp.minimum(
+            change - penalty * here[1], 0
+        )
         passes &= jnp.isfinite(merit)
         feasible = problem.violation(x) <= tol.feas_tol / 2
         flat = jnp.abs(change) + penalty * here[1] <= tol.allowed_gap(at.value) * jnp.where(passes.any(), 1e-2, 1)
         stationary = feasible & flat & jnp.isfinite(at.value)
         # A saddle or a maximum is stationary too, so a point with negative curvature gets a push.
         kick = stationary & direction.saddle & (state.kicks < _MOST_KICKS)
-        push = 1e-2 * jnp.minimum(problem.upper - problem.lower, 1 + jnp.abs(x)) * jnp.cos(jnp.arange(1, len(x) + 1, dtype=x.dtype) * (state.kicks + 1))
+        push = (
+            1e-2
+            * jnp.minimum(problem.upper - problem.lower, 1 + jnp.abs(x))
+            * jnp.cos(jnp.arange(1, len(x) + 1, dtype=x.dtype) * (state.kicks + 1))
+        )
         following = jnp.where(kick, jnp.clip(x + push, problem.lower, problem.upper), trials[jnp.argmax(passes)])
-        status = first_status((stationary & ~kick, Status.LOCAL), (~kick & (~passes.any() | (following == x).all()), Status.PRECISION))
+        status = first_status(
+            (stationary & ~kick, Status.LOCAL), (~kick & (~passes.any() | (following == x).all()), Status.PRECISION)
+        )
         state = improve(state, x, jnp.where(feasible, at.value, jnp.inf))
         final = (status == Status.LOCAL) | (state.value == jnp.inf)
         return dataclasses.replace(

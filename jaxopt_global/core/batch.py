@@ -42,7 +42,9 @@ def chunked(function: Callable[..., T], width: int) -> Callable[..., T]:
     return _Mapped(function, None, lambda f: f, lambda one, lanes: map_chunks(jax.vmap(one), lanes, width))
 
 
-def kernel(function: Callable[..., T], prepare: Callable[[Any], Any] | None = None, fuse: bool = True) -> Callable[..., T]:
+def kernel(
+    function: Callable[..., T], prepare: Callable[[Any], Any] | None = None, fuse: bool = True
+) -> Callable[..., T]:
     """For a small loop over one instance: on a CPU, `vmap` runs the lanes in turn inside one native routine.
 
     Each lane then takes only its own steps, in cache. `function` is under the rules of `fused`. Its first argument
@@ -61,7 +63,9 @@ def each_column(function: Callable[..., T], wanted: jax.Array, args: tuple[Any, 
     def visit(k: jax.Array, results: T) -> T:
         column = at(order, k)
         found = function(*stored(jax.tree.map(lambda a: at(a, column, a.ndim - 1), args)))
-        return jax.tree.map(lambda whole, one: jax.lax.dynamic_update_index_in_dim(whole, one, column, whole.ndim - 1), results, found)
+        return jax.tree.map(
+            lambda whole, one: jax.lax.dynamic_update_index_in_dim(whole, one, column, whole.ndim - 1), results, found
+        )
 
     order, count = positions(wanted)
     return repeat(count, visit, otherwise)
@@ -91,7 +95,9 @@ class _Mapped:
 
     def __call__(self, *args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        return dataclasses.replace(self, function=traced_once(self.function))._over(tree, [False] * len(leaves))(*leaves)
+        return dataclasses.replace(self, function=traced_once(self.function))._over(tree, [False] * len(leaves))(
+            *leaves
+        )
 
     def _over(self, tree: Any, batched: list[bool]) -> Callable[..., Any]:
         """The function over the leading axis of the `batched` leaves. The others stay shared."""

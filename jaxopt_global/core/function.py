@@ -76,7 +76,9 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
         if not isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.integer) | (value.dtype == bool)
     }
     # Rebuilt without its constants, so that a cached program keeps no data and no tracer alive.
-    bare = type(jaxpr)([], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _anonymous(jaxpr))
+    bare = type(jaxpr)(
+        [], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _anonymous(jaxpr)
+    )
     data = [value for k, value in enumerate(constants) if k not in fixed] + list(moving.values())
     return Function(tuple(jnp.asarray(value) for value in data), Program(bare, fixed))
 

@@ -185,7 +185,7 @@ def kkt_inverse(hessian: Array, rows: Array, free: Array, active: Array) -> tupl
 def kkt_solve(factors: tuple[Array, Array], rows: Array, force: Array, shift: Array) -> Array:
     """The variables' part of the solution, then the rows'. `shift` must be finite."""
     inverse, weights = factors
-    return vecmat(stored(jnp.concatenate([force + vecmat(weights * shift, rows), shift])), inverse)
+    return matmul(stored(jnp.concatenate([force + matmul(weights * shift, rows), shift])), inverse)
 
 
 def is_semidefinite(matrix: Array) -> Array:
@@ -200,5 +200,7 @@ def exchange(table: Array, row: Any, column: Any) -> Array:
     """In `basic = table @ nonbasic`, swaps the roles of one row's and one column's variables (a Jordan exchange)."""
     pivot_row, pivot_column = at(table, row), at(table, column, 1)
     in_row, in_column = one_hot(row, table.shape[0]), one_hot(column, table.shape[1])
-    left, right = stored((jnp.where(in_row, 1, pivot_column), jnp.where(in_column, -1, pivot_row) / at(pivot_row, column)))
+    left, right = stored(
+        (jnp.where(in_row, 1, pivot_column), jnp.where(in_column, -1, pivot_row) / at(pivot_row, column))
+    )
     return jnp.where(in_row[:, None] | in_column, 0, table) - left[:, None] * right

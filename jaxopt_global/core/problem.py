@@ -84,7 +84,9 @@ def inner_point(lower: Array, upper: Array) -> Array:
 def finite_box(lower: Array, upper: Array, near: Array, reach: Any) -> tuple[Array, Array]:
     """The box with each infinite or huge side replaced by one at `reach` times the size of `near`."""
     room = reach * (1 + jnp.abs(near))
-    return jnp.where(lower > -1e15, lower, jnp.maximum(lower, near - room)), jnp.where(upper < 1e15, upper, jnp.minimum(upper, near + room))
+    return jnp.where(lower > -1e15, lower, jnp.maximum(lower, near - room)), jnp.where(
+        upper < 1e15, upper, jnp.minimum(upper, near + room)
+    )
 
 
 class Tracing:

@@ -1,7 +1,6 @@
 """Scatters that `fused` can compile: a plain loop on a CPU, and XLA's parallel scatter elsewhere."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.core.compat import on_cpu
@@ -13,7 +12,9 @@ _COMBINE = {"min": jnp.minimum, "max": jnp.maximum, "add": jnp.add, "set": lambd
 def scatter(how: str, table: Array, index: Array, values: Array, where: Array | None = None) -> Array:
     """`table.at[index].how(values)`, for the entries that `where` marks."""
     if not on_cpu():
-        return getattr(table.at[index if where is None else jnp.where(where, index, len(table))], how)(values, mode="drop")
+        return getattr(table.at[index if where is None else jnp.where(where, index, len(table))], how)(
+            values, mode="drop"
+        )
 
     def update(k: Array, table: Array) -> Array:
         old = at(table, at(index, k))

@@ -20,11 +20,15 @@ def highest(values: Array, count: int) -> Array:
             entry = la.at(values, la.at(order, k)), la.at(order, k)
             stays = best[0] >= entry[0]
             first_lower = jnp.concatenate([jnp.ones(1, bool), stays[:-1]])
-            heights, index = (jnp.where(stays, old, jnp.where(first_lower, new, jnp.roll(old, 1))) for old, new in zip(best, entry))
+            heights, index = (
+                jnp.where(stays, old, jnp.where(first_lower, new, jnp.roll(old, 1))) for old, new in zip(best, entry)
+            )
             return heights, index
 
         order, candidates = positions(values > -jnp.inf)
-        heights, index = la.repeat(candidates, insert, (jnp.full(count, -jnp.inf, values.dtype), jnp.zeros(count, jnp.int32)))
+        heights, index = la.repeat(
+            candidates, insert, (jnp.full(count, -jnp.inf, values.dtype), jnp.zeros(count, jnp.int32))
+        )
         return jnp.where(heights > -jnp.inf, index, index[0])
 
     return kernel(select)(values)

@@ -63,7 +63,9 @@ class Solution:
         if self.status.ndim:
             success = np.asarray(self.success)
             values, gaps = np.asarray(self.value)[success], np.asarray(self.gap)[success]
-            spread = f"; values {values.min():.6g} to {values.max():.6g}, gaps <= {gaps.max():.2g}" if values.size else ""
+            spread = (
+                f"; values {values.min():.6g} to {values.max():.6g}, gaps <= {gaps.max():.2g}" if values.size else ""
+            )
             return f"Solution(batch {self.status.shape}: {count_statuses(self.status)}{spread})"
         status = Status(int(self.status))
         x = jax.tree.map(lambda leaf: np.asarray(leaf), self.x)

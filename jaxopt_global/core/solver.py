@@ -40,7 +40,9 @@ class Report(State):
 
 
 def report(state: State) -> Report:
-    return Report(**{field.name: getattr(state, field.name) for field in dataclasses.fields(State)}, extra=state.details())
+    return Report(
+        **{field.name: getattr(state, field.name) for field in dataclasses.fields(State)}, extra=state.details()
+    )
 
 
 def fresh(x: Array, **fields: Any) -> dict[str, Any]:
@@ -73,7 +75,9 @@ class Solver(abc.ABC):
         """The next state. The loop counts the steps."""
 
     def done(self, problem: Any, state: Any) -> Array:
-        return (state.status != RUNNING) | (jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value)))
+        return (state.status != RUNNING) | (
+            jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value))
+        )
 
     def step_limit(self, max_steps: Any) -> Any:
         return self.default_steps if max_steps is None else max_steps

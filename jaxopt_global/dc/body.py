@@ -48,7 +48,9 @@ class Body(NamedTuple):
         inner, outer = crossing(lambda y: self.height(y) <= 0, self.inside, x)
         # Without a strictly feasible point, the tangent at x itself is the one that is sure to cut it off.
         tangent = self.tangent(jnp.where(self.height(self.inside) < 0, along(self.inside, x, outer), x))
-        return jax.tree.map(lambda a, b: jnp.where(self.planes.contains(x), a, b), tangent, row), along(self.inside, x, inner)
+        return jax.tree.map(lambda a, b: jnp.where(self.planes.contains(x), a, b), tangent, row), along(
+            self.inside, x, inner
+        )
 
 
 def describe(problem: Problem, cost: Array) -> Body:
@@ -60,7 +62,9 @@ def describe(problem: Problem, cost: Array) -> Body:
     if len(rows):
         inside, floor = _deepest_point(problem, given, curved)
         empty, refuted = empty | (floor > 0), refuted | evidence.bulges(curved, region.lower, region.upper, inside)
-    status = first_status((problem.is_invalid(), Status.INVALID), (refuted, Status.NOT_CONVEX), (empty, Status.INFEASIBLE))
+    status = first_status(
+        (problem.is_invalid(), Status.INVALID), (refuted, Status.NOT_CONVEX), (empty, Status.INFEASIBLE)
+    )
     return Body(region, faces(given), curved, inside, vertex, status)
 
 
@@ -68,9 +72,14 @@ def _deepest_point(problem: Problem, region: Polyhedron, curved: Function) -> tu
     """Roughly minimises the largest constraint. A positive bound on that proves the set empty."""
     planes, thick = faces(region), jnp.tile(jnp.concatenate([region.lower < region.upper, region.low < region.high]), 2)
     depth = 1 + la.magnitude(problem.start())
-    pieces = trace(lambda x: jnp.concatenate([curved(x), jnp.where(thick, jnp.maximum(-planes.slack(x), -depth), -depth)]), problem.lower)
+    pieces = trace(
+        lambda x: jnp.concatenate([curved(x), jnp.where(thick, jnp.maximum(-planes.slack(x), -depth), -depth)]),
+        problem.lower,
+    )
     tol = problem.tol.absolute(problem.tol.feas_tol / 10, 500)
-    free = problem.with_objective(lambda x: jnp.max(pieces(x)), parts={"pieces": pieces}, ineq=trace(lambda x: x[:0], problem.lower))
+    free = problem.with_objective(
+        lambda x: jnp.max(pieces(x)), parts={"pieces": pieces}, ineq=trace(lambda x: x[:0], problem.lower)
+    )
     found = iterate(Bundle(newton=False), dataclasses.replace(free, tol=dataclasses.replace(tol, rtol=tol.rtol + 0.1)))
     return found.x, jnp.where(found.status == Status.NOT_CONVEX, -jnp.inf, found.bound)
 
@@ -89,4 +98,6 @@ def bulges_around(function: Callable[[Array], Array], body: Body) -> Array:
     """Evidence against convexity in and around the set, since the global methods look outside it too."""
     lower, upper = finite_box(body.region.lower, body.region.upper, body.vertex, 10)
     margins = np.array([0, 1], lower.dtype)[:, None] * (upper - lower)
-    return jax.vmap(lambda margin: evidence.bulges(function, lower - margin, upper + margin, body.vertex))(margins).any()
+    return jax.vmap(lambda margin: evidence.bulges(function, lower - margin, upper + margin, body.vertex))(
+        margins
+    ).any()

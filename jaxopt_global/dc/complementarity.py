@@ -45,12 +45,25 @@ class Complementarity(TreeSearch):
         low, high = jnp.where(problem.low > -jnp.inf, 0, -limit), jnp.where(problem.high < jnp.inf, 0, limit)
         bounded, invalid = jnp.isfinite(upper - lower).all(), problem.is_invalid()
         tol = dataclasses.replace(problem.tol, max_steps=jnp.where(invalid, 0, problem.tol.max_steps))
-        of_rays = dataclasses.replace(tol.absolute(shift / 8, jnp.where(bounded, 0, tol.max_steps)), rtol=tol.rtol * 0 + 0.1)
-        rays = dataclasses.replace(problem, P=P - shift * jnp.eye(n, dtype=P.dtype), q=problem.q * 0, low=low, high=high, tol=of_rays)
+        of_rays = dataclasses.replace(
+            tol.absolute(shift / 8, jnp.where(bounded, 0, tol.max_steps)), rtol=tol.rtol * 0 + 0.1
+        )
+        rays = dataclasses.replace(
+            problem, P=P - shift * jnp.eye(n, dtype=P.dtype), q=problem.q * 0, low=low, high=high, tol=of_rays
+        )
         lanes = jax.tree.map(lambda *parts: jnp.stack(parts), dataclasses.replace(problem, tol=tol), rays)
         sides = jnp.concatenate([lanes.high, lanes.low], 1)
-        roots = jnp.where(jnp.isinf(sides), _SLACK, jnp.where(jnp.tile(lanes.low == lanes.high, 2), _ACTIVE, _OPEN)).astype(P.dtype)
-        forest = self.forest(_PatternExpander(), roots[:, None], lanes, jax.vmap(QP.start)(lanes), jnp.array([jnp.inf, 0], P.dtype), lanes.tol)
+        roots = jnp.where(
+            jnp.isinf(sides), _SLACK, jnp.where(jnp.tile(lanes.low == lanes.high, 2), _ACTIVE, _OPEN)
+        ).astype(P.dtype)
+        forest = self.forest(
+            _PatternExpander(),
+            roots[:, None],
+            lanes,
+            jax.vmap(QP.start)(lanes),
+            jnp.array([jnp.inf, 0], P.dtype),
+            lanes.tol,
+        )
         return Planting(forest, (problem, bounded, shift))
 
     def harvest(self, problem: QP, notes: tuple[QP, Array, Array], lanes: State) -> QPState:
@@ -71,7 +84,15 @@ class Complementarity(TreeSearch):
         pressing = (slack <= noise * (1 + jnp.abs(problem.extend(x)))) | (floor == jnp.inf)
         bound = jnp.where(attained & (lanes.bound[0] < jnp.inf), lanes.bound[0], -jnp.inf)
         value = jnp.where(feasible, problem.objective(x), jnp.inf)
-        return QPState(x=x, value=value, bound=bound, status=status, steps=lanes.steps.sum(dtype=jnp.int32), y=jnp.where(pressing, y, 0), ray=ray)
+        return QPState(
+            x=x,
+            value=value,
+            bound=bound,
+            status=status,
+            steps=lanes.steps.sum(dtype=jnp.int32),
+            y=jnp.where(pressing, y, 0),
+            ray=ray,
+        )
 
 
 class _PatternExpander:
@@ -98,13 +119,17 @@ class _PatternExpander:
         row_sides = (jnp.concatenate([-qp.q, ends[n:]]) for ends in (low, high))
         box = jnp.pad(low[:n], (0, len(sides))), jnp.concatenate([high[:n], jnp.where(pattern == _SLACK, 0, jnp.inf)])
         steps = jnp.where(block.live, 50 + 5 * sum(rows.shape), 0)
-        bound, point, _ = solve_safely(make_qp(None, jnp.concatenate([qp.q, -sides]) / 2, rows, *row_sides, *box, steps))
+        bound, point, _ = solve_safely(
+            make_qp(None, jnp.concatenate([qp.q, -sides]) / 2, rows, *row_sides, *box, steps)
+        )
         x, y = qp.clip(point[:n]), jnp.maximum(point[n:], 0)
 
         undecided = pattern == _OPEN
         chosen = jnp.argmax(jnp.where(undecided, y * jnp.maximum(sides - la.matvec(normals, x), 0), -1))
         here, opposite = la.one_hot(chosen, len(sides)), la.one_hot((chosen + len(low)) % len(sides), len(sides))
-        children = jnp.stack([jnp.where(here, _ACTIVE, jnp.where(opposite, _SLACK, pattern)), jnp.where(here, _SLACK, pattern)])
+        children = jnp.stack(
+            [jnp.where(here, _ACTIVE, jnp.where(opposite, _SLACK, pattern)), jnp.where(here, _SLACK, pattern)]
+        )
         going = undecided.any() & (bound < jnp.inf)
         value = jnp.where(is_feasible(qp, x), qp.objective(x), jnp.inf)
         return Expansion(children, jnp.stack([going, going]), bound, jnp.where(going, jnp.inf, bound), x, value)

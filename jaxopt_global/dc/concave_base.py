@@ -18,12 +18,18 @@ def begin(problem: Problem) -> tuple[Body, dict[str, Any]]:
     bounded = jnp.isfinite(body.region.upper - body.region.lower).all()
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        following, _ = cheapest_vertex(body.region._replace(lower=problem.lower, upper=problem.upper), slope(problem, problem.objective, carry[0]))
+        following, _ = cheapest_vertex(
+            body.region._replace(lower=problem.lower, upper=problem.upper), slope(problem, problem.objective, carry[0])
+        )
         better = problem.objective(following) < problem.objective(carry[0])
         return jnp.where(better, following, carry[0]), better
 
-    body = body._replace(vertex=lax.while_loop(lambda carry: carry[1], improve, (body.vertex, bounded & (body.status == RUNNING)))[0])
+    body = body._replace(
+        vertex=lax.while_loop(lambda carry: carry[1], improve, (body.vertex, bounded & (body.status == RUNNING)))[0]
+    )
     candidates = [body.vertex, body.inside, problem.start()]
     values = jnp.stack([problem.feasible_value(x, 0.01) for x in candidates])
-    status = first_status((body.status != RUNNING, body.status), (bulges_around(lambda x: -problem.objective(x), body), Status.NOT_CONVEX))
+    status = first_status(
+        (body.status != RUNNING, body.status), (bulges_around(lambda x: -problem.objective(x), body), Status.NOT_CONVEX)
+    )
     return body, fresh(jnp.stack(candidates)[jnp.argmin(values)], value=values.min(), status=status)

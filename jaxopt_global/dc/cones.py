@@ -47,7 +47,9 @@ class ConeBisection(TreeSearch):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.bound == "A" or (self.bound == "B" and not self.through_solution), f"bound cannot be {self.bound!r}")
+        require(
+            self.bound == "A" or (self.bound == "B" and not self.through_solution), f"bound cannot be {self.bound!r}"
+        )
 
     def plant(self, problem: Problem) -> Planting:
         require(is_polyhedral(problem) or not self.through_solution, "ConeSplitting needs linear constraints")
@@ -68,7 +70,9 @@ class ConeBisection(TreeSearch):
         status = first_status((first["status"] != RUNNING, first["status"]), (~usable, Status.PRECISION))
         roots = jnp.pad(roots.reshape(len(roots), -1), ((0, 0), (0, 1)))
         expander = _ConeExpander(self, max(n, 2) if self.through_solution else 2)
-        return self.one_lane(expander, roots, _Lane(problem, body, apex), first["x"], first["value"], problem.tol, status)
+        return self.one_lane(
+            expander, roots, _Lane(problem, body, apex), first["x"], first["value"], problem.tol, status
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +108,11 @@ class _ConeExpander:
 
     def _expand(self, block: Block) -> Expansion:
         problem, body, apex = block.data
-        n, depth, at_apex = problem.size, block.cells[-1], problem.objective(jnp.clip(apex, problem.lower, problem.upper))
+        n, depth, at_apex = (
+            problem.size,
+            block.cells[-1],
+            problem.objective(jnp.clip(apex, problem.lower, problem.upper)),
+        )
         generators = block.cells[:-1].reshape(n, n)
         real, far = generators.any(1), by_precision(apex, 1e100, 1e15)
         rays = jnp.concatenate([generators, generators.mean(0)[None]])
@@ -122,26 +130,52 @@ class _ConeExpander:
             usable = ((rates >= 0) | ~real).all(1) & (room < jnp.inf)
             lengths = jnp.minimum(la.ratio(room[:, None], rates, rates > 0), far)
             # If all the cone's rays lie in the set, no half-space closes it, and none is needed.
-            usable, lengths = jnp.append(usable, (exits == jnp.inf).all()), jnp.concatenate([lengths, jnp.full_like(lengths[:1], far)])
+            usable, lengths = (
+                jnp.append(usable, (exits == jnp.inf).all()),
+                jnp.concatenate([lengths, jnp.full_like(lengths[:1], far)]),
+            )
             floors = jnp.where(usable, jax.vmap(lowest_at)(lengths), -jnp.inf)
-            bound, weights = jnp.where(jnp.isnan(floors).all(where=usable) & usable.any(), jnp.nan, jnp.nanmax(floors)), None
+            bound, weights = (
+                jnp.where(jnp.isnan(floors).all(where=usable) & usable.any(), jnp.nan, jnp.nanmax(floors)),
+                None,
+            )
         else:
             best = jnp.minimum(block.incumbent, jax.vmap(problem.feasible_value)(points).min())
             level = best - block.tol.allowed_gap(best) / 2
-            caps = la.ratio(2 * jnp.linalg.norm(body.region.upper - body.region.lower), jnp.linalg.norm(generators, axis=1), real, 1)
-            lengths = caps * jax.vmap(lambda end: crossing(lambda x: problem.objective(x) >= level, apex, end)[0])(apex + caps[:, None] * generators)
+            caps = la.ratio(
+                2 * jnp.linalg.norm(body.region.upper - body.region.lower), jnp.linalg.norm(generators, axis=1), real, 1
+            )
+            lengths = caps * jax.vmap(lambda end: crossing(lambda x: problem.objective(x) >= level, apex, end)[0])(
+                apex + caps[:, None] * generators
+            )
             lengths = jnp.maximum(lengths, 1e-9 * caps)
-            lp = make_qp(None, -jnp.ones_like(apex), rates * lengths, -jnp.inf, room, 0, jnp.where(real, jnp.inf, 0), jnp.where(block.live, 50 + 10 * n, 0))
+            lp = make_qp(
+                None,
+                -jnp.ones_like(apex),
+                rates * lengths,
+                -jnp.inf,
+                room,
+                0,
+                jnp.where(real, jnp.inf, 0),
+                jnp.where(block.live, 50 + 10 * n, 0),
+            )
             floor, weights, _ = solve_safely(lp)
-            bound, weights = jnp.where(floor > -jnp.inf, lowest_at(-floor * lengths), -jnp.inf), jnp.maximum(weights, 0) * lengths
-            points = jnp.concatenate([points, jnp.clip(apex + la.vecmat(weights, generators), problem.lower, problem.upper)[None]])
+            bound, weights = (
+                jnp.where(floor > -jnp.inf, lowest_at(-floor * lengths), -jnp.inf),
+                jnp.maximum(weights, 0) * lengths,
+            )
+            points = jnp.concatenate(
+                [points, jnp.clip(apex + la.vecmat(weights, generators), problem.lower, problem.upper)[None]]
+            )
 
         values = jax.vmap(lambda x: problem.feasible_value(x, 0.1))(points)
         children, alive = self._split(generators, real, weights, depth)
         bound = safely_below(bound, 1)
         cells = jnp.concatenate([children.reshape(len(children), -1), jnp.full((len(children), 1), depth + 1)], 1)
         fault = first_status((jnp.isnan(bound), Status.INVALID), (falling, Status.UNBOUNDED))
-        return Expansion(cells, alive, bound, jnp.where(alive.any(), jnp.inf, bound), points[jnp.argmin(values)], values.min(), fault)
+        return Expansion(
+            cells, alive, bound, jnp.where(alive.any(), jnp.inf, bound), points[jnp.argmin(values)], values.min(), fault
+        )
 
     def _split(self, generators: Array, real: Array, weights: Array | None, depth: Array) -> tuple[Array, Array]:
         # A generator that is left out takes the place of a real one, so that no edge to it is ever the longest.
@@ -153,7 +187,9 @@ class _ConeExpander:
             return halves, both
         assert weights is not None
         weights = jnp.where(weights > 1e-9 * weights.max(), weights, 0)
-        children = jnp.where(np.eye(len(generators), dtype=bool)[..., None], la.vecmat(weights / weights.sum(), generators), generators)
+        children = jnp.where(
+            np.eye(len(generators), dtype=bool)[..., None], la.vecmat(weights / weights.sum(), generators), generators
+        )
         through = ((weights > 0).sum() > 1) & ((depth + 1) % _BISECT_EVERY != 0)
         return jnp.where(through, children, halves), jnp.where(through, weights > 0, both)
 

@@ -20,7 +20,9 @@ from jaxopt_global.qp.subproblems import solve_roughly
 LARGEST_DENSE = 50  # variables, for methods that keep a dense n by n matrix
 
 
-def by_bundle(problem: Problem, function: Callable[[Array], Array], start: Array, accuracy: Array) -> tuple[Array, Array]:
+def by_bundle(
+    problem: Problem, function: Callable[[Array], Array], start: Array, accuracy: Array
+) -> tuple[Array, Array]:
     """A minimiser of any convex function over the feasible set, and whether it was solved to that accuracy."""
     steps = jnp.where(problem.tol.max_steps > 0, 100 + 20 * problem.size, 0)
     sub = problem.with_objective(function, x0=start, tol=problem.tol.absolute(accuracy, steps))
@@ -35,7 +37,9 @@ def cheapest(problem: Problem, region: Polyhedron, cost: Array, near: Array, acc
         return jnp.where(cost > 0, lower, jnp.where(cost < 0, upper, near))
     if is_polyhedral(problem):
         return jnp.clip(solve_roughly(region.within(lower, upper).program(cost)).x, lower, upper)
-    return by_bundle(dataclasses.replace(problem, lower=lower, upper=upper), lambda x: la.total(cost * x), near, accuracy)[0]
+    return by_bundle(
+        dataclasses.replace(problem, lower=lower, upper=upper), lambda x: la.total(cost * x), near, accuracy
+    )[0]
 
 
 def nearest(problem: Problem, region: Polyhedron, target: Array) -> Array:
@@ -43,9 +47,15 @@ def nearest(problem: Problem, region: Polyhedron, target: Array) -> Array:
     if not problem.constrained:
         return jnp.clip(target, problem.lower, problem.upper)
     if not is_polyhedral(problem):
-        return by_bundle(problem, lambda x: la.total((x - target) ** 2), target, 1e3 * epsilon(target) * (1 + la.total(target**2)))[0]
+        return by_bundle(
+            problem, lambda x: la.total((x - target) ** 2), target, 1e3 * epsilon(target) * (1 + la.total(target**2))
+        )[0]
     if problem.size <= LARGEST_DENSE:
-        return jnp.clip(solve_roughly(region.program(-target, jnp.eye(len(target), dtype=target.dtype))).x, problem.lower, problem.upper)
+        return jnp.clip(
+            solve_roughly(region.program(-target, jnp.eye(len(target), dtype=target.dtype))).x,
+            problem.lower,
+            problem.upper,
+        )
     return _nearest_by_dual(region, target)
 
 
@@ -63,5 +73,7 @@ def _nearest_by_dual(region: Polyhedron, target: Array) -> Array:
         return -la.total((x - target) ** 2) / 2 - la.total(y * (la.matvec(rows, x) - la.finite_or(sides, 0)))
 
     most = jnp.where(sides < jnp.inf, jnp.inf, 0)
-    y, _ = spectral_descent(dual, jnp.zeros_like(sides), lambda y: jnp.clip(y, 0, most), (100 * epsilon(target)) ** 2, 300)
+    y, _ = spectral_descent(
+        dual, jnp.zeros_like(sides), lambda y: jnp.clip(y, 0, most), (100 * epsilon(target)) ** 2, 300
+    )
     return point(y)

@@ -34,7 +34,10 @@ class DCA(LocalMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.regularisation >= 0 and self.inner_steps >= 1, "regularisation must be >= 0, and inner_steps at least 1")
+        require(
+            self.regularisation >= 0 and self.inner_steps >= 1,
+            "regularisation must be >= 0, and inner_steps at least 1",
+        )
 
     def follow(self, problem: Problem, region: Polyhedron, x: Array, y: Array, accuracy: Array) -> tuple[Array, Array]:
         g = halves(problem)[0]

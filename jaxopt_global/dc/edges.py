@@ -40,14 +40,20 @@ def begin(solver: Solver, problem: Problem, linear_only: bool) -> tuple[Body, di
     """The convex set, whose `vertex` solves the LP without the reverse constraint, and the fields of a first state."""
     name, convex = type(solver).__name__, convex_part(problem)
     require(bool(is_affine(problem.objective).all()), f"{name} needs a linear objective")
-    require(problem.parts["reverse"].size == 1, f"{name} takes one reverse-convex constraint; see reductions.canonical_form")
+    require(
+        problem.parts["reverse"].size == 1, f"{name} takes one reverse-convex constraint; see reductions.canonical_form"
+    )
     require(is_polyhedral(convex) or not linear_only, f"{name} needs linear ineq and eq")
     cost, constant = cost_of(problem)
     body = describe(convex, cost)
     refuted = bulges_around(problem.parts["reverse"], body)
-    status = first_status((problem.is_invalid(), Status.INVALID), (body.status != RUNNING, body.status), (refuted, Status.NOT_CONVEX))
+    status = first_status(
+        (problem.is_invalid(), Status.INVALID), (body.status != RUNNING, body.status), (refuted, Status.NOT_CONVEX)
+    )
     bound = body.region.extent(cost[None])[0] + constant
-    return body, fresh(body.vertex, value=problem.feasible_value(body.vertex, 0.5), bound=safely_below(bound, 1), status=status)
+    return body, fresh(
+        body.vertex, value=problem.feasible_value(body.vertex, 0.5), bound=safely_below(bound, 1), status=status
+    )
 
 
 def boundary_between(problem: Problem, forbidden: Array, feasible: Array) -> tuple[Array, Array]:
@@ -68,10 +74,18 @@ def search_edges(problem: Problem, polytope: vertices.Vertices) -> Found:
     good, costs = jax.vmap(lambda x: allowed(problem, x))(points), jax.vmap(problem.objective)(points)
     at_vertices = jnp.where(alive & good, costs, jnp.inf)
     cheaper = alive & ~good & (costs < at_vertices.min())
-    inner, outer, real, too_many = vertices.near_pairs(polytope, cheaper, alive & good, len(points) * min(problem.size, 4))
+    inner, outer, real, too_many = vertices.near_pairs(
+        polytope, cheaper, alive & good, len(points) * min(problem.size, 4)
+    )
     short, past = jax.vmap(lambda u, v: boundary_between(problem, u, v))(points[inner], points[outer])
     on_edges = jnp.where(real, jnp.minimum(*(jax.vmap(problem.objective)(ends) for ends in (short, past))), jnp.inf)
     costs = jnp.concatenate([at_vertices, on_edges])
     undefined = (alive & jnp.isnan(jax.vmap(problem.parts["reverse"])(points)[:, 0])).any()
-    status = first_status((undefined, Status.INVALID), (too_many, Status.CAPACITY), (la.smallest(costs) == jnp.inf, Status.INFEASIBLE))
-    return Found(jnp.concatenate([points, past])[jnp.argmin(costs)], jnp.where(too_many, -jnp.inf, safely_below(la.smallest(costs), 1)), status)
+    status = first_status(
+        (undefined, Status.INVALID), (too_many, Status.CAPACITY), (la.smallest(costs) == jnp.inf, Status.INFEASIBLE)
+    )
+    return Found(
+        jnp.concatenate([points, past])[jnp.argmin(costs)],
+        jnp.where(too_many, -jnp.inf, safely_below(la.smallest(costs), 1)),
+        status,
+    )

@@ -44,7 +44,10 @@ def minimize_concave(
     [0.0, 5.0]
     """
     solver, tracing = check_solver(solver, "minimize_concave", BranchAndBound()), Tracing(lower, upper, args)
-    return _solve(tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps))), solver)
+    return _solve(
+        tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps))),
+        solver,
+    )
 
 
 def minimize_dc(
@@ -74,7 +77,10 @@ def minimize_dc(
     solver, tracing = check_solver(solver, "minimize_dc", BranchAndBound()), Tracing(lower, upper, args)
     halves = tracing.scalar("g", g), tracing.scalar("h", h)
     objective = trace(lambda x: halves[0](x) - halves[1](x), tracing.lower)
-    return _solve(tracing.problem(objective, ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps)), halves=halves), solver)
+    return _solve(
+        tracing.problem(objective, ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps)), halves=halves),
+        solver,
+    )
 
 
 def minimize_reverse_convex(
@@ -104,12 +110,16 @@ def minimize_reverse_convex(
     [0.0, 1.0]
     """
     solver, tracing = check_solver(solver, "minimize_reverse_convex", BranchAndBound()), Tracing(lower, upper, args)
-    convex = tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps)))
+    convex = tracing.problem(
+        tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps))
+    )
     outside = tracing.vector("reverse", reverse)
     rows = trace(lambda x: jnp.concatenate([convex.ineq(x), -outside(x)]), tracing.lower)
     solution = _solve(dataclasses.replace(convex, ineq=rows, parts={"convex": convex, "reverse": outside}), solver)
     own, of_reverse = jnp.split(solution.multipliers.ineq, [convex.ineq.size])
-    return dataclasses.replace(solution, multipliers=dataclasses.replace(solution.multipliers, ineq=own, reverse=of_reverse))
+    return dataclasses.replace(
+        solution, multipliers=dataclasses.replace(solution.multipliers, ineq=own, reverse=of_reverse)
+    )
 
 
 def _limit(solver: Solver, max_steps: Any) -> Any:
@@ -121,6 +131,8 @@ def _solve(problem: Problem, solver: Solver) -> Solution:
     state = solver.run(detach(problem))
     if not solver.encloses:
         # A feasible point well below the bound shows that the convexity it rests on is false.
-        refuted = (state.bound < jnp.inf) & (state.bound > state.value + 100 * detach(problem.tol).allowed_gap(state.value))
+        refuted = (state.bound < jnp.inf) & (
+            state.bound > state.value + 100 * detach(problem.tol).allowed_gap(state.value)
+        )
         state = dataclasses.replace(state, status=first_status((refuted, Status.NOT_CONVEX), default=state.status))
     return finish(problem, state, solver.encloses)

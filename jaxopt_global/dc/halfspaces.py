@@ -51,7 +51,9 @@ def halfspaces(normals: Array, offsets: Array) -> Halfspaces:
 
 def faces(region: Polyhedron) -> Halfspaces:
     rows = jnp.concatenate([jnp.eye(len(region.lower), dtype=region.rows.dtype), region.rows])
-    return halfspaces(jnp.concatenate([rows, -rows]), jnp.concatenate([region.upper, region.high, -region.lower, -region.low]))
+    return halfspaces(
+        jnp.concatenate([rows, -rows]), jnp.concatenate([region.upper, region.high, -region.lower, -region.low])
+    )
 
 
 class Corner(NamedTuple):
@@ -72,7 +74,9 @@ def corner(planes: Halfspaces, touching: Array) -> Corner:
     basis = jnp.argsort(~chosen, stable=True)[:n]
     normals = planes.normals[basis]
     edges = -la.matmul(inverse[basis][:, basis], normals)
-    edges += la.matmul(la.matmul(edges, normals.T) + jnp.eye(n, dtype=edges.dtype), edges)  # undoes the squared condition
+    edges += la.matmul(
+        la.matmul(edges, normals.T) + jnp.eye(n, dtype=edges.dtype), edges
+    )  # undoes the squared condition
     return Corner(-la.vecmat(la.finite_or(planes.offsets[basis], 0), edges), basis, normals, edges, chosen.sum() == n)
 
 
@@ -80,7 +84,9 @@ def cheapest_vertex(region: Polyhedron, cost: Array) -> tuple[Array, Array]:
     """A vertex that minimises the cost, and whether the polyhedron is proved empty."""
     # A slight tilt into every finite face makes the minimiser a vertex, even for a cost of zero.
     planes = faces(region)
-    weights = jnp.where(planes.offsets < jnp.inf, (1.5 + np.cos(np.arange(len(planes.offsets)) ** 2.0)).astype(cost.dtype), 0)
+    weights = jnp.where(
+        planes.offsets < jnp.inf, (1.5 + np.cos(np.arange(len(planes.offsets)) ** 2.0)).astype(cost.dtype), 0
+    )
     tilt = jnp.where(la.magnitude(cost) > 0, by_precision(cost, 1e-10, 1e-5) * la.magnitude(cost), 1)
     bound, x, _ = solve_safely(region.program(cost - tilt * la.vecmat(weights, planes.normals)))
     return jnp.clip(x, region.lower, region.upper), bound == jnp.inf

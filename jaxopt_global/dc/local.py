@@ -65,17 +65,23 @@ class LocalMethod(Solver):
         starts = starts.at[0].set(x + (starts[0] - x) / 16 if problem.x0 is None else x)
         points = jax.vmap(lambda start: nearest(problem, region, start))(starts)
         values, nothing = jax.vmap(problem.feasible_value)(points), jnp.zeros(self.starts, bool)
-        refuted = evidence.bulges(lambda x: jnp.stack([half(x) for half in halves(problem)]), problem.lower, problem.upper, x)
+        refuted = evidence.bulges(
+            lambda x: jnp.stack([half(x) for half in halves(problem)]), problem.lower, problem.upper, x
+        )
         status = first_status((problem.is_invalid(), Status.INVALID), (refuted, Status.NOT_CONVEX))
         first = fresh(points[jnp.argmin(values)], value=values.min(), status=status)
         return _State(**first, region=region, points=points, values=values, resting=nothing, converged=nothing)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        active = dataclasses.replace(problem.tol, max_steps=jnp.where(self.unfinished(problem, state), problem.tol.max_steps, 0))
+        active = dataclasses.replace(
+            problem.tol, max_steps=jnp.where(self.unfinished(problem, state), problem.tol.max_steps, 0)
+        )
         problem = dataclasses.replace(problem, tol=active)
 
         def advance(x: Array, value: Array) -> tuple[Array, Array, Array, Array]:
-            accuracy = jnp.maximum(problem.tol.allowed_gap(value) / 1000, 10 * epsilon(x) * la.finite_or(jnp.abs(value), 0))
+            accuracy = jnp.maximum(
+                problem.tol.allowed_gap(value) / 1000, 10 * epsilon(x) * la.finite_or(jnp.abs(value), 0)
+            )
 
             def attempt(offset: Array) -> tuple[Array, Array, Array]:
                 y = slope(problem, halves(problem)[1], x + offset)
@@ -85,14 +91,28 @@ class LocalMethod(Solver):
             points, values, solved = jax.vmap(attempt)(self._offsets(x))
             best = jnp.argmin(values)
             better = values[best] < value
-            return jnp.where(better, points[best], x), jnp.minimum(values[best], value), ~(values[best] < value - accuracy), solved[best]
+            return (
+                jnp.where(better, points[best], x),
+                jnp.minimum(values[best], value),
+                ~(values[best] < value - accuracy),
+                solved[best],
+            )
 
         points, values, resting, solved = jax.vmap(advance)(state.points, state.values)
         converged, best = jnp.where(state.resting, state.converged, solved), jnp.argmin(values)
         resting |= state.resting
         sound = converged[best] & (la.magnitude(points[best]) < 1e15)
         status = first_status((resting.all(), jnp.where(sound, Status.LOCAL, Status.PRECISION)))
-        return dataclasses.replace(state, x=points[best], value=values[best], status=status, points=points, values=values, resting=resting, converged=converged)
+        return dataclasses.replace(
+            state,
+            x=points[best],
+            value=values[best],
+            status=status,
+            points=points,
+            values=values,
+            resting=resting,
+            converged=converged,
+        )
 
     def _offsets(self, x: Array) -> Array:
         """Small moves, at which autodiff gives the gradients of the pieces that meet at `x`."""

@@ -57,7 +57,11 @@ def cut_off(state: PolytopeState, x: Array) -> tuple[vertices.Vertices, Array, A
     """The polytope without `x`, the point where `x` leaves the set, and the status if no more can be cut."""
     plane, boundary = state.body.separate(x)
     polytope = vertices.cut(state.polytope, plane.normals[0], plane.offsets[0])
-    return polytope, boundary, first_status((polytope.overflowed, Status.CAPACITY), (plane.slack(x)[0] >= -closeness(x), Status.PRECISION))
+    return (
+        polytope,
+        boundary,
+        first_status((polytope.overflowed, Status.CAPACITY), (plane.slack(x)[0] >= -closeness(x), Status.PRECISION)),
+    )
 
 
 @dataclasses.dataclass(frozen=True)

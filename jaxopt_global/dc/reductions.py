@@ -54,8 +54,17 @@ class Reduction:
         """`x` is in the original variables. The multipliers are those of the rewritten problem."""
         solution = self.entry(*self.arguments, ineq=self.ineq, eq=self.eq, **options)
         wrong = solution.success & ~jnp.asarray(self.is_exact(solution))
-        status, bound = jnp.where(wrong, Status.INVALID.value, solution.status), jnp.where(wrong, -jnp.inf, solution.bound)
-        return dataclasses.replace(solution, x=self.recover(solution.x), status=status, bound=bound, gap=jnp.where(wrong, jnp.inf, solution.gap))
+        status, bound = (
+            jnp.where(wrong, Status.INVALID.value, solution.status),
+            jnp.where(wrong, -jnp.inf, solution.bound),
+        )
+        return dataclasses.replace(
+            solution,
+            x=self.recover(solution.x),
+            status=status,
+            bound=bound,
+            gap=jnp.where(wrong, jnp.inf, solution.gap),
+        )
 
 
 def _floats(*values: Any) -> list[Array]:
@@ -70,13 +79,17 @@ def _linear(matrix: Any, side: Any) -> Map | None:
     return None if matrix is None else lambda x: jnp.asarray(matrix) @ x - jnp.asarray(side)
 
 
-def canonical_form(g: Map, h: Map, lower: Any, upper: Any, *, ineq: Map | None = None, eq: Map | None = None) -> Reduction:
+def canonical_form(
+    g: Map, h: Map, lower: Any, upper: Any, *, ineq: Map | None = None, eq: Map | None = None
+) -> Reduction:
     """Minimise `g(x)[0] - h(x)[0]` subject to `g(x)[1:] - h(x)[1:] <= 0`, all convex, on a finite box.
 
     Two more variables make the objective linear and leave one reverse-convex constraint.
     """
     _, lower, upper = flatten_box(lower, upper)
-    (z_low, t_low), (z_high, t_high) = enclose(lambda x: (_rows(g, x)[0] - _rows(h, x)[0], _rows(h, x).sum()), lower, upper)
+    (z_low, t_low), (z_high, t_high) = enclose(
+        lambda x: (_rows(g, x)[0] - _rows(h, x)[0], _rows(h, x).sum()), lower, upper
+    )
 
     def convex_rows(v: Array) -> Array:
         x, (z, t), concave = v[:-2], v[-2:], _rows(h, v[:-2])
@@ -91,7 +104,9 @@ def canonical_form(g: Map, h: Map, lower: Any, upper: Any, *, ineq: Map | None =
 def convex_equalities(fun: Map, equalities: Map, lower: Any, upper: Any, *, ineq: Map | None = None) -> Reduction:
     """Minimise `fun` subject to convex `equalities(x) == 0`: each is at most zero, and their sum at least zero."""
     arguments = fun, lambda x: _rows(equalities, x).sum(), lower, upper
-    return Reduction(minimize_reverse_convex, arguments, lambda x: jnp.concatenate([_rows(equalities, x), _rows(ineq, x)]))
+    return Reduction(
+        minimize_reverse_convex, arguments, lambda x: jnp.concatenate([_rows(equalities, x), _rows(ineq, x)])
+    )
 
 
 def blending(cost: Any, interactions: Any, linear: Any, low: Any, high: Any, *, most: Any = 1.0) -> Reduction:
@@ -166,7 +181,9 @@ def dc_fractional(
 
     box = jnp.append((t[:, None] * lower).min(0), t[0]), jnp.append((t[:, None] * upper).max(0), t[1])
     if shape is None:
-        return Reduction(minimize, (perspective(numerator), *box), rows, lambda v: perspective(denominator)(v) - 1, recover)
+        return Reduction(
+            minimize, (perspective(numerator), *box), rows, lambda v: perspective(denominator)(v) - 1, recover
+        )
     return Reduction(
         minimize_convex if shape == "convex" else minimize_concave,
         (perspective(numerator), *box),
@@ -176,7 +193,9 @@ def dc_fractional(
     )
 
 
-def zero_one(c: Any, G: Any = None, h: Any = None, A: Any = None, b: Any = None, *, penalty: float | None = None) -> Reduction:
+def zero_one(
+    c: Any, G: Any = None, h: Any = None, A: Any = None, b: Any = None, *, penalty: float | None = None
+) -> Reduction:
     """Minimise `c @ x` over x in {0, 1} with `G @ x <= h` and `A @ x == b`, as `sum(x * (x - 1)) >= 0` on the unit box.
 
     With a `penalty` that sum moves into a concave objective; one too small to force whole numbers gives `INVALID`.
@@ -184,12 +203,22 @@ def zero_one(c: Any, G: Any = None, h: Any = None, A: Any = None, b: Any = None,
     (c,) = _floats(c)
     box, rows = (jnp.zeros_like(c), jnp.ones_like(c)), (_linear(G, h), _linear(A, b))
     if penalty is None:
-        return Reduction(minimize_reverse_convex, (lambda x: c @ x, lambda x: jnp.sum(x**2 - x), *box), *rows, jnp.round)
+        return Reduction(
+            minimize_reverse_convex, (lambda x: c @ x, lambda x: jnp.sum(x**2 - x), *box), *rows, jnp.round
+        )
     arguments = lambda x: c @ x + penalty * jnp.sum(x - x**2), *box
-    return Reduction(minimize_concave, arguments, *rows, jnp.round, lambda solution: jnp.abs(solution.x - solution.x.round()).max() < 1e-4)
+    return Reduction(
+        minimize_concave,
+        arguments,
+        *rows,
+        jnp.round,
+        lambda solution: jnp.abs(solution.x - solution.x.round()).max() < 1e-4,
+    )
 
 
-def bilinear(c: Any, d: Any, Q: Any, x_set: tuple[Any, ...], y_set: tuple[Any, ...], *, capacity: int = 32) -> Reduction:
+def bilinear(
+    c: Any, d: Any, Q: Any, x_set: tuple[Any, ...], y_set: tuple[Any, ...], *, capacity: int = 32
+) -> Reduction:
     """Minimise `c @ x + d @ y + x @ Q @ y` over two separate polytopes, each `(lower, upper)` or `(lower, upper, G, h)`.
 
     The minimum over the vertices of y's polytope is concave in x. More than `capacity` of them gives `INVALID`.
@@ -199,7 +228,9 @@ def bilinear(c: Any, d: Any, Q: Any, x_set: tuple[Any, ...], y_set: tuple[Any, .
     _, lower, upper = flatten_box(*y_set[:2])
     rows, sides = _floats(*y_set[2:]) or (jnp.zeros_like(lower)[None], jnp.ones_like(lower[:1]))
     region = detach(Polyhedron(rows, jnp.full_like(sides, -jnp.inf), sides, lower, upper))
-    simplex = vertices.simplex(enclosing_simplex(region, cheapest_vertex(region, 0 * region.lower)[0]), capacity, 2 * (len(d) + len(rows)))
+    simplex = vertices.simplex(
+        enclosing_simplex(region, cheapest_vertex(region, 0 * region.lower)[0]), capacity, 2 * (len(d) + len(rows))
+    )
     polytope = vertices.cut_all(simplex, faces(region))
     corners = jnp.where(polytope.alive[:, None], polytope.points, polytope.points[jnp.argmax(polytope.alive)])
     corners = jnp.where(polytope.overflowed | ~polytope.alive.any(), jnp.nan, corners)
@@ -208,10 +239,17 @@ def bilinear(c: Any, d: Any, Q: Any, x_set: tuple[Any, ...], y_set: tuple[Any, .
         return la.matmul(corners, d) + la.matmul(corners, Q.T) @ x
 
     rows_of_x = _linear(*x_set[2:]) if x_set[2:] else None
-    return Reduction(minimize_concave, (lambda x: c @ x + costs(x).min(), *x_set[:2]), rows_of_x, recover=lambda x: (x, corners[jnp.argmin(costs(x))]))
+    return Reduction(
+        minimize_concave,
+        (lambda x: c @ x + costs(x).min(), *x_set[:2]),
+        rows_of_x,
+        recover=lambda x: (x, corners[jnp.argmin(costs(x))]),
+    )
 
 
 def linear_complementarity(M: Any, q: Any, upper: Any) -> Reduction:
     """Find `0 <= z <= upper` with `w = M @ z + q >= 0` and `z @ w == 0`. One exists just if the solution's value is 0."""
     M, q = _floats(M, q)
-    return Reduction(minimize_concave, (lambda z: jnp.minimum(z, M @ z + q).sum(), jnp.zeros_like(q), upper), lambda z: -(M @ z + q))
+    return Reduction(
+        minimize_concave, (lambda z: jnp.minimum(z, M @ z + q).sum(), jnp.zeros_like(q), upper), lambda z: -(M @ z + q)
+    )

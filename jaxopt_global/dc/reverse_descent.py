@@ -51,13 +51,21 @@ class ReverseDescent(Solver):
 
             return la.repeat(_SEARCH_STEPS, step, x)
 
-        found = jax.vmap(climb)(jnp.concatenate([start[None], evidence.scattered(problem.lower, problem.upper, start, _SEARCH_STARTS)]))
+        found = jax.vmap(climb)(
+            jnp.concatenate([start[None], evidence.scattered(problem.lower, problem.upper, start, _SEARCH_STARTS)])
+        )
         candidates = jnp.concatenate([anchor[None], start[None], found])
         values = jax.vmap(lambda x: problem.feasible_value(x, 0.5))(candidates)
         hinted = (problem.x0 is not None) & (values[1] < jnp.inf) & (values[0] == jnp.inf)
         best = jnp.where(hinted, 1, jnp.argmin(values))
-        refuted = evidence.bulges(lambda x: jnp.append(reverse(x), problem.objective(x)), problem.lower, problem.upper, start)
-        status = first_status((problem.is_invalid(), Status.INVALID), (refuted, Status.NOT_CONVEX), (values[best] == jnp.inf, Status.PRECISION))
+        refuted = evidence.bulges(
+            lambda x: jnp.append(reverse(x), problem.objective(x)), problem.lower, problem.upper, start
+        )
+        status = first_status(
+            (problem.is_invalid(), Status.INVALID),
+            (refuted, Status.NOT_CONVEX),
+            (values[best] == jnp.inf, Status.PRECISION),
+        )
         return _State(**fresh(candidates[best], value=values[best], status=status), anchor=anchor)
 
     def step(self, problem: Problem, state: _State) -> _State:
@@ -71,7 +79,9 @@ def _minimise(convex: Problem, start: Array) -> Array:
     accuracy = convex.tol.atol / 100
     if is_affine(convex.objective).all() and is_polyhedral(convex):
         return cheapest(convex, linear_part(convex), cost_of(convex)[0], start, accuracy)
-    return by_bundle(convex, convex.objective, start, accuracy + convex.tol.rtol / 100 * jnp.abs(convex.objective(start)))[0]
+    return by_bundle(
+        convex, convex.objective, start, accuracy + convex.tol.rtol / 100 * jnp.abs(convex.objective(start))
+    )[0]
 
 
 def descent_step(problem: Problem, anchor: Array, x: Array) -> Array:

@@ -50,14 +50,31 @@ class TuyCuts(VertexMethod):
         polytope, status = self.listed(body, first["status"])
         minorant, score = jnp.zeros(problem.size + 1, body.vertex.dtype), jnp.abs(polytope.points - body.vertex).sum(1)
         if self.minorant:
-            points, cone = enclosing_simplex(body.region, body.vertex), corner(body.planes, body.planes.touching(body.vertex))
+            points, cone = (
+                enclosing_simplex(body.region, body.vertex),
+                corner(body.planes, body.planes.touching(body.vertex)),
+            )
             values = jax.vmap(problem.objective)(points)
-            slopes = -la.vecmat((values[1:] - values[0]) / la.total(cone.normals * (points[0] - points[1:]), 1), cone.normals)
-            minorant, score = jnp.append(slopes, values[0] - la.total(slopes * points[0])), la.matvec(polytope.points, slopes)
+            slopes = -la.vecmat(
+                (values[1:] - values[0]) / la.total(cone.normals * (points[0] - points[1:]), 1), cone.normals
+            )
+            minorant, score = (
+                jnp.append(slopes, values[0] - la.total(slopes * points[0])),
+                la.matvec(polytope.points, slopes),
+            )
         first["status"] = first_status((status != RUNNING, status), (jnp.isnan(minorant).any(), Status.INVALID))
         current, nothing = jnp.argmin(jnp.where(polytope.alive, score, jnp.inf)), jnp.zeros_like(polytope.alive)
         cuts = vertex_cuts.no_cuts(body.vertex)
-        return _State(**first, body=body, polytope=polytope, cuts=cuts, uncut=polytope.alive, adjacent=nothing, current=current, minorant=minorant)
+        return _State(
+            **first,
+            body=body,
+            polytope=polytope,
+            cuts=cuts,
+            uncut=polytope.alive,
+            adjacent=nothing,
+            current=current,
+            minorant=minorant,
+        )
 
     def step(self, problem: Problem, state: _State) -> _State:
         planes, region, points = state.body.planes, state.body.region, state.polytope.points
@@ -66,7 +83,10 @@ class TuyCuts(VertexMethod):
         values = jnp.where(near | here, jax.vmap(problem.feasible_value)(candidates), jnp.inf)
         state = improve(state, candidates[jnp.argmin(values)], values.min())
 
-        level, cone = state.value - problem.tol.allowed_gap(state.value) / 2, corner(planes, planes.touching(points[state.current]))
+        level, cone = (
+            state.value - problem.tol.allowed_gap(state.value) / 2,
+            corner(planes, planes.touching(points[state.current])),
+        )
         caps = 2 * jnp.linalg.norm(region.upper - region.lower) / jnp.linalg.norm(cone.edges, axis=1)
         lengths = vertex_cuts.reaches(cone, lambda x: problem.objective(x) >= level, caps)
         # Where some edge falls below the level at once, a shallow cut removes this vertex and no other.
@@ -80,6 +100,18 @@ class TuyCuts(VertexMethod):
         floor = jnp.where(self.minorant | (floor == jnp.inf), floor + state.minorant[-1], -jnp.inf)
         bound = safely_below(jnp.minimum(jnp.where(uncut.any(), floor, jnp.inf), level), 1)
         preferred = jnp.where(self.minorant & (uncut & adjacent).any(), uncut & adjacent, uncut)
-        current = jnp.argmin(jnp.where(preferred, la.matvec(points, state.minorant[:-1]) if self.minorant else -la.finite_or(depth, 0), jnp.inf))
+        current = jnp.argmin(
+            jnp.where(
+                preferred, la.matvec(points, state.minorant[:-1]) if self.minorant else -la.finite_or(depth, 0), jnp.inf
+            )
+        )
         status = first_status((values[state.current] == jnp.inf, Status.INVALID), (~uncut.any(), Status.PRECISION))
-        return dataclasses.replace(state, bound=jnp.maximum(state.bound, bound), status=status, cuts=cuts, uncut=uncut, adjacent=adjacent, current=current)
+        return dataclasses.replace(
+            state,
+            bound=jnp.maximum(state.bound, bound),
+            status=status,
+            cuts=cuts,
+            uncut=uncut,
+            adjacent=adjacent,
+            current=current,
+        )

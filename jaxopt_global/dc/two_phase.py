@@ -51,7 +51,14 @@ class TwoPhase(VertexMethod):
     def init(self, problem: Problem) -> _State:
         body, first = edges.begin(self, problem, linear_only=True)
         simplex, first["status"] = self.around(body, first["status"])
-        return _State(**first, body=body, polytope=simplex, simplex=simplex, level=jnp.full_like(first["value"], jnp.inf), descents=jnp.int32(0))
+        return _State(
+            **first,
+            body=body,
+            polytope=simplex,
+            simplex=simplex,
+            level=jnp.full_like(first["value"], jnp.inf),
+            descents=jnp.int32(0),
+        )
 
     def step(self, problem: Problem, state: _State) -> _State:
         if self.variant != 1:
@@ -70,12 +77,16 @@ class TwoPhase(VertexMethod):
         if self.variant == 2:
             reached = descend_fully(problem, state.body.vertex, vertex, restart)
         else:
-            reached = _pivot_down(problem, halfspaces(cost[None], (state.level - constant)[None]).joined(planes), vertex, restart)
+            reached = _pivot_down(
+                problem, halfspaces(cost[None], (state.level - constant)[None]).joined(planes), vertex, restart
+            )
         state = choose(restart, edges.offer(problem, edges.offer(problem, state, vertex), reached), state)
 
         level = jnp.where(restart, state.value - problem.tol.allowed_gap(state.value) / 2, state.level)
         plane = choose(restart, halfspaces(cost[None], (level - constant)[None]), state.body.separate(vertex)[0])
-        polytope = vertices.cut(choose(restart & (self.variant != 1), state.simplex, state.polytope), plane.normals[0], plane.offsets[0])
+        polytope = vertices.cut(
+            choose(restart & (self.variant != 1), state.simplex, state.polytope), plane.normals[0], plane.offsets[0]
+        )
         status = first_status(
             ((alive & jnp.isnan(jax.vmap(problem.parts["reverse"])(points)[:, 0])).any(), Status.INVALID),
             (~open_.any(), Status.INFEASIBLE),  # under the level; with a point in hand this closes the gap
@@ -83,7 +94,9 @@ class TwoPhase(VertexMethod):
             (restart & ~(level < state.level), Status.PRECISION),
         )
         bound = jnp.where(open_.any(), state.bound, jnp.maximum(state.bound, safely_below(level, 1)))
-        return dataclasses.replace(state, polytope=polytope, level=level, bound=bound, status=status, descents=state.descents + restart)
+        return dataclasses.replace(
+            state, polytope=polytope, level=level, bound=bound, status=status, descents=state.descents + restart
+        )
 
 
 def _pivot_down(problem: Problem, planes: Halfspaces, vertex: Array, wanted: Array) -> Array:
@@ -97,9 +110,19 @@ def _pivot_down(problem: Problem, planes: Halfspaces, vertex: Array, wanted: Arr
         k = jnp.argmax(downhill)
         lengths = planes.steps(x, cone.edges[k])
         following = x + jnp.where(downhill.any() & cone.sharp, la.finite_or(lengths.min(), 0), 0) * cone.edges[k]
-        basis = (jnp.arange(count)[:, None] == cone.basis.at[k].set(jnp.argmin(lengths).astype(cone.basis.dtype))).any(1)
+        basis = (jnp.arange(count)[:, None] == cone.basis.at[k].set(jnp.argmin(lengths).astype(cone.basis.dtype))).any(
+            1
+        )
         going = edges.allowed(problem, following)
-        return jnp.where(going, following, x), basis, following, going & downhill.any() & (steps < 10 * count), steps + 1
+        return (
+            jnp.where(going, following, x),
+            basis,
+            following,
+            going & downhill.any() & (steps < 10 * count),
+            steps + 1,
+        )
 
-    x, _, beyond, _, _ = lax.while_loop(lambda carry: carry[3], pivot, (vertex, planes.touching(vertex), vertex, wanted, jnp.int32(0)))
+    x, _, beyond, _, _ = lax.while_loop(
+        lambda carry: carry[3], pivot, (vertex, planes.touching(vertex), vertex, wanted, jnp.int32(0))
+    )
     return edges.boundary_between(problem, beyond, x)[1]

@@ -41,7 +41,15 @@ class VertexRanking(VertexMethod):
         polytope, first["status"] = self.listed(body, first["status"])
         costs = jnp.where(polytope.alive, jax.vmap(problem.objective)(polytope.points), jnp.inf)
         frontier, cuts = la.one_hot(jnp.argmin(costs), len(costs)), vertex_cuts.no_cuts(body.vertex)
-        return _State(**first, body=body, polytope=polytope, cuts=cuts, frontier=frontier, visited=frontier & False, least_found=jnp.full_like(first["value"], jnp.inf))
+        return _State(
+            **first,
+            body=body,
+            polytope=polytope,
+            cuts=cuts,
+            frontier=frontier,
+            visited=frontier & False,
+            least_found=jnp.full_like(first["value"], jnp.inf),
+        )
 
     def step(self, problem: Problem, state: _State) -> _State:
         points, planes = state.polytope.points, state.body.planes
@@ -55,8 +63,12 @@ class VertexRanking(VertexMethod):
 
         # The cut stops at the neighbours, so that it removes no vertex that is still to be visited.
         cone = corner(planes, planes.touching(points[k]))
-        caps = jnp.minimum(vertex_cuts.edge_lengths(cone, planes), jnp.linalg.norm(state.body.region.upper - state.body.region.lower))
-        lengths = vertex_cuts.reaches(cone, lambda x: problem.parts["reverse"](x)[0] < -problem.tol.feas_tol / 1000, caps)
+        caps = jnp.minimum(
+            vertex_cuts.edge_lengths(cone, planes), jnp.linalg.norm(state.body.region.upper - state.body.region.lower)
+        )
+        lengths = vertex_cuts.reaches(
+            cone, lambda x: problem.parts["reverse"](x)[0] < -problem.tol.feas_tol / 1000, caps
+        )
         plane = vertex_cuts.cut_through(cone, lengths)
         plane = plane._replace(offsets=jnp.where(cone.sharp & ~good[k], plane.offsets, jnp.inf))
         cuts, (cost, constant) = vertex_cuts.with_cut(state.cuts, plane, state.steps), edges.cost_of(problem)
@@ -67,4 +79,6 @@ class VertexRanking(VertexMethod):
         ranked = jnp.minimum(least_found, jnp.where(frontier, costs, jnp.inf).min())
         bound = jnp.maximum(state.bound, safely_below(jnp.maximum(ranked, floor + constant), 1))
         status = first_status((bound == jnp.inf, Status.INFEASIBLE), (~frontier.any(), Status.PRECISION))
-        return dataclasses.replace(state, bound=bound, status=status, cuts=cuts, frontier=frontier, visited=visited, least_found=least_found)
+        return dataclasses.replace(
+            state, bound=bound, status=status, cuts=cuts, frontier=frontier, visited=visited, least_found=least_found
+        )

@@ -71,6 +71,8 @@ def cut(polytope: Vertices, normal: Array, offset: Array) -> Vertices:
 
 def cut_all(polytope: Vertices, planes: Halfspaces) -> Vertices:
     def next_cut(k: Array, polytope: Vertices) -> Vertices:
-        return lax.cond(planes.offsets[k] < jnp.inf, cut, lambda same, *_: same, polytope, planes.normals[k], planes.offsets[k])
+        return lax.cond(
+            planes.offsets[k] < jnp.inf, cut, lambda same, *_: same, polytope, planes.normals[k], planes.offsets[k]
+        )
 
     return la.repeat(len(planes.offsets), next_cut, polytope)

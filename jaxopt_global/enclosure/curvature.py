@@ -37,13 +37,17 @@ def _compose(node: Node, inner: list[Shape]) -> Shape:
         convex, concave, nonnegative = map(all, zip(*signed))
         return Shape(convex, concave, nonnegative and node.consts[0] >= 0)
     even = node.op in ("square", "abs", "cosh") or (node.op == "power" and known_curvature(node) == 1)
-    nonnegative = even or node.op in ("exp", "sqrt", "real_power") or (node.op == "max" and any(s.nonnegative for s in inner))
+    nonnegative = (
+        even or node.op in ("exp", "sqrt", "real_power") or (node.op == "max" and any(s.nonnegative for s in inner))
+    )
     if node.degree <= 1:
         return Shape(True, True, nonnegative)
     if node.op == "mul":
         scaled = node.args[0].degree == 0 and inner[0].nonnegative
         return inner[1] if scaled else Shape(False, False, all(shape.nonnegative for shape in inner))
     curvature, affine = known_curvature(node), all(arg.degree <= 1 for arg in node.args)
-    rising = RULES[node.op].trend > 0 or (even and inner[0].nonnegative) or (node.op == "real_power" and node.consts[0] > 0)
+    rising = (
+        RULES[node.op].trend > 0 or (even and inner[0].nonnegative) or (node.op == "real_power" and node.consts[0] > 0)
+    )
     convex = curvature > 0 and (affine or (rising and node.op != "real_power" and all(shape.convex for shape in inner)))
     return Shape(convex, curvature < 0 and (affine or (rising and all(shape.concave for shape in inner))), nonnegative)

@@ -89,7 +89,9 @@ class Graph:
         key = (op, args, consts)
         found = self.nodes.get(key)
         if found is None:
-            found = self.nodes[key] = Node(self, op, args, consts, _degree(op, args, consts) if degree is None else degree)
+            found = self.nodes[key] = Node(
+                self, op, args, consts, _degree(op, args, consts) if degree is None else degree
+            )
         return found
 
     def variable(self) -> Node:
@@ -170,7 +172,9 @@ class Graph:
         whole = int(exponent)
         scale, bare = (a.number, self.one) if a.number is not None else _scale(a)
         if scale and bare is not a and _is_tame(scale) and abs(whole) <= 8 and _is_tame(Fraction(scale) ** whole):
-            return self.linear([(_tidy(Fraction(scale) ** whole), bare if bare is self.one else self.power(bare, whole))])
+            return self.linear(
+                [(_tidy(Fraction(scale) ** whole), bare if bare is self.one else self.power(bare, whole))]
+            )
         if whole < 0:
             return self.power((-a.args[0]).apply("exp") if a.op == "exp" else a.apply("recip"), -whole)
         base, inner = _base(a)

@@ -146,7 +146,9 @@ def increasing(
         lo, hi = a if domain == (-INF, INF) else (_min(_max(end, domain[0]), domain[1]) for end in a)
         signs = (None, None) if root is None else (lo >= root, hi <= root)
         # The image's ends come second, so they also replace a NaN.
-        return Interval(_max(down(function(lo), budget, signs[0]), image[0]), _min(up(function(hi), budget, signs[1]), image[1]))
+        return Interval(
+            _max(down(function(lo), budget, signs[0]), image[0]), _min(up(function(hi), budget, signs[1]), image[1])
+        )
 
     return enclosure
 
@@ -189,7 +191,9 @@ def sin_pi(turns: Array) -> Array:
     rest = turns - nearest
     # Two interleaved chains, since one long one would leave the processor waiting.
     square = rest * rest
-    even, odd = (functools.reduce(lambda tail, c: tail * (square * square) + c, _SINE_SERIES[k::2][::-1]) for k in (0, 1))
+    even, odd = (
+        functools.reduce(lambda tail, c: tail * (square * square) + c, _SINE_SERIES[k::2][::-1]) for k in (0, 1)
+    )
     series = even + square * odd
     return jnp.where(2 * jnp.floor(nearest / 2) == nearest, rest, -rest) * series
 
@@ -207,7 +211,8 @@ def wave(phase: Array, a: Interval) -> Interval:
     peak = wide | (2 * jnp.ceil((lo - 0.5) / 2) + 0.5 <= hi)
     trough = wide | (2 * jnp.ceil((lo + 0.5) / 2) - 0.5 <= hi)
     return Interval(
-        jnp.where(trough, -1, _max(down(_min(left, right), 8), -1)), jnp.where(peak, 1, _min(up(_max(left, right), 8), 1))
+        jnp.where(trough, -1, _max(down(_min(left, right), 8), -1)),
+        jnp.where(peak, 1, _min(up(_max(left, right), 8), 1)),
     )
 
 

@@ -38,7 +38,11 @@ def _array_degrees(closed: object, given: list[int]) -> list[int]:
             continue
         if name in compat.CALLS:
             results = _array_degrees(eqn.params[compat.CALLS[name]], inner)
-        elif ((name in _ADDITIVE or name == "select_n") and indexed_by_data) or to_float or (name == "div" and not inner[1]):
+        elif (
+            ((name in _ADDITIVE or name == "select_n") and indexed_by_data)
+            or to_float
+            or (name == "div" and not inner[1])
+        ):
             results = [max(inner)] * len(eqn.outvars)
         else:
             results = [min(sum(inner), NONLINEAR) if name in ("mul", "dot_general") else NONLINEAR] * len(eqn.outvars)

@@ -126,7 +126,9 @@ class Lowering:
             if not known:
                 return compat.bind(eqn, operands)
             with jax.ensure_compile_time_eval():
-                return [np.asarray(v) if is_float(v) or v.dtype.kind in "biu" else v for v in compat.bind(eqn, operands)]
+                return [
+                    np.asarray(v) if is_float(v) or v.dtype.kind in "biu" else v for v in compat.bind(eqn, operands)
+                ]
         if name in compat.CALLS:
             return self._run(eqn.params[compat.CALLS[name]], operands)
         if name in moves.IN_NUMPY:
@@ -142,7 +144,9 @@ class Lowering:
     def _arithmetic(self, eqn: JaxprEqn, arrays: list[np.ndarray]) -> np.ndarray:
         name, params = eqn.primitive.name, eqn.params
         source, target = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
-        if target.kind == "c" or (source.kind in "iu" and name.removeprefix("reduce_") in ("and", "or", "xor", "not", "div", "rem")):
+        if target.kind == "c" or (
+            source.kind in "iu" and name.removeprefix("reduce_") in ("and", "or", "xor", "not", "div", "rem")
+        ):
             raise UnsupportedOperation(name, f" on {target}")
         if name == "convert_element_type":
             if target.kind == "b" and source.kind != "b":

@@ -68,7 +68,9 @@ def _cosh(x: Array) -> Array:
     return (jnp.exp(x) + jnp.exp(-x)) / 2
 
 
-def _monotone(function: Any, slope: Any, ulps: tuple[int, int], *, shape: dict[str, Any] | None = None, **more: Any) -> Rule:
+def _monotone(
+    function: Any, slope: Any, ulps: tuple[int, int], *, shape: dict[str, Any] | None = None, **more: Any
+) -> Rule:
     """An increasing function. `ulps` is its error budget in (float64, float32), and `shape` goes to `increasing`."""
     enclosure = increasing(function, ulps, **(shape or {}))
     return Rule(function, enclosure, lambda y, a: [slope(y, a)], trend=1, **more)
@@ -159,7 +161,12 @@ RULES: dict[str, Rule] = {
     ),
     "exp": Rule(jnp.exp, iv.exp, lambda y, a: [y], inverse=_undone_by("log"), curvature=1, trend=1),
     "expm1": _monotone(
-        jnp.expm1, lambda y, a: a.apply("exp"), (32, 32), shape={"image": (-1, INF)}, inverse=_undone_by("log1p"), curvature=1
+        jnp.expm1,
+        lambda y, a: a.apply("exp"),
+        (32, 32),
+        shape={"image": (-1, INF)},
+        inverse=_undone_by("log1p"),
+        curvature=1,
     ),
     "log": Rule(jnp.log, iv.log, lambda y, a: [a**-1], inverse=_undone_by("exp"), curvature=-1, trend=1, **_POSITIVE),
     "log1p": _monotone(
@@ -172,7 +179,14 @@ RULES: dict[str, Rule] = {
         inverse=_undone_by("expm1"),
         curvature=-1,
     ),
-    "xlogx": Rule(lambda x: x * jnp.log(x), iv.x_log_x, lambda y, a: [a.apply("log") + 1], inverse=lambda w, y, a: [-a.graph.zero.apply("at_most")], curvature=1, **_POSITIVE),
+    "xlogx": Rule(
+        lambda x: x * jnp.log(x),
+        iv.x_log_x,
+        lambda y, a: [a.apply("log") + 1],
+        inverse=lambda w, y, a: [-a.graph.zero.apply("at_most")],
+        curvature=1,
+        **_POSITIVE,
+    ),
     "logaddexp": Rule(
         jnp.logaddexp,
         iv.log_add_exp,

@@ -36,7 +36,8 @@ class Tape:
         self._kinds = sorted({_kind(node) for node in program})
         number = {kind: k for k, kind in enumerate(self._kinds)}
         self._code = np.array(
-            [_filled([number[_kind(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program], np.int32
+            [_filled([number[_kind(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program],
+            np.int32,
         )
         self._consts = np.array([_filled(list(map(_to_float, n.consts)), 1 + _ARITY) for n in program])
         self._outputs = slice(len(inputs) + len(self._literals), len(inputs) + len(self._literals) + len(outputs))

@@ -53,23 +53,34 @@ class Dinkelbach(Solver):
     def solve(self, problem: Problem, state: FractionalState, request: Request) -> Answer:
         if is_linear(problem):
             return subproblem.by_lp(problem, request)
-        return (subproblem.by_cuts if self.convex or is_known_convex(problem) else subproblem.by_branching)(problem, request)
+        return (subproblem.by_cuts if self.convex or is_known_convex(problem) else subproblem.by_branching)(
+            problem, request
+        )
 
     def step(self, problem: Problem, state: FractionalState) -> FractionalState:
         ratios = problem.parts["ratios"]
-        theta, sizes = jnp.where(state.value < jnp.inf, state.value, la.finite_or(ratios.worst(state.x), 0)), ratios.denominators(state.x)
+        theta, sizes = (
+            jnp.where(state.value < jnp.inf, state.value, la.finite_or(ratios.worst(state.x), 0)),
+            ratios.denominators(state.x),
+        )
         sizes, gap = jnp.where(sizes > 0, sizes, 1), problem.tol.allowed_gap(theta)
         mix = 1 / sizes if self.normalised else jnp.ones_like(sizes)
-        request = Request(theta - gap / 2, mix, state.x, gap / 4 * la.smallest(mix * sizes), self.unfinished(problem, state))
+        request = Request(
+            theta - gap / 2, mix, state.x, gap / 4 * la.smallest(mix * sizes), self.unfinished(problem, state)
+        )
         answer = self.solve(problem, state, request)
         following = absorb(problem, state, request, answer, la.smallest(mix * state.floors))
         weights = answer.weights * mix
         stalled = ~(following.value < state.value) & (following.status == Status.MAX_STEPS)
         status = jnp.where(answer.status == Status.CAPACITY, Status.CAPACITY, Status.PRECISION)
-        return dataclasses.replace(following, weights=weights / weights.sum(), status=first_status((stalled, status), default=following.status))
+        return dataclasses.replace(
+            following, weights=weights / weights.sum(), status=first_status((stalled, status), default=following.status)
+        )
 
 
-def absorb(problem: Problem, state: FractionalState, request: Request, answer: Answer, least_slope: Array) -> FractionalState:
+def absorb(
+    problem: Problem, state: FractionalState, request: Request, answer: Answer, least_slope: Array
+) -> FractionalState:
     """Takes a subproblem's point and bound. Each piece rises by at least `least_slope` as the level falls by 1."""
     bound = request.level + la.ratio(answer.floor, least_slope, answer.floor < 0, 0) * (1 + 8 * epsilon(least_slope))
     bound = jnp.where((state.floors > 0).all(), bound - 8 * epsilon(bound) * jnp.abs(request.level), -jnp.inf)

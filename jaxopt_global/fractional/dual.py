@@ -42,15 +42,21 @@ class DualDinkelbach(Dinkelbach):
         scales = 1 / sizes if self.normalised else jnp.ones_like(sizes)
         mix = jnp.where(state.blending, y / la.total(y * sizes), jnp.diag(scales))
         level = jnp.where(state.blending, blend - gap / 8, state.bound)
-        request = Request(level, mix, state.point, gap / 16 * la.smallest(la.matvec(mix, sizes)), self.unfinished(problem, state))
+        request = Request(
+            level, mix, state.point, gap / 16 * la.smallest(la.matvec(mix, sizes)), self.unfinished(problem, state)
+        )
         answer = self.solve(problem, state, request)
         following = absorb(problem, state, request, answer, la.smallest(la.matvec(mix, state.floors)))
         weights = answer.weights * scales
         reweighted = ~state.blending & (weights.sum() > 0)
-        idle = jnp.where((following.bound > state.bound + gap / 100) | (following.value < state.value), 0, state.idle + 1)
+        idle = jnp.where(
+            (following.bound > state.bound + gap / 100) | (following.value < state.value), 0, state.idle + 1
+        )
         return dataclasses.replace(
             following,
-            status=first_status(((following.status == RUNNING) & (idle > 10), Status.PRECISION), default=following.status),
+            status=first_status(
+                ((following.status == RUNNING) & (idle > 10), Status.PRECISION), default=following.status
+            ),
             weights=jnp.where(reweighted, weights / weights.sum(), y),
             point=answer.x,  # type: ignore[call-arg]
             blending=~(state.blending & (following.bound >= level - gap / 8)),

@@ -46,8 +46,16 @@ def minimize_fractional(
     solver, tracing = check_solver(solver, "minimize_fractional", Dinkelbach()), Tracing(lower, upper, args)
     top, bottom = tracing.vector("numerators", numerators), tracing.vector("denominators", denominators)
     count = max(top.size, bottom.size)
-    require({top.size, bottom.size} <= {1, count} and count > 0, f"numerators has {top.size} outputs, but denominators has {bottom.size}")
-    ratios = Ratios(*(f if f.size == count else trace(lambda x, f=f: jnp.broadcast_to(f(x), count), tracing.lower) for f in (top, bottom)))
+    require(
+        {top.size, bottom.size} <= {1, count} and count > 0,
+        f"numerators has {top.size} outputs, but denominators has {bottom.size}",
+    )
+    ratios = Ratios(
+        *(
+            f if f.size == count else trace(lambda x, f=f: jnp.broadcast_to(f(x), count), tracing.lower)
+            for f in (top, bottom)
+        )
+    )
     limits = atol, rtol, feas_tol, solver.step_limit(max_steps)
     return _solve(tracing.problem(trace(ratios.worst, tracing.lower), ineq, eq, x0, limits, ratios=ratios), solver)
 

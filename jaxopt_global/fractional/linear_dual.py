@@ -60,7 +60,11 @@ class LinearDualDinkelbach(Solver):
         empty = solve_safely(region.program(jnp.zeros_like(origin)))[0] == jnp.inf
         x, weights = problem.start(), jnp.full(count, 1 / count, origin.dtype)
         return _State(
-            **fresh(x, value=problem.feasible_value(x, 0.01), status=first_status((invalid, Status.INVALID), (empty, Status.INFEASIBLE))),
+            **fresh(
+                x,
+                value=problem.feasible_value(x, 0.01),
+                status=first_status((invalid, Status.INVALID), (empty, Status.INFEASIBLE)),
+            ),
             tops=jnp.concatenate([top, jnp.where(present, jnp.concatenate([-sides[None], rows.T]), 0)], 1),
             bottoms=jnp.pad(bottom, ((0, 0), (0, len(sides)))),
             present=jnp.pad(present, (count, 0), constant_values=True),

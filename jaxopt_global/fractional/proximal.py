@@ -45,7 +45,9 @@ class _Approximation(CuttingMethod):
     outer: ProximalDinkelbach = ProximalDinkelbach()
 
     def accepts(self, problem: Problem, state: CuttingState, decrease: Array) -> Array:
-        allowed_error = state.stiffness * jnp.sum((state.trial - state.centre) ** 2) if self.outer.strong else state.promised
+        allowed_error = (
+            state.stiffness * jnp.sum((state.trial - state.centre) ** 2) if self.outer.strong else state.promised
+        )
         return (state.promised - decrease <= (1 - self.outer.c) * allowed_error) & (decrease > 0)
 
     def metric(self, problem: Problem, state: CuttingState, decrease: Array, moved: Array) -> tuple[Array, Array, Any]:

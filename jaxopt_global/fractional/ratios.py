@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +16,6 @@ from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure.curvature import shapes
 from jaxopt_global.enclosure.lowering import Lowering, UnsupportedOperation
 from jaxopt_global.qp.subproblems import solve_safely
-import jax
 
 
 class Ratios(NamedTuple):
@@ -39,7 +39,11 @@ def is_known_convex(problem: Problem) -> bool:
     except UnsupportedOperation:
         return False
     affine, signed = all(g.convex and g.concave for g in bottom), any(f.nonnegative for f in top)
-    return bool(all(s.convex for s in top + rows) and (affine or (signed and all(g.concave for g in bottom))) and is_affine(problem.eq).all())
+    return bool(
+        all(s.convex for s in top + rows)
+        and (affine or (signed and all(g.concave for g in bottom)))
+        and is_affine(problem.eq).all()
+    )
 
 
 def denominator_floors(problem: Problem) -> tuple[Array, Array]:
@@ -54,5 +58,10 @@ def denominator_floors(problem: Problem) -> tuple[Array, Array]:
         tol = problem.tol.absolute(problem.tol.atol * 0, 50_000)
         found = BranchAndBound().run(dataclasses.replace(lowest, tol=dataclasses.replace(tol, rtol=tol.rtol + 0.5)))
         floors, points = jnp.full(denominators.size, found.bound), found.x[None]
-    refuted = jax.vmap(lambda x: (problem.violation(x) <= problem.tol.feas_tol) & (denominators(x) <= 0).any())(points).any()
-    return floors, first_status((problem.is_invalid() | (refuted & ~(floors > 0).all()), Status.INVALID), ((floors == jnp.inf).any(), Status.INFEASIBLE))
+    refuted = jax.vmap(lambda x: (problem.violation(x) <= problem.tol.feas_tol) & (denominators(x) <= 0).any())(
+        points
+    ).any()
+    return floors, first_status(
+        (problem.is_invalid() | (refuted & ~(floors > 0).all()), Status.INVALID),
+        ((floors == jnp.inf).any(), Status.INFEASIBLE),
+    )

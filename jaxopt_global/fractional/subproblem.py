@@ -47,8 +47,13 @@ def by_lp(problem: Problem, request: Request) -> Answer:
     n, region = problem.size, linear_part(problem)
     slopes, constants = affine_form(request.pieces(problem), problem.lower)
     rows = jnp.concatenate([slopes, -jnp.ones_like(constants)[:, None]], 1)
-    cost, steps = la.one_hot(n, n + 1).astype(rows.dtype), jnp.where(request.wanted, 50 + 5 * (n + len(rows) + len(region.low)), 0)
-    reach = la.ratio(jnp.abs(region.high), la.largest(jnp.abs(region.rows), 1), jnp.isfinite(region.high) & region.rows.any(1), 0)
+    cost, steps = (
+        la.one_hot(n, n + 1).astype(rows.dtype),
+        jnp.where(request.wanted, 50 + 5 * (n + len(rows) + len(region.low)), 0),
+    )
+    reach = la.ratio(
+        jnp.abs(region.high), la.largest(jnp.abs(region.rows), 1), jnp.isfinite(region.high) & region.rows.any(1), 0
+    )
     capped = region.within(*finite_box(region.lower, region.upper, problem.start(), _FAR * (1 + la.magnitude(reach))))
     floor, point, y = solve_safely(capped.with_rows(rows, -jnp.inf, -constants).program(cost, max_steps=steps))
     # The same multipliers bound the problem without the cap.
@@ -61,8 +66,13 @@ def by_lp(problem: Problem, request: Request) -> Answer:
 def by_cuts(problem: Problem, request: Request, method: CuttingMethod = Bundle()) -> Answer:  # noqa: B008
     pieces = trace(request.pieces(problem), problem.lower)
     tol = problem.tol.absolute(request.accuracy, jnp.where(request.wanted, method.default_steps, 0))
-    state = iterate(method, problem.with_objective(lambda x: jnp.max(pieces(x)), parts={"pieces": pieces}, x0=request.start, tol=tol))
-    weights = la.vecmat(state.weights, (state.cuts.tags.number[:, None] == jnp.arange(pieces.size)).astype(state.weights.dtype))
+    state = iterate(
+        method,
+        problem.with_objective(lambda x: jnp.max(pieces(x)), parts={"pieces": pieces}, x0=request.start, tol=tol),
+    )
+    weights = la.vecmat(
+        state.weights, (state.cuts.tags.number[:, None] == jnp.arange(pieces.size)).astype(state.weights.dtype)
+    )
     return Answer(state.x, state.bound, weights, state.status)
 
 
@@ -85,4 +95,9 @@ def by_branching(problem: Problem, request: Request) -> Answer:
             x0=jnp.append(request.start, jnp.max(pieces(request.start))),
         )
     state = BranchAndBound().run(sub)
-    return Answer(state.x[:n], state.bound, jnp.full(len(request.mix), jnp.nan, state.x.dtype), first_status((state.status == Status.CAPACITY, Status.CAPACITY)))
+    return Answer(
+        state.x[:n],
+        state.bound,
+        jnp.full(len(request.mix), jnp.nan, state.x.dtype),
+        first_status((state.status == Status.CAPACITY, Status.CAPACITY)),
+    )

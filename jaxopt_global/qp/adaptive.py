@@ -43,7 +43,9 @@ class AdaptiveMethod(SupportBase):
         turning = jnp.zeros(n, bool)
         if at.problem.P is not None:
             noise = by_precision(z, 1e-13, 1e-6) * la.magnitude(at.problem.P) * la.magnitude(direction) * at.lengths
-            to_zero = jnp.maximum(la.ratio(-costs * jnp.abs(side), change, rest & (jnp.abs(change) > noise) & (side * change >= 0)), 0)
+            to_zero = jnp.maximum(
+                la.ratio(-costs * jnp.abs(side), change, rest & (jnp.abs(change) > noise) & (side * change >= 0)), 0
+            )
             turning = to_zero < ratios[:n]
             ratios = jnp.concatenate([jnp.minimum(to_zero, ratios[:n]), ratios[n:]])
         turning = jnp.pad(turning, (0, len(at.z) - n))
@@ -53,9 +55,13 @@ class AdaptiveMethod(SupportBase):
         length = jnp.where(la.smallest(ratios) < jnp.inf, la.at(ratios, event), jnp.inf)
         complete = ~ray & (length >= 1)
         length = stored(jnp.where(complete, 1, length))
-        shortfall = jnp.where(ray | at.careful | (not self.long_step), 0, (1 - length) * jnp.abs(la.at(direction, event)))
+        shortfall = jnp.where(
+            ray | at.careful | (not self.long_step), 0, (1 - length) * jnp.abs(la.at(direction, event))
+        )
         tilt = jnp.sign(la.at(direction, event)) * la.at(at.dictionary.table, jnp.maximum(event - n, 0))
-        entering, passed = _dual_step(at, side, stored(costs + la.finite_or(length, 0) * change), stored(tilt), shortfall)
+        entering, passed = _dual_step(
+            at, side, stored(costs + la.finite_or(length, 0) * change), stored(tilt), shortfall
+        )
         flips = passed & (event >= n) & ~complete & ~la.some(at.support & (jnp.abs(tilt) > pivot_floor(at, tilt)))
         return Move(direction, length, event, ~la.at(turning, event), complete, entering, jnp.where(flips, -side, side))
 

@@ -33,7 +33,9 @@ def boxed_bound(problem: QP, y: Array) -> tuple[Array, Array, Array]:
     """
     n, share = problem.size, (len(problem.low) + 4) * epsilon(y)
     y, side = stored(_usable(problem, y))
-    cost, error = stored((problem.q + vecmat(y, problem.rows), share * (jnp.abs(problem.q) + vecmat(jnp.abs(y), jnp.abs(problem.rows)))))
+    cost, error = stored(
+        (problem.q + vecmat(y, problem.rows), share * (jnp.abs(problem.q) + vecmat(jnp.abs(y), jnp.abs(problem.rows))))
+    )
     least, most = cost - error, cost + error
     corners = [times(c, end[:n]) for c in (least, most) for end in (problem.low, problem.high)]
     terms = jnp.concatenate([jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:])), -y * side])
@@ -62,7 +64,9 @@ def dual_bound(problem: QP, x: Array, y: Array) -> Array:
     reach = jnp.where(noise & (reach > by_precision(x, 1e3, 10) * (1 + jnp.abs(x))), jnp.abs(x), reach)
     fall = total(times(jnp.abs(cost), reach))
     tangent = total(x * (cost - curved / 2)) - total(y * side)
-    rounding = (1 + len(problem.low) ** 0.5 / 2) * epsilon(x) * (total(size * jnp.abs(x)) + total(jnp.abs(y * side)) + fall)
+    rounding = (
+        (1 + len(problem.low) ** 0.5 / 2) * epsilon(x) * (total(size * jnp.abs(x)) + total(jnp.abs(y * side)) + fall)
+    )
     bound = tangent - fall - rounding
     return jnp.where(bound == bound, bound, -jnp.inf)
 
@@ -91,7 +95,9 @@ def verified(problem: QP, state: QPState) -> QPState:
     # Farkas' certificate is a positive bound on the problem without its objective.
     bare = dataclasses.replace(problem, P=None if problem.P is None else problem.P * 0, q=problem.q * 0)
     bound = dual_bound(choose(farkas, bare, problem), x, state.y)
-    unproved = (farkas & ~(bound > 0)) | ((claim == Status.UNBOUNDED) & ~(feasible & is_descent_ray(problem, state.ray)))
+    unproved = (farkas & ~(bound > 0)) | (
+        (claim == Status.UNBOUNDED) & ~(feasible & is_descent_ray(problem, state.ray))
+    )
     never = ~every((problem.low < jnp.inf) & (problem.high > -jnp.inf))
     status = first_status(
         (problem.is_invalid(), Status.INVALID), (never, Status.INFEASIBLE), (unproved, Status.PRECISION), default=claim

@@ -17,7 +17,11 @@ def solve_by_default(problem: QP, bounds: bool = True) -> QPState:
     share = dataclasses.replace(tol, max_steps=tol.max_steps.clip(max=20 + 10 * len(problem.low)))
     first = fast.run(dataclasses.replace(problem, tol=share))
     closed = first.value - first.bound <= tol.allowed_gap(first.value)
-    settled = (closed & (first.status == Status.OPTIMAL)) | (first.status == Status.INFEASIBLE) | (first.status == Status.INVALID)
+    settled = (
+        (closed & (first.status == Status.OPTIMAL))
+        | (first.status == Status.INFEASIBLE)
+        | (first.status == Status.INVALID)
+    )
     again = ~settled & (first.steps < tol.max_steps)
     rest = dataclasses.replace(tol, max_steps=tol.max_steps - first.steps)
     second = AdaptiveMethod().run(dataclasses.replace(problem, tol=rest), wanted=again)

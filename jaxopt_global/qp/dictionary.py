@@ -80,4 +80,6 @@ def refactored(rows: Array, nonbasic: Array) -> Dictionary:
         column = stored(la.argmax(la.largest(candidates(d))))
         return d.exchange(stored(la.argmax(la.at(candidates(d), column, 1))), column)
 
-    return lax.while_loop(lambda d: la.magnitude(candidates(d)) > la.dependence(rows) / 100, pivot, first_dictionary(rows))
+    return lax.while_loop(
+        lambda d: la.magnitude(candidates(d)) > la.dependence(rows) / 100, pivot, first_dictionary(rows)
+    )

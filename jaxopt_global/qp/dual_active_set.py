@@ -75,13 +75,18 @@ class DualActiveSet(QPMethod):
             response=response,
             table=table,
             lengths=jnp.sqrt(jnp.abs(la.diagonal(table))),
-            noise=jnp.abs(levels) + jnp.minimum(*(la.finite_or(jnp.abs(e[first:]), 0) for e in (problem.low, problem.high))),
+            noise=jnp.abs(levels)
+            + jnp.minimum(*(la.finite_or(jnp.abs(e[first:]), 0) for e in (problem.low, problem.high))),
             levels=levels,
             weights=jnp.zeros_like(levels),
             side=jnp.zeros_like(levels),
             entering=jnp.int32(-1),
         )
-        return state if problem.y0 is None else _warmed(state, problem.y0[first:], problem.low[first:], problem.high[first:])
+        return (
+            state
+            if problem.y0 is None
+            else _warmed(state, problem.y0[first:], problem.low[first:], problem.high[first:])
+        )
 
     def step(self, problem: QP, state: _State) -> _State:
         low, high = problem.low[self._first(problem) :], problem.high[self._first(problem) :]
@@ -90,7 +95,9 @@ class DualActiveSet(QPMethod):
         noise = 16 * epsilon(low) * (state.noise + state.lengths * la.total(state.lengths * jnp.abs(state.weights)))
         floor = la.dependence(low) * state.lengths**2 + jnp.finfo(low.dtype).tiny
         # Steepest edge: the constraint that would raise the objective most.
-        score = stored(jnp.where(active | ~(excess > noise), -1, excess**2 / jnp.maximum(la.diagonal(state.table), floor)))
+        score = stored(
+            jnp.where(active | ~(excess > noise), -1, excess**2 / jnp.maximum(la.diagonal(state.table), floor))
+        )
         p = jnp.where(state.entering >= 0, state.entering, la.argmax(score))
         p, solved = stored((p, (state.entering < 0) & (la.at(score, p) < 0)))
         sign = jnp.where(la.at(state.levels, p) > la.at(high, p), 1, -1).astype(low.dtype)
@@ -102,7 +109,9 @@ class DualActiveSet(QPMethod):
         blocker = la.argmin(to_drop)
         adds, length = to_add <= la.at(to_drop, blocker), jnp.minimum(to_add, la.at(to_drop, blocker))
         stuck = ~solved & ~(length < jnp.inf)
-        k, adds, stuck, length = stored((jnp.where(adds, p, blocker), adds, stuck, jnp.where(solved | stuck, 0, length)))
+        k, adds, stuck, length = stored(
+            (jnp.where(adds, p, blocker), adds, stuck, jnp.where(solved | stuck, 0, length))
+        )
         direction = jnp.where(la.one_hot(p, size), sign, jnp.where(active, change, 0))
         moved = la.one_hot(k, size) & ~(solved | stuck)
         return dataclasses.replace(
@@ -138,7 +147,9 @@ def _warmed(state: _State, guess: Array, low: Array, high: Array) -> _State:
     """Activates the guessed constraints, then releases them one by one until all multipliers have the right sign."""
     target = jnp.where(guess > 0, high, low)
     wanted = (jnp.abs(guess) > 0) & jnp.isfinite(target)
-    table, active = la.sweep_where(state.table, jnp.where(wanted, la.dependence(low) ** 0.5 * state.lengths**2, jnp.inf), 1)
+    table, active = la.sweep_where(
+        state.table, jnp.where(wanted, la.dependence(low) ** 0.5 * state.lengths**2, jnp.inf), 1
+    )
 
     def response(table: Array, active: Array) -> Array:
         return -la.vecmat(jnp.where(active, state.levels - target, 0), table)

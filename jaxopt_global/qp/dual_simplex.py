@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_global.core import linalg as la
-from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.records import record
 from jaxopt_global.core.status import RUNNING, Status, first_status
@@ -51,15 +50,24 @@ class DualSimplex(QPMethod):
         lp, n = scaled.problem, problem.size
         d = first_dictionary(lp.rows) if lp.y0 is None else refactored(lp.rows, jnp.abs(lp.y0) > 0)
         costs, low, high = lp.q if lp.y0 is None else d.costs(lp, lp.q), d.by_slot(lp.low), d.by_slot(lp.high)
-        far = by_precision(costs, 1e6, 1e3) * (1 + la.magnitude(la.finite_or(jnp.minimum(jnp.abs(low), jnp.abs(high)), 0)))
+        far = by_precision(costs, 1e6, 1e3) * (
+            1 + la.magnitude(la.finite_or(jnp.minimum(jnp.abs(low), jnp.abs(high)), 0))
+        )
         pointed = jnp.pad(costs, (0, len(lp.rows)))
-        low, high = jnp.where(pointed > 0, jnp.maximum(low, -far), low), jnp.where(pointed < 0, jnp.minimum(high, far), high)
+        low, high = (
+            jnp.where(pointed > 0, jnp.maximum(low, -far), low),
+            jnp.where(pointed < 0, jnp.minimum(high, far), high),
+        )
         nonbasic = jnp.where(costs > 0, low[:n], jnp.where(costs < 0, high[:n], jnp.clip(0, low[:n], high[:n])))
-        return _State(**fresh_qp(problem), scaled=scaled, dictionary=d, low=low, high=high, nonbasic=nonbasic, costs=costs)
+        return _State(
+            **fresh_qp(problem), scaled=scaled, dictionary=d, low=low, high=high, nonbasic=nonbasic, costs=costs
+        )
 
     def step(self, problem: QP, state: _State) -> _State:
         n, table, low, high, z = problem.size, state.dictionary.table, state.low, state.high, state.nonbasic
-        feasibility, optimality, least_pivot = (by_precision(z, *pair) for pair in ((1e-13, 1e-6), (1e-13, 1e-7), (1e-9, 1e-5)))
+        feasibility, optimality, least_pivot = (
+            by_precision(z, *pair) for pair in ((1e-13, 1e-6), (1e-13, 1e-7), (1e-9, 1e-5))
+        )
         basic, lengths = stored((la.matvec(table, z), 1 + la.total(table * table, 1)))
         excess = jnp.maximum(basic - high[n:], low[n:] - basic)
         score = stored(jnp.where(excess > feasibility * la.magnitude(z) * jnp.sqrt(lengths), excess**2 / lengths, -1))
@@ -84,7 +92,9 @@ class DualSimplex(QPMethod):
         d, new_low, new_high, moved, costs = lax.cond(status == RUNNING, pivot, stop, state.dictionary)
         blocked = la.one_hot(n + row, len(low)) & (status == Status.INFEASIBLE)
         y = jnp.where(blocked, jnp.where(over, 1, -1), state.y)  # by slot until `result`
-        return dataclasses.replace(state, dictionary=d, low=new_low, high=new_high, nonbasic=moved, costs=costs, y=y, status=status)
+        return dataclasses.replace(
+            state, dictionary=d, low=new_low, high=new_high, nonbasic=moved, costs=costs, y=y, status=status
+        )
 
     def result(self, problem: QP, state: _State) -> QPState:
         lp, d = state.scaled.problem, state.dictionary

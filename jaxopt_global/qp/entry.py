@@ -97,7 +97,9 @@ def solve_lp(
     return _enter("solve_lp", given, solver, warm_start, (atol, rtol, feas_tol), max_steps)
 
 
-def _enter(entry: str, given: dict[str, Any], solver: Any, warm_start: Any, limits: tuple[Any, Any, Any], max_steps: Any) -> Solution:
+def _enter(
+    entry: str, given: dict[str, Any], solver: Any, warm_start: Any, limits: tuple[Any, Any, Any], max_steps: Any
+) -> Solution:
     check_solver(solver, entry, AdaptiveMethod())
     if not (warm_start is None or isinstance(warm_start, Solution)):
         raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}")
@@ -119,7 +121,9 @@ def _solve(arrays: dict[str, Array], tol: Tolerances, warm_start: Solution | Non
     state = solve_by_default(problem, bounds) if solver is None else solver.run(problem)
     value, bound, gap, status = certify(state.value, state.bound, state.value < jnp.inf, state.status, tol)
     y, z = state.y[n : n + m + len(data.b)], state.y[:n]
-    optimum = with_derivatives(_model, data, Optimum(state.x, value, y, z), (y != 0) | (jnp.arange(len(y)) >= m), status)
+    optimum = with_derivatives(
+        _model, data, Optimum(state.x, value, y, z), (y != 0) | (jnp.arange(len(y)) >= m), status
+    )
     stats = {"steps": state.steps, "ray": jnp.where(status == Status.UNBOUNDED, state.ray, 0)}
     return assemble(optimum, optimum.y[:m], optimum.y[m:], (bound, gap, status), stats, lambda x: x)
 
@@ -133,12 +137,16 @@ def _shaped(arrays: dict[str, Array], dtype: Any) -> _Data:
     arrays = {name: array.astype(dtype) for name, array in arrays.items()}
     cost = "q" if "q" in arrays else "c"
     if arrays[cost].ndim != 1 or not arrays[cost].size:
-        raise ValueError(f"{cost} must be a vector with at least one entry, got shape {arrays[cost].shape}; batch with jax.vmap")
+        raise ValueError(
+            f"{cost} must be a vector with at least one entry, got shape {arrays[cost].shape}; batch with jax.vmap"
+        )
     n = len(arrays[cost])
 
     def expect(name: str, array: Array, shape: tuple[int, ...]) -> Array:
         if array.shape != shape:
-            raise ValueError(f"{name} must have shape {shape} to match {cost} and the other arguments, got {arrays[name].shape}")
+            raise ValueError(
+                f"{name} must have shape {shape} to match {cost} and the other arguments, got {arrays[name].shape}"
+            )
         return array
 
     def rows(matrix: str, side: str) -> tuple[Array, Array]:

@@ -40,7 +40,9 @@ def _floors(lp: QP, directions: Array, below: float) -> Array:
             aimed = dataclasses.replace(lp, q=cost)
             found = DualSimplex().unchecked(aimed)
             bound = dual_bound(aimed, aimed.clip(found.x), found.y)
-            return jnp.maximum(from_box, bound - 10 * margin * (jnp.abs(bound) + la.magnitude(cost) * la.magnitude(found.x)))
+            return jnp.maximum(
+                from_box, bound - 10 * margin * (jnp.abs(bound) + la.magnitude(cost) * la.magnitude(found.x))
+            )
 
         return lax.cond(from_box < below, solve, lambda: from_box)
 

@@ -28,12 +28,18 @@ class SupportMethod(SupportBase):
         p = at.completed(jnp.where(moving, -jnp.sign(costs), 0), jnp.where(settled, costs, 0))
         direction = stored(at.dictionary.extend(p))
 
-        ratios = stored(at.bound_ratios(direction, jnp.pad(at.support | moving, (0, len(at.z) - n), constant_values=True)))
+        ratios = stored(
+            at.bound_ratios(direction, jnp.pad(at.support | moving, (0, len(at.z) - n), constant_values=True))
+        )
         event = stored(at.first_event(ratios, jnp.abs(direction), tie_slack(at, direction)))
         to_bound = jnp.where(la.smallest(ratios) < jnp.inf, la.at(ratios, event), jnp.inf)
         curvature = la.total(p * at.hessian_times(p))
         scale = 0 if at.problem.P is None else la.magnitude(at.problem.P) * la.total(direction * direction)
-        to_minimum = la.ratio(jnp.abs(la.at(costs, chosen)), curvature, curvature > by_precision(z, 1e-14, 1e-6) * scale)
+        to_minimum = la.ratio(
+            jnp.abs(la.at(costs, chosen)), curvature, curvature > by_precision(z, 1e-14, 1e-6) * scale
+        )
         blocked = to_bound <= jnp.where(settled, 1, to_minimum)
         length = jnp.where(blocked, to_bound, jnp.where(settled, 1, to_minimum))
-        return Move(direction, length, jnp.where(blocked, event, chosen), blocked, settled & ~blocked, chosen, jnp.zeros_like(z))
+        return Move(
+            direction, length, jnp.where(blocked, event, chosen), blocked, settled & ~blocked, chosen, jnp.zeros_like(z)
+        )

@@ -76,7 +76,11 @@ class Pricing(NamedTuple):
     def first_event(self, ratios: Array, strength: Array, slack: Array) -> Array:
         """The slot with the least ratio. Among those within `slack` of it, the strongest."""
         tied = (ratios <= la.smallest(ratios + slack)) & (ratios < jnp.inf)
-        return la.argmax(jnp.where(tied, jnp.where(self.careful, 1 / (1.0 + self.dictionary.order).astype(ratios.dtype), strength), -1))
+        return la.argmax(
+            jnp.where(
+                tied, jnp.where(self.careful, 1 / (1.0 + self.dictionary.order).astype(ratios.dtype), strength), -1
+            )
+        )
 
 
 class Move(NamedTuple):
@@ -154,7 +158,9 @@ def _price(qp: QP, d: Dictionary, state: SupportState) -> tuple[Pricing, Array, 
     gradient = stored(jnp.where(curved, qp.curve(x) + qp.q, qp.pull(violation)))
     costs = d.costs(qp, gradient)
     lengths = 1 + la.total(jnp.abs(d.table))
-    terms = gradient if qp.P is None else jnp.where(curved, la.vecmat(jnp.abs(x), jnp.abs(qp.P)) + jnp.abs(qp.q), gradient)
+    terms = (
+        gradient if qp.P is None else jnp.where(curved, la.vecmat(jnp.abs(x), jnp.abs(qp.P)) + jnp.abs(qp.q), gradient)
+    )
     reach = d._replace(table=jnp.abs(d.table)).reduce(jnp.abs(terms))
     support = stored(d.by_slot(state.in_support)[:n] & curved)
     # Where Newton steps on S have stopped moving, what is left of its reduced costs is rounding too.
@@ -223,7 +229,9 @@ def _advance(state: SupportState, at: Pricing, move: Move) -> SupportState:
         in_support=in_support,
         side=side,
         exchanges=state.exchanges + swaps,
-        stalls=jnp.where(move.length * la.magnitude(move.direction) > _feasibility(z) * la.magnitude(z), 0, state.stalls + 1),
+        stalls=jnp.where(
+            move.length * la.magnitude(move.direction) > _feasibility(z) * la.magnitude(z), 0, state.stalls + 1
+        ),
     )
 
 

@@ -86,7 +86,9 @@ class Wolfe(QPMethod):
         remaining = la.total(jnp.where(artificial, values, 0))
         costs = stored(la.vecmat(artificial.astype(table.dtype), table)[:-2])
         partner = jnp.where(state.nonbasic < size, state.nonbasic + size, state.nonbasic - size)
-        allowed = jnp.where(phase == _FEASIBILITY, _is_primal(state.nonbasic, n, size), ~la.some(state.basic[:, None] == partner))
+        allowed = jnp.where(
+            phase == _FEASIBILITY, _is_primal(state.nonbasic, n, size), ~la.some(state.basic[:, None] == partner)
+        )
         merit = jnp.where(allowed & (state.nonbasic < 2 * size) & (costs < -tolerance), -costs, -1)
         column = stored(la.argmax(jnp.where(phase == _LEMKE, state.nonbasic == state.driving, merit)))
 
@@ -94,8 +96,12 @@ class Wolfe(QPMethod):
         watched = (phase != _FEASIBILITY) | _is_primal(state.basic, n, size) | artificial
         blocking = watched & (rate > 10 * tolerance * jnp.maximum(la.magnitude(jnp.where(watched, rate, 0)), 1))
         ratios = la.ratio(jnp.maximum(values, 0), rate, blocking)
-        tied = blocking & (ratios <= la.smallest(ratios + la.ratio(tolerance / 100 * la.magnitude(values), rate, blocking, 0)))
-        row = stored(la.argmin(jnp.where(tied & (state.basic == 3 * size), -jnp.inf, la.ratio(table[:, -1], rate, tied))))
+        tied = blocking & (
+            ratios <= la.smallest(ratios + la.ratio(tolerance / 100 * la.magnitude(values), rate, blocking, 0))
+        )
+        row = stored(
+            la.argmin(jnp.where(tied & (state.basic == 3 * size), -jnp.inf, la.ratio(table[:, -1], rate, tied)))
+        )
 
         cleared = remaining <= tolerance / 10 * la.magnitude(jnp.where(watched, values, 0))
         halted = jnp.where(phase == _LEMKE, ~la.some(blocking), (la.largest(merit) < 0) | ~la.some(blocking))
@@ -145,12 +151,16 @@ def _standard_form(qp: QP) -> _Standard:
         return jnp.concatenate([matrix * sign, -la.matvec(matrix, free)[:, None]], 1)
 
     start = qp.extend(origin)
-    room = jnp.concatenate([jnp.where(has_low, qp.high[:n] - origin, jnp.inf), (qp.high - start)[n:], (start - qp.low)[n:]])
+    room = jnp.concatenate(
+        [jnp.where(has_low, qp.high[:n] - origin, jnp.inf), (qp.high - start)[n:], (start - qp.low)[n:]]
+    )
     rows = substituted(jnp.concatenate([jnp.eye(n, dtype=dtype), qp.rows, -qp.rows]))
     rows, room = jnp.where((room < jnp.inf)[:, None], rows, 0), la.finite_or(room, 0)
     curvature = jnp.zeros((n + 1, n + 1), dtype) if qp.P is None else substituted(substituted(qp.P).T)
     matrix = jnp.block([[curvature, rows.T], [-rows, jnp.zeros((len(rows), len(rows)), dtype)]])
-    return _Standard(origin, sign, free, matrix, jnp.concatenate([substituted((qp.curve(origin) + qp.q)[None])[0], room]))
+    return _Standard(
+        origin, sign, free, matrix, jnp.concatenate([substituted((qp.curve(origin) + qp.q)[None])[0], room])
+    )
 
 
 def _multipliers(of_sides: Array, n: int) -> Array:

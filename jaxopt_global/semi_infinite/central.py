@@ -73,7 +73,9 @@ class CentralCuttingPlane(Solver):
         spread = la.total(jnp.abs(slope) * (upper - lower)) + 1
         floor, ceiling = jnp.asarray(self.objective_range or (value - spread, jnp.inf), x.dtype)
         capacity = self.capacity or (4 if self.shrink else 20) * (problem.size + 2)
-        status = first_status((problem.is_invalid() | ~jnp.isfinite(floor), Status.INVALID), (oracle.looks_nonconvex(), Status.NOT_CONVEX))
+        status = first_status(
+            (problem.is_invalid() | ~jnp.isfinite(floor), Status.INVALID), (oracle.looks_nonconvex(), Status.NOT_CONVEX)
+        )
         return _State(
             **fresh(x, status=status),
             region=linear_part(problem),
@@ -102,10 +104,17 @@ class CentralCuttingPlane(Solver):
         cutting = above | violated
         chosen = jax.tree.map(lambda rows: rows[jnp.where(above, 0, jnp.argmax(violations))][None], new)
         slot = jnp.argmax(jnp.where(cuts.live, slack, jnp.inf))
-        state = improve(state, x, jnp.where(violated | (problem.violation(x) > problem.tol.feas_tol / 2), jnp.inf, value))
+        state = improve(
+            state, x, jnp.where(violated | (problem.violation(x) > problem.tol.feas_tol / 2), jnp.inf, value)
+        )
         exhausted = ~(radius > by_precision(x, 1e-13, 1e-7) * (1 + la.magnitude(x)))
         # With no room under the level and no feasible point, the level may just be too low.
-        too_low = exhausted & (state.value == jnp.inf) & (self.level is None) & (floor.bound > state.level - problem.tol.allowed_gap(z))
+        too_low = (
+            exhausted
+            & (state.value == jnp.inf)
+            & (self.level is None)
+            & (floor.bound > state.level - problem.tol.allowed_gap(z))
+        )
         status = first_status(
             (state.cuts.contradicted(oracle, x), Status.NOT_CONVEX),
             (floor.bound == jnp.inf, Status.INFEASIBLE),
@@ -128,7 +137,9 @@ class CentralCuttingPlane(Solver):
     def result(self, problem: Problem, state: _State) -> _State:
         refuted = state.cuts.contradicted_anywhere(self.oracle(problem), state.x) & (state.status != Status.INVALID)
         limited = (state.status == RUNNING) | (state.status == Status.PRECISION)
-        status = first_status((refuted, Status.NOT_CONVEX), (limited & state.crowded, Status.CAPACITY), default=state.status)
+        status = first_status(
+            (refuted, Status.NOT_CONVEX), (limited & state.crowded, Status.CAPACITY), default=state.status
+        )
         return dataclasses.replace(state, status=status)
 
 
@@ -145,4 +156,9 @@ def _centre(problem: Problem, state: _State) -> tuple[Array, Array, Array, Array
     ball = ball.within(ball.lower.at[n].set(depth), ball.upper.at[n:].set(jnp.stack([height, -depth])))
     point = solve_roughly(ball.program(-la.one_hot(n + 1, n + 2).astype(scale.dtype))).x
     slack = la.ratio(sides - la.matvec(rows, point), rows[:, -1], rows[:, -1] > 0)[:-1]
-    return jnp.clip(state.x + point[:n], region.lower, region.upper), state.level + scale * point[n], point[n + 1], slack
+    return (
+        jnp.clip(state.x + point[:n], region.lower, region.upper),
+        state.level + scale * point[n],
+        point[n + 1],
+        slack,
+    )

@@ -61,14 +61,18 @@ def minimize_semi_infinite(
     index_set = IndexSet(tracing.vector("constraint", constraint, (layout, first)), first, last, None)  # type: ignore[arg-type]
     require(index_set.constraint.size > 0, "constraint must return at least one number")
     limits = atol, rtol, feas_tol, solver.step_limit(max_steps)
-    return _solve(tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, limits, index_set=index_set), solver, layout)
+    return _solve(
+        tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, limits, index_set=index_set), solver, layout
+    )
 
 
 def seeded(problem: Problem) -> Problem:
     """The problem with its first seeds, at an unremarkable point inside the index set."""
     index_set = problem.parts["index_set"]
     places = detach(index_set.place(np.full((SEEDS, len(index_set.lower)), 0.4142)))
-    return dataclasses.replace(problem, parts={"index_set": index_set._replace(seeds=Tags(jnp.zeros(SEEDS, jnp.int32), places))})
+    return dataclasses.replace(
+        problem, parts={"index_set": index_set._replace(seeds=Tags(jnp.zeros(SEEDS, jnp.int32), places))}
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("solver", "index_layout"))
@@ -81,4 +85,8 @@ def _solve(problem: Problem, solver: Solver, index_layout: Layout) -> Solution:
     ineq, weights = jnp.split(solution.multipliers.ineq, [problem.ineq.size])
     indices = jax.vmap(index_layout.unflatten)(peaks.tags.index)
     multipliers = dataclasses.replace(solution.multipliers, ineq=ineq, weights=weights, indices=indices)
-    return dataclasses.replace(solution, multipliers=multipliers, stats=solution.stats | {"violation": found.violation, "families": peaks.tags.number})
+    return dataclasses.replace(
+        solution,
+        multipliers=multipliers,
+        stats=solution.stats | {"violation": found.violation, "families": peaks.tags.number},
+    )

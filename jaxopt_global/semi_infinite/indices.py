@@ -40,7 +40,9 @@ def local_maxima(index_set: IndexSet, x: Array, climbs: int = 2) -> Tags:
     dimension, families = len(index_set.lower), index_set.constraint.size
     side = _GRID_POINTS.get(dimension, 3) * (1 + (dimension == 1) * (len(x) // 16))
     grid = index_set.place(np.array(list(itertools.product(np.linspace(0, 1, side), repeat=dimension))))
-    values = jnp.nan_to_num(jax.vmap(lambda t: index_set.constraint(x, t))(grid), nan=-jnp.inf).reshape(*[side] * dimension, families)
+    values = jnp.nan_to_num(jax.vmap(lambda t: index_set.constraint(x, t))(grid), nan=-jnp.inf).reshape(
+        *[side] * dimension, families
+    )
     peak = jnp.ones(values.shape, bool)
     for axis in range(dimension):
         rise = jnp.diff(values, axis=axis)
@@ -71,12 +73,21 @@ def _climb(index_set: IndexSet, x: Array, start: Array, family: Array, spacing: 
         value = index_set.value(x, trial, family)
         slope, inverse = ascent_matrix(index_set, x, trial, family)
         better = value >= height
-        move = jnp.clip(jnp.where(la.diagonal(inverse) > 0, la.matvec(inverse, slope), jnp.sign(slope) * radius), -radius, radius)
+        move = jnp.clip(
+            jnp.where(la.diagonal(inverse) > 0, la.matvec(inverse, slope), jnp.sign(slope) * radius), -radius, radius
+        )
         following = jnp.where(better, jnp.clip(trial + move, index_set.lower, index_set.upper), best / 2 + trial / 2)
-        return jnp.where(better, trial, best), jnp.where(better, value, height), following, jnp.where(better, radius, radius / 2)
+        return (
+            jnp.where(better, trial, best),
+            jnp.where(better, value, height),
+            following,
+            jnp.where(better, radius, radius / 2),
+        )
 
     lowest = jnp.full((), -jnp.inf, start.dtype)
-    best, height, trial, _ = la.repeat(steps, step, (start, lowest, start, spacing * (index_set.upper - index_set.lower)))
+    best, height, trial, _ = la.repeat(
+        steps, step, (start, lowest, start, spacing * (index_set.upper - index_set.lower))
+    )
     return jnp.where(index_set.value(x, trial, family) >= height, trial, best)
 
 
@@ -98,14 +109,18 @@ class IndexOracle(Oracle):
         indexed = tags.number >= self.ordinary
         # An ordinary row's unused index must still be one at which the constraint is defined.
         places = jnp.where(indexed[:, None], tags.index, self._index_set.seeds.index[0])
-        of_families = jax.vmap(lambda t, k: self._index_set.value(x, t, k))(places, jnp.maximum(tags.number - self.ordinary, 0))
+        of_families = jax.vmap(lambda t, k: self._index_set.value(x, t, k))(
+            places, jnp.maximum(tags.number - self.ordinary, 0)
+        )
         return jnp.where(indexed, of_families, self.terms(x)[jnp.minimum(tags.number, self.ordinary - 1)])
 
     def worst(self, x: Array) -> Tags:
         ordinary = super().worst(x)
         found = local_maxima(self._index_set, x) if self._levels is None else self._first_violated(x, self._levels)
         unused = jnp.zeros((len(ordinary.number), found.index.shape[1]), x.dtype)
-        return Tags(jnp.concatenate([ordinary.number, self.ordinary + found.number]), jnp.concatenate([unused, found.index]))
+        return Tags(
+            jnp.concatenate([ordinary.number, self.ordinary + found.number]), jnp.concatenate([unused, found.index])
+        )
 
     def _first_violated(self, x: Array, levels: int) -> Tags:
         index_set = self._index_set

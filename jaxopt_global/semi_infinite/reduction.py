@@ -42,7 +42,9 @@ def reduced(problem: Problem, peaks: Peaks) -> Problem:
         # At an end of the set the slope may be infinite, and it is not needed there.
         inside = jnp.where(moves.any(), t, index_set.seeds.index[0])
         slope = jnp.where(moves, jax.grad(index_set.value, 1)(x, inside, family), 0)
-        return jnp.where(peak.distinct, index_set.value(x, t, family) + la.total(slope * la.matvec(peak.inverse, slope)) / 2, -1)
+        return jnp.where(
+            peak.distinct, index_set.value(x, t, family) + la.total(slope * la.matvec(peak.inverse, slope)) / 2, -1
+        )
 
     ineq = trace(lambda x: jnp.concatenate([problem.ineq(x), jax.vmap(height, (None, 0))(x, peaks)]), problem.lower)
     return dataclasses.replace(problem, ineq=ineq, parts={})

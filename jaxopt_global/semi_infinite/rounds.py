@@ -44,7 +44,10 @@ class Rounds(Solver):
         shapes = jax.eval_shape(lambda: (find_peaks(index_set, x), self.method.init(problem).details()))
         peaks, counts = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
         unusable = ~(jnp.isfinite(index_set.upper - index_set.lower) & (index_set.lower <= index_set.upper)).all()
-        endless, y = jnp.full((), jnp.inf, x.dtype), jnp.zeros(problem.ineq.size + len(peaks.side) + problem.eq.size, x.dtype)
+        endless, y = (
+            jnp.full((), jnp.inf, x.dtype),
+            jnp.zeros(problem.ineq.size + len(peaks.side) + problem.eq.size, x.dtype),
+        )
         return _State(
             **fresh(x, status=first_status((problem.is_invalid() | unusable | has_nan(index_set), Status.INVALID))),
             seeds=index_set.seeds,
@@ -60,12 +63,17 @@ class Rounds(Solver):
         remaining = dataclasses.replace(tol, max_steps=jnp.where(active, tol.max_steps - state.steps, 0))
         problem = dataclasses.replace(problem, parts={"index_set": index_set}, tol=remaining)
         inner = iterate(self.method, problem)
-        bound, wanted = jnp.maximum(state.bound, inner.bound), active & (inner.value < jnp.inf) & (inner.status != Status.NOT_CONVEX)
+        bound, wanted = (
+            jnp.maximum(state.bound, inner.bound),
+            active & (inner.value < jnp.inf) & (inner.status != Status.NOT_CONVEX),
+        )
 
         def refine(_: Array, carry: tuple[Polished, Peaks]) -> tuple[Polished, Peaks]:
             peaks = find_peaks(index_set, carry[0].x)
             # Newton's method knows only the present peaks. If it keeps landing on others, it is left out.
-            return polish(*kinks.as_it_is(reduced(problem, peaks)), carry[0].x, bound, wanted & (state.rounds % 3 < 2)), peaks
+            return polish(
+                *kinks.as_it_is(reduced(problem, peaks)), carry[0].x, bound, wanted & (state.rounds % 3 < 2)
+            ), peaks
 
         found, peaks = la.repeat(2, refine, (state.found._replace(x=inner.x), state.peaks))
         proved, seen, place = prove_violation(problem, found.x, wanted)

@@ -19,9 +19,16 @@ def with_derivatives(model: Model, problem: Any, optimum: Optimum, rows: Array, 
 
 
 def assemble(
-    optimum: Optimum, ineq: Array, eq: Array, verdict: tuple[Array, ...], stats: dict[str, Array], shape: Callable[[Array], Any]
+    optimum: Optimum,
+    ineq: Array,
+    eq: Array,
+    verdict: tuple[Array, ...],
+    stats: dict[str, Array],
+    shape: Callable[[Array], Any],
 ) -> Solution:
     """`verdict` is the bound, the gap and the status. `shape` turns a vector into the user's variables."""
     z = optimum.z
-    multipliers = Multipliers(ineq=ineq, eq=eq, lower=shape(jnp.where(z < 0, -z, 0)), upper=shape(jnp.where(z > 0, z, 0)))
+    multipliers = Multipliers(
+        ineq=ineq, eq=eq, lower=shape(jnp.where(z < 0, -z, 0)), upper=shape(jnp.where(z > 0, z, 0))
+    )
     return Solution(shape(optimum.x), optimum.value, *verdict, multipliers, stats)

@@ -50,7 +50,11 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
         return jnp.where(usable, value, jax.lax.stop_gradient(value))
 
     leaves, tree = jax.tree.flatten(problem)
-    moving = {k: dot for k, dot in enumerate(tree.flatten_up_to(tangents[0])) if not isinstance(dot, SymbolicZero) and is_float(leaves[k])}
+    moving = {
+        k: dot
+        for k, dot in enumerate(tree.flatten_up_to(tangents[0]))
+        if not isinstance(dot, SymbolicZero) and is_float(leaves[k])
+    }
     data, dots = [gated(leaves[k]) for k in moving], [jnp.where(usable, dot, 0) for dot in moving.values()]
     x, y, free = gated(result.x) + nudge, jnp.where(active.rows, gated(result.y), 0), active.side == 0
 
@@ -74,7 +78,9 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     force, shift = jax.jvp(conditions, (data, x), (dots, held_dot))[1]
     x_dot, y_dot = _solve_kkt(hessian, rows, free, active.rows, jnp.where(free, force, 0), shift)
     z_dot = jnp.where(free, 0, -(force + la.matmul(hessian, x_dot) + la.matmul(y_dot, rows)))
-    return result, jax.tree.map(lambda dot: jnp.where(usable, dot, 0), Optimum(x_dot + held_dot, value_dot, y_dot, z_dot))
+    return result, jax.tree.map(
+        lambda dot: jnp.where(usable, dot, 0), Optimum(x_dot + held_dot, value_dot, y_dot, z_dot)
+    )
 
 
 differentiable.defjvp(_tangents, symbolic_zeros=True)
@@ -93,12 +99,16 @@ def _regular_point(model: Model, problem: Any, optimum: Optimum, active: ActiveS
         return jax.grad(lambda x: _lagrangian(model, problem, x, optimum.y, active.rows)[0])(x)
 
     x = optimum.x
-    inward = jnp.where(x >= problem.upper, -1, 1) * (2 * epsilon(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.25)
+    inward = jnp.where(x >= problem.upper, -1, 1) * (
+        2 * epsilon(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.25
+    )
     nudge = jnp.where(jnp.isfinite(slope(x)), 0, inward)
     return nudge, active.solved & jnp.isfinite(slope(x + nudge)).all()
 
 
-def _solve_kkt(hessian: Array, rows: Array, free: Array, active: Array, force: Array, shift: Array) -> tuple[Array, Array]:
+def _solve_kkt(
+    hessian: Array, rows: Array, free: Array, active: Array, force: Array, shift: Array
+) -> tuple[Array, Array]:
     n, m = len(hessian), len(rows)
     if m > 2 * n + 2:  # few of them are active, and at most n count
         chosen = jnp.argsort(~active, stable=True)[: 2 * n + 2]
@@ -117,5 +127,7 @@ def _inverse(hessian: Array, rows: Array, free: Array, active: Array) -> tuple[A
 def _inverse_tangent(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (inverse, weights), (hessian, rows, _, _) = _inverse(*primals), tangents
     stiffening = la.matmul(rows.T * weights, primals[1])
-    change = jnp.block([[hessian + stiffening + stiffening.T, rows.T], [rows, jnp.zeros((len(rows), len(rows)), rows.dtype)]])
+    change = jnp.block(
+        [[hessian + stiffening + stiffening.T, rows.T], [rows, jnp.zeros((len(rows), len(rows)), rows.dtype)]]
+    )
     return (inverse, weights), (-la.matmul(inverse, la.matmul(change, inverse)), jnp.zeros_like(weights))

@@ -91,7 +91,9 @@ def _branch(eqn: JaxprEqn, operands: list[Array]) -> Array:
     return order == tied.max(axes, keepdims=True)
 
 
-def _on_branches(problem: Problem, x: Array, branches: Sequence[Array], bumps: Array | None = None) -> tuple[Array, Array, Array]:
+def _on_branches(
+    problem: Problem, x: Array, branches: Sequence[Array], bumps: Array | None = None
+) -> tuple[Array, Array, Array]:
     """The objective, the constraints and every switch. `bumps` are added to the kinks' results."""
     remaining, switches = iter(branches), []
 

@@ -13,7 +13,17 @@ from jaxopt_global.sweeps.files import atomically
 from jaxopt_global.sweeps.identity import Identity
 
 FORMAT_VERSION = 1
-_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, SyntaxError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    OSError,
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    SyntaxError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 class Chunk(NamedTuple):
@@ -50,12 +60,17 @@ class Checkpoint:
                 continue
             if chunk.identity.parameters != self.identity.parameters:
                 raise self.refusal("other parameters")
-            if chunk.identity.environment == self.identity.environment and chunk.identity.program != self.identity.program:
+            if (
+                chunk.identity.environment == self.identity.environment
+                and chunk.identity.program != self.identity.program
+            ):
                 raise self.refusal("another problem")
             yield chunk
 
     def refusal(self, what: str) -> ValueError:
-        return ValueError(f"the checkpoint {self.folder} holds a sweep of {what}; choose another folder, or delete this one")
+        return ValueError(
+            f"the checkpoint {self.folder} holds a sweep of {what}; choose another folder, or delete this one"
+        )
 
 
 def _read(path: Path) -> Chunk:

@@ -32,7 +32,9 @@ def _on_devices(function: Function, leaves: list[Any], devices: tuple[Any, ...])
         return solve_all(function, leaves)
     # Unlike a sharded `jit`, this lets each device's loops end on their own.
     mesh, split = Mesh(np.array(devices), "rows"), PartitionSpec("rows")
-    return jax.shard_map(solve_all, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(function, leaves)
+    return jax.shard_map(solve_all, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(
+        function, leaves
+    )
 
 
 def share(results: list[np.ndarray], finished: np.ndarray) -> None:

@@ -42,7 +42,10 @@ def _feed(digest: Any, value: Any) -> None:
         numbers: dict[Any, int] = {}
 
         def names(atoms: Any) -> list[Any]:
-            return [np.asarray(a.val) if isinstance(a, Literal) else f"{numbers.setdefault(a, len(numbers))}{a.aval}" for a in atoms]
+            return [
+                np.asarray(a.val) if isinstance(a, Literal) else f"{numbers.setdefault(a, len(numbers))}{a.aval}"
+                for a in atoms
+            ]
 
         _feed(digest, [list(constants), names([*jaxpr.constvars, *jaxpr.invars])])
         for eqn in jaxpr.eqns:

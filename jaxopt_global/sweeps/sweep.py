@@ -45,11 +45,19 @@ def sweep(
     total = len(leaves[0])
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size >= 1):
         raise ValueError(f"chunk_size must be a whole number, at least 1, got {chunk_size!r}")
-    usual = min(_ROWS_PER_DEVICE * jax.local_device_count(), 1 << max(-(-total // jax.process_count()) - 1, 0).bit_length())
+    usual = min(
+        _ROWS_PER_DEVICE * jax.local_device_count(), 1 << max(-(-total // jax.process_count()) - 1, 0).bit_length()
+    )
     width = usual if chunk_size is None else min(int(chunk_size), max(total, _ROWS_PER_DEVICE))
     function, shapes = _traced(solve, leaves, tree)
-    results = {jax.tree_util.keystr(path): np.zeros((total, *s.shape), s.dtype) for path, s in jax.tree.leaves_with_path(shapes)}
-    finished, shown = np.zeros(total, bool), (sys.stderr.isatty() and jax.process_index() == 0) if progress is None else progress
+    results = {
+        jax.tree_util.keystr(path): np.zeros((total, *s.shape), s.dtype)
+        for path, s in jax.tree.leaves_with_path(shapes)
+    }
+    finished, shown = (
+        np.zeros(total, bool),
+        (sys.stderr.isatty() and jax.process_index() == 0) if progress is None else progress,
+    )
     report = shown if callable(shown) else ProgressBar() if shown else lambda done, total: None
 
     def solve_rows(rows: slice) -> dict[str, np.ndarray]:
@@ -62,7 +70,9 @@ def sweep(
 
     store = None if checkpoint is None else Checkpoint(Path(checkpoint), identify(function, leaves))
     if store is not None:
-        for chunk in _stored_chunks(store, results, lambda start, stop: solve_rows(slice(start, min(stop, start + width)))):
+        for chunk in _stored_chunks(
+            store, results, lambda start, stop: solve_rows(slice(start, min(stop, start + width)))
+        ):
             keep(chunk.rows, chunk.results)
         devices.share(list(results.values()), finished)
     pending, done = list(_gaps(finished, width)), int(finished.sum())
@@ -82,12 +92,26 @@ def sweep(
 
 
 def _host_leaves(params: Any) -> tuple[list[Any], Any]:
-    leaves, tree = jax.tree.flatten(params, is_leaf=lambda v: isinstance(v, list) and np.asarray(v, object).size > 0 and all(isinstance(a, int | float) for a in np.asarray(v, object).flat))
+    leaves, tree = jax.tree.flatten(
+        params,
+        is_leaf=lambda v: (
+            isinstance(v, list)
+            and np.asarray(v, object).size > 0
+            and all(isinstance(a, int | float) for a in np.asarray(v, object).flat)
+        ),
+    )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         raise TypeError("sweep runs on the host, so params cannot be traced; use jax.vmap under jit and grad")
-    leaves = [leaf if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf) for leaf in leaves]
+    leaves = [
+        leaf
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        else np.asarray(leaf)
+        for leaf in leaves
+    ]
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not leaves[0].ndim:
-        raise ValueError(f"params must be arrays with the same leading axis, got shapes {[leaf.shape for leaf in leaves]}")
+        raise ValueError(
+            f"params must be arrays with the same leading axis, got shapes {[leaf.shape for leaf in leaves]}"
+        )
     return leaves, tree
 
 
@@ -99,16 +123,23 @@ def _traced(solve: Callable[[Any], Any], leaves: list[Any], tree: Any) -> tuple[
         shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), result))
         return jax.tree.leaves(result)
 
-    row = [jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)) for leaf in leaves]
+    row = [
+        jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True))
+        for leaf in leaves
+    ]
     return trace(flat, *row), shapes[0]
 
 
-def _stored_chunks(store: Checkpoint, results: dict[str, np.ndarray], solve_again: Callable[[int, int], Any]) -> Iterator[Chunk]:
+def _stored_chunks(
+    store: Checkpoint, results: dict[str, np.ndarray], solve_again: Callable[[int, int], Any]
+) -> Iterator[Chunk]:
     """After an upgrade the traced programs differ anyway, so one chunk is solved again and must agree."""
     checked = {store.identity}
     for chunk in store.chunks():
         count = chunk.rows.stop - chunk.rows.start
-        if {name: (a.shape, a.dtype) for name, a in chunk.results.items()} != {name: ((count, *a.shape[1:]), a.dtype) for name, a in results.items()}:
+        if {name: (a.shape, a.dtype) for name, a in chunk.results.items()} != {
+            name: ((count, *a.shape[1:]), a.dtype) for name, a in results.items()
+        }:
             raise store.refusal("another problem")
         if chunk.identity not in checked and not _agree(chunk.results, solve_again(chunk.rows.start, chunk.rows.stop)):
             raise store.refusal("another problem")

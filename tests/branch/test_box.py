@@ -73,7 +73,12 @@ def test_awkward_functions():
 def test_pytrees_separability_and_no_second_compilation(caplog):
     def solve(shift):
         rastrigin = lambda v: jnp.sum(v**2 - 10 * jnp.cos(2 * jnp.pi * v) + 10)
-        return jg.minimize(lambda x, scale: rastrigin(x["a"] - shift) + scale * (x["b"] - 1) ** 2, {"a": -5 * np.ones(20), "b": 2}, 5, args=(float(shift[0]),))
+        return jg.minimize(
+            lambda x, scale: rastrigin(x["a"] - shift) + scale * (x["b"] - 1) ** 2,
+            {"a": -5 * np.ones(20), "b": 2},
+            5,
+            args=(float(shift[0]),),
+        )
 
     solve(np.ones(20))
     with jax.log_compiles():
@@ -86,7 +91,12 @@ def test_pytrees_separability_and_no_second_compilation(caplog):
 
 def test_a_hard_instance_fills_only_its_own_share_of_the_pool():
     def solve(roughness):
-        ripples = lambda x: x[0] + x[1] + 1e-9 * roughness * jnp.sin(x[0] * x[1]) + roughness * (jnp.sin(99 * x[0] * x[1]) ** 2 + jnp.cos(99 * x[0] * x[1]) ** 2)
+        ripples = lambda x: (
+            x[0]
+            + x[1]
+            + 1e-9 * roughness * jnp.sin(x[0] * x[1])
+            + roughness * (jnp.sin(99 * x[0] * x[1]) ** 2 + jnp.cos(99 * x[0] * x[1]) ** 2)
+        )
         return jg.minimize(ripples, [0, 0], [9, 9], solver=jg.BranchAndBound(capacity=20), max_steps=3000)
 
     found = jax.vmap(solve)(np.array([0, 1e3, 0, 1e3, 1e3, 0]))

@@ -18,14 +18,22 @@ def test_haverly_pooling_at_its_published_prices():
 
 def test_curves_kinks_and_jumps_agree_with_a_grid_and_infeasibility_is_proved():
     def objective(x, p, m=jnp):
-        return m.sin(3 * x[0]) * x[1] ** 3 + m.maximum(x[0], p[0] * x[1]) + m.sqrt(x[0] + 1) + m.where(x[0] > x[1], 0.25, 0)
+        return (
+            m.sin(3 * x[0]) * x[1] ** 3
+            + m.maximum(x[0], p[0] * x[1])
+            + m.sqrt(x[0] + 1)
+            + m.where(x[0] > x[1], 0.25, 0)
+        )
 
     def rows(x, p, m=jnp):
         return m.stack([p[1] - x[0] ** 2 - x[1] ** 2, m.exp(x[0] * x[1]) - 2, 1 / (x[0] + 3) + p[2] * x[1] - 1])
 
     params = np.random.default_rng(0).uniform([-2, 0, -1], [2, 3, 1], (24, 3))
     params[0, 1] = 9
-    found, points = jax.vmap(lambda p: jg.minimize(objective, [-2, -2], 2, args=(p,), ineq=rows))(params), grid([-1, -2], [2, 2], 500)
+    found, points = (
+        jax.vmap(lambda p: jg.minimize(objective, [-2, -2], 2, args=(p,), ineq=rows))(params),
+        grid([-1, -2], [2, 2], 500),
+    )
     least = np.array([objective(points, p, np)[(rows(points, p, np) <= 0).all(0)].min(initial=np.inf) for p in params])
     assert names(found) == ["INFEASIBLE"] + ["OPTIMAL"] * 23
     assert (found.bound <= least).all() and (found.value <= least + 1e-5).all()
@@ -34,7 +42,12 @@ def test_curves_kinks_and_jumps_agree_with_a_grid_and_infeasibility_is_proved():
 
 def test_linear_rows_supply_missing_bounds():
     G = np.array([[-1.0, 1], [1, -1], [-1, 2], [2, -1]])
-    found = jg.minimize(lambda x: 2 * x[0] + 3 * x[1] - 2 * (x @ x - x[0] * x[1]), [0, 0], np.inf, ineq=lambda x: G @ x - np.array([1, 1, 3, 3]))
+    found = jg.minimize(
+        lambda x: 2 * x[0] + 3 * x[1] - 2 * (x @ x - x[0] * x[1]),
+        [0, 0],
+        np.inf,
+        ineq=lambda x: G @ x - np.array([1, 1, 3, 3]),
+    )
     assert_proved(found, -3)
     np.testing.assert_allclose(found.x, [3, 3])
 

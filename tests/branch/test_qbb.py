@@ -15,7 +15,10 @@ def test_coefficients_of_the_worked_hessian_and_of_a_square():
     for rule in ("per_variable", "uniform", "eigenvalue"):
         np.testing.assert_allclose(simplices.coefficients(Interval(hessian, hessian), rule)[:, 0], 4, rtol=1e-2)
     tilted = jnp.array([[2.0, 3], [3, -6]])[..., None]  # eigenvalues 3 and -7
-    found = [simplices.coefficients(Interval(tilted, tilted), rule)[:, 0] for rule in ("per_variable", "uniform", "eigenvalue")]
+    found = [
+        simplices.coefficients(Interval(tilted, tilted), rule)[:, 0]
+        for rule in ("per_variable", "uniform", "eigenvalue")
+    ]
     np.testing.assert_allclose(found, [[2.5, 0], [2.5, 2.5], [1.5, 1.5]], rtol=1e-2)
     assert (found[2] >= 1.5).all()
 
@@ -32,11 +35,20 @@ def test_colville():
         first = 0.0056858 * x[1] * x[4] - 0.0022053 * x[2] * x[4] + 0.0006262 * x[0] * x[3]
         second = 0.0071317 * x[1] * x[4] + 0.00218133 * x[2] ** 2 + 0.0029955 * x[0] * x[1]
         third = 0.0047026 * x[2] * x[4] + 0.0019085 * x[2] * x[3] + 0.0012547 * x[0] * x[2]
-        return first - 6.665593, -first - 85.334407, second - 29.48751, 9.48751 - second, third - 15.699039, 10.699039 - third
+        return (
+            first - 6.665593,
+            -first - 85.334407,
+            second - 29.48751,
+            9.48751 - second,
+            third - 15.699039,
+            10.699039 - third,
+        )
 
     def solve(steps):
         cost = lambda x: 37.293239 * x[0] + 0.8356891 * x[0] * x[4] + 5.3578547 * x[2] ** 2 - 40792.141
-        return jg.minimize(cost, [78, 33, 27, 27, 27], [102, 45, 45, 45, 45], ineq=rows, solver=jg.QBB(), max_steps=steps)
+        return jg.minimize(
+            cost, [78, 33, 27, 27, 27], [102, 45, 45, 45, 45], ineq=rows, solver=jg.QBB(), max_steps=steps
+        )
 
     found = jax.vmap(solve)(np.array([10**5, 50]))
     assert_proved(lanes(found, 0), -30665.53867178332)

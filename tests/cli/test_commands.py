@@ -32,7 +32,13 @@ def command(tmp_path, monkeypatch, capsys):
 
 def test_sweeps_from_a_grid_a_csv_and_arrays(command, tmp_path):
     problem = 'problem = "model.py:nearest"\n'
-    assert command("c.toml", problem + 'output = "r.npz"\nplot = "r.png"\n[grid]\na = {start=-1, stop=2, count=2}\nb = [0.25, 0.5]')[0] == 0
+    assert (
+        command(
+            "c.toml",
+            problem + 'output = "r.npz"\nplot = "r.png"\n[grid]\na = {start=-1, stop=2, count=2}\nb = [0.25, 0.5]',
+        )[0]
+        == 0
+    )
     with np.load("r.npz") as results:
         assert results["x"].tolist() == [[0, 0.25], [0, 0.5], [1, 0.25], [1, 0.5]] and results["x"].dtype == np.float64
         assert set(results["status"]) == {"OPTIMAL"} and results["format_version"] == 1
@@ -42,7 +48,12 @@ def test_sweeps_from_a_grid_a_csv_and_arrays(command, tmp_path):
     code, output = command("c.toml", problem + 'parameters = "p.csv"', "-o", "r.csv")
     first = next(csv.DictReader((tmp_path / "r.csv").read_text().splitlines()))
     assert code == 1 and "3 OPTIMAL, 1 INVALID" in output
-    assert (first["parameter.value"], first["a"], first["x[1]"], first["status"]) == ("'=cmd()", "-1.0", "0.25", "OPTIMAL")
+    assert (first["parameter.value"], first["a"], first["x[1]"], first["status"]) == (
+        "'=cmd()",
+        "-1.0",
+        "0.25",
+        "OPTIMAL",
+    )
 
     np.save("p.npy", np.full((4, 2), 0.5))
     np.savez("p.npz", A=np.full(4, 0.5), b=np.full(4, 0.5))
@@ -89,7 +100,9 @@ def test_the_qps_files():
         model = read_model(cases.FOLDER / "qps" / name)
         assert (len(model.names), model.constant) == (facts["variables"], facts["objective_constant"])
         if facts["variables"] <= 15:
-            assert jg.solve_qp(**padded(model.arguments, 15, 30, 3)).value + model.constant == pytest.approx(facts["optimum"])
+            assert jg.solve_qp(**padded(model.arguments, 15, 30, 3)).value + model.constant == pytest.approx(
+                facts["optimum"]
+            )
 
 
 def test_version(capsys):

@@ -53,4 +53,13 @@ def test_options_settle_what_is_ambiguous(tmp_path):
 
 
 def test_text_never_becomes_a_formula():
-    assert list(map(inert, ["=1+1", " @x", "-a", "+x", "\tb", "-1.5", "ok", ""])) == ["'=1+1", "' @x", "'-a", "'+x", "'\tb", "-1.5", "ok", ""]
+    assert list(map(inert, ["=1+1", " @x", "-a", "+x", "\tb", "-1.5", "ok", ""])) == [
+        "'=1+1",
+        "' @x",
+        "'-a",
+        "'+x",
+        "'\tb",
+        "-1.5",
+        "ok",
+        "",
+    ]

@@ -18,14 +18,27 @@ def least_absolute(b):
 
 
 @pytest.mark.usefixtures("unpolished")
-@pytest.mark.parametrize("solver", [jg.Bundle(), jg.ProximalPoint(optimizer=optax.adam(0.05), inner_steps=30)], ids=["bundle", "optax"])
+@pytest.mark.parametrize(
+    "solver", [jg.Bundle(), jg.ProximalPoint(optimizer=optax.adam(0.05), inner_steps=30)], ids=["bundle", "optax"]
+)
 def test_least_absolute_deviations_on_the_whole_space(solver):
     def solve(b, bend, steps):
-        return jg.minimize_convex(lambda x: jnp.abs(A @ x - b).sum() - bend * x @ x, np.full(4, -np.inf), np.inf, solver=solver, max_steps=steps)
+        return jg.minimize_convex(
+            lambda x: jnp.abs(A @ x - b).sum() - bend * x @ x,
+            np.full(4, -np.inf),
+            np.inf,
+            solver=solver,
+            max_steps=steps,
+        )
 
-    found, optimum = jax.vmap(solve)(TARGETS, np.r_[np.zeros(9), 1.0], np.r_[np.full(8, 999), 6, 999]), list(map(least_absolute, TARGETS))
+    found, optimum = (
+        jax.vmap(solve)(TARGETS, np.r_[np.zeros(9), 1.0], np.r_[np.full(8, 999), 6, 999]),
+        list(map(least_absolute, TARGETS)),
+    )
     assert_proved(lanes(found, slice(8)), optimum[:8])
-    assert names(found)[8:] == ["MAX_STEPS", "NOT_CONVEX"] and found.bound[8] <= optimum[8] and found.bound[9] == -np.inf
+    assert (
+        names(found)[8:] == ["MAX_STEPS", "NOT_CONVEX"] and found.bound[8] <= optimum[8] and found.bound[9] == -np.inf
+    )
 
 
 @pytest.mark.usefixtures("unpolished")
@@ -35,7 +48,10 @@ def test_smooth_constraints_and_infeasibility():
         return jg.minimize_convex(lambda x: jax.nn.logsumexp(A @ x - b), [-5] * 4, 5, **rows)
 
     rows = [{"type": "ineq", "fun": lambda x: 0.09 - x @ x}, {"type": "eq", "fun": lambda x: x.sum() - 0.2}]
-    optimum = [minimize(lambda x, b=b: np.log(np.exp(A @ x - b).sum()), np.zeros(4), constraints=rows, tol=1e-13).fun for b in TARGETS[:9]]
+    optimum = [
+        minimize(lambda x, b=b: np.log(np.exp(A @ x - b).sum()), np.zeros(4), constraints=rows, tol=1e-13).fun
+        for b in TARGETS[:9]
+    ]
     assert_proved(jax.vmap(solve)(TARGETS, np.r_[np.full(9, 0.3), 0.05]), [*optimum, np.inf], 1e-5)
 
 
@@ -50,7 +66,13 @@ def test_the_proximal_point_of_abs_is_soft_thresholding():
 
 @pytest.mark.usefixtures("unpolished")
 def test_a_full_buffer_says_so_and_keeps_a_true_bound():
-    found = jg.minimize_convex(lambda x: jnp.abs(A @ x - TARGETS[0]).sum(), [-5] * 4, 5, solver=jg.Bundle(capacity=2, newton=False), max_steps=60)
+    found = jg.minimize_convex(
+        lambda x: jnp.abs(A @ x - TARGETS[0]).sum(),
+        [-5] * 4,
+        5,
+        solver=jg.Bundle(capacity=2, newton=False),
+        max_steps=60,
+    )
     assert names(found) == ["CAPACITY"] and -np.inf < found.bound <= least_absolute(TARGETS[0]) <= found.value
 
 

@@ -14,7 +14,11 @@ def scaled(scale, x):
 
 @pytest.mark.parametrize(
     "wrapped",
-    [chunked(scaled, 4), kernel(scaled), lambda *args: jax.tree.map(lambda a: a[0], folded(scaled)(*(a[None] for a in args)))],
+    [
+        chunked(scaled, 4),
+        kernel(scaled),
+        lambda *args: jax.tree.map(lambda a: a[0], folded(scaled)(*(a[None] for a in args))),
+    ],
 )
 def test_nested_batches_with_shared_arguments(wrapped):
     scales, xs = jnp.arange(3.0), jnp.arange(5.0)

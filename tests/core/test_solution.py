@@ -32,7 +32,9 @@ def test_only_a_closed_gap_at_a_feasible_point_is_optimal(value, bound, feasible
 
 
 def test_status_numbers_are_fixed_and_each_has_advice():
-    assert [status.name for status in Status] == "OPTIMAL LOCAL INFEASIBLE UNBOUNDED MAX_STEPS CAPACITY PRECISION NOT_CONVEX INVALID".split()
+    assert [
+        status.name for status in Status
+    ] == "OPTIMAL LOCAL INFEASIBLE UNBOUNDED MAX_STEPS CAPACITY PRECISION NOT_CONVEX INVALID".split()
     assert all(status.message.endswith(".") for status in Status) and "Complementarity" in Status.NOT_CONVEX.message
 
 

@@ -25,12 +25,20 @@ def problems():
 
 def solve_all(solver, data, bend=None):
     def solve(G, h, factor, centre, bend):
-        return jg.minimize_concave(lambda x: bend * objective(x, factor, centre), [0, 0, 0], 2, ineq=lambda x: G @ x - h, solver=solver)
+        return jg.minimize_concave(
+            lambda x: bend * objective(x, factor, centre), [0, 0, 0], 2, ineq=lambda x: G @ x - h, solver=solver
+        )
 
     return jax.vmap(solve)(*data, np.ones(16) if bend is None else bend)
 
 
-GLOBAL = [jg.OuterApproximation(), jg.TuyCuts(), jg.TuyCuts(minorant=True), jg.ConeBisection(bound="B"), jg.ConeSplitting()]
+GLOBAL = [
+    jg.OuterApproximation(),
+    jg.TuyCuts(),
+    jg.TuyCuts(minorant=True),
+    jg.ConeBisection(bound="B"),
+    jg.ConeSplitting(),
+]
 
 
 @pytest.mark.usefixtures("unpolished")
@@ -43,7 +51,9 @@ def test_random_polytopes_against_enumeration(solver):
 
 
 @pytest.mark.usefixtures("unpolished")
-@pytest.mark.parametrize("solver", [jg.LinearisedSubgradient(starts=12), jg.ProjectedSubgradient(starts=12, complete=True)], ids=["L1", "L3"])
+@pytest.mark.parametrize(
+    "solver", [jg.LinearisedSubgradient(starts=12), jg.ProjectedSubgradient(starts=12, complete=True)], ids=["L1", "L3"]
+)
 def test_local_methods_with_many_starts_mostly_find_the_optimum(solver):
     data, optimum = problems()
     found, feasible = solve_all(solver, data), optimum < np.inf
@@ -88,7 +98,10 @@ def test_nonsmooth_dc_agrees_with_a_grid():
 
     params, points = np.random.default_rng(0).normal(size=(8, 2)), grid([-2] * 3, [2] * 3, 81)
     found = jax.vmap(lambda p: jg.minimize_dc(g, h, [-2] * 3, 2, args=(p,)))(params)
-    assert set(names(found)) == {"OPTIMAL"} and (found.value <= np.array([(g(points, p, np) - h(points, p, np)).min() for p in params]) + 1e-9).all()
+    assert (
+        set(names(found)) == {"OPTIMAL"}
+        and (found.value <= np.array([(g(points, p, np) - h(points, p, np)).min() for p in params]) + 1e-9).all()
+    )
 
 
 @pytest.mark.usefixtures("unpolished")
@@ -101,6 +114,12 @@ def test_the_complete_form_of_dca_leaves_a_critical_point():
 def test_dca_with_a_thousand_variables(solver):
     """Each variable alone minimises (x - c)^2 + w |x| - x^2 / 2."""
     centre, weight = np.random.default_rng(0).normal(size=1000), float(solver.optimizer is None)
-    found = jg.minimize_dc(lambda x: jnp.sum((x - centre) ** 2 + weight * jnp.abs(x)), lambda x: x @ x / 2, np.full(1000, -9), 9, solver=solver)
+    found = jg.minimize_dc(
+        lambda x: jnp.sum((x - centre) ** 2 + weight * jnp.abs(x)),
+        lambda x: x @ x / 2,
+        np.full(1000, -9),
+        9,
+        solver=solver,
+    )
     assert names(found) == ["LOCAL"]
     np.testing.assert_allclose(found.x, np.sign(centre) * np.maximum(2 * np.abs(centre) - weight, 0), atol=2e-3)

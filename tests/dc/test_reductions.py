@@ -20,12 +20,19 @@ def draw(*shape):
 
 def test_canonical_form():
     g, h = lambda x, p: [x[0] ** 4 + p[0] * x[0], p[1] ** 2 / 4 + 0 * x[0]], lambda x: [2 * x[0] ** 2, (x[0] - 1) ** 2]
-    found, x = jax.vmap(lambda p: reductions.canonical_form(lambda x: g(x, p), h, [-2], [2]).solve())(draw(2)), grid([-2], [2], 400_001)
+    found, x = (
+        jax.vmap(lambda p: reductions.canonical_form(lambda x: g(x, p), h, [-2], [2]).solve())(draw(2)),
+        grid([-2], [2], 400_001),
+    )
     assert_proved(found, [(g(x, p)[0] - h(x)[0])[g(x, p)[1] <= h(x)[1]].min() for p in draw(2)], 1e-4)
 
 
 def test_convex_equalities():
-    found = jax.vmap(lambda c: reductions.convex_equalities(lambda x: c @ x, lambda x: [x @ x - 2, x[2] ** 2 - 1], [-2] * 3, 2).solve())(draw(3))
+    found = jax.vmap(
+        lambda c: reductions.convex_equalities(
+            lambda x: c @ x, lambda x: [x @ x - 2, x[2] ** 2 - 1], [-2] * 3, 2
+        ).solve()
+    )(draw(3))
     assert_proved(found, -np.linalg.norm(draw(3)[:, :2], axis=1) - np.abs(draw(3)[:, 2]))
 
 
@@ -46,23 +53,32 @@ def test_absolute_sum():
 @pytest.mark.parametrize("shape", [None, "convex"])
 def test_dc_fractional(shape):
     def solve(p, offset):
-        return reductions.dc_fractional(lambda x: (x[0] - p) ** 2 + offset, lambda x: 3 + x[0], [-2], [2], shape=shape).solve()
+        return reductions.dc_fractional(
+            lambda x: (x[0] - p) ** 2 + offset, lambda x: 3 + x[0], [-2], [2], shape=shape
+        ).solve()
 
     x, offsets = np.linspace(-2, 2, 100_001), np.array([1, 1, 1, -1.0])
-    found, least = jax.vmap(solve)(draw(), offsets), [(((x - p) ** 2 + offset) / (3 + x)).min() for p, offset in zip(draw(), offsets)]
+    found, least = (
+        jax.vmap(solve)(draw(), offsets),
+        [(((x - p) ** 2 + offset) / (3 + x)).min() for p, offset in zip(draw(), offsets)],
+    )
     assert names(found) == ["OPTIMAL"] * 3 + ["INVALID" if shape else "OPTIMAL"]
     np.testing.assert_allclose(found.value[found.success], np.array(least)[found.success], atol=1e-5)
 
 
 def test_zero_one():
     found = jax.vmap(lambda c, G: reductions.zero_one(c, G, jnp.array([0.3, 0.1])).solve())(draw(3), draw(2, 3))
-    assert_proved(found, [(CORNERS @ c)[(CORNERS @ G.T <= [0.3, 0.1]).all(1)].min() for c, G in zip(draw(3), draw(2, 3))])
+    assert_proved(
+        found, [(CORNERS @ c)[(CORNERS @ G.T <= [0.3, 0.1]).all(1)].min() for c, G in zip(draw(3), draw(2, 3))]
+    )
     assert set(np.ravel(found.x)) <= {0, 1}
 
 
 def test_bilinear():
     G, h = np.array([[1.0, 1]]), np.array([3.0])
-    found = jax.vmap(lambda c, Q: reductions.bilinear(c, -c, Q, ([0, 0], 1), ([0, 0], 2, G, h), capacity=8).solve())(draw(2), draw(2, 2))
+    found = jax.vmap(lambda c, Q: reductions.bilinear(c, -c, Q, ([0, 0], 1), ([0, 0], 2, G, h), capacity=8).solve())(
+        draw(2), draw(2, 2)
+    )
     xs, ys = CORNERS[:, :2], vertices_in_box(G, h)
     assert_proved(found, [((xs @ c)[:, None] - ys @ c + xs @ Q @ ys.T).min() for c, Q in zip(draw(2), draw(2, 2))])
 

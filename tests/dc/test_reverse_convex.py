@@ -16,7 +16,9 @@ def by_enumeration(G, h, cost, weights, centre, level):
     points = vertices_in_box(G, h)
     candidates = [x for x in points if weights @ (x - centre) ** 2 >= level]
     for u, v in itertools.combinations(points, 2):
-        shares = np.roots([weights @ (v - u) ** 2, 2 * weights @ ((u - centre) * (v - u)), weights @ (u - centre) ** 2 - level])
+        shares = np.roots(
+            [weights @ (v - u) ** 2, 2 * weights @ ((u - centre) * (v - u)), weights @ (u - centre) ** 2 - level]
+        )
         candidates += [u + share.real * (v - u) for share in shares if not share.imag and 0 <= share.real <= 1]
     return min((cost @ x for x in candidates), default=np.inf)
 
@@ -29,7 +31,15 @@ def problems():
         ([[2, 1, 0], flat, flat, flat], [2, 0, 0, 0], [1, 0.6, 0], [1, 1, 0], [0, 0, 0], 1),
     ]
     for _ in range(14):
-        rows.append((*random_polytope(rng, 3, 4), rng.uniform(0, 1, 3), rng.uniform(0.5, 2, 3), rng.uniform(0, 1, 3), rng.uniform(1, 5)))
+        rows.append(
+            (
+                *random_polytope(rng, 3, 4),
+                rng.uniform(0, 1, 3),
+                rng.uniform(0.5, 2, 3),
+                rng.uniform(0, 1, 3),
+                rng.uniform(1, 5),
+            )
+        )
     data = stacked(rows)
     return data, np.array([by_enumeration(*row) for row in zip(*data)])
 
@@ -37,12 +47,16 @@ def problems():
 def solve_all(solver, data):
     def solve(G, h, cost, weights, centre, level):
         reverse = lambda x: weights @ (x - centre) ** 2 - level
-        return jg.minimize_reverse_convex(lambda x: cost @ x, reverse, [0, 0, 0], 2, ineq=lambda x: G @ x - h, solver=solver)
+        return jg.minimize_reverse_convex(
+            lambda x: cost @ x, reverse, [0, 0, 0], 2, ineq=lambda x: G @ x - h, solver=solver
+        )
 
     return jax.vmap(solve)(*data)
 
 
-@pytest.mark.parametrize("solver", [jg.EdgeSearch(), jg.VertexRanking(), *(jg.TwoPhase(variant=k) for k in range(3))], ids=str)
+@pytest.mark.parametrize(
+    "solver", [jg.EdgeSearch(), jg.VertexRanking(), *(jg.TwoPhase(variant=k) for k in range(3))], ids=str
+)
 def test_random_problems_against_enumeration(solver):
     data, optimum = problems()
     assert optimum[:2] == pytest.approx([-8.5, 0.6]) and np.inf in optimum
@@ -60,7 +74,9 @@ def test_local_descent_stays_feasible():
 def test_the_trap_for_lazy_edge_search(solver):
     def solve(slope, bend):
         cost, reverse = lambda x: x[0] * slope + 0.8 * x[1], lambda x: bend * (x @ x - 1)
-        return jg.minimize_reverse_convex(cost, reverse, [0, 0], [2, 10], ineq=lambda x: x[0] ** 2 - x[1], solver=solver)
+        return jg.minimize_reverse_convex(
+            cost, reverse, [0, 0], [2, 10], ineq=lambda x: x[0] ** 2 - x[1], solver=solver
+        )
 
     found, golden = jax.vmap(solve)(np.array([1, 0.1, 1]), np.array([1.0, 1, -1])), (5**0.5 - 1) / 2
     assert_proved(lanes(found, slice(2)), [0.8, 0.1 * golden**0.5 + 0.8 * golden])
@@ -69,7 +85,9 @@ def test_the_trap_for_lazy_edge_search(solver):
 
 def test_the_default_takes_a_convex_objective_on_a_disconnected_set_and_has_derivatives():
     def value(p):
-        found = jg.minimize_reverse_convex(lambda x: (x[0] - p) ** 2 + x[1] ** 2, lambda x: x[0] ** 2 - 1, [-2, -2], 2, ineq=lambda x: x @ x - 4)
+        found = jg.minimize_reverse_convex(
+            lambda x: (x[0] - p) ** 2 + x[1] ** 2, lambda x: x[0] ** 2 - 1, [-2, -2], 2, ineq=lambda x: x @ x - 4
+        )
         return found.value, found
 
     slopes, found = jax.vmap(jax.grad(value, has_aux=True))(np.array([0.25, -0.25]))

@@ -32,7 +32,9 @@ UNARY = {name: (getattr(jnp, name), getattr(mp, name)) for name in SAME_NAME.spl
     **{f"power {k}": (lambda x, k=k: x**k,) * 2 for k in (2, 3, 7, 40, -1, -2, 0.375, 2.5, -1.25)},
     "affine": (lambda x: 3 * x / 7 - 5,) * 2,
 }
-BINARY = {name: (getattr(operator, name),) * 2 for name in ("add", "sub", "mul", "truediv", "pow", "lt", "le", "eq")} | {
+BINARY = {
+    name: (getattr(operator, name),) * 2 for name in ("add", "sub", "mul", "truediv", "pow", "lt", "le", "eq")
+} | {
     "max": (jnp.maximum, max),
     "min": (jnp.minimum, min),
     "atan2": (jnp.arctan2, mp.atan2),
@@ -46,7 +48,26 @@ BINARY = {name: (getattr(operator, name),) * 2 for name in ("add", "sub", "mul",
 
 def sample(rng, count, dtype):
     huge = np.log10(np.finfo(dtype).max)
-    special_points = [0, 1, -1, 2, -3, 0.5, np.pi / 2, np.pi, 1 / np.e, 26.5, 9, 88.6, -87, 709.5, -708, 1 + 1e-6, 1 - 1e-6, -0.41]
+    special_points = [
+        0,
+        1,
+        -1,
+        2,
+        -3,
+        0.5,
+        np.pi / 2,
+        np.pi,
+        1 / np.e,
+        26.5,
+        9,
+        88.6,
+        -87,
+        709.5,
+        -708,
+        1 + 1e-6,
+        1 - 1e-6,
+        -0.41,
+    ]
     pools = [rng.uniform(-1, 1, count), rng.normal(0, 8, count), rng.choice(special_points, count)]
     pools.append(rng.choice([-1, 1], count) * 10 ** rng.uniform(1 - huge, huge / rng.choice([1.01, 8], count)))
     return np.choose(rng.integers(0, 4, count), pools).astype(dtype)
@@ -67,17 +88,29 @@ def test_every_operation_encloses_the_true_value(dtype):
     ends[1, ::2] = ends[0, ::2]
 
     def everything(x):
-        return {name: pair[0](x[0]) for name, pair in UNARY.items()} | {name: pair[0](*x) for name, pair in BINARY.items()}
+        return {name: pair[0](x[0]) for name, pair in UNARY.items()} | {
+            name: pair[0](*x) for name, pair in BINARY.items()
+        }
 
     low, high = jax.tree.map(np.asarray, optimised(jax.vmap(lambda lo, hi: jg.enclose(everything, lo, hi)))(*ends))
     assert not any(np.isnan(end).any() or end.dtype != dtype for end in [*low.values(), *high.values()])
     with mp.workprec(2200 if dtype == np.float64 else 300):
         for name, (_, reference) in (UNARY | BINARY).items():
             for k in rng.choice(count, 150):
-                point = np.clip(np.where(rng.random(2) < 0.5, ends[rng.integers(2), k], sample(rng, 2, dtype)), *ends[:, k])
+                point = np.clip(
+                    np.where(rng.random(2) < 0.5, ends[rng.integers(2), k], sample(rng, 2, dtype)), *ends[:, k]
+                )
                 with mp.workprec(mp.mp.prec if name in ("add", "sub", "sum") else 200):
-                    value = exactly(reference, *point[: 1 + (name in BINARY)]) if name != "pow" or abs(point[1]) < 1e4 else None
-                    assert value is None or float(low[name][k]) <= value <= float(high[name][k]), (name, point, ends[:, k])
+                    value = (
+                        exactly(reference, *point[: 1 + (name in BINARY)])
+                        if name != "pow" or abs(point[1]) < 1e4
+                        else None
+                    )
+                    assert value is None or float(low[name][k]) <= value <= float(high[name][k]), (
+                        name,
+                        point,
+                        ends[:, k],
+                    )
     ordinary = (ends[0] == ends[1]).all(1) & ((ends[0] > 0.1) & (ends[0] < 0.9)).all(1)
     for name in low.keys() - {"round"}:
         assert np.median(high[name][ordinary] - low[name][ordinary]) < 4e3 * np.finfo(dtype).eps, name
@@ -93,12 +126,17 @@ def test_every_slope_matches_autodiff():
             others = [y] * (op in ("mul", "pow", "logaddexp", "max", "min"))
             nodes[op] = (x + (op == "acosh")).apply(op, *others, consts=consts.get(op, ()))
     calculus = Differentiator([x, y])
-    tape = Tape([x, y], [entry for node in nodes.values() for entry in calculus.hessian(node) + calculus.gradient(node)])
+    tape = Tape(
+        [x, y], [entry for node in nodes.values() for entry in calculus.hessian(node) + calculus.gradient(node)]
+    )
     point = jnp.array([0.4, 0.7])
     found = jax.jit(tape.points)(point[:, None]).reshape(len(nodes), 6)
 
     def plain(v):
-        values = [RULES[op].point(*map(jnp.float64, node.consts), v[0] + (op == "acosh"), *[v[1]] * (len(node.args) - 1)) for op, node in nodes.items()]
+        values = [
+            RULES[op].point(*map(jnp.float64, node.consts), v[0] + (op == "acosh"), *[v[1]] * (len(node.args) - 1))
+            for op, node in nodes.items()
+        ]
         return jnp.stack(values)
 
     expected = jnp.hstack([jax.jit(jax.hessian(plain))(point).reshape(-1, 4), jax.jit(jax.jacfwd(plain))(point)])

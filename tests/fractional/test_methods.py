@@ -22,7 +22,9 @@ AFFINE = {
 def solve_affine(solver, max_steps=None):
     def solve(top, bottom, row, upper, start):
         at = lambda rows: lambda x: rows @ jnp.append(x, 1)
-        return jg.minimize_fractional(at(top), at(bottom), 0, upper, ineq=at(row), x0=start, solver=solver, max_steps=max_steps)
+        return jg.minimize_fractional(
+            at(top), at(bottom), 0, upper, ineq=at(row), x0=start, solver=solver, max_steps=max_steps
+        )
 
     *data, optimum = stacked(AFFINE.values())
     return jax.vmap(solve)(*data), optimum
@@ -47,14 +49,22 @@ def test_the_linear_dual_bounds_an_unattained_infimum():
 
 
 @pytest.mark.usefixtures("unpolished")
-@pytest.mark.parametrize("solver", [jg.ProximalDinkelbach(), jg.ProximalDinkelbach(strong=True), jg.DualDinkelbach()], ids=["weak", "strong", "dual"])
+@pytest.mark.parametrize(
+    "solver",
+    [jg.ProximalDinkelbach(), jg.ProximalDinkelbach(strong=True), jg.DualDinkelbach()],
+    ids=["weak", "strong", "dual"],
+)
 def test_convex_ratios_and_evidence_against_convexity(solver):
     def solve(bend):
         numerators = lambda x: jnp.stack([bend * (x[0] - 1) ** 2 + x[1] ** 2 + 1, x[0] ** 2 + (x[1] - 2) ** 2 + 1])
-        return jg.minimize_fractional(numerators, lambda x: [3 - x[0], 1 + x.sum()], [0, 0], 1.5, x0=[1.5, 0], solver=solver)
+        return jg.minimize_fractional(
+            numerators, lambda x: [3 - x[0], 1 + x.sum()], [0, 0], 1.5, x0=[1.5, 0], solver=solver
+        )
 
     x, found = grid([0, 0], [1.5, 1.5], 1500), jax.vmap(solve)(np.array([1.0, -1]))
-    least = np.maximum(((x[0] - 1) ** 2 + x[1] ** 2 + 1) / (3 - x[0]), (x[0] ** 2 + (x[1] - 2) ** 2 + 1) / (1 + x.sum(0))).min()
+    least = np.maximum(
+        ((x[0] - 1) ** 2 + x[1] ** 2 + 1) / (3 - x[0]), (x[0] ** 2 + (x[1] - 2) ** 2 + 1) / (1 + x.sum(0))
+    ).min()
     assert names(found) == ["OPTIMAL", "NOT_CONVEX"] and least - 1e-4 < found.bound[0] <= found.value[0] <= least + 1e-6
 
 

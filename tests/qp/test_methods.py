@@ -21,7 +21,9 @@ def random_problem(seed, rank):
     if seed % 5 == 0:
         G[1], G[2], A[1] = G[0], 0, 2 * A[0]
     h = np.where(rng.random(M) < 0.2, INF, G @ x + np.abs(draw(M)) * (rng.random(M) < 0.6) - 3 * (seed % 7 == 0))
-    lb, ub = (np.where(rng.random(N) < share, x + sign * np.abs(draw(N)), sign * INF) for share, sign in ((0.5, -1), (0.2, 1)))
+    lb, ub = (
+        np.where(rng.random(N) < share, x + sign * np.abs(draw(N)), sign * INF) for share, sign in ((0.5, -1), (0.2, 1))
+    )
     return factor @ factor.T, draw(N), G, h, A, A @ x, lb, ub
 
 
@@ -51,7 +53,9 @@ def reference(P, q, G, h, A, b, lb, ub):
 @functools.cache
 def batch(ranks):
     problems = [random_problem(seed, ranks[seed // 2 % len(ranks)]) for seed in range(90)]
-    return stacked(rescaled(seed, *problem) for seed, problem in enumerate(problems)), np.array([reference(*p) for p in problems])
+    return stacked(rescaled(seed, *problem) for seed, problem in enumerate(problems)), np.array(
+        [reference(*p) for p in problems]
+    )
 
 
 def check(found, data, optimum):
@@ -63,7 +67,10 @@ def check(found, data, optimum):
     gradient, solved = np.einsum("kij,kj->ki", P, found.x) + q, np.isfinite(optimum)
     assert (np.abs(gradient + force) <= 1e-6 * (1 + np.abs(q) + np.abs(gradient)))[solved].all() and (y.ineq >= 0).all()
     assert (np.einsum("kn,kn->k", q, found.stats["ray"])[optimum == -INF] < 0).all()
-    price = sum(np.sum(w * np.nan_to_num(side, posinf=0, neginf=0), 1) for w, side in ((y.ineq, h), (y.eq, b), (y.upper, ub), (-y.lower, lb)))
+    price = sum(
+        np.sum(w * np.nan_to_num(side, posinf=0, neginf=0), 1)
+        for w, side in ((y.ineq, h), (y.eq, b), (y.upper, ub), (-y.lower, lb))
+    )
     assert (price[optimum == INF] < 0).all()
 
 
@@ -73,7 +80,9 @@ def test_random_qps_with_bad_lanes_and_early_stops(solver):
     assert {INF, -INF} < set(optimum)
     solve = jax.jit(jax.vmap(lambda steps, *data: jg.solve_qp(*data, solver=solver, max_steps=steps)))
     check(solve(np.full(90, 500), *data), data, optimum)
-    assert (solve(np.arange(90) % 5, *data).bound <= optimum + 1e-9 * np.nan_to_num(1 + np.abs(optimum), posinf=0)).all()
+    assert (
+        solve(np.arange(90) % 5, *data).bound <= optimum + 1e-9 * np.nan_to_num(1 + np.abs(optimum), posinf=0)
+    ).all()
 
     spoiled = [array.copy() for array in data]
     spoiled[0][0], spoiled[0][1], spoiled[1][2, 0] = np.diag([1, 1, 1, -1e-3]), np.triu(np.ones((N, N))), np.nan
@@ -89,7 +98,19 @@ def test_random_qps_with_bad_lanes_and_early_stops(solver):
         (np.diag([1, 2, 1]), [-2, -4, 0], [[1, 1, 1, 0], [0] * 4], [3, 0], INF),
         ([[0]], [1], [[1, 1, 0, 0], [0] * 4], [1, 0], INF),
     ]
-    rows = [(np.pad(P, (0, N - len(P))), np.pad(q, (0, N - len(q))), np.zeros((M, N)), np.ones(M), A, b, np.zeros(N), np.full(N, ub)) for P, q, A, b, ub in examples]
+    rows = [
+        (
+            np.pad(P, (0, N - len(P))),
+            np.pad(q, (0, N - len(q))),
+            np.zeros((M, N)),
+            np.ones(M),
+            A,
+            b,
+            np.zeros(N),
+            np.full(N, ub),
+        )
+        for P, q, A, b, ub in examples
+    ]
     found = solve(np.full(90, 500), *stacked((rows * 23)[:90]))
     np.testing.assert_allclose(found.value[:4], [-1, -1.25, -17 / 3, 0], atol=1e-9)
 
@@ -105,11 +126,25 @@ def test_the_adaptive_estimate_only_falls_and_stops_at_a_requested_gap():
     factor, q = rng.normal(size=(12, 12)), 5 * rng.normal(size=12)
 
     def solve(steps, gap):
-        return jg.solve_qp(factor @ factor.T, q, A=np.ones((1, 12), int), b=[0], lb=-1, ub=1, solver=jg.AdaptiveMethod(), max_steps=steps, atol=gap)
+        return jg.solve_qp(
+            factor @ factor.T,
+            q,
+            A=np.ones((1, 12), int),
+            b=[0],
+            lb=-1,
+            ub=1,
+            solver=jg.AdaptiveMethod(),
+            max_steps=steps,
+            atol=gap,
+        )
 
     found = jax.vmap(solve)(np.append(np.arange(1, 40), 99), np.append(np.zeros(39), 3.0))
     assert (np.diff(found.gap[:39]) <= 1e-9).all() and found.gap[38] < 1e-9
-    assert found.status[39] == jg.Status.OPTIMAL and 1e-6 < found.gap[39] <= 3 and found.stats["steps"][39] < found.stats["steps"][38]
+    assert (
+        found.status[39] == jg.Status.OPTIMAL
+        and 1e-6 < found.gap[39] <= 3
+        and found.stats["steps"][39] < found.stats["steps"][38]
+    )
 
 
 def test_float32_with_shared_matrices_and_a_warm_start():
@@ -117,7 +152,14 @@ def test_float32_with_shared_matrices_and_a_warm_start():
     factor, G, q = (rng.normal(size=shape).astype(np.float32) for shape in ((6, 6), (8, 6), (50, 6)))
 
     def solve(q, start=None):
-        return jg.solve_qp(factor @ factor.T + jnp.eye(6, dtype="float32"), 9 * q, G, jnp.ones(8, int), solver=jg.DualActiveSet(), warm_start=start)
+        return jg.solve_qp(
+            factor @ factor.T + jnp.eye(6, dtype="float32"),
+            9 * q,
+            G,
+            jnp.ones(8, int),
+            solver=jg.DualActiveSet(),
+            warm_start=start,
+        )
 
     cold = jax.vmap(solve)(q)
     warm = jax.vmap(solve)(q, cold)

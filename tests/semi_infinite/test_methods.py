@@ -14,12 +14,30 @@ def first_example(x, t):
 
 
 EXAMPLES = {  # objective, constraint, upper bounds, lower bounds, last index
-    "Tichatschke and Nebeling": (lambda x: (x[0] - 2) ** 2 + (x[1] - 0.2) ** 2, first_example, [-1, 0, 0], [1, 0.2, 0], 8),
-    "tangent": (lambda x: x[0] + x[1] / 2 + x[2] / 3, lambda x, t: jnp.tan(t) - x[0] - x[1] * t - x[2] * t**2, [-2] * 3, [2] * 3, 1),
+    "Tichatschke and Nebeling": (
+        lambda x: (x[0] - 2) ** 2 + (x[1] - 0.2) ** 2,
+        first_example,
+        [-1, 0, 0],
+        [1, 0.2, 0],
+        8,
+    ),
+    "tangent": (
+        lambda x: x[0] + x[1] / 2 + x[2] / 3,
+        lambda x, t: jnp.tan(t) - x[0] - x[1] * t - x[2] * t**2,
+        [-2] * 3,
+        [2] * 3,
+        1,
+    ),
     "spike": (lambda x: x[0], lambda x, t: jnp.exp(-1e10 * (t - 0.61234) ** 2) - x[0], [-2, 0, 0], [2, 0, 0], 1),
     "infeasible": (lambda x: x[0] ** 2, lambda x, t: 1 + t - x[0], [0, 0, 0], [1.5, 0, 0], 1),
     "no Slater point": (lambda x: x[0], lambda x, t: t * x[0] ** 2, [-1, 0, 0], [1, 0, 0], 1),
-    "Polak and He": (lambda x: x @ x, lambda x, t: x[0] + x[1] * jnp.exp(x[2] * t) + jnp.exp(2 * t) - 2 * jnp.sin(4 * t), [-2] * 3, [2] * 3, 1),
+    "Polak and He": (
+        lambda x: x @ x,
+        lambda x, t: x[0] + x[1] * jnp.exp(x[2] * t) + jnp.exp(2 * t) - 2 * jnp.sin(4 * t),
+        [-2] * 3,
+        [2] * 3,
+        1,
+    ),
 }
 
 
@@ -44,7 +62,9 @@ def test_two_indices_two_families_an_ordinary_row_and_derivatives():
 
     def solve(p):
         families = lambda x, t: [p * t[0] + x[1] * t[1] - t @ t - x[0], t[0] - x[0] - 9]
-        found = jg.minimize_semi_infinite(lambda x: x[0] - p * x[1], families, [-5, -5, 0], 5, [-2, -2], [2, 2], eq=lambda x: x[2] - x[1])
+        found = jg.minimize_semi_infinite(
+            lambda x: x[0] - p * x[1], families, [-5, -5, 0], 5, [-2, -2], [2, 2], eq=lambda x: x[2] - x[1]
+        )
         return jnp.append(found.x, found.value), found
 
     moves, found = jax.jit(jax.jacrev(solve, has_aux=True))(0.8)
@@ -64,7 +84,9 @@ def test_the_dyadic_search_reproduces_the_printed_run(monkeypatch):
 
 
 def test_chebyshev_centres():
-    rows = np.array([[[-1, 0], [0, -1], [3, 4], [0, 0]], [[-1, 0], [1, 0], [0, -1], [0, 1]], [[-1, 0], [1, 0], [0, -1], [0, 1]]])
+    rows = np.array(
+        [[[-1, 0], [0, -1], [3, 4], [0, 0]], [[-1, 0], [1, 0], [0, -1], [0, 1]], [[-1, 0], [1, 0], [0, -1], [0, 1]]]
+    )
     centres, radii = jax.vmap(chebyshev_centre)(rows, np.array([[0, 0, 12, 1], [0, 4, 0, 2], [-2, 1, 0, 2]]))
     np.testing.assert_allclose(radii, [1, 1, -0.5])
     np.testing.assert_allclose(centres[0], [1, 1])

@@ -29,10 +29,15 @@ def test_constraints_and_failed_lanes_with_a_shared_parameter():
 
     def loss(w, radii):
         found = jax.vmap(lambda r: jg.minimize(lambda x: w @ x, [-3, -3], 3, eq=lambda x: [x @ x - r] * 2))(radii)
-        return jnp.where(found.success, found.value + found.x[:, 0], 0).sum() + jnp.where(found.success, 0, found.x[:, 0]).sum()
+        return (
+            jnp.where(found.success, found.value + found.x[:, 0], 0).sum()
+            + jnp.where(found.success, 0, found.x[:, 0]).sum()
+        )
 
     w, radii = np.array([3.0, 4]), np.array([4, -1, np.nan, 1])
-    exact = jax.grad(lambda w, r: -jnp.sqrt(r).sum() * (jnp.linalg.norm(w) + w[0] / jnp.linalg.norm(w)), (0, 1))(w, radii[::3])
+    exact = jax.grad(lambda w, r: -jnp.sqrt(r).sum() * (jnp.linalg.norm(w) + w[0] / jnp.linalg.norm(w)), (0, 1))(
+        w, radii[::3]
+    )
     of_w, of_radii = jax.jit(jax.grad(loss, (0, 1)))(w, radii)
     np.testing.assert_allclose(of_w, exact[0], atol=1e-8)
     np.testing.assert_allclose(of_radii, [exact[1][0], 0, 0, exact[1][1]], atol=1e-8)
@@ -40,11 +45,19 @@ def test_constraints_and_failed_lanes_with_a_shared_parameter():
 
 def test_a_minimiser_on_a_kink_follows_it_and_a_smooth_tie_is_no_kink():
     def solve(p):
-        objective = lambda x: jnp.abs(x[0] - p[0] ** 2) + (x[1] - x[0]) ** 2 + x[1] / 4 + jax.nn.logsumexp(jnp.stack([x[2], -x[2]])) - p[1] * x[2]
+        objective = lambda x: (
+            jnp.abs(x[0] - p[0] ** 2)
+            + (x[1] - x[0]) ** 2
+            + x[1] / 4
+            + jax.nn.logsumexp(jnp.stack([x[2], -x[2]]))
+            - p[1] * x[2]
+        )
         found = jg.minimize_convex(objective, [-3, -3, -3], 3)
         return jnp.append(found.x, found.value)
 
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(np.array([1.0, 0])), [[2, 0], [2, 0], [0, 1], [0.5, 0]], atol=1e-7)
+    np.testing.assert_allclose(
+        jax.jit(jax.jacfwd(solve))(np.array([1.0, 0])), [[2, 0], [2, 0], [0, 1], [0.5, 0]], atol=1e-7
+    )
 
 
 def test_ties_and_singular_hessians_give_finite_answers():
@@ -58,7 +71,16 @@ def test_ties_and_singular_hessians_give_finite_answers():
 def test_all_qp_data_against_finite_differences():
     rng = np.random.default_rng(3)
     factor = rng.normal(size=(5, 5))
-    data = factor @ factor.T + np.eye(5), 6 * rng.normal(size=5), rng.normal(size=(14, 5)), rng.uniform(1, 2, 14), np.ones((1, 5)), np.zeros(1), -np.full(5, 0.5), np.full(5, 0.6)
+    data = (
+        factor @ factor.T + np.eye(5),
+        6 * rng.normal(size=5),
+        rng.normal(size=(14, 5)),
+        rng.uniform(1, 2, 14),
+        np.ones((1, 5)),
+        np.zeros(1),
+        -np.full(5, 0.5),
+        np.full(5, 0.6),
+    )
 
     @jax.jit
     @jax.value_and_grad

@@ -28,11 +28,19 @@ def cheap(p):
 
 def run(code, *args, **environment):
     prelude = "import sys, os, jax, numpy as np, jaxopt_global as jg; jax.config.update('jax_enable_x64', True)\n"
-    return subprocess.Popen([sys.executable, "-c", prelude + code, *map(str, args)], cwd=ROOT, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [sys.executable, "-c", prelude + code, *map(str, args)],
+        cwd=ROOT,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
 
 
 def test_it_returns_what_vmap_would_with_one_compilation(caplog, capsys):
-    jax.tree.map(np.testing.assert_array_equal, jg.sweep(nearest, PARAMS, chunk_size=4, progress=True), jax.vmap(nearest)(PARAMS))
+    jax.tree.map(
+        np.testing.assert_array_equal, jg.sweep(nearest, PARAMS, chunk_size=4, progress=True), jax.vmap(nearest)(PARAMS)
+    )
     assert "11/11" in (shown := capsys.readouterr().err) and "11 OPTIMAL" in shown
     with jax.log_compiles():
         assert jg.sweep(nearest, np.zeros(7), chunk_size=4).success.all()
@@ -40,7 +48,9 @@ def test_it_returns_what_vmap_would_with_one_compilation(caplog, capsys):
     assert jg.sweep(nearest, PARAMS[:0]).x.shape == (0, 1)
 
 
-@pytest.mark.parametrize(("params", "options"), [({"a": PARAMS, "b": PARAMS[1:]}, {}), (1.0, {}), (PARAMS, {"chunk_size": 0})])
+@pytest.mark.parametrize(
+    ("params", "options"), [({"a": PARAMS, "b": PARAMS[1:]}, {}), (1.0, {}), (PARAMS, {"chunk_size": 0})]
+)
 def test_bad_arguments(params, options):
     with pytest.raises(ValueError, match="leading axis|chunk_size"):
         jg.sweep(cheap, params, **options)
@@ -48,7 +58,9 @@ def test_bad_arguments(params, options):
 
 def resumed(folder, solve=cheap, params=PARAMS, chunk_size=3):
     counts = []
-    return jg.sweep(solve, params, chunk_size=chunk_size, checkpoint=folder, progress=lambda done, _: counts.append(done)), counts[0]
+    return jg.sweep(
+        solve, params, chunk_size=chunk_size, checkpoint=folder, progress=lambda done, _: counts.append(done)
+    ), counts[0]
 
 
 def test_a_real_kill_loses_no_finished_chunk(tmp_path):
@@ -110,7 +122,9 @@ def test_two_hosts_with_two_devices_each(tmp_path):
     hosts = [run(code, address, k, tmp_path / str(k), JAX_NUM_CPU_DEVICES="2") for k in range(2)]
     try:
         for host in hosts:
-            np.testing.assert_allclose(json.loads(host.communicate(timeout=200)[0].splitlines()[-1]), np.clip(PARAMS, 0, 0.5))
+            np.testing.assert_allclose(
+                json.loads(host.communicate(timeout=200)[0].splitlines()[-1]), np.clip(PARAMS, 0, 0.5)
+            )
     finally:
         for host in hosts:
             host.kill()
