@@ -52,7 +52,9 @@ def report(settings: dict[str, Any]) -> str:
         for k in np.linspace(0, len(prices) - 1, 6).astype(int)
     ]
     return (
-        f"{harness.table(rows)}\n\nAs written, {harness.proved(direct.result)} are proved in {duration(direct.warm / len(prices))} each. Through "
-        f"`reductions.blending`, {harness.proved(reduced.result)} in {duration(reduced.warm / len(prices))} each. The costs differ by at most "
+        f"{harness.table(rows)}\n\nAs written, {harness.proved(direct.result)} are proved "
+        f"in {duration(direct.warm / len(prices))} each. Through "
+        f"`reductions.blending`, {harness.proved(reduced.result)} "
+        f"in {duration(reduced.warm / len(prices))} each. The costs differ by at most "
         f"{jnp.abs(direct.result.value - reduced.result.value).max():.0e}."
     )

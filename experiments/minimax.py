@@ -64,7 +64,10 @@ def report(settings: dict[str, Any]) -> str:
         "worst violation": f"{_worst_violation(theirs, edges):.1e}",
     }
     return (
-        f"{harness.table([ours, grid])}\n\nSpeed-up **{rounded(seconds * count / run.warm)}**; {harness.proved(run.result)} proved; first call "
-        f"{duration(run.cold)}; break-even batch {harness.break_even(run, count, seconds)}. The violations are measured on 200,001 points "
-        f"a band, over the first {few} designs; the largest proved bound on ours, over all designs, is {run.result.stats['violation'].max():.1e}."
+        f"{harness.table([ours, grid])}\n\nSpeed-up **{rounded(seconds * count / run.warm)}**; "
+        f"{harness.proved(run.result)} proved; first call "
+        f"{duration(run.cold)}; break-even batch {harness.break_even(run, count, seconds)}. "
+        f"The violations are measured on 200,001 points "
+        f"a band, over the first {few} designs; "
+        f"the largest proved bound on ours, over all designs, is {run.result.stats['violation'].max():.1e}."
     )

@@ -53,10 +53,13 @@ def _run_set(name: str, settings: dict[str, Any]) -> str:
     counts = ", ".join(f"{solver} {sum(map(math.isfinite, times))}" for solver, times in seconds.items())
     ratios = [min(*theirs, limit) / min(ours, limit) for ours, *theirs in zip(*seconds.values())]
     return (
-        f"Proved within {limit} s, of {len(rows)}: {counts}. False bounds: {false_bounds}. Warm speed-up over the faster peer on each "
-        f"problem, with a failure counted as {limit} s: **{rounded(harness.geometric_mean(ratios))}** (geometric mean). "
+        f"Proved within {limit} s, of {len(rows)}: {counts}. False bounds: {false_bounds}. "
+        f"Warm speed-up over the faster peer on each "
+        f"problem, with a failure counted as {limit} s: "
+        f"**{rounded(harness.geometric_mean(ratios))}** (geometric mean). "
         f"Compile time: median {duration(statistics.median(cold))}, at most {duration(max(cold))}.\n\n"
-        f"{harness.performance_profile(name, seconds)}\n\n<details><summary>Each problem</summary>\n\n{harness.table(rows)}\n\n</details>"
+        f"{harness.performance_profile(name, seconds)}\n\n"
+        f"<details><summary>Each problem</summary>\n\n{harness.table(rows)}\n\n</details>"
     )
 
 

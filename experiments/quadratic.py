@@ -165,4 +165,5 @@ def maros_meszaros(settings: dict[str, Any]) -> str:
             row[column] = f"{int(solution.stats['steps'])}" + ("" if right else f" ({harness.status(solution)})")
         rows.append(harness.logged(row))
     counts = ", ".join(f"{column}: {count}" for column, count in solved.items())
-    return f"`OPTIMAL` and within 1e-6 of the reference, of {len(rows)}. {counts}.\n\n<details><summary>Steps on each problem</summary>\n\n{harness.table(rows)}\n\n</details>"
+    details = f"<details><summary>Steps on each problem</summary>\n\n{harness.table(rows)}\n\n</details>"
+    return f"`OPTIMAL` and within 1e-6 of the reference, of {len(rows)}. {counts}.\n\n{details}"

@@ -61,7 +61,7 @@ def faults(
         )
         status = jg.Status(solutions.status[k])
         if np.isnan(bound) or below.any():
-            yield f"instance {k}: {status.name} with bound {bound}, but {values[below][:1]} at {points.T[below][:1]} in {lower}, {upper}"
+            yield f"instance {k}: {status.name} with bound {bound}, but {values[below][:1]} at {points.T[below][:1]}"
         elif status == jg.Status.OPTIMAL and not (np.isfinite(value) and bound <= value):
             yield f"instance {k}: OPTIMAL with value {value} and bound {bound}"
 

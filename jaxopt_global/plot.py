@@ -56,7 +56,7 @@ def sweep(params: Any, solutions: Solution) -> Any:
             panel.plot(axes[0], values, ".", markersize=3)
             marks = axes[0], np.where(found, values, values[found].min() if found.any() else 0)
         else:
-            figure.colorbar(_map(panel, *axes, values), ax=panel)
+            figure.colorbar(_map(panel, axes[0], axes[1], values), ax=panel)
             marks = axes[0], axes[1]
         if unproved.any():
             panel.scatter(marks[0][unproved], marks[1][unproved], **_UNPROVED)
@@ -75,7 +75,7 @@ def _map(panel: Any, first: np.ndarray, second: np.ndarray, values: np.ndarray) 
 
 
 def convergence(solve: Callable[[Any], Solution], steps: Sequence[int] | None = None) -> Any:
-    """A matplotlib figure of value, bound and gap against steps. `solve(max_steps)` solves one problem with that limit."""
+    """A matplotlib figure of value, bound and gap against steps. `solve(max_steps)` solves one problem."""
     solve = jax.jit(solve)
     runs: list[Solution] = []
     for limit in np.unique(np.geomspace(1, 10**6, 60).astype(int)) if steps is None else steps:

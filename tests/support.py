@@ -39,7 +39,7 @@ def enumerate_vertices(G, h):
 
 
 def random_polytope(rng, n, rows):
-    """Inside the box [0, 2]^n, whose sides are not among the rows. Small whole numbers make many vertices degenerate."""
+    """Inside the box [0, 2]^n, whose sides are not among the rows. Small whole numbers make vertices degenerate."""
     if rng.random() < 0.5:
         return rng.integers(-2, 3, (rows, n)).astype(float), rng.integers(-1, 5, rows).astype(float)
     G = rng.normal(size=(rows, n))

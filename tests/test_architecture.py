@@ -45,7 +45,8 @@ def test_solvers_use_no_peer_no_callback_and_no_private_jax():
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = (
         "import jax, chex, optax; before = dict(jax.config.values); import jaxopt_global;"
-        "assert before == dict(jax.config.values); jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
+        "assert before == dict(jax.config.values);"
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
     )
     assert subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent).returncode == 0
 

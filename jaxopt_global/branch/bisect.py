@@ -46,6 +46,6 @@ def best_side(score: Array, possible: Array) -> tuple[Array, Array]:
 
 
 def halves(box: Interval, side: Array, ends: Interval) -> Interval:
-    """Two boxes on a new leading axis. Along `side`, the first stops at `ends.hi` and the second starts at `ends.lo`."""
+    """Two boxes, stacked. Along `side`, the first stops at `ends.hi` and the second starts at `ends.lo`."""
     second = jnp.arange(2)[:, None, None] == 1
     return Interval(jnp.where(side & second, ends.lo, box.lo), jnp.where(side & ~second, ends.hi, box.hi))

@@ -145,7 +145,7 @@ class ConstrainedExpander:
         effect = stored(la.finite_or(error * relaxed.prices, 0))
         widest = stored(la.largest(jnp.where(support, share, 0), 1))
         score = stored(la.total(jnp.where(support, la.ratio(effect, widest, widest > 0, 0)[:, None] * share, 0)))
-        nonlinear = self._lifting.support.any(0)[:, None] | (not len(support))
+        nonlinear = support.any(0) | (not len(support))
         # A little of the score goes by width alone, so that no side is left long for ever.
         score = share * (la.ratio(score, la.largest(score), la.largest(score) > 0, 0) + 1e-2)
         near = (1 - _PULL) * relaxed.point[:n] + _PULL * middle

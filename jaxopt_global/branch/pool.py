@@ -45,9 +45,17 @@ class Expansion(NamedTuple):
 class Expander(Protocol):
     """What differs between boxes, simplices, cones and complementarity patterns."""
 
-    width: int  # nodes in a block
-    branches: int
-    round_length: int  # blocks between two reorderings
+    @property
+    def width(self) -> int:
+        """Nodes in a block."""
+
+    @property
+    def branches(self) -> int:
+        """Children of a node, at most."""
+
+    @property
+    def round_length(self) -> int:
+        """Blocks between two reorderings."""
 
     def __call__(self, block: Block) -> Expansion: ...
 

@@ -131,17 +131,23 @@ class _SimplexExpander:
         root = Interval(lower, upper)
         box = Interval(down(la.smallest(vertices) - blur, 1), -down(-la.largest(vertices) - blur, 1))
         lo, hi = self._enclosures(box, data)
-        hessian, bending = (
+        hessian, of_convex = (
             Interval(*(end[:, start : start + n * n].reshape(-1, n, n, self.width) for end in (lo, hi)))
             for start in (2 + n, 2 + n + n * n)
         )
         # The convexity test: general terms that are convex on this simplex are kept as they are.
         kept = la.every(simplices.gerschgorin(hessian).lo >= 0, 1)
-        given = None if isinstance(rule, str) else jnp.asarray(rule, lo.dtype).reshape(-1, 1)
-        a = jnp.where(kept[:, None], 0, simplices.coefficients(hessian, rule) if isinstance(rule, str) else given)
+        a = (
+            simplices.coefficients(hessian, rule)
+            if isinstance(rule, str)
+            else jnp.asarray(rule, lo.dtype).reshape(-1, 1)
+        )
+        a = jnp.where(kept[:, None], 0, jnp.broadcast_to(a, (self._rows, n, self.width)))
         drift = la.times(2 * blur, la.total(jnp.maximum(-lo, hi)[:, 2 : 2 + n], 1))
         drift = jnp.where(hi[:, 1] > 0.5, jnp.inf, drift)
-        bending = bending.lo / 2 + bending.hi / 2 + jnp.where(kept[:, None, None], hessian.lo / 2 + hessian.hi / 2, 0)
+        bending = (
+            of_convex.lo / 2 + of_convex.hi / 2 + jnp.where(kept[:, None, None], hessian.lo / 2 + hessian.hi / 2, 0)
+        )
         live = block.live & ~la.some(lo[:, 0] > 0.5) & la.every((box.lo <= upper) & (box.hi >= lower))
         point, bound = fused(self._relax)(
             vertices, blur, a, kept, drift, bending, root, data, live, block.tol.cutoff(block.incumbent)

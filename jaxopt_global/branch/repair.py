@@ -1,6 +1,7 @@
 """Finds feasible points: Newton's projection of a node's point onto the constraints. Nodes are on the last axis."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +46,7 @@ class Repair:
         """The points reached, their values (`inf` if infeasible), and the watched nodes' values at `start`."""
         (n, lanes), m = start.shape, self._count
 
-        def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(carry: Any) -> Any:
             k, x, going, value, watched, before = carry
             rows = stored(self._tape.points(jnp.concatenate([x, data])))
             objective, residuals = rows[1], rows[2 : 2 + m]

@@ -64,7 +64,8 @@ def _independent_groups(objective: Node, variables: Sequence[Node]) -> list[tupl
 
 def summands(objective: Node) -> list[Node]:
     """The terms of nested sums, with factors that are only data multiplied in."""
-    graph, found, pending = objective.graph, [], [(objective.graph.one, objective)]
+    graph, pending = objective.graph, [(objective.graph.one, objective)]
+    found: list[Node] = []
     while pending and len(found) < 100_000:
         factor, node = pending.pop()
         if node.op == "sum" and node.degree:

@@ -14,7 +14,7 @@ from jaxopt_global.qp.problem import make_qp
 
 
 class Underestimators(NamedTuple):
-    """Row j is `weights . values[j] - weights . D(a[j]) . weights / 2`. The first is the objective; the rest are <= 0."""
+    """Row j is `weights . values[j] - weights . D(a[j]) . weights / 2`. Row 0 is the objective; the rest are <= 0."""
 
     vertices: Array
     values: Array  # (rows, vertices); not finite in a row that gives no information

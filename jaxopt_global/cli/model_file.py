@@ -12,7 +12,7 @@ LARGEST_SIZE = 1000  # variables plus rows, since the methods are dense
 
 
 class Model(NamedTuple):
-    """`sign` times the file's objective, less `constant`, is what `arguments` ask `solve_qp` or `solve_lp` to minimise."""
+    """The file's objective is `sign` times the one in `arguments`, plus `constant`."""
 
     arguments: dict[str, np.ndarray]
     sign: int

@@ -48,9 +48,7 @@ def read_table(
         raise InputError(f"{path} has no rows under its header")
     for line, cells in rows:
         if any(map(_plain, cells[len(names) :])):
-            raise InputError(
-                f"{path}, row {line}, column {len(names) + 1}: more cells than the header has; quote any that hold '{delimiter}'"
-            )
+            raise InputError(f"{path}, row {line}, column {len(names) + 1}: more cells than the header has")
     columns = {
         name or f"column_{k + 1}": [(line, (cells[k:] or [""])[0]) for line, cells in rows]
         for k, name in enumerate(names)
@@ -92,7 +90,7 @@ def _decode(path: Path, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(
-            f"{path}, row {line}: this is not {error.encoding} text; save it as UTF-8, or set encoding, such as 'cp1252'"
+            f"{path}, row {line}: this is not {error.encoding} text; save it as UTF-8, or set encoding = 'cp1252'"
         ) from None
 
 

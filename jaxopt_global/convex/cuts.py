@@ -19,7 +19,7 @@ class Tags(NamedTuple):
     """Which convex functions are meant: first the objective's pieces, then the constraints."""
 
     number: Array
-    index: Array  # for a semi-infinite constraint, its t
+    t: Array  # for a semi-infinite constraint, its index
 
 
 class Oracle:

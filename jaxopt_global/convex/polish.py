@@ -103,7 +103,8 @@ def polish_on_tape(problem: Problem, x: Array, bound: Array, wanted: Array) -> P
     points = jnp.stack([found.x, x])
     value, violation = jax.vmap(lambda x: (problem.objective(x), problem.violation(x)))(points)
     keep = (violation[0] <= jnp.maximum(violation[1], problem.tol.feas_tol)) & ~jnp.isnan(value[0])
-    return Polished(*(jnp.where(keep, both[0], both[1]) for both in (points, value, violation)), found.y, found.z)
+    chosen = jnp.where(keep, 0, 1)
+    return found._replace(x=points[chosen], value=value[chosen], violation=violation[chosen])
 
 
 def _iterate(

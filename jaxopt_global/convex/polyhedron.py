@@ -31,12 +31,12 @@ class Polyhedron(NamedTuple):
     def with_rows(self, rows: Array, low: Any, high: Any) -> "Polyhedron":
         """More rows, ahead of these. If they have more columns, the new variables are free."""
         extra = (0, rows.shape[1] - len(self.lower))
-        sides = (
+        low, high = (
             jnp.concatenate([jnp.broadcast_to(new, len(rows)).astype(old.dtype), old])
             for new, old in ((low, self.low), (high, self.high))
         )
         box = jnp.pad(self.lower, extra, constant_values=-jnp.inf), jnp.pad(self.upper, extra, constant_values=jnp.inf)
-        return Polyhedron(jnp.concatenate([rows, jnp.pad(self.rows, ((0, 0), extra))]), *sides, *box)
+        return Polyhedron(jnp.concatenate([rows, jnp.pad(self.rows, ((0, 0), extra))]), low, high, *box)
 
     def within(self, lower: Array, upper: Array) -> "Polyhedron":
         return self._replace(lower=lower, upper=upper)

@@ -56,11 +56,7 @@ def spectral_descent(
         # Only an accepted step shows that little is left: a rejected one may just have been made short.
         promised = jnp.where(good, promised * jnp.maximum(length / now.length, 1), jnp.inf)
         return _Iterate(
-            *(jnp.where(good, a, b) for a, b in ((trial, now.x), (slope, now.slope))),
-            recent,
-            length,
-            promised,
-            now.steps + 1,
+            jnp.where(good, trial, now.x), jnp.where(good, slope, now.slope), recent, length, promised, now.steps + 1
         )
 
     value, slope = evaluate(x)

@@ -35,6 +35,10 @@ def open_jaxpr(jaxpr: Any) -> tuple[Jaxpr, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
+def dtype_of(atom: Any) -> Any:
+    return atom.aval.dtype
+
+
 def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many are carried."""
     if "num_consts" in eqn.params:
@@ -78,7 +82,7 @@ def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[.
             witness = lax.concatenate(firsts, 0) if firsts else None
             context = contextvars.copy_context()
             context.run(_inside_routine.set, True)
-            results = context.run(function, *tree.unflatten(filled))
+            results = context.run(function, *jax.tree.unflatten(tree, filled))
             # The barrier keeps an argument from being returned as it is, which would put the mark on its producer.
             return lax.optimization_barrier((results, witness))
 

@@ -65,7 +65,7 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
 
     def flat(data: list[Any], *values: Array) -> Array:
         filled = dict(enumerate(leaves)) | dict(zip(moving, data))
-        return function(*values, *tree.unflatten(filled.values()))
+        return function(*values, *jax.tree.unflatten(tree, filled.values()))
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
     closed = jax.make_jaxpr(flat)(list(moving.values()), *shapes)
@@ -93,7 +93,7 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
         if key not in traces:
             traces[key] = jax.make_jaxpr(function, return_shape=True)(*args)
         closed, shapes = traces[key]
-        return jax.tree.structure(shapes).unflatten(jaxpr_as_fun(closed)(*leaves))
+        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(closed)(*leaves))
 
     return replay
 

@@ -1,6 +1,6 @@
 """Small dense linear algebra in plain array operations.
 
-Batched LAPACK calls are slow and have deadlocked. Everything here but a `matmul` of two matrices is allowed inside `fused`.
+Batched LAPACK calls are slow and have deadlocked. `fused` allows all that is here but a product of two matrices.
 The reductions carry their own combiners: XLA hands the standard ones to a library that drops NaN.
 """
 
@@ -165,7 +165,7 @@ def kkt_inverse(hessian: Array, rows: Array, free: Array, active: Array) -> tupl
     """What `kkt_solve` needs for `[[hessian, rows.T], [rows, 0]]`, on the `free` variables and the `active` rows.
 
     That is a generalised inverse with `rows.T @ diag(weights) @ rows` added to the first block, which makes it
-    invertible, and the weights. A row that depends on earlier ones is left out, and so is a variable that has no effect.
+    invertible, and the weights. A row that depends on earlier ones is left out, as is a variable without effect.
     """
     n, m = len(hessian), len(rows)
     hessian, rows = jnp.where(free[:, None] & free, hessian, 0), jnp.where(active[:, None] & free, rows, 0)

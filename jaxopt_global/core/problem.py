@@ -58,7 +58,9 @@ class Problem:
 
     def with_objective(self, objective: Callable[[Array], Array], **changes: Any) -> "Problem":
         """A subproblem over the same variables. `objective` may close over traced values."""
-        return dataclasses.replace(self, **{"objective": trace(objective, self.lower), "parts": {}} | changes)
+        return dataclasses.replace(
+            dataclasses.replace(self, objective=trace(objective, self.lower), parts={}), **changes
+        )
 
     def start(self) -> Array:
         """The hint if there is one, otherwise a point well inside the box."""

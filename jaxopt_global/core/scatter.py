@@ -1,12 +1,19 @@
 """Scatters that `fused` can compile: a plain loop on a CPU, and XLA's parallel scatter elsewhere."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_global.core.compat import on_cpu
 from jaxopt_global.core.linalg import at, repeat
 
-_COMBINE = {"min": jnp.minimum, "max": jnp.maximum, "add": jnp.add, "set": lambda old, new: new}
+_COMBINE: dict[str, Callable[[Array, Array], Array]] = {
+    "min": jnp.minimum,
+    "max": jnp.maximum,
+    "add": jnp.add,
+    "set": lambda old, new: new,
+}
 
 
 def scatter(how: str, table: Array, index: Array, values: Array, where: Array | None = None) -> Array:

@@ -89,9 +89,9 @@ def slope(problem: Problem, function: Callable[[Array], Array], x: Array) -> Arr
     return la.finite_or(jax.grad(function)(off_kinks(problem, x)), 0)
 
 
-def safely_below(value: Array, size: Array) -> Array:
-    """A bound computed in plain floating point from terms of that size, less an allowance for its rounding."""
-    return jnp.where(jnp.isfinite(value), value - by_precision(value, 1e-9, 2e-5) * (jnp.abs(value) + size), value)
+def safely_below(value: Array) -> Array:
+    """A bound computed in plain floating point, less an allowance for its rounding."""
+    return jnp.where(jnp.isfinite(value), value - by_precision(value, 1e-9, 2e-5) * (jnp.abs(value) + 1), value)
 
 
 def bulges_around(function: Callable[[Array], Array], body: Body) -> Array:

@@ -1,4 +1,4 @@
-"""Indefinite QP by branching on the complementarity pairs of its optimality conditions (Giannessi and Tomasin, 1973)."""
+"""Indefinite QP by branching on the complementarity pairs of its KKT conditions (Giannessi and Tomasin, 1973)."""
 
 import dataclasses
 from typing import ClassVar
@@ -68,7 +68,11 @@ class Complementarity(TreeSearch):
 
     def harvest(self, problem: QP, notes: tuple[QP, Array, Array], lanes: State) -> QPState:
         (problem, bounded, shift), (x, ray) = notes, lanes.x
-        floor, point, y = solve_safely(dataclasses.replace(problem, P=None, q=problem.curve(x) + problem.q))
+        n, gradient = problem.size, problem.curve(x) + problem.q
+        tangent = make_qp(
+            None, gradient, problem.rows, problem.low[n:], problem.high[n:], problem.low[:n], problem.high[:n]
+        )
+        floor, point, y = solve_safely(tangent)
         x = jnp.where(lanes.value[0] < jnp.inf, x, problem.clip(point))
         feasible, attained = is_feasible(problem, x), bounded | (lanes.bound[1] > -shift / 4)
         status = first_status(
@@ -116,11 +120,11 @@ class _PatternExpander:
         normals, sides = jnp.concatenate([normals, -normals]), la.finite_or(jnp.concatenate([qp.high, -qp.low]), 0)
         # The variables are x and the sides' multipliers; the rows are stationarity and the problem's own.
         rows = jnp.block([[qp.P, normals.T], [qp.rows, jnp.zeros((len(qp.rows), len(sides)), low.dtype)]])
-        row_sides = (jnp.concatenate([-qp.q, ends[n:]]) for ends in (low, high))
+        row_low, row_high = (jnp.concatenate([-qp.q, ends[n:]]) for ends in (low, high))
         box = jnp.pad(low[:n], (0, len(sides))), jnp.concatenate([high[:n], jnp.where(pattern == _SLACK, 0, jnp.inf)])
         steps = jnp.where(block.live, 50 + 5 * sum(rows.shape), 0)
         bound, point, _ = solve_safely(
-            make_qp(None, jnp.concatenate([qp.q, -sides]) / 2, rows, *row_sides, *box, steps)
+            make_qp(None, jnp.concatenate([qp.q, -sides]) / 2, rows, row_low, row_high, *box, steps)
         )
         x, y = qp.clip(point[:n]), jnp.maximum(point[n:], 0)
 

@@ -170,7 +170,7 @@ class _ConeExpander:
 
         values = jax.vmap(lambda x: problem.feasible_value(x, 0.1))(points)
         children, alive = self._split(generators, real, weights, depth)
-        bound = safely_below(bound, 1)
+        bound = safely_below(bound)
         cells = jnp.concatenate([children.reshape(len(children), -1), jnp.full((len(children), 1), depth + 1)], 1)
         fault = first_status((jnp.isnan(bound), Status.INVALID), (falling, Status.UNBOUNDED))
         return Expansion(

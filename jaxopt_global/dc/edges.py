@@ -52,7 +52,7 @@ def begin(solver: Solver, problem: Problem, linear_only: bool) -> tuple[Body, di
     )
     bound = body.region.extent(cost[None])[0] + constant
     return body, fresh(
-        body.vertex, value=problem.feasible_value(body.vertex, 0.5), bound=safely_below(bound, 1), status=status
+        body.vertex, value=problem.feasible_value(body.vertex, 0.5), bound=safely_below(bound), status=status
     )
 
 
@@ -86,6 +86,6 @@ def search_edges(problem: Problem, polytope: vertices.Vertices) -> Found:
     )
     return Found(
         jnp.concatenate([points, past])[jnp.argmin(costs)],
-        jnp.where(too_many, -jnp.inf, safely_below(la.smallest(costs), 1)),
+        jnp.where(too_many, -jnp.inf, safely_below(la.smallest(costs))),
         status,
     )

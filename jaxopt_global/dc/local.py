@@ -120,4 +120,4 @@ class LocalMethod(Solver):
             return jnp.zeros_like(x)[None]
         directions = np.random.default_rng(0).normal(size=(_MOST_DIRECTIONS, len(x)))
         directions = np.concatenate([np.zeros((1, len(x))), directions, -directions]).astype(x.dtype)
-        return directions * by_precision(x, 1e-6, 1e-3) * (1 + jnp.abs(x))
+        return (1 + jnp.abs(x)) * by_precision(x, 1e-6, 1e-3) * directions

@@ -41,7 +41,11 @@ class VertexMethod(Solver):
         """All the vertices of the linear constraints."""
         polytope, status = self.around(body, status)
         polytope = vertices.cut_all(polytope, body.planes)
-        return polytope, first_status((status != RUNNING, status), (polytope.overflowed, Status.CAPACITY))
+        return polytope, first_status(
+            (status != RUNNING, status),
+            (polytope.overflowed, Status.CAPACITY),
+            (~polytope.alive.any(), Status.PRECISION),
+        )
 
 
 @record
@@ -86,6 +90,7 @@ class OuterApproximation(VertexMethod):
         polytope, boundary, status = cut_off(state, points[lowest])
         for x in jnp.clip(jnp.stack([points[lowest], boundary]), problem.lower, problem.upper):
             state = improve(state, x, problem.feasible_value(x, 0.1))
-        bound = jnp.maximum(state.bound, safely_below(values[lowest], 1))
-        status = first_status((undefined, Status.INVALID), (~alive.any(), Status.INFEASIBLE), default=status)
+        # An empty set is proved so at the start. If the last vertex goes later, rounding took it.
+        bound = jnp.where(alive.any(), jnp.maximum(state.bound, safely_below(values[lowest])), state.bound)
+        status = first_status((undefined, Status.INVALID), (~alive.any(), Status.PRECISION), default=status)
         return dataclasses.replace(state, polytope=polytope, bound=bound, status=status)

@@ -219,7 +219,7 @@ def zero_one(
 def bilinear(
     c: Any, d: Any, Q: Any, x_set: tuple[Any, ...], y_set: tuple[Any, ...], *, capacity: int = 32
 ) -> Reduction:
-    """Minimise `c @ x + d @ y + x @ Q @ y` over two separate polytopes, each `(lower, upper)` or `(lower, upper, G, h)`.
+    """Minimise `c @ x + d @ y + x @ Q @ y` over two polytopes, each `(lower, upper)` or `(lower, upper, G, h)`.
 
     The minimum over the vertices of y's polytope is concave in x. More than `capacity` of them gives `INVALID`.
     The solution's `x` is the pair (x, y).
@@ -248,7 +248,7 @@ def bilinear(
 
 
 def linear_complementarity(M: Any, q: Any, upper: Any) -> Reduction:
-    """Find `0 <= z <= upper` with `w = M @ z + q >= 0` and `z @ w == 0`. One exists just if the solution's value is 0."""
+    """Find `0 <= z <= upper` with `w = M @ z + q >= 0` and `z @ w == 0`. One exists just if the minimum is 0."""
     M, q = _floats(M, q)
     return Reduction(
         minimize_concave, (lambda z: jnp.minimum(z, M @ z + q).sum(), jnp.zeros_like(q), upper), lambda z: -(M @ z + q)

@@ -98,7 +98,7 @@ class TuyCuts(VertexMethod):
 
         floor, _ = vertex_cuts.least_beyond(region, cuts, state.minorant[:-1])
         floor = jnp.where(self.minorant | (floor == jnp.inf), floor + state.minorant[-1], -jnp.inf)
-        bound = safely_below(jnp.minimum(jnp.where(uncut.any(), floor, jnp.inf), level), 1)
+        bound = safely_below(jnp.minimum(jnp.where(uncut.any(), floor, jnp.inf), level))
         preferred = jnp.where(self.minorant & (uncut & adjacent).any(), uncut & adjacent, uncut)
         current = jnp.argmin(
             jnp.where(

@@ -1,7 +1,7 @@
 """Two-phase outer approximation for a reverse-convex constraint (Thuong and Tuy, 1984; Benacer, 1986)."""
 
 import dataclasses
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ class TwoPhase(VertexMethod):
             return self._alternate(problem, state)
         searched = search_and_cut(problem, state)
         # The polytope stops at the level, so an empty one proves that bound and not infeasibility.
-        searched = dataclasses.replace(searched, bound=jnp.minimum(searched.bound, safely_below(state.level, 1)))
+        searched = dataclasses.replace(searched, bound=jnp.minimum(searched.bound, safely_below(state.level)))
         return choose(state.descents > 0, searched, self._alternate(problem, state))  # type: ignore[return-value]
 
     def _alternate(self, problem: Problem, state: _State) -> _State:
@@ -93,7 +93,7 @@ class TwoPhase(VertexMethod):
             (polytope.overflowed, Status.CAPACITY),
             (restart & ~(level < state.level), Status.PRECISION),
         )
-        bound = jnp.where(open_.any(), state.bound, jnp.maximum(state.bound, safely_below(level, 1)))
+        bound = jnp.where(open_.any(), state.bound, jnp.maximum(state.bound, safely_below(level)))
         return dataclasses.replace(
             state, polytope=polytope, level=level, bound=bound, status=status, descents=state.descents + restart
         )
@@ -103,7 +103,7 @@ def _pivot_down(problem: Problem, planes: Halfspaces, vertex: Array, wanted: Arr
     """Simplex pivots by Bland's rule, until an edge leads to a forbidden vertex. Returns the boundary point on it."""
     cost, count = edges.cost_of(problem)[0], len(planes.offsets)
 
-    def pivot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def pivot(carry: Any) -> Any:
         x, basis, _, _, steps = carry
         cone = corner(planes, basis)
         downhill = la.matvec(cone.edges, cost) < -la.dependence(cost) * la.magnitude(cost) * jnp.abs(cone.edges).sum(1)

@@ -77,7 +77,7 @@ class VertexRanking(VertexMethod):
 
         frontier = (state.frontier | (near & ~good)) & ~visited
         ranked = jnp.minimum(least_found, jnp.where(frontier, costs, jnp.inf).min())
-        bound = jnp.maximum(state.bound, safely_below(jnp.maximum(ranked, floor + constant), 1))
+        bound = jnp.maximum(state.bound, safely_below(jnp.maximum(ranked, floor + constant)))
         status = first_status((bound == jnp.inf, Status.INFEASIBLE), (~frontier.any(), Status.PRECISION))
         return dataclasses.replace(
             state, bound=bound, status=status, cuts=cuts, frontier=frontier, visited=visited, least_found=least_found

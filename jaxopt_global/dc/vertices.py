@@ -30,7 +30,7 @@ def simplex(points: Array, capacity: int, facets: int) -> Vertices:
 
 
 def near_pairs(polytope: Vertices, first: Array, second: Array, most: int) -> tuple[Array, Array, Array, Array]:
-    """Pairs from two sets that share enough facets to be an edge: both indices, a mask, and whether some are missing."""
+    """Pairs from two sets that share enough facets to be an edge: both indices, a mask, and an overflow flag."""
     on = polytope.on.astype(jnp.float32)
     close = first[:, None] & second & (la.matmul(on, on.T) >= polytope.points.shape[1] - 1)
     counts = jnp.cumsum(close.ravel(), dtype=jnp.int32)
@@ -39,7 +39,7 @@ def near_pairs(polytope: Vertices, first: Array, second: Array, most: int) -> tu
 
 
 def are_adjacent(polytope: Vertices, shared: Array) -> Array:
-    """Two vertices span an edge if no third lies on all their `shared` facets. Counting alone fails under degeneracy."""
+    """Two vertices span an edge if no third lies on all their `shared` facets. A count fails under degeneracy."""
     missing = la.matmul(shared.astype(jnp.float32), (~polytope.on).astype(jnp.float32).T)
     return ((missing == 0) & polytope.alive).sum(1) == 2
 

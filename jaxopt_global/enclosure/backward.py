@@ -25,8 +25,8 @@ def propagate(limits: Sequence[tuple[Node, Node]]) -> dict[Node, Node]:
             continue
         inverse = _undo_sum if node.op == "sum" else RULES[node.op].inverse
         if inverse is not None:
-            for arg, allowed in zip(node.args, inverse(narrowed[node], node, *node.args)):
-                restrict(arg, allowed)
+            for arg, implied in zip(node.args, inverse(narrowed[node], node, *node.args)):
+                restrict(arg, implied)
     return narrowed
 
 

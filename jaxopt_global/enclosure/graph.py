@@ -251,7 +251,7 @@ def _is_tame(value: Number) -> bool:
     """Whether a coefficient rounds to a normal float32, and is short enough to keep computing with exactly."""
     if type(value) is Fraction and value.denominator.bit_length() > 400:
         return False
-    return value == 0 or 1e-30 < abs(value) < 1e30
+    return value == 0 or 1e-30 < max(value, -value) < 1e30
 
 
 def _is_short(value: Number) -> bool:

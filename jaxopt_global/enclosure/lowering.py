@@ -108,7 +108,7 @@ class Lowering:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(np.asarray, constants), *operands], strict=True))
 
         def read(atom: Any) -> Any:
-            return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+            return np.asarray(atom.val, compat.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
 
         for eqn in _needed(jaxpr):
             values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars])))
@@ -143,7 +143,7 @@ class Lowering:
 
     def _arithmetic(self, eqn: JaxprEqn, arrays: list[np.ndarray]) -> np.ndarray:
         name, params = eqn.primitive.name, eqn.params
-        source, target = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
+        source, target = compat.dtype_of(eqn.invars[0]), compat.dtype_of(eqn.outvars[0])
         if target.kind == "c" or (
             source.kind in "iu" and name.removeprefix("reduce_") in ("and", "or", "xor", "not", "div", "rem")
         ):

@@ -85,7 +85,7 @@ def _add(a: Node, b: Node) -> Node:
 
 
 def _power(a: Node, b: Node) -> Node:
-    if b.number is not None and abs(b.number) < 1e6:
+    if b.number is not None and -1e6 < b.number < 1e6:
         return a**b.number
     if a.number is not None and 0 < a.number < math.inf:
         return (b * a.apply("log")).apply("exp")

@@ -126,7 +126,7 @@ def _distinct(outputs: Sequence[Node]) -> list[Node]:
 
 
 def _allocate(given: list[Node], program: list[Node], outputs: Sequence[Node]) -> tuple[dict[Node, int], int]:
-    """A row for each node, the given ones and the outputs first. Other rows are reused after their last reader, to stay in cache."""
+    """A row for each node, the given ones and the outputs first. The other rows are reused, to stay in cache."""
     last_reader: dict[Node, Node | None] = {arg: node for node in program for arg in node.args}
     last_reader |= dict.fromkeys(outputs)
     slot, count = {node: k for k, node in enumerate([*given, *outputs])}, len(given) + len(outputs)

@@ -1,7 +1,7 @@
 """Dinkelbach's (1967) method for several ratios (Crouzeix, Ferland and Schaible, 1985), after Simons (2006)."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -78,9 +78,7 @@ class Dinkelbach(Solver):
         )
 
 
-def absorb(
-    problem: Problem, state: FractionalState, request: Request, answer: Answer, least_slope: Array
-) -> FractionalState:
+def absorb(problem: Problem, state: Any, request: Request, answer: Answer, least_slope: Array) -> Any:
     """Takes a subproblem's point and bound. Each piece rises by at least `least_slope` as the level falls by 1."""
     bound = request.level + la.ratio(answer.floor, least_slope, answer.floor < 0, 0) * (1 + 8 * epsilon(least_slope))
     bound = jnp.where((state.floors > 0).all(), bound - 8 * epsilon(bound) * jnp.abs(request.level), -jnp.inf)

@@ -58,7 +58,7 @@ class DualDinkelbach(Dinkelbach):
                 ((following.status == RUNNING) & (idle > 10), Status.PRECISION), default=following.status
             ),
             weights=jnp.where(reweighted, weights / weights.sum(), y),
-            point=answer.x,  # type: ignore[call-arg]
+            point=answer.x,
             blending=~(state.blending & (following.bound >= level - gap / 8)),
             idle=idle,
         )

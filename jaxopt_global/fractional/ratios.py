@@ -47,7 +47,7 @@ def is_known_convex(problem: Problem) -> bool:
 
 
 def denominator_floors(problem: Problem) -> tuple[Array, Array]:
-    """Proved lower bounds on the denominators over the feasible set, and a status if that search settles the problem."""
+    """Proved lower bounds on the denominators over the feasible set, and a status if that settles the problem."""
     denominators = problem.parts["ratios"].denominators
     if is_affine(denominators).all() and is_polyhedral(problem):
         region, (slopes, constants) = linear_part(problem), affine_form(denominators, problem.lower)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.records import record
-from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.qp.method import QPMethod
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported
@@ -17,12 +17,12 @@ from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported
 
 class _Factor(NamedTuple):
     response: Array  # how (x, rows @ x) falls per unit of each multiplier: C P^-1 C', for C = (I, rows)
-    definite: Array
+    status: Array  # still running if P is definite
 
 
 def identity_factor(rows: Array) -> _Factor:
     """What `prepare` gives for `P = I`, at less cost."""
-    return _Factor(la.gram(jnp.concatenate([jnp.eye(rows.shape[1], dtype=rows.dtype), rows.T], 1)), jnp.bool(True))
+    return _Factor(la.gram(jnp.concatenate([jnp.eye(rows.shape[1], dtype=rows.dtype), rows.T], 1)), first_status())
 
 
 @record
@@ -43,7 +43,7 @@ class _State(QPState):
 class DualActiveSet(QPMethod):
     """For a positive definite `P`. From the unconstrained minimiser, each step adds or drops one constraint.
 
-    A singular or indefinite `P` ends with `PRECISION`; the default solver then goes on with `AdaptiveMethod`.
+    A singular `P` ends with `PRECISION`; the default solver then goes on with `AdaptiveMethod`.
 
     Attributes:
         bounds: whether the variables have bounds. `solve_qp` sets it; without them the tableau is smaller.
@@ -61,17 +61,22 @@ class DualActiveSet(QPMethod):
         least = la.dependence(P) * jnp.abs(la.diagonal(P))
 
         def eliminate(k: Array, factor: _Factor) -> _Factor:
-            definite = stored(factor.definite & (la.at(la.at(factor.response, k), k) > la.at(least, k)))
-            return _Factor(la.sweep(factor.response, jnp.where(definite, k, 0)), definite)
+            pivot, floor = la.at(la.at(factor.response, k), k), la.at(least, k)
+            status = first_status(
+                (factor.status != RUNNING, factor.status),
+                (pivot < -100 * floor, Status.NOT_CONVEX),
+                (~(pivot > floor), Status.PRECISION),
+            )
+            return _Factor(la.sweep(factor.response, k), stored(status))
 
-        swept, definite = la.repeat(len(P), eliminate, _Factor(matrix, jnp.bool(True)))
-        return _Factor(-swept, definite)
+        swept, status = la.repeat(len(P), eliminate, _Factor(matrix, first_status()))
+        return _Factor(-swept, status)
 
     def start(self, problem: QP, prepared: _Factor) -> _State:
-        first, (response, definite) = self._first(problem), prepared
+        first, (response, status) = self._first(problem), prepared
         table, levels = response[first:, first:], -la.vecmat(problem.q, response[: problem.size, first:])
         state = _State(
-            **fresh_qp(problem, status=first_status((~definite, Status.PRECISION))),
+            **fresh_qp(problem, status=status),
             response=response,
             table=table,
             lengths=jnp.sqrt(jnp.abs(la.diagonal(table))),

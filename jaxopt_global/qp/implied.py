@@ -15,7 +15,7 @@ from jaxopt_global.qp.problem import QP, make_qp
 
 def implied_floors(lp: QP, directions: Array, below: float = jnp.inf) -> Array:
     """A lower bound on each `direction @ x`. An LP is solved wherever the box alone gives less than `below`."""
-    return kernel(lambda *data: _floors(*data, below))(lp, directions.astype(lp.q.dtype))
+    return kernel(lambda lp, directions: _floors(lp, directions, below))(lp, directions.astype(lp.q.dtype))
 
 
 def implied_box(rows: Array, row_low: Array, row_high: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

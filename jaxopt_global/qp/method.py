@@ -54,7 +54,9 @@ class QPMethod(Solver):
             whole = dataclasses.replace(rest, P=ready[0], rows=ready[1])
             state = self.start(whole, ready[2])
             state = dataclasses.replace(state, status=jnp.where(whole.is_invalid(), Status.INVALID.value, state.status))
-            return verified(whole, iterate(self, whole, state))
+            found = verified(whole, iterate(self, whole, state))
+            # A method that refuses to start has not shown P to be semidefinite, which the bound rests on.
+            return dataclasses.replace(found, bound=jnp.where(state.status == RUNNING, found.bound, -jnp.inf))
 
         def solve_if(wanted: Array, matrices: Any, rest: QP) -> QPState:
             return lax.cond(wanted, lambda: solve(prepare(matrices), rest), lambda: QPState(**fresh_qp(rest)))

@@ -83,7 +83,7 @@ def _solve(problem: Problem, solver: Solver, index_layout: Layout) -> Solution:
     found, peaks = counts.pop("found"), counts.pop("peaks")
     solution = conclude(*kinks.as_it_is(reduced(problem, peaks)), found, dataclasses.replace(state, extra=counts))
     ineq, weights = jnp.split(solution.multipliers.ineq, [problem.ineq.size])
-    indices = jax.vmap(index_layout.unflatten)(peaks.tags.index)
+    indices = jax.vmap(index_layout.unflatten)(peaks.tags.t)
     multipliers = dataclasses.replace(solution.multipliers, ineq=ineq, weights=weights, indices=indices)
     return dataclasses.replace(
         solution,

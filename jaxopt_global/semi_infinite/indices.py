@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def local_maxima(index_set: IndexSet, x: Array, climbs: int = 2) -> Tags:
         peak &= jnp.concatenate([ends, rise > 0], axis) & jnp.concatenate([~(rise > 0), ends], axis)
     best = highest(jnp.where(peak, values, -jnp.inf).ravel(), min(len(x) + dimension, values.size))
     family = jnp.concatenate([best % families, index_set.seeds.number])
-    starts = jnp.concatenate([grid[best // families], index_set.seeds.index])
+    starts = jnp.concatenate([grid[best // families], index_set.seeds.t])
     return Tags(family, jax.vmap(lambda t, k: _climb(index_set, x, t, k, 1 / (side - 1), climbs))(starts, family))
 
 
@@ -68,7 +68,7 @@ def ascent_matrix(index_set: IndexSet, x: Array, t: Array, family: Array) -> tup
 def _climb(index_set: IndexSet, x: Array, start: Array, family: Array, spacing: float, steps: int) -> Array:
     """Newton's method inside a trust region of one grid cell."""
 
-    def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(_: Array, carry: Any) -> Any:
         best, height, trial, radius = carry
         value = index_set.value(x, trial, family)
         slope, inverse = ascent_matrix(index_set, x, trial, family)
@@ -108,7 +108,7 @@ class IndexOracle(Oracle):
     def values(self, x: Array, tags: Tags) -> Array:
         indexed = tags.number >= self.ordinary
         # An ordinary row's unused index must still be one at which the constraint is defined.
-        places = jnp.where(indexed[:, None], tags.index, self._index_set.seeds.index[0])
+        places = jnp.where(indexed[:, None], tags.t, self._index_set.seeds.t[0])
         of_families = jax.vmap(lambda t, k: self._index_set.value(x, t, k))(
             places, jnp.maximum(tags.number - self.ordinary, 0)
         )
@@ -117,20 +117,20 @@ class IndexOracle(Oracle):
     def worst(self, x: Array) -> Tags:
         ordinary = super().worst(x)
         found = local_maxima(self._index_set, x) if self._levels is None else self._first_violated(x, self._levels)
-        unused = jnp.zeros((len(ordinary.number), found.index.shape[1]), x.dtype)
+        unused = jnp.zeros((len(ordinary.number), found.t.shape[1]), x.dtype)
         return Tags(
-            jnp.concatenate([ordinary.number, self.ordinary + found.number]), jnp.concatenate([unused, found.index])
+            jnp.concatenate([ordinary.number, self.ordinary + found.number]), jnp.concatenate([unused, found.t])
         )
 
     def _first_violated(self, x: Array, levels: int) -> Tags:
         index_set = self._index_set
-        places = jnp.concatenate([index_set.place(dyadic_grid(len(index_set.lower), levels)), index_set.seeds.index])
+        places = jnp.concatenate([index_set.place(dyadic_grid(len(index_set.lower), levels)), index_set.seeds.t])
         first = la.argmax((jax.vmap(lambda t: index_set.constraint(x, t))(places) > 0).ravel())[None]
         return Tags(first % index_set.constraint.size, places[first // index_set.constraint.size])
 
 
 def prove_violation(problem: Problem, x: Array, wanted: Array) -> tuple[Array, Array, Tags]:
-    """By branch and bound on the index: a bound on the constraint over the whole set, the worst value seen, and where."""
+    """By branch and bound: a bound on the constraint over the whole set, the worst value seen, and where."""
     index_set: IndexSet = problem.parts["index_set"]
     lower, nothing = index_set.lower, trace(lambda t: t[:0], index_set.lower)
     tol = problem.tol.absolute(problem.tol.feas_tol / 4, jnp.where(wanted, _MOST_NODES, 0))

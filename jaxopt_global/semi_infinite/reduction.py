@@ -23,12 +23,12 @@ class Peaks(NamedTuple):
 
 def find_peaks(index_set: IndexSet, x: Array) -> Peaks:
     tags = local_maxima(index_set, x, climbs=3)
-    slope, inverse = jax.vmap(lambda t, k: ascent_matrix(index_set, x, t, k))(tags.index, tags.number)
+    slope, inverse = jax.vmap(lambda t, k: ascent_matrix(index_set, x, t, k))(tags.t, tags.number)
     # A climb that stopped short of a peak gives a plain constraint at a fixed index.
     arrived = (jnp.abs(la.total(inverse * slope[:, None], 2)) <= 1e-3 * (index_set.upper - index_set.lower)).all(1)
     inverse = jnp.where(arrived[:, None, None], inverse, 0)
-    side = (tags.index >= index_set.upper).astype(jnp.int32) - (tags.index <= index_set.lower)
-    close = (jnp.abs(tags.index[:, None] - tags.index) <= 1e-4 * (index_set.upper - index_set.lower)).all(2)
+    side = (tags.t >= index_set.upper).astype(jnp.int32) - (tags.t <= index_set.lower)
+    close = (jnp.abs(tags.t[:, None] - tags.t) <= 1e-4 * (index_set.upper - index_set.lower)).all(2)
     return Peaks(tags, inverse, side, ~jnp.tril(close & (tags.number[:, None] == tags.number), -1).any(1))
 
 
@@ -38,9 +38,9 @@ def reduced(problem: Problem, peaks: Peaks) -> Problem:
 
     def height(x: Array, peak: Peaks) -> Array:
         family, moves = peak.tags.number, la.diagonal(peak.inverse) > 0
-        t = jnp.where(peak.side > 0, index_set.upper, jnp.where(peak.side < 0, index_set.lower, peak.tags.index))
+        t = jnp.where(peak.side > 0, index_set.upper, jnp.where(peak.side < 0, index_set.lower, peak.tags.t))
         # At an end of the set the slope may be infinite, and it is not needed there.
-        inside = jnp.where(moves.any(), t, index_set.seeds.index[0])
+        inside = jnp.where(moves.any(), t, index_set.seeds.t[0])
         slope = jnp.where(moves, jax.grad(index_set.value, 1)(x, inside, family), 0)
         return jnp.where(
             peak.distinct, index_set.value(x, t, family) + la.total(slope * la.matvec(peak.inverse, slope)) / 2, -1

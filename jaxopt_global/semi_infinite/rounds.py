@@ -1,4 +1,4 @@
-"""Runs a cutting method in rounds, each ended by a proof of feasibility on the whole index set or by a counterexample."""
+"""Runs a cutting method in rounds, each ended by a proof of feasibility for every index or by a counterexample."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -78,14 +78,18 @@ class Rounds(Solver):
         found, peaks = la.repeat(2, refine, (state.found._replace(x=inner.x), state.peaks))
         proved, seen, place = prove_violation(problem, found.x, wanted)
         found = found._replace(violation=jnp.where(wanted, jnp.maximum(problem.violation(found.x), proved), jnp.inf))
-        again = wanted & (found.violation > tol.feas_tol) & (seen > tol.feas_tol / 2) & (state.rounds < _MOST_ROUNDS)
+        value = jnp.where(found.violation <= tol.feas_tol, found.value, jnp.inf)
+        # A peak that the cuts missed either refutes the point, or made Newton's method give up some of its value.
+        missed = jnp.where(value < jnp.inf, value - bound > tol.allowed_gap(value), seen > tol.feas_tol / 2)
+        again = wanted & missed & (inner.bound >= tol.cutoff(inner.value)) & (state.rounds < _MOST_ROUNDS)
+        found, peaks = choose(state.value < value, (state.found, state.peaks), (found, peaks))
         steps = state.steps + jnp.maximum(inner.steps, 1)
         stopped = jnp.where((inner.status == RUNNING) & (steps < tol.max_steps), Status.PRECISION, inner.status)
         # The first seed stays, as a place where the constraint is known to be defined.
         slot = 1 + state.rounds % (len(state.seeds.number) - 1)
         return _State(
             x=found.x,
-            value=jnp.where(found.violation <= tol.feas_tol, found.value, jnp.inf),
+            value=jnp.minimum(state.value, value),
             bound=bound,
             status=jnp.where(again, RUNNING.value, stopped),
             steps=steps,

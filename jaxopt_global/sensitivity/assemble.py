@@ -27,8 +27,8 @@ def assemble(
     shape: Callable[[Array], Any],
 ) -> Solution:
     """`verdict` is the bound, the gap and the status. `shape` turns a vector into the user's variables."""
-    z = optimum.z
+    z, (bound, gap, status) = optimum.z, verdict
     multipliers = Multipliers(
         ineq=ineq, eq=eq, lower=shape(jnp.where(z < 0, -z, 0)), upper=shape(jnp.where(z > 0, z, 0))
     )
-    return Solution(shape(optimum.x), optimum.value, *verdict, multipliers, stats)
+    return Solution(shape(optimum.x), optimum.value, bound, gap, status, multipliers, stats)

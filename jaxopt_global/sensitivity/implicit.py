@@ -52,14 +52,14 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     leaves, tree = jax.tree.flatten(problem)
     moving = {
         k: dot
-        for k, dot in enumerate(tree.flatten_up_to(tangents[0]))
+        for k, dot in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(dot, SymbolicZero) and is_float(leaves[k])
     }
     data, dots = [gated(leaves[k]) for k in moving], [jnp.where(usable, dot, 0) for dot in moving.values()]
     x, y, free = gated(result.x) + nudge, jnp.where(active.rows, gated(result.y), 0), active.side == 0
 
     def rebuilt(data: list[Array]) -> Any:
-        return tree.unflatten((dict(enumerate(leaves)) | dict(zip(moving, data))).values())
+        return jax.tree.unflatten(tree, (dict(enumerate(leaves)) | dict(zip(moving, data))).values())
 
     def held(data: list[Array]) -> Array:
         """How the variables at their bounds follow those bounds."""

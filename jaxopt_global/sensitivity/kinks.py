@@ -95,7 +95,8 @@ def _on_branches(
     problem: Problem, x: Array, branches: Sequence[Array], bumps: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """The objective, the constraints and every switch. `bumps` are added to the kinks' results."""
-    remaining, switches = iter(branches), []
+    remaining = iter(branches)
+    switches: list[Array] = []
 
     def follow(eqn: JaxprEqn, operands: list[Array]) -> Array:
         taken, first, axes = next(remaining), operands[0], eqn.params.get("axes", ())
@@ -144,7 +145,7 @@ def _run(closed: Any, operands: list[Any], varying: list[bool], at_kink: Callabl
     moving = {var for var, varies in zip(jaxpr.invars, varying) if varies}
 
     def read(atom: Any) -> Any:
-        return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        return jnp.asarray(atom.val, compat.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
         inputs = [read(atom) for atom in eqn.invars]

@@ -85,7 +85,7 @@ def sweep(
                 store.save(rows, found)
         report(done := done + sum(rows.stop - rows.start for rows in turn), total)
     devices.share(list(results.values()), finished)
-    solved = jax.tree.structure(shapes).unflatten([jnp.asarray(results.pop(name)) for name in list(results)])
+    solved = jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(results.pop(name)) for name in list(results)])
     if shown is True and isinstance(solved, Solution):
         print(count_statuses(solved.status), file=sys.stderr)
     return solved
@@ -119,7 +119,7 @@ def _traced(solve: Callable[[Any], Any], leaves: list[Any], tree: Any) -> tuple[
     shapes = []
 
     def flat(*row: Any) -> Any:
-        result = jax.tree.map(jnp.asarray, solve(tree.unflatten(row)))
+        result = jax.tree.map(jnp.asarray, solve(jax.tree.unflatten(tree, row)))
         shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), result))
         return jax.tree.leaves(result)
 

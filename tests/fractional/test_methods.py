@@ -7,7 +7,7 @@ import jaxopt_global as jg
 from tests.support import assert_proved, grid, lanes, names, stacked
 
 INF = np.inf
-# Rows of slopes and a constant: numerators, denominators, one constraint; then the upper bounds, the start, the optimum.
+# Rows of slopes and a constant: numerators, denominators, one constraint; then upper bounds, start and optimum.
 AFFINE = {
     "nonconcave F": ([[2, 0, 0], [-1, 0, 0]], [[0, 0, 2], [0, 0, 1]], [0, 0, 0], [1, 0], [1, 0], 0),
     "absolute": ([[-3, 2, 0], [1, 0, 0]], [[4, 1, 0], [3, 1, 0]], [-1, -1, 1], [2, 4], [1, 1], 3 * 3**0.5 - 5),

@@ -166,3 +166,11 @@ def test_float32_with_shared_matrices_and_a_warm_start():
     assert cold.x.dtype == np.float32 and set(names(cold) + names(warm)) == {"OPTIMAL"}
     np.testing.assert_allclose(warm.x, cold.x, atol=1e-4)
     assert warm.stats["steps"].max() == 1 < cold.stats["steps"].mean()
+
+
+def test_a_stationary_point_of_an_indefinite_form_is_never_certified():
+    def solve(P):
+        return jg.solve_qp(P, [0, 0], lb=-1, ub=1, solver=jg.DualActiveSet())
+
+    found = jax.vmap(solve)(np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]]]))
+    assert names(found) == ["NOT_CONVEX", "PRECISION"] and (found.bound == -INF).all()

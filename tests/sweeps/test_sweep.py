@@ -66,7 +66,8 @@ def resumed(folder, solve=cheap, params=PARAMS, chunk_size=3):
 def test_a_real_kill_loses_no_finished_chunk(tmp_path):
     code = (
         "from tests.sweeps.test_sweep import nearest, PARAMS\n"
-        "jg.sweep(nearest, PARAMS, chunk_size=4, checkpoint=sys.argv[1], progress=lambda done, _: done == 8 and os.kill(os.getpid(), 9))"
+        "jg.sweep(nearest, PARAMS, chunk_size=4, checkpoint=sys.argv[1], "
+        "progress=lambda done, _: done == 8 and os.kill(os.getpid(), 9))"
     )
     with run(code, tmp_path) as process:
         assert process.wait() == -9
@@ -115,7 +116,8 @@ def test_two_hosts_with_two_devices_each(tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     code = (
-        "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method='deactivate')\n"
+        "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), "
+        "coordinator_bind_address=sys.argv[1], cluster_detection_method='deactivate')\n"
         "from tests.sweeps.test_sweep import nearest, PARAMS\n"
         "print(jg.sweep(nearest, PARAMS, chunk_size=3, checkpoint=sys.argv[3]).x[:, 0].tolist())"
     )
