@@ -1,8 +1,18 @@
-"""The suite spends its time compiling, so it turns LLVM's optimiser off. Tests of rounding turn it back on."""
+"""The suite spends its time compiling, so it turns the slowest optimisers off. Tests of rounding turn LLVM's on."""
 
+import gc
+import importlib.metadata
 import os
 
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+QUICK_COMPILATION = [
+    "--xla_backend_optimization_level=0",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops,"
+    "reshape-mover,hlo-verifier",
+]
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions lack this flag, and abort on it
+    QUICK_COMPILATION.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and few cycles
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

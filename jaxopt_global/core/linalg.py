@@ -69,13 +69,13 @@ def finite_or(values: Array, fallback: Any) -> Array:
     return jnp.where(jnp.isfinite(values), values, fallback)
 
 
-def ratio(top: Any, bottom: Array, where: Array, otherwise: Any = jnp.inf) -> Array:
+def ratio(top: Any, bottom: Array, where: Any, otherwise: Any = jnp.inf) -> Array:
     """`top / bottom` in the places marked, and `otherwise` elsewhere."""
     return jnp.where(where, top / jnp.where(where, bottom, 1), otherwise)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    return total(matrix * vector, 1) if matrix.shape[1] <= 32 else matmul(matrix, vector)
+    return total(matrix * vector, 1) if matrix.shape[1] < 8 else matmul(matrix, vector)
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
@@ -113,15 +113,15 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def sweep(matrix: Array, k: Any, sign: Any = 1) -> Array:
+def sweep(matrix: Array, k: Any, sign: Any = 1, wanted: Any = True) -> Array:
     """Goodnight's (1979) symmetric pivot on entry (k, k); `sign=-1` undoes it.
 
     After sweeping a set S, block (S, S) holds minus its inverse and the unswept block its Schur complement.
     """
-    row, here = at(matrix, k), one_hot(k, len(matrix))
+    row, here = at(matrix, k), one_hot(k, len(matrix)) & wanted
     left = jnp.where(here, -sign, row)
-    left, right = stored((left, left * (1 / at(row, k))))
-    return jnp.where(here[:, None] | here, 0, matrix) - left[:, None] * right
+    left, right, kept = stored((left, left * ratio(1, at(row, k), wanted, 0), (~here).astype(matrix.dtype)))
+    return matrix * (kept[:, None] * kept) - left[:, None] * right
 
 
 def sweep_where(matrix: Array, threshold: Array, sign: int = 0) -> tuple[Array, Array]:

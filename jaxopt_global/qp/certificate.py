@@ -1,13 +1,12 @@
 """Checks on the original data, which turn any method's point, multipliers or ray into a proved statement."""
 
-import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.linalg import diagonal, every, largest, magnitude, matvec, ratio, times, total, vecmat
-from jaxopt_global.core.records import choose
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import by_precision, epsilon
 from jaxopt_global.qp.problem import QP, QPState, reported
@@ -43,22 +42,24 @@ def boxed_bound(problem: QP, y: Array) -> tuple[Array, Array, Array]:
     return jnp.where(bound == bound, bound, -jnp.inf), least, most
 
 
-def dual_bound(problem: QP, x: Array, y: Array) -> Array:
+def dual_bound(problem: QP, x: Array, y: Array, objective: Any = True) -> Array:
     """The Lagrangian's tangent at `x`, minimised over the box: a bound for any `x` and `y`, if `P` is semidefinite.
 
     Floating point cannot make a reduced cost exactly zero. One at rounding level counts as zero towards a far or
-    infinite side, so there the bound is exact for a `q` changed by that much.
+    infinite side, so there the bound is exact for a `q` changed by that much. Without the `objective`,
+    a positive bound proves the problem infeasible.
     """
     n, absolute = problem.size, jnp.abs(problem.rows)
-    (y, side), curved = stored((_usable(problem, y), problem.curve(x)))
+    q, curving = jnp.where(objective, problem.q, 0), jnp.where(objective, x, 0)
+    (y, side), curved = stored((_usable(problem, y), problem.curve(curving)))
     lengths = largest(absolute, 1)
-    size = jnp.abs(problem.q) + vecmat(jnp.abs(y), absolute)
+    size = jnp.abs(q) + vecmat(jnp.abs(y), absolute)
     # Errors in x and y are relative to their largest entries.
     spill = vecmat(ratio(magnitude(y * lengths), lengths, (y != 0) & (lengths > 0), 0), absolute)
     if problem.P is not None:
         root = jnp.sqrt(jnp.abs(diagonal(problem.P)))
-        size, spill = size + vecmat(jnp.abs(x), jnp.abs(problem.P)), spill + root * magnitude(root * x)
-    cost, size, spill = stored((curved + problem.q + vecmat(y, problem.rows), size, spill))
+        size, spill = size + vecmat(jnp.abs(curving), jnp.abs(problem.P)), spill + root * magnitude(root * curving)
+    cost, size, spill = stored((curved + q + vecmat(y, problem.rows), size, spill))
     reach = jnp.where(cost > 0, x - problem.low[:n], problem.high[:n] - x)
     noise = jnp.abs(cost) <= _rounding_share(problem) * (size + spill / 100)
     reach = jnp.where(noise & (reach > by_precision(x, 1e3, 10) * (1 + jnp.abs(x))), jnp.abs(x), reach)
@@ -93,11 +94,11 @@ def verified(problem: QP, state: QPState) -> QPState:
     x, claim = stored(problem.clip(state.x)), state.status
     feasible, farkas = is_feasible(problem, x), claim == Status.INFEASIBLE
     # Farkas' certificate is a positive bound on the problem without its objective.
-    bare = dataclasses.replace(problem, P=None if problem.P is None else problem.P * 0, q=problem.q * 0)
-    bound = dual_bound(choose(farkas, bare, problem), x, state.y)
-    unproved = (farkas & ~(bound > 0)) | (
-        (claim == Status.UNBOUNDED) & ~(feasible & is_descent_ray(problem, state.ray))
+    bound = dual_bound(problem, x, state.y, objective=~farkas)
+    descends = lax.cond(
+        feasible & (claim == Status.UNBOUNDED), lambda: is_descent_ray(problem, state.ray), lambda: False
     )
+    unproved = (farkas & ~(bound > 0)) | ((claim == Status.UNBOUNDED) & ~descends)
     never = ~every((problem.low < jnp.inf) & (problem.high > -jnp.inf))
     status = first_status(
         (problem.is_invalid(), Status.INVALID), (never, Status.INFEASIBLE), (unproved, Status.PRECISION), default=claim

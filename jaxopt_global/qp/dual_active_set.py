@@ -121,7 +121,7 @@ class DualActiveSet(QPMethod):
         moved = la.one_hot(k, size) & ~(solved | stuck)
         return dataclasses.replace(
             state,
-            table=lax.cond(solved | stuck, lambda t: t, lambda t: la.sweep(t, k, jnp.where(adds, 1, -1)), state.table),
+            table=la.sweep(state.table, k, jnp.where(adds, 1, -1), wanted=~(solved | stuck)),
             levels=state.levels + length * jnp.where(active, 0, change),
             weights=jnp.where(stuck, direction, jnp.where(moved & ~adds, 0, state.weights + length * direction)),
             side=jnp.where(moved, jnp.where(adds, sign, 0), state.side),

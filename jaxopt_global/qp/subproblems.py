@@ -1,7 +1,5 @@
 """The light forms in which other methods call the LP and QP kernels."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,5 +25,5 @@ def solve_roughly(problem: QP) -> QPState:
 def _solve_safely(lp: QP) -> tuple[Array, Array, Array]:
     found = DualSimplex().unchecked(lp)
     empty = found.status == Status.INFEASIBLE
-    bound = dual_bound(dataclasses.replace(lp, q=jnp.where(empty, 0, lp.q)), lp.clip(found.x), found.y)
+    bound = dual_bound(lp, lp.clip(found.x), found.y, objective=~empty)
     return jnp.where(empty, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound), found.x, found.y

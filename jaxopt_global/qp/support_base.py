@@ -22,6 +22,7 @@ from jaxopt_global.qp.method import QPMethod
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp
 
 _REFACTOR_EVERY = 40  # exchanges
+_LOPSIDED = 64  # an entry of the equilibrated dictionary
 
 
 @record
@@ -127,6 +128,9 @@ class SupportBase(QPMethod):
         estimate = la.total(la.times(significant, at.z[:n] - jnp.where(at.costs > 0, at.low[:n], at.high[:n])))
         solved = estimate <= jnp.where(at.curved, GAP_SHARE / 2 * qp.tol.allowed_gap(qp.objective(x)), 0)
         move = stored(self.move(at))
+        if qp.P is not None:
+            lopsided, swap = _balancing_move(at)
+            move, solved = stored((choose(lopsided, swap, move), solved & ~lopsided))
         endless = ~move.complete & ~(move.length < jnp.inf)
         status = first_status(
             (solved & at.curved, Status.OPTIMAL),
@@ -194,6 +198,20 @@ def _price(qp: QP, d: Dictionary, state: SupportState) -> tuple[Pricing, Array, 
     return at, x, d.multipliers(jnp.where(pressing | (jnp.abs(costs) > at.noise), costs, 0)) + violation
 
 
+def _balancing_move(at: Pricing) -> tuple[Array, Move]:
+    """Whether a basic entry should trade places with one of S, and that move, which leaves the point alone.
+
+    Basic entries inside their bounds and those of S are interchangeable, and a large entry of the dictionary between
+    two of them costs digits in the multipliers. The swap multiplies the basis' determinant by it, so it cannot cycle.
+    """
+    n, inside = len(at.costs), (at.z > at.low) & (at.z < at.high)
+    sizes = stored(la.largest(jnp.where(at.support, jnp.abs(at.dictionary.table), 0), 1))
+    sizes = jnp.where(inside, jnp.pad(sizes, (n, 0)), 0)
+    event, never = la.argmax(sizes), jnp.zeros((), bool)
+    still = jnp.zeros_like(at.z)
+    return la.largest(sizes) > _LOPSIDED, Move(still, still[0], event, never, never, event, at.side)
+
+
 def _feasibility(z: Array) -> float:
     return by_precision(z, 1e-12, 2e-6)
 
@@ -219,9 +237,9 @@ def _advance(state: SupportState, at: Pricing, move: Move) -> SupportState:
     from_support = jnp.where(at.support & (size > pivot_floor(at, size)), size, 0)
     column = stored(jnp.where(la.largest(from_support) > 0, la.argmax(from_support), move.entering))
     swaps = (move.event >= n) & ~move.complete
-    support = jnp.where(here[:n], ~move.blocked, at.support) & ~(swaps & la.one_hot(column, n))
-    levels, in_support, side = stored(tuple(map(d.by_entry, (z, jnp.pad(support, (0, len(z) - n)), side))))
-    qp = at.problem
+    support = jnp.where(here, ~move.blocked, jnp.pad(at.support & ~(swaps & la.one_hot(column, n)), (0, len(z) - n)))
+    levels, in_support, side = stored(tuple(map(d.by_entry, (z, support, side))))
+    qp, moved = at.problem, move.length * la.magnitude(move.direction) > _feasibility(z) * la.magnitude(z)
     return dataclasses.replace(
         state,
         dictionary=lax.cond(swaps, lambda d: d.exchange(row, column), lambda d: d, d),
@@ -229,9 +247,7 @@ def _advance(state: SupportState, at: Pricing, move: Move) -> SupportState:
         in_support=in_support,
         side=side,
         exchanges=state.exchanges + swaps,
-        stalls=jnp.where(
-            move.length * la.magnitude(move.direction) > _feasibility(z) * la.magnitude(z), 0, state.stalls + 1
-        ),
+        stalls=jnp.where(moved, 0, state.stalls + (move.blocked | ~swaps)),
     )
 
 

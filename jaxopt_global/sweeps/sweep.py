@@ -85,7 +85,9 @@ def sweep(
                 store.save(rows, found)
         report(done := done + sum(rows.stop - rows.start for rows in turn), total)
     devices.share(list(results.values()), finished)
-    solved = jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(results.pop(name)) for name in list(results)])
+    solved = jax.tree.unflatten(
+        jax.tree.structure(shapes), [jax.device_put(results.pop(name)) for name in list(results)]
+    )
     if shown is True and isinstance(solved, Solution):
         print(count_statuses(solved.status), file=sys.stderr)
     return solved

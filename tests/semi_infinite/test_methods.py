@@ -80,7 +80,8 @@ def test_the_dyadic_search_reproduces_the_printed_run(monkeypatch):
     while state.radius > 1e-10:
         state, steps = step(problem, state), steps + 1
     assert state.value == pytest.approx(3.2211002, abs=1e-7)  # which is infeasible between the grid's points
-    assert steps == pytest.approx(160, abs=3) and state.cuts.live.sum() <= 5
+    # The printed run took 160 steps; a centre need not be unique, so the count depends on the LP solver.
+    assert 145 <= steps <= 175 and state.cuts.live.sum() <= 5
 
 
 def test_chebyshev_centres():

@@ -93,4 +93,4 @@ def test_all_qp_data_against_finite_differences():
     for k, part in enumerate(data):
         step = 1e-6 * rng.normal(size=part.shape)
         ahead, behind = (loss((*data[:k], part + sign * step, *data[k + 1 :]))[0] for sign in (1, -1))
-        assert (ahead - behind) / 2 == pytest.approx(np.sum(gradient[k] * step), rel=1e-5, abs=1e-13)
+        assert float(ahead - behind) / 2 == pytest.approx(float(np.sum(gradient[k] * step)), rel=1e-5, abs=1e-13)

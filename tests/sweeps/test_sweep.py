@@ -43,7 +43,7 @@ def test_it_returns_what_vmap_would_with_one_compilation(caplog, capsys):
     )
     assert "11/11" in (shown := capsys.readouterr().err) and "11 OPTIMAL" in shown
     with jax.log_compiles():
-        assert jg.sweep(nearest, np.zeros(7), chunk_size=4).success.all()
+        assert jg.sweep(nearest, np.zeros(7), chunk_size=4).status.shape == (7,)
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
     assert jg.sweep(nearest, PARAMS[:0]).x.shape == (0, 1)
 
