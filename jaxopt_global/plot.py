@@ -75,7 +75,10 @@ def _map(panel: Any, first: np.ndarray, second: np.ndarray, values: np.ndarray) 
 
 
 def convergence(solve: Callable[[Any], Solution], steps: Sequence[int] | None = None) -> Any:
-    """A matplotlib figure of value, bound and gap against steps. `solve(max_steps)` solves one problem."""
+    """A matplotlib figure of value, bound and gap against steps.
+
+    `solve(max_steps)` solves one problem. Each point is a run of its own, so the value need not fall at every one.
+    """
     solve = jax.jit(solve)
     runs: list[Solution] = []
     for limit in np.unique(np.geomspace(1, 10**6, 60).astype(int)) if steps is None else steps:

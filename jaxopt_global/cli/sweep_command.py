@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import os
 import sys
 import time
 from typing import Any
@@ -53,7 +54,8 @@ def run(options: argparse.Namespace) -> bool:
     )
     if jax.process_index() == 0:
         write_results(output, columns, solutions)
-        print(f"{count_statuses(solutions.status)} in {time.perf_counter() - start:.1f} s; wrote {output}")
+        seconds = time.perf_counter() - start
+        print(f"{count_statuses(solutions.status)} in {seconds:.1f} s; wrote {os.path.normpath(output)}")
         for code in np.unique(np.asarray(solutions.status)[~np.asarray(solutions.success)]):
             print(f"{Status(code).name}: {Status(code).message}", file=sys.stderr)
         if picture:

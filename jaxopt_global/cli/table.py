@@ -81,7 +81,7 @@ def _decode(path: Path, encoding: str | None) -> str:
     marked = next(
         (name for mark, name in _MARKS if raw.startswith(mark)), "utf-8" if raw.startswith(codecs.BOM_UTF8) else None
     )
-    if marked is None and encoding is None and b"\0" in raw[:200]:
+    if marked is None and encoding is None and raw[:200].count(0) > len(raw[:200]) // 8:
         marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
     try:
         return raw.decode(marked or encoding or "utf-8").lstrip("\ufeff").rstrip("\x1a\0")

@@ -47,6 +47,10 @@ def test_bad_cells_are_located(tmp_path, content, message):
         read(tmp_path, content)
 
 
+def test_a_stray_nul_is_not_taken_for_utf_16(tmp_path):
+    assert read(tmp_path, CLEAN.replace("x,", "x\0y,"))["a"] == [1.5, 1250.25]
+
+
 def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(tmp_path, "a;b\n1,234;5\n", decimal=",")["a"] == [1.234]
     assert read(tmp_path, CLEAN.encode("cp1252"), encoding="cp1252")["name"][0] == "été"
