@@ -65,7 +65,7 @@ def equality_direction(at: Local, held: Array, y: Array) -> Direction:
         n, gradient = len(at.x), la.finite_or(at.gradient, 0)
         if len(y):
             free = ~held_at_bounds(at, at.gradient + la.vecmat(y, at.jacobian))
-            factors = la.kkt_inverse(at.hessian, at.jacobian, free, held)
+            factors = la.kkt_factors(at.hessian, at.jacobian, free, held)
             both = stored(-la.kkt_solve(factors, at.jacobian, gradient, jnp.where(held, at.residuals, 0)))
         else:
             free = ~held_at_bounds(at, at.gradient)

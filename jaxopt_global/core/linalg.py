@@ -6,7 +6,7 @@ The reductions carry their own combiners: XLA hands the standard ones to a libra
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -161,31 +161,39 @@ def gram(rows: Array) -> Array:
     return repeat(len(rows), lambda k, g: g + at(rows, k)[:, None] * at(rows, k), jnp.zeros((size, size), rows.dtype))
 
 
-def kkt_inverse(hessian: Array, rows: Array, free: Array, active: Array) -> tuple[Array, Array]:
+class KKTFactors(NamedTuple):
+    stiff: Array  # a generalised inverse of `hessian + rows.T @ diag(weights) @ rows`
+    schur: Array  # and one of `rows @ stiff @ rows.T`
+    weights: Array  # they make the first matrix invertible, and do not change the solution
+
+
+def kkt_factors(hessian: Array, rows: Array, free: Array, active: Array) -> KKTFactors:
     """What `kkt_solve` needs for `[[hessian, rows.T], [rows, 0]]`, on the `free` variables and the `active` rows.
 
-    That is a generalised inverse with `rows.T @ diag(weights) @ rows` added to the first block, which makes it
-    invertible, and the weights. A row that depends on earlier ones is left out, as is a variable without effect.
+    A row that depends on earlier ones is left out, as is a variable without effect.
     """
-    n, m = len(hessian), len(rows)
-    hessian, rows = jnp.where(free[:, None] & free, hessian, 0), jnp.where(active[:, None] & free, rows, 0)
+    hessian, rows = stored((jnp.where(free[:, None] & free, hessian, 0), jnp.where(active[:, None] & free, rows, 0)))
     lengths, scale = total(rows * rows, 1), magnitude(hessian)
     weights = stored(ratio(jnp.where(scale > 0, scale, 1) * math.pi, lengths, lengths > 0, 0))
     stiff = hessian + gram(stored(rows * jnp.sqrt(weights)[:, None]))
-    matrix = jnp.block([[stiff, rows.T], [rows, jnp.zeros((m, m), rows.dtype)]])
-    size = jnp.pad(jnp.abs(diagonal(stiff)) + jnp.abs(diagonal(hessian)), (0, m), constant_values=jnp.inf)
-    matrix, swept = sweep_where(matrix, dependence(matrix) * size)
-    if m:
-        size = jnp.where(jnp.arange(n + m) < n, jnp.inf, jnp.abs(diagonal(matrix)))
-        matrix, rows_swept = sweep_where(matrix, dependence(matrix) * size)
-        swept |= rows_swept
-    return swept_inverse(matrix, swept), weights
+    size = jnp.abs(diagonal(stiff)) + jnp.abs(diagonal(hessian))
+    stiff, columns = stored((swept_inverse(*sweep_where(stiff, dependence(stiff) * size)), rows.T))
+
+    def fill(k: Array, schur: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(schur, vecmat(stored(vecmat(at(rows, k), stiff)), columns), k, 0)
+
+    schur = repeat(len(rows), fill, jnp.zeros((len(rows), len(rows)), rows.dtype))
+    if len(rows):
+        schur = swept_inverse(*sweep_where(schur, dependence(schur) * jnp.abs(diagonal(schur))))
+    return KKTFactors(stiff, schur, weights)
 
 
-def kkt_solve(factors: tuple[Array, Array], rows: Array, force: Array, shift: Array) -> Array:
+def kkt_solve(factors: KKTFactors, rows: Array, force: Array, shift: Array) -> Array:
     """The variables' part of the solution, then the rows'. `shift` must be finite."""
-    inverse, weights = factors
-    return matmul(stored(jnp.concatenate([force + matmul(weights * shift, rows), shift])), inverse)
+    stiff, schur, weights = factors
+    force = stored(force + matmul(weights * shift, rows))
+    y = stored(matmul(stored(matmul(rows, stored(matmul(force, stiff))) - shift), schur))
+    return jnp.concatenate([matmul(stored(force - matmul(y, rows)), stiff), y])
 
 
 def is_semidefinite(matrix: Array) -> Array:

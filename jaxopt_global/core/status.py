@@ -1,6 +1,7 @@
 """How a solve ended."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +20,12 @@ class Status(enum.IntEnum):
     PRECISION = 6
     NOT_CONVEX = 7
     INVALID = 8
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Takes a solution's `status` as it is, which Python 3.13 would refuse as unhashable."""
+        scalar = getattr(value, "shape", None) == ()
+        return cls(value.item()) if scalar else None
 
     @property
     def message(self) -> str:

@@ -11,7 +11,7 @@ from jaxopt_global.enclosure.regularity import undefined
 
 _AS_THEY_ARE = "exp expm1 log1p sqrt tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc logistic floor"
 _LOG_2 = Fraction("0.693147180559945309417232121458176568")
-_HALF_PI = Fraction("1.57079632679489661923132169163975144")
+_PI = Fraction("3.14159265358979323846264338327950288")
 
 
 def pairwise(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
@@ -124,7 +124,7 @@ def _round(a: Node, **_: Any) -> Node:
 
 
 def _angle(y: Node, x: Node) -> Node:
-    upright = y.apply("less", 0.0).choose(-_HALF_PI, _HALF_PI) - (x / y).apply("atan")
+    upright = y.apply("less", 0.0).choose(-_PI / 2, _PI / 2) - (x / y).apply("atan")
     return absolute(y).apply("less", x).choose((y / x).apply("atan"), upright)
 
 
@@ -158,7 +158,17 @@ def elementwise_rules(graph: Graph) -> dict[str, Callable[..., Node]]:
         "exp2": lambda a: (a * _LOG_2).apply("exp"),
         "log": _log,
         "log2": lambda a: a.apply("log") / _LOG_2,
+        "exp2m1": lambda a: (a * _LOG_2).apply("expm1"),
+        "log2p1": lambda a: a.apply("log1p") / _LOG_2,
         "one_minus_square": lambda a: 1 - a**2,
+        "fma": lambda a, b, c: a * b + c,
+        "fmuladd": lambda a, b, c: a * b + c,
+        "polynomial": lambda x, *rising: functools.reduce(lambda value, c: value * x + c, reversed(rising)),
+        "sinpi": lambda a: (a * _PI).apply("wave", consts=(0.0,)),
+        "cospi": lambda a: (a * _PI).apply("wave", consts=(0.5,)),
+        "tanpi": lambda a: (a * _PI).apply("tan"),
+        **{f"{name}pi": lambda a, name=name: a.apply(name) / _PI for name in ("asin", "acos", "atan")},
+        "atan2pi": lambda y, x: _angle(y, x) / _PI,
         "sin": lambda a: a.apply("wave", consts=(0.0,)),
         "cos": lambda a: a.apply("wave", consts=(0.5,)),
         "atan2": _angle,

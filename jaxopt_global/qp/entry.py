@@ -33,6 +33,10 @@ class _Data(NamedTuple):
     lower: Array
     upper: Array
 
+    def matrices(self) -> tuple[Array, Array]:
+        hessian = jnp.zeros(2 * self.q.shape, self.q.dtype) if self.P is None else (self.P + self.P.T) / 2
+        return hessian, jnp.concatenate([self.G, self.A])
+
 
 def solve_qp(
     P: Any,

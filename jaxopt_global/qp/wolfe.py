@@ -126,7 +126,7 @@ class Wolfe(QPMethod):
         at_high = (z >= qp.high - slack) | (state.y > 0)
         active, target = at_high | (z <= qp.low + slack) | (state.y < 0), jnp.where(at_high, qp.high, qp.low)
         pushing = active[n:] & ((state.y[n:] != 0) | (qp.low[n:] == qp.high[n:]))
-        factors = la.kkt_inverse(jnp.zeros((n, n), z.dtype) if qp.P is None else qp.P, qp.rows, ~active[:n], pushing)
+        factors = la.kkt_factors(jnp.zeros((n, n), z.dtype) if qp.P is None else qp.P, qp.rows, ~active[:n], pushing)
 
         def refine(_: Array, point: Array) -> Array:
             gradient = qp.curve(point[:n]) + qp.q + la.vecmat(point[n:], qp.rows)

@@ -18,6 +18,7 @@ from jaxopt_global.core.records import detach, is_float
 from jaxopt_global.core.tolerances import epsilon
 
 # model(problem, x) is the objective and the constraints' residuals. The problem also has `lower` and `upper`.
+# A quadratic one may save autodiff's work with `matrices()`: its Hessian and the residuals' Jacobian.
 Model = Callable[[Any, Array], tuple[Array, Array]]
 
 
@@ -74,7 +75,8 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
 
     held_dot = jax.jvp(held, (data,), (dots,))[1]
     value_dot = jax.jvp(lambda *a: lagrangian(*a)[0], (data, x), (dots, held_dot))[1]
-    hessian, rows = (la.finite_or(a, 0) for a in jax.jacfwd(conditions, 1)(data, x))
+    hessian, rows = rebuilt(data).matrices() if hasattr(problem, "matrices") else jax.jacfwd(conditions, 1)(data, x)
+    hessian, rows = la.finite_or(hessian, 0), la.finite_or(rows, 0)
     force, shift = jax.jvp(conditions, (data, x), (dots, held_dot))[1]
     x_dot, y_dot = _solve_kkt(hessian, rows, free, active.rows, jnp.where(free, force, 0), shift)
     z_dot = jnp.where(free, 0, -(force + la.matmul(hessian, x_dot) + la.matmul(y_dot, rows)))
@@ -114,20 +116,24 @@ def _solve_kkt(
         chosen = jnp.argsort(~active, stable=True)[: 2 * n + 2]
         x_dot, y_dot = _solve_kkt(hessian, rows[chosen], free, active[chosen], force, shift[chosen])
         return x_dot, jnp.zeros_like(shift).at[chosen].set(y_dot, unique_indices=True)
-    step = -la.kkt_solve(_inverse(hessian, rows, free, active), rows, force, shift)
+    step = -la.kkt_solve(_factors(hessian, rows, free, active), rows, force, shift)
     return step[:n], step[n:]
 
 
 @jax.custom_jvp
-def _inverse(hessian: Array, rows: Array, free: Array, active: Array) -> tuple[Array, Array]:
-    return kernel(la.kkt_inverse)(hessian, rows, free, active)
+def _factors(hessian: Array, rows: Array, free: Array, active: Array) -> la.KKTFactors:
+    return kernel(la.kkt_factors)(hessian, rows, free, active)
 
 
-@_inverse.defjvp
-def _inverse_tangent(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (inverse, weights), (hessian, rows, _, _) = _inverse(*primals), tangents
-    stiffening = la.matmul(rows.T * weights, primals[1])
-    change = jnp.block(
-        [[hessian + stiffening + stiffening.T, rows.T], [rows, jnp.zeros((len(rows), len(rows)), rows.dtype)]]
-    )
-    return (inverse, weights), (-la.matmul(inverse, la.matmul(change, inverse)), jnp.zeros_like(weights))
+@_factors.defjvp
+def _factors_tangent(primals: Any, tangents: Any) -> tuple[la.KKTFactors, la.KKTFactors]:
+    factors, rows, (hessian_dot, rows_dot, _, _) = _factors(*primals), primals[1], tangents
+    stiff, schur, weights = factors
+
+    def product(*matrices: Array) -> Array:
+        return functools.reduce(la.matmul, matrices)
+
+    stiffening, turning = product(rows_dot.T * weights, rows), product(rows_dot, stiff, rows.T)
+    stiff_dot = -product(stiff, hessian_dot + stiffening + stiffening.T, stiff)
+    schur_dot = -product(schur, product(rows, stiff_dot, rows.T) + turning + turning.T, schur)
+    return factors, la.KKTFactors(stiff_dot, schur_dot, jnp.zeros_like(weights))

@@ -45,10 +45,10 @@ def test_reductions_keep_nan_in_large_arrays():
     assert np.isnan(jax.jit(linalg.largest)(values)) and np.isnan(jax.jit(linalg.smallest)(values))
 
 
-def test_the_kkt_inverse_passes_over_dependent_rows():
+def test_the_kkt_factors_pass_over_dependent_rows():
     rng = np.random.default_rng(0)
     hessian, rows = np.diag([2.0, -1, 0, 3]), np.array([[0, 1, 1, 0], [0, 2, 2, 0], [1.0, 1, -1, 0]])
     matrix = np.block([[hessian, rows.T], [rows, np.zeros((3, 3))]])
     right = matrix @ rng.normal(size=7)
-    factors = jax.jit(linalg.kkt_inverse)(hessian, rows, np.ones(4, bool), np.ones(3, bool))
+    factors = jax.jit(linalg.kkt_factors)(hessian, rows, np.ones(4, bool), np.ones(3, bool))
     np.testing.assert_allclose(matrix @ linalg.kkt_solve(factors, rows, right[:4], right[4:]), right, atol=1e-12)

@@ -9,6 +9,10 @@ from jaxopt_global.core.tolerances import make_tolerances
 INF, NAN = np.inf, np.nan
 
 
+def test_a_status_array_names_its_status():
+    assert Status(jnp.int32(2)) is Status.INFEASIBLE
+
+
 @pytest.mark.parametrize(
     ("value", "bound", "feasible", "stop", "status", "reported_bound"),
     [

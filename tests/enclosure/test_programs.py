@@ -121,3 +121,13 @@ def test_any_operation_may_act_on_data_but_not_on_variables():
     assert jg.enclose(lambda x, p: x * special.gammaln(p), 1, 1, args=(3.0,))[0] == pytest.approx(np.log(2))
     with pytest.raises(NotImplementedError, match="'while'"):
         jg.enclose(lambda x: lax.while_loop(lambda v: v < 9, lambda v: 2 * v, x), 1, 2)
+
+
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="this JAX lacks these operations")
+def test_operations_of_newer_jax():
+    def function(x):
+        unary = "sinpi cospi tanpi asinpi acospi atanpi exp2m1 log2p1".split()
+        return jnp.stack([*(getattr(lax, name)(x[0]) for name in unary), lax.atan2pi(x[0], -x[1]), lax.fmuladd(*x)])
+
+    point = jnp.array([0.3, 0.7, -1.1])
+    np.testing.assert_allclose(jg.enclose(function, point, point), [function(point)] * 2, rtol=1e-12)
