@@ -27,3 +27,8 @@ def test_maros_meszaros_as_given_and_disguised():
         for given in (data, quadratic.disguised(data, len(name))):
             assert_proved(jg.solve_qp(**quadratic.padded(given, 100, 60, 90)), optimum, 1e-5)
     jax.clear_caches()
+
+
+def test_free_variables_on_a_badly_conditioned_first_basis():
+    data, optimum = cases.quadratic_programs()["DPKLO1"]
+    assert_proved(jg.solve_qp(**data, solver=jg.AdaptiveMethod()), optimum, 1e-6)
