@@ -16,7 +16,7 @@ from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported, symmetrise
 
 def is_small(problem: QP) -> bool:
     """Whether to fuse its solve. On larger ones XLA's own threads do better, and compile sooner."""
-    return len(problem.low) <= 200 and problem.size <= 64
+    return len(problem.low) <= 200
 
 
 @dataclasses.dataclass(frozen=True)
