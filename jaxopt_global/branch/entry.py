@@ -45,13 +45,14 @@ def minimize(
     ('OPTIMAL', -1.30084)
     """
     solver = check_solver(solver, "minimize", BranchAndBound())
-    if max_steps is None:
-        max_steps = solver.default_steps if ineq is eq is None else min(solver.default_steps, _MOST_CONSTRAINED_STEPS)
+    max_steps = solver.step_limit(max_steps) if ineq is eq is None else constrained_step_limit(solver, max_steps)
     limits = {"atol": atol, "rtol": rtol, "feas_tol": feas_tol, "max_steps": max_steps}
     return solve(make_problem(fun, lower, upper, args=args, ineq=ineq, eq=eq, x0=x0, **limits), solver)
 
 
-_MOST_CONSTRAINED_STEPS = 400_000  # each of these nodes solves an LP
+def constrained_step_limit(solver: Solver, max_steps: Any) -> Any:
+    """The default is lower where each node solves an LP."""
+    return min(solver.default_steps, 400_000) if max_steps is None else max_steps
 
 
 def make_problem(

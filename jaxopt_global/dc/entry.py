@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_global.branch.branch_and_bound import BranchAndBound
+from jaxopt_global.branch.entry import constrained_step_limit
 from jaxopt_global.convex.finish import finish
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
@@ -15,8 +16,6 @@ from jaxopt_global.core.records import detach
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import Solver, check_solver
 from jaxopt_global.core.status import Status, first_status
-
-_MOST_NODES = 400_000
 
 
 def minimize_concave(
@@ -45,7 +44,9 @@ def minimize_concave(
     """
     solver, tracing = check_solver(solver, "minimize_concave", BranchAndBound()), Tracing(lower, upper, args)
     return _solve(
-        tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps))),
+        tracing.problem(
+            tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, constrained_step_limit(solver, max_steps))
+        ),
         solver,
     )
 
@@ -78,7 +79,9 @@ def minimize_dc(
     halves = tracing.scalar("g", g), tracing.scalar("h", h)
     objective = trace(lambda x: halves[0](x) - halves[1](x), tracing.lower)
     return _solve(
-        tracing.problem(objective, ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps)), halves=halves),
+        tracing.problem(
+            objective, ineq, eq, x0, (atol, rtol, feas_tol, constrained_step_limit(solver, max_steps)), halves=halves
+        ),
         solver,
     )
 
@@ -111,7 +114,7 @@ def minimize_reverse_convex(
     """
     solver, tracing = check_solver(solver, "minimize_reverse_convex", BranchAndBound()), Tracing(lower, upper, args)
     convex = tracing.problem(
-        tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, _limit(solver, max_steps))
+        tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, constrained_step_limit(solver, max_steps))
     )
     outside = tracing.vector("reverse", reverse)
     rows = trace(lambda x: jnp.concatenate([convex.ineq(x), -outside(x)]), tracing.lower)
@@ -120,10 +123,6 @@ def minimize_reverse_convex(
     return dataclasses.replace(
         solution, multipliers=dataclasses.replace(solution.multipliers, ineq=own, reverse=of_reverse)
     )
-
-
-def _limit(solver: Solver, max_steps: Any) -> Any:
-    return min(solver.default_steps, _MOST_NODES) if max_steps is None else max_steps
 
 
 @functools.partial(jax.jit, static_argnames="solver")

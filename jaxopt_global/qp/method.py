@@ -15,7 +15,7 @@ from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported, symmetrise
 
 
 def is_small(problem: QP) -> bool:
-    """Whether to fuse its solve. On larger ones XLA's own threads do better, and compile sooner."""
+    """Whether to fuse its solve, which runs faster but compiles more slowly the larger it is."""
     return len(problem.low) <= 200
 
 
