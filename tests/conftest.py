@@ -30,11 +30,10 @@ def _forget_compiled_programs():
 @pytest.fixture
 def unpolished(monkeypatch):
     """Leaves an algorithm's own point as the answer, so that Newton's method cannot hide its faults."""
-    from jaxopt_global.convex import finish
-    from jaxopt_global.convex.polish import Polished
+    from jaxopt_global.convex import finish, polish
 
-    def as_found(problem, x, *_):
-        y = jax.numpy.zeros(problem.ineq.size + problem.eq.size, x.dtype)
-        return [], y[:0].astype("int32"), y[:0] > 0, Polished(x, problem.objective(x), problem.violation(x), y, 0 * x)
+    def as_found(problem, lowered, state, wanted):
+        x = state.x
+        return polish.unpolished(problem, x)._replace(value=problem.objective(x), violation=problem.violation(x))
 
     monkeypatch.setattr(finish, "_polish", as_found)

@@ -11,7 +11,7 @@ from jaxopt_global.branch.pool import Block, Expansion
 from jaxopt_global.core.compat import fused, stored
 from jaxopt_global.core.function import traced_once
 from jaxopt_global.core.linalg import every, largest, some, times
-from jaxopt_global.enclosure import regularity
+from jaxopt_global.enclosure import points, regularity
 from jaxopt_global.enclosure.derivatives import Differentiator
 from jaxopt_global.enclosure.enclose import lane_width
 from jaxopt_global.enclosure.graph import Node
@@ -22,7 +22,7 @@ _ENOUGH_CONTRACTION = 0.3  # a box with a side that shrank to this share is boun
 
 
 class _Known(NamedTuple):
-    least: Array  # the natural extension's lower end
+    natural: Interval
     outside: Array  # the function is undefined on the whole box
     lipschitz: Array
     smooth: Array
@@ -49,29 +49,39 @@ class BoxExpander:
         flags = [undefined, regularity.rough(graph)(objective), regularity.kinked(graph)(objective)]
         at_centre = graph.substitute([objective, *gradient], dict(zip(variables, centre)))
         outputs = [*flags, objective, *at_centre, *gradient, *calculus.hessian(objective)]
-        self._enclosures = Tape([*variables, *centre, *data], outputs)
-        # At the edge of a domain, only plain arithmetic can tell whether the user's function has a value.
-        self._values = None if undefined is graph.zero else Tape([*variables, *data], [objective, undefined])
+        # A centre may lie on a jump or an edge. The middle is then a second try, and shows what rounding hides.
+        middle = [graph.variable() for _ in variables] if points.has_edges(objective) else []
+        judged = points.watched([objective])
+        self._judged = [place for place in (centre, middle) if place and (middle or judged[0] is not graph.zero)]
+        outputs += [node for place in self._judged for node in graph.substitute(judged, dict(zip(variables, place)))]
+        self._enclosures = Tape([*variables, *centre, *middle, *data], outputs)
         self.width = lane_width(self._enclosures.slots)
         self._expand = traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
-        return self._expand(block.cells, block.data)
+        return self._expand(block.cells, block.data, block.tol.allowed_gap(block.incumbent))
 
-    def _in_stages(self, cells: Array, data: Array) -> Expansion:
+    def _in_stages(self, cells: Array, data: Array, gap: Array) -> Expansion:
         # Separate routines compile side by side, and faster than one long one.
-        rows, point, value = fused(self._evaluate)(cells, data)
+        rows, point, value, hidden = fused(self._evaluate)(cells, data, gap)
         bounded = fused(_bound)(cells, rows)
-        children, alive, lost = fused(_divide)(cells, rows, data, bounded)
+        children, alive, lost = fused(_divide)(cells, rows, data, bounded, hidden)
         return Expansion(children, alive, bounded.bound, lost, point, value)
 
-    def _evaluate(self, cells: Array, data: Array) -> tuple[Array, Array, Array]:
+    def _evaluate(self, cells: Array, data: Array, gap: Array) -> tuple[Array, Array, Array, Array]:
+        """The tape's rows, a point with its proved value, and whether rounding hides the box."""
         (lo, hi, centre), data = jnp.split(cells, 3), data[2 * self.size :]
-        rows = self._enclosures.stacked(jnp.concatenate([lo, centre, data]), jnp.concatenate([hi, centre, data]))
-        if self._values is None:
-            return rows, centre, _read(cells, rows)[0].value.hi
-        value, undefined = self._values.points(jnp.concatenate([centre, data]))
-        return rows, centre, jnp.where((undefined < 0.5) & (value > -jnp.inf), value, jnp.inf)
+        places = [centre, stored(bisect.cut_points(Interval(lo, hi)))] if len(self._judged) == 2 else [centre]
+        rows = self._enclosures.stacked(jnp.concatenate([lo, *places, data]), jnp.concatenate([hi, *places, data]))
+        (t, known), hidden = _read(cells, rows), jnp.zeros(len(gap), bool)
+        if not self._judged:
+            return rows, centre, t.value.hi, hidden
+        parts = jnp.split(rows[-2 * len(places) :], len(places))
+        verdicts = [points.read_verdict(Interval(part[:, 0], part[:, 1])) for part in parts]
+        values = [verdict.proved_value(jnp.zeros_like(gap)) for verdict in verdicts]
+        if len(places) == 2:
+            hidden = verdicts[1].hides(known.natural, gap)
+        return rows, jnp.where(values[-1] < values[0], places[-1], centre), jnp.minimum(values[0], values[-1]), hidden
 
 
 def _read(cells: Array, rows: Array) -> tuple[taylor.Taylor, _Known]:
@@ -83,7 +93,7 @@ def _read(cells: Array, rows: Array) -> tuple[taylor.Taylor, _Known]:
 
     undefined, rough, kinked, natural = map(part, range(4))
     t = taylor.Taylor(Interval(lo, hi), centre, part(4), part(5, n), part(5 + n, n), part(5 + 2 * n, n, n))
-    return t, _Known(natural.lo, undefined.lo > 0.5, rough.hi < 0.5, rough.hi + kinked.hi < 0.5)
+    return t, _Known(natural, undefined.lo > 0.5, rough.hi < 0.5, rough.hi + kinked.hi < 0.5)
 
 
 def _bound(cells: Array, rows: Array) -> _Bounded:
@@ -91,7 +101,7 @@ def _bound(cells: Array, rows: Array) -> _Bounded:
     coupled = stored(taylor.coupled_slope(t))
     t = t._replace(gradient=stored(taylor.sharpest_gradient(t, coupled, known.smooth)))
     convex, step = taylor.convex_bound_and_step(t)
-    first = jnp.maximum(known.least, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
+    first = jnp.maximum(known.natural.lo, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
     second = jnp.where(known.smooth, jnp.maximum(convex, taylor.separable_bound(t)), -jnp.inf)
     first, second = stored((first, second))
     return _Bounded(
@@ -99,7 +109,7 @@ def _bound(cells: Array, rows: Array) -> _Bounded:
     )
 
 
-def _divide(cells: Array, rows: Array, data: Array, bounded: _Bounded) -> tuple[Array, Array, Array]:
+def _divide(cells: Array, rows: Array, data: Array, bounded: _Bounded, hidden: Array) -> tuple[Array, Array, Array]:
     (t, known), bound = _read(cells, rows), bounded.bound
     t, root = t._replace(gradient=bounded.gradient), Interval(*jnp.split(data[: 2 * len(t.centre)], 2))
     kept, two_faces = stored(_contract(t, root, bounded.coupled, known.lipschitz, known.smooth))
@@ -109,7 +119,7 @@ def _divide(cells: Array, rows: Array, data: Array, bounded: _Bounded) -> tuple[
     noise = t.value.hi - t.value.lo
     exhausted = (known.lipschitz & (bound >= t.value.lo - noise) & (noise < jnp.inf)) | bisect.overflowed(bound)
     remains = ~known.outside & every(kept.lo <= kept.hi)
-    going = remains & ~exhausted & (cut | shrunk)
+    going = remains & ~exhausted & ~hidden & (cut | shrunk)
     return children, jnp.stack([going, going & ~shrunk]), jnp.where(remains & ~going, bound, jnp.inf)
 
 
@@ -145,12 +155,12 @@ def _halves(
     t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array
 ) -> tuple[Interval, Array, Array]:
     """Both children of each contracted box, whether it can be cut, and whether the first child is all of it."""
-    points, width, before = stored(bisect.cut_points(box)), box.hi - box.lo, t.box.hi - t.box.lo
+    cuts, width, before = stored(bisect.cut_points(box)), box.hi - box.lo, t.box.hi - t.box.lo
     smear = times(width, jnp.maximum(-t.gradient.lo, t.gradient.hi))
     score = jnp.where(lipschitz & (largest(smear) < jnp.inf), smear, bisect.relative_width(box, root))
-    side, cut = bisect.best_side(score, bisect.can_cut(box, points) | two_faces)
+    side, cut = bisect.best_side(score, bisect.can_cut(box, cuts) | two_faces)
     shrunk = some(width < jnp.where(cut, _ENOUGH_CONTRACTION, 1) * before)
-    ends = Interval(jnp.where(two_faces, box.hi, points), jnp.where(two_faces, box.lo, points))
+    ends = Interval(jnp.where(two_faces, box.hi, cuts), jnp.where(two_faces, box.lo, cuts))
     return bisect.halves(box, stored(side & ~shrunk), ends), cut, shrunk
 
 

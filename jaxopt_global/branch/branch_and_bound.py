@@ -4,14 +4,15 @@ import dataclasses
 from typing import Any, ClassVar
 
 from jaxopt_global.branch.box_search import BoxSearch
-from jaxopt_global.branch.constrained_search import ConstrainedSearch, lower_problem
+from jaxopt_global.branch.constrained_search import ConstrainedSearch
 from jaxopt_global.branch.lifting import lift
 from jaxopt_global.branch.search import Planting, TreeSearch
 from jaxopt_global.branch.separable import separate
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
+from jaxopt_global.enclosure.lowered import lower_problem
 from jaxopt_global.enclosure.regularity import kinked
-from jaxopt_global.sensitivity.kinks import has_kinks
+from jaxopt_global.sensitivity.switches import has_kinks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,6 @@ def _needs_relaxations(problem: Problem) -> bool:
     """Interval bounds are only of first order along a kink, which is too slow from three coupled variables on."""
     if problem.size < 3 or not has_kinks(problem.objective):
         return False
-    (objective,), variables, data, _, _ = lower_problem(problem)
+    (objective,), _, variables, data, _, _ = lower_problem(problem)
     coupled = len(separate(objective, variables, data).variables) >= 3
     return coupled and kinked(objective.graph)(objective).degree > 0 and not lift([objective], variables).opaque

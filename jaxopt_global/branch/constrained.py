@@ -4,7 +4,6 @@ A cell is the lower ends, then the upper ends, of the columns of the lifted prob
 """
 
 import functools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +14,16 @@ from jaxopt_global.branch import bisect, envelopes
 from jaxopt_global.branch.lifting import Lifting
 from jaxopt_global.branch.pool import Block, Expansion
 from jaxopt_global.branch.relaxation import NodeData, Relaxed, relax
-from jaxopt_global.branch.repair import Repair
+from jaxopt_global.branch.repair import Repair, is_hidden
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import each_column
 from jaxopt_global.core.compat import fused, on_cpu, stored
 from jaxopt_global.core.function import traced_once
 from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure.backward import propagate
-from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.lowered import Lowered
+from jaxopt_global.enclosure.points import has_edges
 from jaxopt_global.enclosure.regularity import undefined
 from jaxopt_global.enclosure.tape import Tape
 
@@ -38,14 +38,8 @@ class ConstrainedExpander:
     branches = 2
     round_length = 32
 
-    def __init__(
-        self,
-        functions: Sequence[Node],
-        inequalities: int,
-        variables: Sequence[Node],
-        data: Sequence[Node],
-        lifting: Lifting,
-    ) -> None:
+    def __init__(self, lowered: Lowered, lifting: Lifting) -> None:
+        functions, inequalities, variables, data = lowered[:4]
         graph = variables[0].graph
         self.size, self.width, self._inequalities, self._lifting = (
             len(variables),
@@ -61,7 +55,8 @@ class ConstrainedExpander:
         self._objective_row = len(ranges) - len(functions)
         self._curves = envelopes.CurveEnvelopes(lifting.curves, data) if lifting.curves else None
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
-        self._repair = Repair(functions, inequalities, variables, data, lifting.operations)
+        self._repair = Repair(lowered, lifting.operations)
+        self._has_edges = has_edges(functions[0])
         self._expand = traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
@@ -75,9 +70,9 @@ class ConstrainedExpander:
         box, operands, natural, empty = fused(self._propagate)(Interval(lo, hi), cutoff, data)
         node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data)
         relaxed = fused(self._relax)(node, block.live & ~empty)
-        bound = jnp.maximum(natural, relaxed.bound)
+        bound = jnp.maximum(natural.lo, relaxed.bound)
         remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
-        point, value, truth = fused(self._repair)(
+        point, value, claimed, truth = fused(self._repair)(
             relaxed.point[:n], root, data, remains, block.incumbent, block.tol.feas_tol
         )
         children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, root)
@@ -87,25 +82,29 @@ class ConstrainedExpander:
             & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value)))
             & (value < jnp.inf)
         ) | bisect.overflowed(bound)
+        exhausted |= is_hidden(value, claimed, bound, block.tol)
+        if self._has_edges:
+            middle = bisect.cut_points(Interval(box.lo[:n], box.hi[:n]))
+            exhausted |= fused(self._repair.check)(middle, data).hides(natural, block.tol.allowed_gap(block.incumbent))
         alive &= remains & ~exhausted
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
 
-    def _propagate(self, box: Interval, cutoff: Array, data: Array) -> tuple[Interval, Interval, Array, Array]:
+    def _propagate(self, box: Interval, cutoff: Array, data: Array) -> tuple[Interval, Interval, Interval, Array]:
         columns, first = len(box.lo), self._objective_row
         floor = jnp.full_like(cutoff, -jnp.inf)[None]
 
-        def narrow(_: Array, carry: tuple[Interval, Array, Array]) -> tuple[Interval, Array, Array]:
+        def narrow(_: Array, carry: tuple[Interval, Interval, Array]) -> tuple[Interval, Interval, Array]:
             lo, hi = (end[:columns] for end in carry[0])
             rows = self._propagation.intervals(
                 jnp.concatenate([lo, floor, data]), jnp.concatenate([hi, cutoff[None], data])
             )
             empty = carry[2] | la.some(rows.lo > rows.hi) | (rows.lo[-1] > 0.5)
-            return Interval(rows.lo[:first], rows.hi[:first]), rows.lo[first], empty
+            return Interval(rows.lo[:first], rows.hi[:first]), Interval(rows.lo[first], rows.hi[first]), empty
 
         padded = Interval(*(jnp.pad(end, ((0, first - columns), (0, 0))) for end in box))
         ranges, natural, empty = la.repeat(
-            _PROPAGATION_ROUNDS, narrow, (padded, floor[0], jnp.zeros(len(cutoff), bool))
+            _PROPAGATION_ROUNDS, narrow, (padded, Interval(floor[0], cutoff), jnp.zeros(len(cutoff), bool))
         )
         return (
             Interval(*(end[:columns] for end in ranges)),

@@ -48,7 +48,7 @@ class CurveEnvelopes:
         graph = curves[0].graph
         self._curvature = np.array([known_curvature(curve) for curve in curves])[:, None]
         inputs, outputs = [], []
-        undefined, rough = regularity.undefined(graph), regularity.Trouble(graph, "outside", "breaks", "kinks")
+        undefined, rough = regularity.undefined(graph), regularity.irregular(graph, "outside", "breaks", "kinks")
         for curve in curves:
             places = [graph.variable() for _ in range(4)]  # three points, then the whole range
             copies = [graph.rebuild(curve, [t if arg is operand(curve) else arg for arg in curve.args]) for t in places]

@@ -50,7 +50,7 @@ def lift(functions: Sequence[Node], variables: Sequence[Node]) -> Lifting:
     draft = Lifting(kinds[0], kinds[1], kinds[2], [], np.zeros(0), np.zeros(0))
     columns = [*variables, *(graph.variable() for _ in found)]
     forms = graph.substitute([*functions, *draft.operands], dict(zip(draft.operations, columns[len(variables) :])))
-    constants = fold(forms, dict.fromkeys(columns, graph.zero), _simplified)
+    constants = fold(forms, dict.fromkeys(columns, graph.zero), graph.merge)
     calculus, index = Differentiator(columns), {graph.zero: 0}
     table = [
         [index.setdefault(c, len(index)) for c in [*calculus.gradient(form), k]] for form, k in zip(forms, constants)
@@ -67,12 +67,6 @@ def _as_curves(node: Node, args: list[Node]) -> Node:
     if node.op in ("max", "min", "logaddexp") and args[0].degree and args[1].degree:
         return args[1] + (args[0] - args[1]).apply(node.op, 0.0)
     return args[0] if node.op == "held" else node.graph.rebuild(node, args)
-
-
-def _simplified(node: Node, args: list[Node]) -> Node:
-    if node.op == "sum":
-        return node.graph.linear(zip(node.consts[1:], args), node.consts[0])
-    return args[0] * args[1] if node.op == "mul" else node.graph.rebuild(node, args)
 
 
 def _operations(functions: Sequence[Node], whole: set[Node]) -> dict[Node, str]:

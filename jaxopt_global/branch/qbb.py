@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.branch import simplices
-from jaxopt_global.branch.constrained_search import Lowered, hinted, lower_problem
+from jaxopt_global.branch.constrained_search import enclose_coefficients, hinted, linear_rows, outer_polyhedron
+from jaxopt_global.branch.lifting import lift
 from jaxopt_global.branch.pool import Block, Expansion
-from jaxopt_global.branch.repair import Repair
+from jaxopt_global.branch.relaxation import dense_forms
+from jaxopt_global.branch.repair import Repair, is_hidden
 from jaxopt_global.branch.search import Planting, TreeSearch
 from jaxopt_global.branch.separable import summands
 from jaxopt_global.branch.underestimator import Underestimators, improve
-from jaxopt_global.convex.polyhedron import linear_part
+from jaxopt_global.convex.polyhedron import Polyhedron
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import each_column
 from jaxopt_global.core.compat import fused, on_cpu, stored
@@ -29,6 +31,7 @@ from jaxopt_global.enclosure.curvature import shapes
 from jaxopt_global.enclosure.derivatives import Differentiator
 from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval, down
+from jaxopt_global.enclosure.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.tape import Tape
 
 
@@ -68,7 +71,8 @@ class QBB(TreeSearch):
         )
 
     def plant(self, problem: Problem) -> Planting:
-        lowered, region = lower_problem(problem), linear_part(problem).tightened()
+        lowered = lower_problem(problem)
+        region = _linear_region(problem, lowered).tightened()
         if self.start == "kuhn":
             require(problem.size <= 7, f"start='kuhn' makes n! simplices, too many for {problem.size} variables")
             vertices = simplices.kuhn_simplices(region.lower, region.upper)
@@ -81,8 +85,15 @@ class QBB(TreeSearch):
         )
         data = jnp.concatenate([region.lower, region.upper, lowered.values])
         return self.one_lane(
-            _SimplexExpander(self, lowered, problem.ineq.size), roots, data, *hinted(problem), problem.tol, status
+            _SimplexExpander(self, lowered), roots, data, *hinted(problem, lowered), problem.tol, status
         )
+
+
+def _linear_region(problem: Problem, lowered: Lowered) -> Polyhedron:
+    linear = linear_rows(lowered)
+    lifting = lift([lowered.variables[0], *(lowered.functions[k] for k in linear)], lowered.variables)
+    forms = (table[1:] for table in dense_forms(lifting, enclose_coefficients(lowered, lifting)))
+    return outer_polyhedron(problem, linear > lowered.inequalities, *forms)
 
 
 class _SimplexExpander:
@@ -91,8 +102,8 @@ class _SimplexExpander:
     branches = 2
     round_length = 64
 
-    def __init__(self, settings: QBB, lowered: Lowered, inequalities: int) -> None:
-        functions, variables, data = lowered[:3]
+    def __init__(self, settings: QBB, lowered: Lowered) -> None:
+        functions, inequalities, variables, data = lowered[:4]
         graph, calculus = variables[0].graph, Differentiator(variables)
         rows = [*functions, *(-h for h in functions[1 + inequalities :])]
         convex, concave, general = zip(*map(_split_terms, rows))
@@ -118,7 +129,7 @@ class _SimplexExpander:
             *([[node] for node in part] for part in (concave, convex, general)),
             *([calculus.gradient(node) for node in part] for part in (convex, general)),
         )
-        self._repair = Repair(functions, inequalities, variables, data)
+        self._repair = Repair(lowered)
         self._expand = traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
@@ -153,12 +164,12 @@ class _SimplexExpander:
             vertices, blur, a, kept, drift, bending, root, data, live, block.tol.cutoff(block.incumbent)
         )
         remains = live & (bound < jnp.inf)
-        point, value, _ = fused(self._repair)(
+        point, value, claimed, _ = fused(self._repair)(
             jnp.clip(point, lower, upper), root, data, remains, block.incumbent, block.tol.feas_tol
         )
         children = simplices.split_longest_edge(vertices, self._settings.split)
         blur += 2 * epsilon(blur) * la.largest(jnp.maximum(-box.lo, box.hi))
-        going = remains & (la.largest(box.hi - box.lo) > 16 * blur)
+        going = remains & (la.largest(box.hi - box.lo) > 16 * blur) & ~is_hidden(value, claimed, bound, block.tol)
         children = jnp.concatenate([children.reshape(2, -1, self.width), jnp.broadcast_to(blur, (2, 1, self.width))], 1)
         return Expansion(
             children, jnp.stack([going, going]), bound, jnp.where(remains & ~going, bound, jnp.inf), point, value

@@ -1,64 +1,73 @@
-"""From an algorithm's last state to a `Solution`: polish, certify, and attach derivatives."""
+"""From an algorithm's last state to a `Solution`: polish, confirm, certify, and attach derivatives."""
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.convex.confirm import confirm, lower_if_cheap
 from jaxopt_global.convex.polish import LARGEST_POLISHED, Polished, polish, polish_on_tape
 from jaxopt_global.core.batch import chunked
 from jaxopt_global.core.compat import on_cpu
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.records import detach
+from jaxopt_global.core.records import choose, detach
 from jaxopt_global.core.solution import Solution, certify
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.enclosure.lowered import Lowered, lower_problem
 from jaxopt_global.sensitivity import kinks
 from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
-from jaxopt_global.sensitivity.implicit import Optimum
+from jaxopt_global.sensitivity.implicit import Optimum, has_slopes, is_twice_differentiable
+from jaxopt_global.sensitivity.switches import Kind
 
 
 @functools.partial(jax.jit, static_argnames="solver")
 def solve(problem: Problem, solver: Solver) -> Solution:
-    return finish(problem, solver.run(detach(problem)), solver.encloses)
+    return finish(problem, solver.run(detach(problem)), solver)
 
 
-def finish(problem: Problem, state: State, enclosable: bool = False) -> Solution:
+def finish(problem: Problem, state: State, solver: Solver) -> Solution:
     """`problem` still carries its derivatives; `state` came from a detached copy."""
     fixed = detach(problem)
     stop = first_status((fixed.is_invalid(), Status.INVALID), default=state.status)
     wanted = (
         (stop != Status.INVALID) & (stop != Status.INFEASIBLE) & (stop != Status.UNBOUNDED) & (fixed.tol.max_steps > 0)
     )
-    if enclosable and not any(map(kinks.has_kinks, (problem.objective, problem.ineq, problem.eq))):
-        (_, branches, watched), pinned = kinks.as_it_is(fixed)
-        found = polish_on_tape(fixed, state.x, state.bound, wanted)
-    else:
-        branches, watched, pinned, found = chunked(_polish, 512 if on_cpu() else 2**16)(
-            fixed, state.x, state.value, state.bound, wanted
-        )
-    return conclude(kinks.Smoothed(problem, branches, watched), pinned, found, dataclasses.replace(state, status=stop))
+    lowered = lower_problem(fixed) if solver.encloses else lower_if_cheap(fixed) if solver.proves else None
+    found = _polish(fixed, lowered if solver.encloses else None, state, wanted)
+    if lowered is not None:
+        found = confirm(fixed, lowered, found, state.x, state.bound, strictly=solver.encloses)
+    return conclude(problem, found, dataclasses.replace(state, status=stop))
 
 
-def conclude(smoothed: kinks.Smoothed, pinned: Array, found: Polished, state: State) -> Solution:
-    problem, tol = smoothed.problem, detach(smoothed.problem.tol)
+def conclude(problem: Problem, found: Polished, state: State) -> Solution:
+    tol, smoothed = detach(problem.tol), kinks.Smoothed(problem, found.piece)
     value, bound, gap, status = certify(found.value, state.bound, found.violation <= tol.feas_tol, state.status, tol)
-    rows = jnp.concatenate([found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), pinned])
+    rows = jnp.concatenate([found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), found.piece.pinned])
     optimum = with_derivatives(kinks.model, smoothed, Optimum(found.x, value, found.y, found.z), rows, status)
     ineq, eq, _ = jnp.split(optimum.y, [problem.ineq.size, problem.ineq.size + problem.eq.size])
-    return assemble(
-        optimum, ineq, eq, (bound, gap, status), {"steps": state.steps} | state.details(), problem.layout.unflatten
-    )
+    stats = {"steps": state.steps} | state.details()
+    return assemble(optimum, ineq, eq, (bound, gap, status), found.regular, stats, problem.layout.unflatten)
 
 
-def _polish(
-    problem: Problem, x: Array, value: Array, bound: Array, wanted: Array
-) -> tuple[Any, Array, Array, Polished]:
-    reach = jnp.minimum(20 * problem.tol.allowed_gap(value), 3e-3)
-    smoothed, pinned = (
-        kinks.smooth_at(problem, x, reach) if problem.size <= LARGEST_POLISHED else kinks.as_it_is(problem)
-    )
-    return smoothed.branches, smoothed.watched, pinned, polish(smoothed, pinned, x, bound, wanted)
+def _polish(problem: Problem, lowered: Lowered | None, state: State, wanted: Array) -> Polished:
+    """A tape is faster, but knows no switches. Jumps and edges are seldom active, so there it gets the first try."""
+    by_autodiff = functools.partial(chunked(polish, 128 if on_cpu() else 2**16), problem)
+    if lowered is None:
+        return by_autodiff(state.x, state.bound, wanted)
+    kinds = kinks.switch_kinds(problem)
+    differentiable = is_twice_differentiable(kinks.functions_of(problem), state.x)
+    if differentiable and (kinds == Kind.KINK).any():
+        return by_autodiff(state.x, state.bound, wanted)
+    smooth = polish_on_tape(problem, lowered, state.x, state.bound, wanted)
+    if not differentiable:
+        return smooth
+    if len(kinds) and problem.size <= LARGEST_POLISHED:
+        on_pieces = by_autodiff(jnp.where(smooth.regular, smooth.x, state.x), state.bound, wanted & ~smooth.regular)
+        unpinned = on_pieces.piece._replace(pinned=jnp.zeros_like(on_pieces.piece.pinned))
+        smooth = smooth._replace(y=jnp.pad(smooth.y, (0, len(unpinned.watched))), piece=unpinned)
+        smooth = choose(smooth.regular, smooth, on_pieces)
+    usable = has_slopes(kinks.model, kinks.Smoothed(problem, smooth.piece), smooth.x, smooth.y)
+    return smooth._replace(regular=smooth.regular & usable)

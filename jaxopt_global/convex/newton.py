@@ -1,7 +1,7 @@
 """Newton directions for a smooth problem: the step that both the local solver and the final polish take."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.status import Status
-from jaxopt_global.core.tolerances import by_precision
+from jaxopt_global.core.tolerances import by_precision, epsilon
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.problem import make_qp
+from jaxopt_global.sensitivity.implicit import balancing
 
 
 class Local(NamedTuple):
@@ -34,17 +35,23 @@ class Direction(NamedTuple):
     y: Array  # the residuals' multipliers
     z: Array  # the bounds', positive at the upper ones
     saddle: Array  # the Hessian had to be made convex
+    regular: Array  # the slopes are finite, and the Hessian is definite along the constraints that were active
+
+
+def lagrangian(value: Array, residuals: Array, y: Array) -> tuple[Array, Array]:
+    """With the residuals again, as an auxiliary result."""
+    return value + jnp.sum(y * jnp.where(y != 0, residuals, 0)), residuals
 
 
 def expand(terms: Callable[[Array], tuple[Array, Array]], x: Array, y: Array, lower: Array, upper: Array) -> Local:
     """`terms` gives the objective and the residuals."""
 
-    def lagrangian(x: Array) -> tuple[Array, tuple[Array, Array]]:
+    def weighted(x: Array) -> tuple[Array, tuple[Array, Array]]:
         value, residuals = terms(x)
-        return value + jnp.sum(y * jnp.where(y != 0, residuals, 0)), (value, residuals)
+        return lagrangian(value, residuals, y)[0], (value, residuals)
 
     def first_order(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-        slope, (value, residuals) = jax.grad(lagrangian, has_aux=True)(x)
+        slope, (value, residuals) = jax.grad(weighted, has_aux=True)(x)
         return (slope, residuals), (slope, value, residuals)
 
     (hessian, jacobian), (slope, value, residuals) = jax.jacfwd(first_order, has_aux=True)(x)
@@ -58,22 +65,47 @@ def held_at_bounds(at: Local, slope: Array) -> Array:
     return ((at.x <= at.lower) & ~(slope <= 0)) | ((at.x >= at.upper) & ~(slope >= 0)) | (at.lower == at.upper)
 
 
-def equality_direction(at: Local, held: Array, y: Array) -> Direction:
-    """Newton's step with the `held` residuals driven to zero, and the variables that press on a bound left there."""
+def units(x: Array, box: Any) -> Array:
+    """A typical length for each variable."""
+    width = box.upper - box.lower
+    return jnp.where(width > 0, jnp.minimum(width, jnp.maximum(jnp.abs(x), 1)), 1)
 
-    def solve(at: Local, held: Array, y: Array) -> Direction:
-        n, gradient = len(at.x), la.finite_or(at.gradient, 0)
-        if len(y):
-            free = ~held_at_bounds(at, at.gradient + la.vecmat(y, at.jacobian))
-            factors = la.kkt_factors(at.hessian, at.jacobian, free, held)
-            both = stored(-la.kkt_solve(factors, at.jacobian, gradient, jnp.where(held, at.residuals, 0)))
-        else:
-            free = ~held_at_bounds(at, at.gradient)
-            both = stored(-la.matvec(la.inverse_psd(at.hessian, free)[0], gradient))
-        z = jnp.where(free, 0, -(at.gradient + la.vecmat(both[n:], at.jacobian)))
-        return Direction(both[:n], both[n:], jnp.where(z == z, z, 0), jnp.bool(False))
 
-    return kernel(solve)(at, held, y)
+def advance(at: Local, direction: Direction) -> Array:
+    """The point after a full step. A variable with an infinite slope into the box is moved just off its bound."""
+    x, info = at.x, jnp.finfo(at.x.dtype)
+    hair = 2 * float(info.eps) * jnp.abs(x) + float(info.tiny) ** 0.25
+    step = jnp.where(jnp.isinf(at.gradient), -jnp.sign(at.gradient) * hair, la.finite_or(direction.step, 0))
+    following = jnp.clip(x + step, at.lower, at.upper)
+    return jnp.where(direction.z != 0, jnp.where(direction.z > 0, at.upper, at.lower), following)
+
+
+def box_direction(at: Local) -> Direction:
+    """Newton's step for the variables that do not press on a bound.
+
+    Where the Hessian gives them no minimum, they go downhill until the first meets a bound, however slight the slope.
+    """
+
+    def solve(at: Local) -> Direction:
+        free, gradient = ~held_at_bounds(at, at.gradient), la.finite_or(at.gradient, 0)
+        inverse, curved = la.inverse_psd(at.hessian, free)
+        step = stored(-la.matvec(inverse, gradient))
+        left = gradient + la.matvec(at.hessian, step)
+        noise = 1e3 * epsilon(step) * (jnp.abs(gradient) + la.matvec(jnp.abs(at.hessian), jnp.abs(at.x)))
+        slide = stored(jnp.where(free & ~curved & (jnp.abs(left) > noise), -jnp.sign(left) * units(at.x, at), 0))
+        slide = stored(slide - la.matvec(inverse, stored(la.matvec(at.hessian, slide))))
+        room = la.ratio(jnp.where(slide > 0, at.upper, at.lower) - at.x, slide, slide != 0)
+        length = jnp.minimum(la.smallest(jnp.where(room > 0, room, jnp.inf)) * (1 + 8 * epsilon(step)), 1)
+        regular = la.every(jnp.where(free, curved & jnp.isfinite(at.gradient), _has_sign(at)))
+        z = jnp.where(free | jnp.isnan(at.gradient), 0, -at.gradient)
+        return Direction(step + length * slide, z[:0], z, jnp.bool(False), regular)
+
+    return kernel(solve)(at)
+
+
+def _has_sign(at: Local) -> Array:
+    """A variable is held at its bound by a slope of NaN too, but that shows nothing."""
+    return ~jnp.isnan(at.gradient) | (at.lower == at.upper)
 
 
 def sqp_direction(at: Local, equality: Array, used: Array, last: Direction, probe: Array) -> Direction:
@@ -85,8 +117,10 @@ def sqp_direction(at: Local, equality: Array, used: Array, last: Direction, prob
 
 
 def _sqp_direction(at: Local, equality: Array, used: Array, last: Direction, probe: Array) -> Direction:
-    n, width = len(at.x), at.upper - at.lower
-    unit = jnp.where(width > 0, jnp.minimum(width, jnp.maximum(jnp.abs(at.x), 1)), 1)
+    n, unit = len(at.x), units(at.x, at)
+    unit = stored(
+        unit * balancing(la.diagonal(at.hessian) * unit**2, la.magnitude(la.finite_or(at.gradient, 0) * unit))
+    )
     steep = ~jnp.isfinite(at.gradient) & held_at_bounds(at, at.gradient)
     gradient, rows, hessian = la.finite_or(at.gradient, 0) * unit, at.jacobian * unit, at.hessian * unit * unit[:, None]
     low, high = (jnp.where(steep, 0, (end - at.x) / unit) for end in (at.lower, at.upper))
@@ -108,17 +142,15 @@ def _sqp_direction(at: Local, equality: Array, used: Array, last: Direction, pro
         shift = least * 30.0 ** jnp.maximum(k - 1, 0).astype(scale.dtype)
         return hessian + jnp.where(k > 0, springs, 0) + shift * jnp.eye(n, dtype=scale.dtype)
 
-    def fails(k: Array) -> Array:
-        matrix = attempt(k)
-        return (
-            ~probe
-            & (k < 12)
-            & ~la.every(
-                la.sweep_where(matrix, jnp.full(n, by_precision(pull, 1e-5, 1e-2) * scale * (k == 0) + least / 2), 1)[1]
-            )
-        )
+    def try_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k = carry[0] + 1
+        floor = by_precision(pull, 1e-5, 1e-2) * scale * (k == 0) + least / 2
+        swept, definite = la.sweep_where(attempt(k), jnp.full(n, floor), 1)
+        # The diagonal of the inverse shows whether the shift is all that holds some direction.
+        return k, la.every(definite), la.magnitude(la.diagonal(swept)) * least < 0.2
 
-    k = lax.while_loop(fails, lambda k: k + 1, jnp.int32(0))
+    untried = jnp.int32(-1), jnp.bool(False), jnp.bool(False)
+    k, _, stiff = lax.while_loop(lambda carry: ~probe & (carry[0] < 12) & ~carry[1], try_next, untried)
     matrix = jnp.where(probe, 1e3 * jnp.maximum(pull, least) * jnp.eye(n, dtype=scale.dtype), attempt(k))
     gradient += jnp.where(k > 0, tension, 0)
 
@@ -137,4 +169,6 @@ def _sqp_direction(at: Local, equality: Array, used: Array, last: Direction, pro
     found = DualActiveSet().unchecked(stored(qp))
     solved = found.status == Status.OPTIMAL
     z = jnp.where(steep, jnp.where(at.x <= at.lower, -scale, scale), found.y[:n] / unit)
-    return Direction(found.x[:n] * unit, jnp.where(solved, found.y[n + 1 :], 0), jnp.where(solved, z, 0), k > 1)
+    y, z = jnp.where(solved, found.y[n + 1 :], 0), jnp.where(solved, z, 0)
+    regular = solved & stiff & (k <= 1) & la.every(jnp.isfinite(at.gradient) | (steep & _has_sign(at)))
+    return Direction(found.x[:n] * unit, y, z, k > 1, regular)

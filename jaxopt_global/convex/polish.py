@@ -1,13 +1,14 @@
-"""Newton's method from a point that is optimal to a tolerance. A gap of 1e-6 fixes x only to about 1e-3."""
+"""Newton's method until the optimality conditions hold. A gap of 1e-6 fixes x only to about 1e-3."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_global.convex import newton
+from jaxopt_global.convex.pieces import Memory, Pieces
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.compat import stored
@@ -15,14 +16,16 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import choose
 from jaxopt_global.core.tolerances import Tolerances, by_precision, epsilon
 from jaxopt_global.enclosure.derivatives import Differentiator
-from jaxopt_global.enclosure.lowering import Lowering
+from jaxopt_global.enclosure.lowered import Lowered
 from jaxopt_global.enclosure.tape import Tape
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly
 from jaxopt_global.sensitivity import kinks
 
 LARGEST_POLISHED = 100  # variables; a dense Hessian of more would cost more than a large local solve
-_MOST_STEPS = 8
+_MOST_STEPS = 24  # on a smooth problem; three or four are usual
+_MOST_STEPS_ON_PIECES = 100  # each kink on the way takes one
+_MOST_RETREATS = 8
 
 
 class Polished(NamedTuple):
@@ -31,6 +34,8 @@ class Polished(NamedTuple):
     violation: Array
     y: Array
     z: Array
+    piece: kinks.Piece
+    regular: Array  # the optimality conditions hold here, and have no other solution nearby
 
 
 class _Start(NamedTuple):
@@ -42,119 +47,185 @@ class _Start(NamedTuple):
     tol: Tolerances
 
 
+class _Visit(NamedTuple):
+    """What is learnt at one point."""
+
+    found: Polished
+    level: Array  # the objective on the piece, which does not jump if rounding puts the point just off it
+    curvature: Array  # the Hessian's diagonal
+    direction: newton.Direction
+    following: Array
+    memory: Any  # for the next visit
+    crossed: Array  # which is on another piece
+
+
 class _Search(NamedTuple):
     best: Polished
+    last: _Visit  # that was not retreated from
     x: Array
-    last: newton.Direction
     steps: Array
+    retreats: Array
+    settled: Array
     going: Array
 
 
-def polish(smoothed: kinks.Smoothed, pinned: Array, x: Array, bound: Array, wanted: Array) -> Polished:
-    """The best of a few iterates from `x`, with its multipliers. A gap to `bound` that was closed stays closed."""
-    problem = smoothed.problem
+def unpolished(problem: Problem, x: Array, switches: int = 0) -> Polished:
+    piece = kinks.blank_piece(x, switches)
+    y, zero = jnp.zeros(problem.ineq.size + problem.eq.size + len(piece.watched), x.dtype), jnp.zeros((), x.dtype)
+    return Polished(x, zero + jnp.inf, zero + jnp.inf, y, jnp.zeros_like(x), piece, jnp.bool(False))
+
+
+def is_near(x: Array, other: Array, box: Any) -> Array:
+    """Whether derivatives at the one point can stand for those at the other."""
+    return la.every(jnp.abs(x - other) <= by_precision(x, 1e-6, 1e-3) * newton.units(x, box))
+
+
+def polish(problem: Problem, x: Array, bound: Array, wanted: Array) -> Polished:
+    """The best iterate from `x`, with its multipliers. A gap to `bound` that was closed stays closed."""
     if problem.size > LARGEST_POLISHED:
         return _first_order(problem, x)
+    start, kinds = _Start(x, problem.lower, problem.upper, bound, wanted, problem.tol), kinks.switch_kinds(problem)
+    if not len(kinds):
 
-    def expand(x: Array, y: Array) -> tuple[newton.Local, Array, Array]:
-        at = newton.expand(lambda x: kinks.model(smoothed, x), x, y, problem.lower, problem.upper)
-        return at, *((problem.objective(x), problem.constraints(x)) if len(pinned) else (at.value, at.residuals))
+        def terms(x: Array) -> tuple[Array, Array]:
+            return problem.objective(x), problem.constraints(x)
 
-    return _iterate(
-        expand,
-        problem.ineq.size,
-        problem.eq.size,
-        pinned,
-        _Start(x, problem.lower, problem.upper, bound, wanted, problem.tol),
-    )
+        return _polish_smooth(problem, start, lambda x, y: newton.expand(terms, x, y, problem.lower, problem.upper))
+    pieces, count = Pieces(problem, kinds), problem.ineq.size + problem.eq.size
+
+    def visit(x: Array, last: newton.Direction, memory: Memory, first: Array) -> _Visit:
+        watch = pieces.watch(x, memory)
+        last = last._replace(y=jnp.concatenate([last.y[:count], memory.y[watch.piece.watched]]))
+        smoothed = kinks.Smoothed(problem, watch.piece)
+        at = newton.expand(lambda x: kinks.model(smoothed, x), x, last.y, problem.lower, problem.upper)
+        aimed, used = pieces.for_the_step(at, watch)
+        equality = jnp.concatenate([jnp.arange(count) >= problem.ineq.size, watch.held])
+        direction = newton.sqp_direction(aimed, equality, jnp.pad(used, (count, 0), constant_values=True), last, first)
+        following = newton.advance(aimed, direction)
+        memory, piece, crossed = pieces.cross(at, watch, direction, following)
+        found = Polished(
+            x, problem.objective(x), problem.violation(x), direction.y, direction.z, piece, direction.regular
+        )
+        return _Visit(
+            found, at.value, la.diagonal(at.hessian), direction, jnp.where(first, x, following), memory, crossed
+        )
+
+    blank = unpolished(problem, x, len(kinds))
+    return _iterate(visit, start, blank, pieces.first_memory(), count, _MOST_STEPS_ON_PIECES)
 
 
-def polish_on_tape(problem: Problem, x: Array, bound: Array, wanted: Array) -> Polished:
-    """The same for smooth functions that can be enclosed. Their Hessian on a tape costs nothing to compile."""
-    lowering, n, m = Lowering(x.dtype), problem.size, problem.ineq.size + problem.eq.size
-    variables, weights = lowering.variables(n), [lowering.graph.datum() for _ in range(m)]
-    functions = [
-        node for part in (problem.objective, problem.ineq, problem.eq) for node in lowering.lower(part, variables)
-    ]
-    calculus, (data, values) = Differentiator(variables), lowering.data(functions)
-    lagrangian = lowering.graph.total([functions[0], *(y * c for y, c in zip(weights, functions[1:]))])
+def polish_on_tape(problem: Problem, lowered: Lowered, x: Array, bound: Array, wanted: Array) -> Polished:
+    """The same without regard to switches. A Hessian on a tape costs nothing to compile."""
+    functions, variables = lowered.functions, lowered.variables
+    graph, calculus, n, m = variables[0].graph, Differentiator(variables), len(variables), len(functions) - 1
+    weights = [graph.datum() for _ in range(m)]
+    lagrangian = graph.total([functions[0], *(y * c for y, c in zip(weights, functions[1:]))])
     slopes = [entry for function in functions for entry in calculus.gradient(function)]
-    tape = Tape([*variables, *weights, *data], [*functions, *slopes, *calculus.hessian(lagrangian)])
+    tape = Tape([*variables, *weights, *lowered.data], [*functions, *slopes, *calculus.hessian(lagrangian)])
 
     def run(start: _Start, values: Array) -> Polished:
-        def expand(x: Array, y: Array) -> tuple[newton.Local, Array, Array]:
+        def expand(x: Array, y: Array) -> newton.Local:
             rows = stored(tape.points(jnp.concatenate([x, y, values])[:, None])[:, 0])
             value, residuals, gradient, jacobian, hessian = jnp.split(rows, [1, 1 + m, 1 + m + n, (1 + m) * (1 + n)])
             jacobian, hessian = (
                 la.finite_or(entries, 0).reshape(len(entries) // n, n) for entries in (jacobian, hessian)
             )
-            return (
-                newton.Local(x, start.lower, start.upper, value[0], gradient, residuals, jacobian, hessian),
-                value[0],
-                residuals,
-            )
+            return newton.Local(x, start.lower, start.upper, value[0], gradient, residuals, jacobian, hessian)
 
-        return _iterate(expand, problem.ineq.size, problem.eq.size, jnp.zeros(0, bool), start)
+        return _polish_smooth(problem, start, expand)
 
-    found = kernel(run, fuse=(n + m) * n < 4000)(
-        _Start(x, problem.lower, problem.upper, bound, wanted, problem.tol), values
-    )
-    # The last word is that of the user's own functions, which round differently at the edge of a domain.
-    points = jnp.stack([found.x, x])
-    value, violation = jax.vmap(lambda x: (problem.objective(x), problem.violation(x)))(points)
-    keep = (violation[0] <= jnp.maximum(violation[1], problem.tol.feas_tol)) & ~jnp.isnan(value[0])
-    chosen = jnp.where(keep, 0, 1)
-    return found._replace(x=points[chosen], value=value[chosen], violation=violation[chosen])
+    start = _Start(x, problem.lower, problem.upper, bound, wanted, problem.tol)
+    return kernel(run, fuse=(n + m) * n < 4000)(start, lowered.values)
+
+
+def _polish_smooth(problem: Problem, start: _Start, expand: Callable[[Array, Array], newton.Local]) -> Polished:
+    """Only the sizes of `problem` are read."""
+    count, blank = problem.ineq.size + problem.eq.size, unpolished(problem, start.x)
+    equality = jnp.arange(count) >= problem.ineq.size
+
+    def visit(x: Array, last: newton.Direction, _: None, first: Array) -> _Visit:
+        at = expand(x, last.y)
+        if count:  # the first visit only estimates the multipliers that the Hessian needs
+            direction = newton.sqp_direction(at, equality, jnp.ones_like(equality), last, first)
+            following = jnp.where(first, x, newton.advance(at, direction))
+        else:
+            direction = newton.box_direction(at)
+            following = newton.advance(at, direction)
+        violation = la.magnitude(jnp.where(equality, at.residuals, jnp.maximum(at.residuals, 0)))
+        found = Polished(x, at.value, violation, direction.y, direction.z, blank.piece, direction.regular)
+        return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, None, jnp.bool(False))
+
+    return _iterate(visit, start, blank, None, count, _MOST_STEPS)
 
 
 def _iterate(
-    expand: Callable[[Array, Array], tuple[newton.Local, Array, Array]],
-    inequalities: int,
-    equalities: int,
-    pinned: Array,
-    start: _Start,
+    visit: Callable[..., _Visit], start: _Start, blank: Polished, memory: Any, constraints: int, most_steps: int
 ) -> Polished:
-    """`expand` gives the smooth model at a point, then the true objective and constraints there."""
-    count, tol = inequalities + equalities, start.tol
-    equality, used = jnp.arange(count + len(pinned)) >= inequalities, jnp.concatenate([jnp.ones(count, bool), pinned])
-    # With residuals, the first pass only estimates the multipliers that the Hessian needs.
-    probing = int(len(used) > 0)
+    probing = int(len(blank.y) > 0)
 
     def advance(search: _Search) -> _Search:
-        x, best, first = search.x, search.best, search.steps == 0
-        at, value, residuals = expand(x, search.last.y)
-        if count:
-            direction = newton.sqp_direction(at, equality, used, search.last, first)
-        else:
-            direction = newton.equality_direction(at, used, search.last.y)
-        excess = jnp.where(equality[:count], jnp.abs(residuals), jnp.maximum(residuals, 0))
-        found = Polished(x, value, la.magnitude(excess), direction.y, direction.z)
-        rounding = 64 * epsilon(x) * jnp.abs(value) + 1e-4 * tol.allowed_gap(value)
-        # A point that used the feasibility tolerance was cheaper by about this much.
-        discount = 2 * la.total(jnp.abs(direction.y[:count])) * best.violation
-        closed = best.value - start.bound <= tol.allowed_gap(best.value)
-        fine = (value <= best.value + rounding + discount) & (
-            found.violation <= jnp.maximum(best.violation, tol.feas_tol / 100)
-        )
-        fine &= ~closed | (value - start.bound <= 0.99 * tol.allowed_gap(value))
-        rescued = ~(best.violation <= tol.feas_tol) & (found.violation < best.violation) & jnp.isfinite(value)
-        following = jnp.clip(
-            x + jnp.where(search.steps < probing, 0, la.finite_or(direction.step, 0)), start.lower, start.upper
-        )
-        if count:
-            following = jnp.where(
-                (direction.z != 0) & ~first, jnp.where(direction.z > 0, start.upper, start.lower), following
-            )
-        moving = la.some(jnp.abs(following - x) > by_precision(x, 1e-12, 1e-6) * jnp.abs(x) + epsilon(x))
-        going = start.wanted & (moving | (search.steps < probing)) & (search.steps < _MOST_STEPS)
+        first, last = search.steps == 0, search.last
+        here = visit(search.x, last.direction, last.memory, first)
+        price = 2 * la.total(jnp.abs(here.direction.y[:constraints]))
+        better = stored(first | _improves(start, here.found, search.best, price))
+        retreats = stored(~first & ~last.crossed & _overshot(start, last, here, constraints))
+        settled = stored(~retreats & (search.steps >= probing) & _has_settled(start, last, here))
+        going = start.wanted & ~settled & (search.steps < most_steps) & (search.retreats < _MOST_RETREATS)
         return _Search(
-            choose(stored(first | fine | rescued), found, best), following, direction, search.steps + 1, going
+            choose(better, here.found, search.best),
+            choose(retreats, last, here),
+            jnp.where(retreats, last.found.x + (search.x - last.found.x) / 4, here.following),
+            search.steps + 1,
+            search.retreats + retreats,
+            settled,
+            going,
         )
 
-    x, y = start.x, jnp.zeros(len(used), start.x.dtype)
-    zero, still = jnp.zeros((), x.dtype), newton.Direction(jnp.zeros_like(x), y, jnp.zeros_like(x), jnp.bool(False))
-    first = _Search(Polished(x, zero, zero, y, still.z), x, still, jnp.int32(0), jnp.bool(True))
-    return lax.while_loop(lambda search: search.going, advance, first).best
+    x, no = start.x, jnp.bool(False)
+    still = newton.Direction(jnp.zeros_like(x), blank.y, blank.z, no, no)
+    nowhere = _Visit(blank, blank.value, jnp.full_like(x, jnp.nan), still, x, memory, no)
+    end = lax.while_loop(lambda s: s.going, advance, _Search(blank, nowhere, x, jnp.int32(0), jnp.int32(0), no, ~no))
+    best, final = end.best, end.last.found
+    # Rounding at a jump or an edge can leave the best value with a point just beside the last one.
+    beside = final._replace(x=best.x, value=best.value, violation=best.violation)
+    return choose(end.settled & is_near(best.x, final.x, start), beside, best._replace(regular=no))
+
+
+def _rounding(tol: Tolerances, value: Array) -> Array:
+    return 64 * epsilon(value) * jnp.abs(value) + 1e-4 * tol.allowed_gap(value)
+
+
+def _improves(start: _Start, found: Polished, best: Polished, price: Array) -> Array:
+    """`price` is what a unit of violation saves: a point that used the feasibility tolerance was that much cheaper."""
+    tol, value = start.tol, found.value
+    no_worse = value <= best.value + _rounding(tol, value) + price * best.violation
+    negligible = jnp.minimum(tol.feas_tol / 100 + 1e3 * epsilon(value), tol.feas_tol / 2)
+    feasible = found.violation <= jnp.maximum(best.violation, negligible)
+    closed = best.value - start.bound <= tol.allowed_gap(best.value)
+    stays_closed = ~closed | (value - start.bound <= 0.99 * tol.allowed_gap(value))
+    rescued = ~(best.violation <= tol.feas_tol) & (found.violation < best.violation) & jnp.isfinite(value)
+    return (no_worse & feasible & stays_closed) | rescued
+
+
+def _overshot(start: _Start, last: _Visit, here: _Visit, constraints: int) -> Array:
+    """Whether a step left the domain or went uphill. Along a curved constraint even a good one may climb a little."""
+    allowance = _rounding(start.tol, last.level)
+    if len(last.direction.y):
+        price = 2 * la.total(jnp.abs(last.direction.y[:constraints]))
+        allowance += start.tol.allowed_gap(last.level) + la.times(price, la.finite_or(last.found.violation, 0))
+    return ~(here.level <= last.level + allowance)
+
+
+def _has_settled(start: _Start, last: _Visit, here: _Visit) -> Array:
+    """Whether the step is down to rounding. Near a pole a tiny step is not enough: the Hessian must be steady too."""
+    x, eps = here.found.x, epsilon(here.level)
+    units = newton.units(x, start)
+    length, before = (la.magnitude((visit.following - visit.found.x) / units) for visit in (here, last))
+    still = la.every(jnp.abs(here.following - x) <= 4 * eps * jnp.abs(x))
+    small = (length <= by_precision(x, 1e-12, 1e-6)) | ((length <= eps**0.5) & (length >= before / 2))
+    blur = 1e-2 * jnp.abs(here.curvature) + 1e3 * eps * la.smallest(jnp.abs(here.curvature)) + eps
+    steady = la.every(jnp.abs(here.curvature - last.curvature) <= blur)
+    return ~here.crossed & (still | (small & steady & (before > 0)))
 
 
 def _first_order(problem: Problem, x: Array) -> Polished:
@@ -170,4 +241,5 @@ def _first_order(problem: Problem, x: Array) -> Polished:
         y = solve_roughly(make_qp(None, la.finite_or(slope, 0), rows, low, -residuals, *box)).y[len(x) :]
         slope += la.vecmat(y, rows)
     pressed = ((x <= problem.lower) & (slope > 0)) | ((x >= problem.upper) & (slope < 0))
-    return Polished(x, value, problem.violation(x), y, jnp.where(pressed, -slope, 0))
+    z = jnp.where(pressed, -slope, 0)
+    return unpolished(problem, x)._replace(value=value, violation=problem.violation(x), y=y, z=z)

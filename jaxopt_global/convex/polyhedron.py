@@ -1,17 +1,13 @@
 """The linear part of a problem's constraints, recognised from their traced programs."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.core.function import Function, Program
-from jaxopt_global.core.linalg import finite_or
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.enclosure.linearity import degrees
+from jaxopt_global.enclosure.linearity import affine_form, is_affine
 from jaxopt_global.qp.implied import implied_box, implied_floors
 from jaxopt_global.qp.problem import QP, make_qp
 
@@ -55,39 +51,21 @@ class Polyhedron(NamedTuple):
         return Polyhedron(self.rows, self.low - shift, self.high - shift, self.lower - origin, self.upper - origin)
 
 
-def is_affine(function: Function) -> np.ndarray:
-    """For each output. A function that cannot be analysed counts as not affine."""
-    return _affine_outputs(function.program, jax.tree.map(jax.typeof, function.data))
-
-
-@functools.lru_cache(maxsize=256)
-def _affine_outputs(program: Program, shapes: Any) -> np.ndarray:
-    found = []
-    blanks = tuple(jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes)
-    jax.eval_shape(lambda data: found.append(degrees(Function(data, program)) <= 1), blanks)
-    return found[0]
-
-
-def affine_form(function: Any, like: Array) -> tuple[Array, Array]:
-    """The slopes and the constants of a function, which are meaningful for its affine outputs."""
-    origin = jnp.zeros_like(like)
-    # Forward mode, so that a NaN in another output stays there.
-    return jax.jacfwd(function)(origin), function(origin)
-
-
 def linear_part(problem: Problem) -> Polyhedron:
-    chosen = np.flatnonzero(np.concatenate([is_affine(problem.ineq), is_affine(problem.eq)]))
-    if not len(chosen):
+    """A row with an infinite slope is masked."""
+    of_ineq, of_eq = map(affine_form, (problem.ineq, problem.eq))
+    rows, constants = map(jnp.concatenate, zip(of_ineq, of_eq))
+    sound = jnp.isfinite(rows).all(1) & ~jnp.isnan(constants)
+    low = jnp.where(sound & (np.arange(len(rows)) >= len(of_ineq[0])), -constants, -jnp.inf)
+    return polyhedron(problem, jnp.where(sound[:, None], rows, 0), low, jnp.where(sound, -constants, jnp.inf))
+
+
+def polyhedron(problem: Problem, rows: Array, low: Array, high: Array) -> Polyhedron:
+    """In the problem's box."""
+    if not len(rows):
         endless = jnp.full(1, jnp.inf, problem.lower.dtype)
-        return Polyhedron(jnp.zeros_like(problem.lower)[None], -endless, endless, problem.lower, problem.upper)
-    rows, constants = affine_form(lambda x: problem.constraints(x)[chosen], problem.lower)
-    return Polyhedron(
-        finite_or(rows, 0),
-        jnp.where(chosen < problem.ineq.size, -jnp.inf, -constants),
-        -constants,
-        problem.lower,
-        problem.upper,
-    )
+        rows, low, high = jnp.zeros_like(problem.lower)[None], -endless, endless
+    return Polyhedron(rows, low, high, problem.lower, problem.upper)
 
 
 def curved_rows(problem: Problem) -> np.ndarray:

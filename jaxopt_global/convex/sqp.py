@@ -37,6 +37,7 @@ class SQP(Solver):
     """
 
     default_steps: ClassVar[int] = 300
+    proves: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> _State:
         x = problem.start()
@@ -44,7 +45,7 @@ class SQP(Solver):
         return _State(
             **fresh(x, status=first_status((problem.is_invalid(), Status.INVALID))),
             point=x,
-            last=newton.Direction(x * 0, y, jnp.zeros_like(x), jnp.bool(False)),
+            last=newton.Direction(x * 0, y, jnp.zeros_like(x), jnp.bool(False), jnp.bool(False)),
             recent=jnp.tile(jnp.array([-jnp.inf, 0], x.dtype), (_MEMORY, 1)),
             penalty=jnp.zeros((), x.dtype),
             kicks=jnp.int32(0),

@@ -1,7 +1,8 @@
 """Everything that depends on the version of JAX, or on what XLA does with a program."""
 
 import contextvars
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -24,6 +25,7 @@ CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -33,6 +35,30 @@ def is_jaxpr(value: Any) -> bool:
 def open_jaxpr(jaxpr: Any) -> tuple[Jaxpr, Sequence[Any]]:
     """A jaxpr and its constants. JAX 0.12 merged the closed and open classes."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def sub_programs(eqn: JaxprEqn) -> list[Any]:
+    settings = (item for value in eqn.params.values() for item in (value if type(value) is tuple else [value]))
+    return list(filter(is_jaxpr, settings))
+
+
+def equations(closed: Any) -> Iterator[JaxprEqn]:
+    """Those of a program and of all its sub-programs."""
+    for eqn in open_jaxpr(closed)[0].eqns:
+        yield eqn
+        for body in sub_programs(eqn):
+            yield from equations(body)
+
+
+def has_foreign_rule(eqn: JaxprEqn) -> bool:
+    """Whether a call has a derivative rule of its own, other than those that come with JAX's convex functions."""
+    if eqn.primitive.name not in WITH_OWN_DERIVATIVE:
+        return False
+    body = eqn.params["call_jaxpr"]
+    source = open_jaxpr(body)[0].debug_info
+    from_jax = (source.func_filename or "").startswith(os.path.dirname(jax.__file__) + os.sep)
+    wraps_another = any(inner.primitive.name in WITH_OWN_DERIVATIVE for inner in equations(body))
+    return wraps_another or not (from_jax and source.func_name in ("relu", "logaddexp", "_logsumexp_impl"))
 
 
 def dtype_of(atom: Any) -> Any:

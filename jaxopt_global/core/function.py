@@ -11,27 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
-from jaxopt_global.core.compat import is_jaxpr, open_jaxpr
-from jaxopt_global.core.records import is_float, static
+from jaxopt_global.core.compat import open_jaxpr
+from jaxopt_global.core.program import Program
+from jaxopt_global.core.records import static
 
 T = TypeVar("T")
-
-
-class Program:
-    """A jaxpr that is compared by structure. `fixed` holds its index constants, by operand position."""
-
-    def __init__(self, jaxpr: Any, fixed: dict[int, np.ndarray]) -> None:
-        self.jaxpr, self.fixed = jaxpr, fixed
-        self._key = (_structure(jaxpr), _fingerprint(tuple(fixed.items())))
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
 
 
 @jax.tree_util.register_dataclass
@@ -71,7 +57,7 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
     closed = jax.make_jaxpr(flat)(list(moving.values()), *shapes)
     jaxpr, constants = open_jaxpr(closed)
     fixed = {
-        k: np.asarray(value)
+        k: np.array(value)  # a copy, since the user may change theirs
         for k, value in enumerate(constants)
         if not isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.integer) | (value.dtype == bool)
     }
@@ -80,7 +66,9 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
         [], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _anonymous(jaxpr)
     )
     data = [value for k, value in enumerate(constants) if k not in fixed] + list(moving.values())
-    return Function(tuple(jnp.asarray(value) for value in data), Program(bare, fixed))
+    return Function(
+        tuple(jnp.asarray(a.copy() if isinstance(a, np.ndarray) else a) for a in data), Program(bare, fixed)
+    )
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
@@ -100,39 +88,3 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
 
 def _anonymous(jaxpr: Any) -> Any:
     return jaxpr.debug_info._replace(arg_names=None)
-
-
-def _structure(jaxpr: Any) -> Hashable:
-    jaxpr, constants = open_jaxpr(jaxpr)
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return _fingerprint(np.asarray(atom.val)), atom.aval
-        return numbers.setdefault(atom, len(numbers)), atom.aval
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (eqn.primitive, tuple(map(name, [*eqn.invars, *eqn.outvars])), _fingerprint(tuple(eqn.params.items())))
-        for eqn in jaxpr.eqns
-    )
-    return inputs, equations, tuple(map(name, jaxpr.outvars)), _fingerprint(tuple(constants))
-
-
-def _fingerprint(value: Any) -> Hashable:
-    if is_jaxpr(value):
-        return _structure(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if isinstance(value, np.ndarray | Array) and not isinstance(value, jax.core.Tracer):
-        return value.shape, str(value.dtype), np.asarray(value).tobytes() if _is_plain(value) else repr(value)
-    if hasattr(value, "call_wrapped"):
-        # A custom derivative rule is wrapped anew at each trace, so it is known by where it was written.
-        return value.debug_info.func_src_info
-    if callable(value) and getattr(value, "__module__", "").startswith("jax.") and "<locals>" in repr(value):
-        return getattr(value, "__qualname__", value)
-    return value if isinstance(value, Hashable) else id(value)
-
-
-def _is_plain(array: Any) -> bool:
-    return is_float(array) or not jnp.issubdtype(array.dtype, jax.dtypes.prng_key)

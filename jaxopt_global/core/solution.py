@@ -43,6 +43,8 @@ class Solution:
         status: a `Status`, as an integer array.
         multipliers: the `Multipliers` at `x`.
         stats: counts of the work done; always holds `"steps"`.
+        derivative_trusted: whether the derivatives of this solution can be relied on. It is false where the
+            optimality conditions could not be made to hold at `x`, or do not determine it.
     """
 
     x: Any
@@ -52,10 +54,11 @@ class Solution:
     status: Array
     multipliers: Multipliers
     stats: dict[str, Array]
+    derivative_trusted: Array | None = None
 
     @property
     def success(self) -> Array:
-        return (self.status == Status.OPTIMAL) | (self.status == Status.LOCAL)
+        return is_solved(self.status)
 
     def __repr__(self) -> str:
         if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, Array | np.ndarray | np.integer):
@@ -70,7 +73,13 @@ class Solution:
         status = Status(int(self.status))
         x = jax.tree.map(lambda leaf: np.asarray(leaf), self.x)
         advice = "" if status == Status.OPTIMAL else f"\n  {status.message}"
+        if self.success and self.derivative_trusted is not None and not self.derivative_trusted:
+            advice += "\n  Its derivatives are not to be trusted."
         return f"Solution({status.name}, value={self.value:.10g}, bound={self.bound:.10g}, x={x}){advice}"
+
+
+def is_solved(status: Array) -> Array:
+    return (status == Status.OPTIMAL) | (status == Status.LOCAL)
 
 
 def count_statuses(status: ArrayLike) -> str:

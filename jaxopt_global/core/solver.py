@@ -65,6 +65,7 @@ class Solver(abc.ABC):
     solves: ClassVar[tuple[str, ...]] = ("minimize",)
     default_steps: ClassVar[int] = 1000
     encloses: ClassVar[bool] = False  # whether it works from enclosures, and so takes no convexity on trust
+    proves: ClassVar[bool] = True  # false for a local method
 
     @abc.abstractmethod
     def init(self, problem: Any) -> Any:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.convex.cuts import off_kinks
-from jaxopt_global.convex.polyhedron import Polyhedron, curved_rows, is_affine, linear_part
+from jaxopt_global.convex.polyhedron import Polyhedron, curved_rows, linear_part
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.problem import Problem, finite_box
@@ -21,6 +21,7 @@ from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import by_precision
 from jaxopt_global.dc.crossing import along, crossing
 from jaxopt_global.dc.halfspaces import Halfspaces, cheapest_vertex, faces, halfspaces
+from jaxopt_global.enclosure.linearity import is_affine
 
 
 class Body(NamedTuple):

@@ -13,7 +13,7 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.dc.convex_step import LARGEST_DENSE, by_bundle, nearest
 from jaxopt_global.dc.local import LocalMethod, halves
-from jaxopt_global.sensitivity.kinks import has_kinks
+from jaxopt_global.sensitivity.switches import has_kinks
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.polyhedron import affine_form, is_affine, is_polyhedral
+from jaxopt_global.convex.polyhedron import is_polyhedral
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, fresh, improve, require
@@ -15,6 +15,7 @@ from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.dc import vertices
 from jaxopt_global.dc.body import Body, bulges_around, describe, safely_below
 from jaxopt_global.dc.crossing import along, crossing
+from jaxopt_global.enclosure.linearity import affine_form, is_affine
 
 
 def convex_part(problem: Problem) -> Problem:
@@ -28,7 +29,8 @@ def allowed(problem: Problem, x: Array) -> Array:
 
 
 def cost_of(problem: Problem) -> tuple[Array, Array]:
-    return affine_form(problem.objective, problem.lower)
+    slopes, constants = affine_form(problem.objective)
+    return slopes[0], constants[0]
 
 
 def offer(problem: Problem, state: Any, x: Array) -> Any:

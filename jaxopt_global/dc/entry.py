@@ -134,4 +134,4 @@ def _solve(problem: Problem, solver: Solver) -> Solution:
             state.bound > state.value + 100 * detach(problem.tol).allowed_gap(state.value)
         )
         state = dataclasses.replace(state, status=first_status((refuted, Status.NOT_CONVEX), default=state.status))
-    return finish(problem, state, solver.encloses)
+    return finish(problem, state, solver)

@@ -48,6 +48,7 @@ class LocalMethod(Solver):
     """
 
     solves: ClassVar[tuple[str, ...]] = ("minimize_concave",)
+    proves: ClassVar[bool] = False
     starts: int = 1
     complete: bool = False
 

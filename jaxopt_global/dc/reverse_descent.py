@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.cuts import off_kinks
-from jaxopt_global.convex.polyhedron import is_affine, is_polyhedral, linear_part
+from jaxopt_global.convex.polyhedron import is_polyhedral, linear_part
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
@@ -20,6 +20,7 @@ from jaxopt_global.dc.body import slope
 from jaxopt_global.dc.convex_step import by_bundle, cheapest
 from jaxopt_global.dc.crossing import along, crossing
 from jaxopt_global.dc.edges import convex_part, cost_of
+from jaxopt_global.enclosure.linearity import is_affine
 
 _SEARCH_STARTS = 8
 _SEARCH_STEPS = 6
@@ -40,6 +41,7 @@ class ReverseDescent(Solver):
 
     solves: ClassVar[tuple[str, ...]] = ("minimize_reverse_convex",)
     default_steps: ClassVar[int] = 300
+    proves: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> _State:
         convex, reverse, start = convex_part(problem), problem.parts["reverse"], problem.start()

@@ -1,6 +1,5 @@
 """`enclose`: a guaranteed range of a function over a box."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ from jaxopt_global.core.function import Function
 from jaxopt_global.core.layout import Layout
 from jaxopt_global.core.problem import Tracing
 from jaxopt_global.core.records import detach, has_nan
-from jaxopt_global.enclosure.lowering import Lowering, UnsupportedOperation
+from jaxopt_global.enclosure.lowering import Lowering
 from jaxopt_global.enclosure.tape import Tape
 
 
@@ -41,17 +40,12 @@ def enclose(fun: Callable[..., Any], lower: Any, upper: Any, *, args: tuple[Any,
     return layouts[0].unflatten(low), layouts[0].unflatten(high)
 
 
-@functools.partial(jax.jit, static_argnames="strict")
-def enclose_function(function: Function, lower: Array, upper: Array, strict: bool = True) -> tuple[Array, Array]:
+@jax.jit
+def enclose_function(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The flat form of `enclose`."""
-    lowering = Lowering(lower.dtype, strict)
+    lowering = Lowering(lower.dtype, strict=True)
     variables = lowering.variables(len(lower))
-    try:
-        outputs = lowering.lower(function, variables)
-    except UnsupportedOperation:
-        if not strict:
-            raise
-        return enclose_function(function, lower, upper, strict=False)
+    outputs = lowering.lower(function, variables)
     data, values = lowering.data(outputs)
     low, high = on_one_box(Tape([*variables, *data], outputs), jnp.append(lower, values), jnp.append(upper, values))
     void = has_nan((values, lower, upper)) | (lower > upper).any()

@@ -189,6 +189,12 @@ class Graph:
         """`node`'s operation on other operands, which may belong to this graph when `node` does not."""
         return self.node(node.op, tuple(args), node.consts, None if args else node.degree)
 
+    def merge(self, node: Node, args: Sequence[Node]) -> Node:
+        """`rebuild`, with sums and products simplified."""
+        if node.op == "sum":
+            return self.linear(zip(node.consts[1:], args), node.consts[0])
+        return self.product(*args) if node.op == "mul" else self.rebuild(node, args)
+
     def substitute(self, roots: Sequence[Node], replacements: dict[Node, Node]) -> list[Node]:
         return fold(roots, dict(replacements), self.rebuild)
 

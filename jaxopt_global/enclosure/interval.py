@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import expit
 
 from jaxopt_global.core.compat import stored
@@ -252,6 +252,40 @@ def floor(a: Interval) -> Interval:
     return Interval(jnp.floor(a.lo), jnp.floor(a.hi))
 
 
+def nearest(to_even: Array, x: Array) -> Array:
+    return jnp.where(to_even > 0.5, lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN), lax.round(x))
+
+
+def wrapped(least: Array, beyond: Array, a: Interval) -> Interval:
+    """A whole number in a type that holds `least <= n < beyond`, and wraps around outside that."""
+    lo, hi = jnp.ceil(a.lo), jnp.floor(a.hi)
+    fits = (lo >= least) & (hi < beyond) & (lo <= hi)
+    return Interval(jnp.where(fits, lo, least), jnp.where(fits, hi, beyond))
+
+
+def rounded(a: Interval, changed: Interval) -> Interval:
+    return _pick(changed.hi > 0.5, Interval(down(a.lo, 1), up(a.hi, 1)), a)
+
+
+def single_precision(_: Array, a: Interval) -> Interval:
+    """Whatever rounding to float32 can make of `a`, short of overflow."""
+    info = jnp.finfo(jnp.float32)
+    error = (0.51 * float(info.eps)) * absolute(a).hi + float(info.tiny)
+    return Interval(a.lo - error, a.hi + error)
+
+
+def angle(signed_y: Array, signed_x: Array, y: Interval, x: Interval) -> Interval:
+    """`arctan2(y, x)`. The flags say whether a zero of each may be -0, which puts a point across the branch cut."""
+    ends = [[jnp.where(jnp.abs(end) > 0, end, 0) for end in side] for side in (y, x)]
+    corners = [jnp.arctan2(a, b) for a in ends[0] for b in ends[1]]
+    meets_axis = (y.lo <= 0) & (y.hi >= 0)
+    crosses = (x.lo < 0) & ((y.lo < 0) | (signed_y > 0.5))
+    whole_turn = meets_axis & (crosses | ((x.lo <= 0) & (x.hi >= 0) & (signed_x > 0.5)))
+    lo = jnp.where(whole_turn, -math.pi, functools.reduce(_min, corners))
+    hi = jnp.where(whole_turn, math.pi, functools.reduce(_max, corners))
+    return Interval(down(lo, 32, (y.lo >= 0) & ~whole_turn), up(hi, 32))
+
+
 def hull(a: Interval, b: Interval) -> Interval:
     return Interval(_min(a.lo, b.lo), _max(a.hi, b.hi))
 
@@ -277,6 +311,17 @@ def touch(a: Interval, b: Interval) -> Interval:
 def is_whole(a: Interval) -> Interval:
     possibly = jnp.ceil(a.lo) <= a.hi
     return _truth(a, possibly & (a.lo == a.hi), possibly)
+
+
+def is_unbounded(a: Interval) -> Interval:
+    """Never surely true, since infinity cannot be told from a number that overflows."""
+    possibly = (a.lo == -INF) | (a.hi == INF)
+    return _truth(a, jnp.zeros_like(possibly), possibly)
+
+
+def anything_if(condition: Interval) -> Interval:
+    reach = jnp.where(condition.hi > 0.5, INF, jnp.zeros_like(condition.hi))
+    return Interval(-reach, reach)
 
 
 def select(condition: Interval, a: Interval, b: Interval) -> Interval:

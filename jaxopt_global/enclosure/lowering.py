@@ -4,6 +4,7 @@ A value is one of three things: a NumPy array known now, a JAX array that does n
 object array of nodes. JAX computes the second kind, whatever its operations; it enters the graph as data.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -19,89 +20,61 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.records import is_float
-from jaxopt_global.enclosure import moves, scalars
-from jaxopt_global.enclosure.graph import Graph, Node, postorder
+from jaxopt_global.enclosure import moves, regularity, scalars
+from jaxopt_global.enclosure.data import Data, is_known, is_nodes, objects
+from jaxopt_global.enclosure.graph import Node, postorder
+from jaxopt_global.enclosure.logic import less, touch
+from jaxopt_global.enclosure.simplify import Simplifier, Verbatim
+from jaxopt_global.enclosure.understood import UnsupportedOperation, check
 
 _COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+_JUMPS = ("floor", "ceil", "round", "sign", "rem")
 _MOST_TRIPS = 10_000
-
-
-class UnsupportedOperation(NotImplementedError, TypeError, ValueError):
-    """The function applies to its variables an operation that has no enclosure."""
-
-    def __init__(self, name: str, detail: str = "") -> None:
-        super().__init__(
-            f"cannot enclose the operation '{name}'{detail}. docs/enclosures.md lists the supported operations; "
-            "any operation may be applied to values that do not depend on the variables."
-        )
-
-
-def _is_nodes(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object
-
-
-def _objects(nodes: Sequence[Node], shape: Any) -> np.ndarray:
-    array = np.empty(len(nodes), object)
-    array[:] = nodes
-    return array.reshape(shape)
 
 
 def _each(rule: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
     spread = np.broadcast_arrays(*arrays)
-    return _objects([rule(*entry) for entry in zip(*(a.flat for a in spread))], spread[0].shape)
+    return objects([rule(*entry) for entry in zip(*(a.flat for a in spread))], spread[0].shape)
 
 
 def _along(reduce: Callable[[list[Node]], Node], array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     array = np.moveaxis(array, axes, range(-len(axes), 0))
     shape = array.shape[: array.ndim - len(axes)]
     rows = array.reshape(math.prod(shape), math.prod(array.shape[len(shape) :]))
-    return _objects([reduce(list(row)) for row in rows], shape)
+    return objects([reduce(list(row)) for row in rows], shape)
 
 
 class Lowering:
-    """Builds one graph from any number of functions, and gathers the data that it reads.
+    """Builds one `graph` from any number of functions, and gathers the data that it reads.
 
-    With `strict`, arithmetic on data is enclosed too, where otherwise its rounded results count as exact.
+    With `strict`, arithmetic on data is enclosed too, where otherwise its rounded results count as exact,
+    and a test for NaN also allows for infinite variables and for overflow.
     """
 
     def __init__(self, dtype: Any, strict: bool = False) -> None:
-        self.graph, self.dtype, self.strict = Graph(), dtype, strict
-        self._rules = scalars.elementwise_rules(self.graph)
-        self._sources: dict[int, tuple[Array, np.ndarray]] = {}
-        self._data: list[Node] = []
+        self.dtype, self.strict, self._verbatim = dtype, strict, Verbatim()
+        self._data, self._simplify = Data(self._verbatim, dtype), Simplifier(self._verbatim)
+        self._is_nan = regularity.nan_test(self._verbatim, "anywhere" if strict else "data")
+        self._rules = scalars.elementwise_rules(self._is_nan)
+        self.graph = self._simplify.graph
 
     def variables(self, count: int) -> list[Node]:
         return [self.graph.variable() for _ in range(count)]
 
     def lower(self, function: Function, *inputs: Sequence[Node]) -> list[Node]:
-        """The nodes of the function's outputs."""
-        operands = [*function.constants(), *(_objects(nodes, len(nodes)) for nodes in inputs)]
-        return list(self.nodes(self._run(function.program.jaxpr, operands)[0]).flat)
+        """The nodes of the function's outputs. `inputs` are leaves of `graph`."""
+        leaves = [objects([self._simplify.leaf(node) for node in nodes], len(nodes)) for nodes in inputs]
+        result = self._run(function.program.jaxpr, [*function.constants(), *leaves])[0]
+        return self._simplify(list(self.nodes(result).flat))
 
     def data(self, roots: Sequence[Node]) -> tuple[list[Node], Array]:
         """The data nodes under `roots`, and their values."""
-        used = set(postorder(roots))
-        return (chosen := [node for node in self._data if node in used]), self.values(chosen)
-
-    def values(self, chosen: Sequence[Node]) -> Array:
-        arrays = [array.ravel().astype(self.dtype) for array, _ in self._sources.values()]
-        position = {node: k for k, node in enumerate(self._data)}
-        return jnp.concatenate([*arrays, jnp.zeros(1, self.dtype)])[np.array([position[n] for n in chosen], np.int32)]
+        used, simplified = set(postorder(roots)), self._simplify.known
+        chosen = {k: simplified[leaf] for k, leaf in enumerate(self._data.leaves) if simplified.get(leaf) in used}
+        return list(chosen.values()), self._data.values(list(chosen))
 
     def nodes(self, value: Any) -> np.ndarray:
-        if _is_nodes(value):
-            return value
-        if jnp.iscomplexobj(value):
-            raise UnsupportedOperation("complex")
-        if isinstance(value, np.ndarray):
-            return _objects([self.graph.wrap(float(entry)) for entry in value.flat], value.shape)
-        if id(value) not in self._sources:
-            leaves = [self.graph.datum() for _ in range(value.size)]
-            self._data += leaves
-            if is_float(value) and value.dtype.itemsize > self.dtype.itemsize:
-                leaves = [self.graph.node("sum", (leaf,), (0.0, 1.0)) for leaf in leaves]  # pads for the narrowing
-            self._sources[id(value)] = value, _objects(leaves, value.shape)
-        return self._sources[id(value)][1]
+        return self._data.nodes(value)
 
     def _run(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
         jaxpr, constants = compat.open_jaxpr(closed)
@@ -116,44 +89,66 @@ class Lowering:
 
     def _equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
-        known = all(isinstance(value, np.ndarray) and not _is_nodes(value) for value in operands)
-        if known and name in moves.IN_NUMPY:
-            return moves.move_in_numpy(eqn, operands)
-        if known and name == "convert_element_type":
-            return [operands[0].astype(eqn.params["new_dtype"])]
-        enclosed = self.strict and name != "iota" and any(is_float(atom.aval) for atom in eqn.invars)
-        if not (enclosed or any(map(_is_nodes, operands))):
-            if not known:
-                return compat.bind(eqn, operands)
-            with jax.ensure_compile_time_eval():
-                return [
-                    np.asarray(v) if is_float(v) or v.dtype.kind in "biu" else v for v in compat.bind(eqn, operands)
-                ]
-        if name in compat.CALLS:
+        if name in compat.CALLS and (self.strict or any(map(is_nodes, operands))):
             return self._run(eqn.params[compat.CALLS[name]], operands)
+        if any(map(is_nodes, operands)):
+            return self._on_nodes(eqn, operands)
+        results = _computed(eqn, operands)
+        # Where rounding decides a comparison or a jump, the decision is the one that JAX takes.
+        if self.strict and name not in _JUMPS and any(map(is_float, operands)) and any(map(is_float, results)):
+            with contextlib.suppress(UnsupportedOperation):
+                exact = self._on_nodes(eqn, [self._data.exact(v) if is_float(v) else v for v in operands])
+                for result, nodes in zip(results, exact):
+                    if is_float(result) and not any(result is operand for operand in operands):
+                        self._data.set_exact(result, self.nodes(nodes))
+        return results
+
+    def _on_nodes(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
+        check(eqn)
         if name in moves.IN_NUMPY:
             return moves.move_in_numpy(eqn, [self.nodes(value) for value in operands])
-        if name in moves.INDEXED:
+        if moves.is_indexed(eqn):
             return [self._indexed(eqn, operands)]
         if name in ("scan", "while", "cond", "sort"):
             return getattr(self, "_" + name)(eqn, operands)
-        if name == "scatter-add":
-            return [self._scatter_add(eqn, *operands)]
-        return [self._arithmetic(eqn, [self.nodes(value) for value in operands])]
+        if name.startswith("scatter"):
+            return [self._in_its_type(eqn, self._scatter(eqn, *operands))]
+        return [self._in_its_type(eqn, self._arithmetic(eqn, [self.nodes(value) for value in operands]))]
+
+    def _in_its_type(self, eqn: JaxprEqn, result: np.ndarray) -> np.ndarray:
+        """The rules compute with real numbers. Integers wrap around, and sums of booleans are booleans."""
+        name, target = eqn.primitive.name, compat.dtype_of(eqn.outvars[0])
+        if target.kind == "b" and name == "dot_general":
+            return _each(lambda a: less(self._verbatim.wrap(0.5), a), result)
+        if jnp.issubdtype(target, jnp.integer) and name not in ("select_n", "max", "min", "clamp"):
+            limits = float(jnp.iinfo(target).min), jnp.iinfo(target).max + 1.0
+            return _each(lambda a: a.apply("wrapped", consts=limits), result)
+        return result
+
+    def _convert(self, a: Node, source: Any, target: Any) -> Node:
+        if target.kind == "b":
+            return a if source.kind == "b" else self._rules["ne"](a, self._verbatim.zero)
+        if not jnp.issubdtype(source, jnp.floating):
+            return a
+        if target.kind != "f":  # NaN, like anything out of range, may become any integer
+            return self._is_nan(a).choose(math.inf, scalars.truncate(a))
+        if target.itemsize >= min(source.itemsize, self.dtype.itemsize):
+            return a
+        # A relative and an absolute error of its own, each an uncertain constant, so that slopes still apply.
+        factor, offset = (c.apply("single_precision", consts=(a.index,)) for c in (a.graph.one, a.graph.zero))
+        return factor * a + offset
 
     def _arithmetic(self, eqn: JaxprEqn, arrays: list[np.ndarray]) -> np.ndarray:
         name, params = eqn.primitive.name, eqn.params
         source, target = compat.dtype_of(eqn.invars[0]), compat.dtype_of(eqn.outvars[0])
-        if target.kind == "c" or (
-            source.kind in "iu" and name.removeprefix("reduce_") in ("and", "or", "xor", "not", "div", "rem")
-        ):
-            raise UnsupportedOperation(name, f" on {target}")
         if name == "convert_element_type":
-            if target.kind == "b" and source.kind != "b":
-                return _each(lambda a: self._rules["ne"](a, self.graph.zero), arrays[0])
-            return _each(scalars.truncate, arrays[0]) if target.kind in "iu" and source.kind == "f" else arrays[0]
+            return _each(lambda a: self._convert(a, source, target), arrays[0])
+        if name in ("mul", "dot_general") and not jnp.can_cast(source, target):
+            raise UnsupportedOperation(name, f" from {source} to {target}")
         if name in self._rules:
-            return _each(functools.partial(self._rules[name], **{k: params[k] for k in params.keys() & {"y"}}), *arrays)
+            settings = {key: params[key] for key in params.keys() & {"y", "rounding_method"}}
+            return _each(functools.partial(self._rules[name], **settings), *arrays)
         if name == "dot_general":
             return self._dot(*arrays, *params["dimension_numbers"])
         if name.removeprefix("reduce_") in _COMBINERS:
@@ -168,9 +163,9 @@ class Lowering:
 
     def _reduce(self, kind: str, nodes: list[Node]) -> Node:
         if kind == "sum":
-            return self.graph.total(nodes)
+            return self._verbatim.total(nodes)
         neutral = {"prod": 1.0, "max": -math.inf, "min": math.inf, "and": 1.0, "or": 0.0}[kind]
-        return scalars.pairwise(self._rules[_COMBINERS[kind]], nodes or [self.graph.wrap(neutral)])
+        return scalars.pairwise(self._rules[_COMBINERS[kind]], nodes or [self._verbatim.wrap(neutral)])
 
     def _dot(self, a: np.ndarray, b: np.ndarray, contracted: Any, batched: Any) -> np.ndarray:
         def arrange(array: np.ndarray, side: int) -> np.ndarray:
@@ -181,38 +176,48 @@ class Lowering:
         free_a, free_b = a.ndim - shared - summed, b.ndim - shared - summed
         a = np.expand_dims(a, tuple(range(shared + free_a, shared + free_a + free_b)))
         b = np.expand_dims(b, tuple(range(shared, shared + free_a)))
-        return _along(self.graph.total, _each(Node.__mul__, a, b), range(a.ndim - summed, a.ndim))
+        return _along(self._verbatim.total, _each(Node.__mul__, a, b), range(a.ndim - summed, a.ndim))
 
     def _indexed(self, eqn: JaxprEqn, operands: list[Any]) -> np.ndarray:
         moved = moves.INDEXED[eqn.primitive.name]
-        if any(_is_nodes(value) for k, value in enumerate(operands) if k not in moved):
+        if any(is_nodes(value) for k, value in enumerate(operands) if k not in moved):
             raise UnsupportedOperation(eqn.primitive.name, " with an index that depends on the variables")
         entries = [node for k in moved for node in self.nodes(operands[k]).flat]
-        filler = eqn.params.get("fill_value")
-        filler = self.graph.wrap(math.nan if filler is None else float(filler))
+        filler = self._verbatim.wrap(moves.filler(eqn))
         positions = moves.sources(eqn, operands, moved)
         if not isinstance(positions, jax.core.Tracer):
-            return _objects([*entries, filler], -1)[np.asarray(positions).ravel()].reshape(positions.shape)
+            return objects([*entries, filler], -1)[np.asarray(positions).ravel()].reshape(positions.shape)
 
         def look_up(position: Node) -> Node:
-            found = self.graph.total(position.apply("touch", k).choose(entry, 0.0) for k, entry in enumerate(entries))
+            found = self._verbatim.total(
+                position.apply("touch", k).choose(entry, 0.0) for k, entry in enumerate(entries)
+            )
             return position.apply("less", 0.0).choose(filler, found)
 
         return _each(look_up, self.nodes(positions))
 
-    def _scatter_add(self, eqn: JaxprEqn, base: Any, indices: Any, updates: Any) -> np.ndarray:
-        if _is_nodes(indices):
-            raise UnsupportedOperation("scatter-add", " with an index that depends on the variables")
+    def _scatter(self, eqn: JaxprEqn, base: Any, indices: Any, updates: Any) -> np.ndarray:
+        """Each update in turn is combined with the entry that it lands on, by the scatter's own function."""
+        if is_nodes(indices):
+            raise UnsupportedOperation(eqn.primitive.name, " with an index that depends on the variables")
+        if eqn.params["update_consts"]:
+            raise UnsupportedOperation(eqn.primitive.name, " with a function that closes over arrays")
         landing = moves.destinations(eqn, base.shape, indices, updates.shape)
         landing = landing if isinstance(landing, jax.core.Tracer) else np.asarray(landing)
-        terms = [[node] for node in self.nodes(base).flat]
+        arriving: list[list[tuple[Node, Node]]] = [[] for _ in range(base.size)]
         for place, update in zip(self.nodes(landing).flat, self.nodes(updates).flat):
-            if place.number is None:
-                for k, entry in enumerate(terms):
-                    entry.append(place.apply("touch", k).choose(update, 0.0))
-            elif place.number >= 0:
-                terms[int(place.number)].append(update)
-        return _objects([self.graph.total(entry) for entry in terms], base.shape)
+            for k in range(base.size) if place.number is None else [int(place.number)] * (place.number >= 0):
+                arriving[k].append((touch(place, self._verbatim.wrap(k)), update))
+
+        def combine(entry: Node, arrivals: list[tuple[Node, Node]]) -> Node:
+            if eqn.primitive.name == "scatter-add":  # as one sum, which rounds less
+                return self._verbatim.total([entry, *(lands.choose(update, 0.0) for lands, update in arrivals)])
+            for lands, update in arrivals:
+                (updated,) = self._run(eqn.params["update_jaxpr"], [objects([entry], ()), objects([update], ())])
+                entry = lands.choose(self.nodes(updated).item(), entry)
+            return entry
+
+        return objects(list(map(combine, self.nodes(base).flat, arriving)), base.shape)
 
     def _loop_operands(self, operands: list[Any]) -> list[Any]:
         # Data join the graph here, or an unrolled loop would leave JAX operations behind at every trip.
@@ -232,7 +237,7 @@ class Lowering:
         return [*carry, *(self._stack(column) for column in zip(*outputs))]
 
     def _stack(self, rows: Sequence[Any]) -> Any:
-        if any(map(_is_nodes, rows)):
+        if any(map(is_nodes, rows)):
             return np.stack([self.nodes(row) for row in rows])
         return np.stack(rows) if all(isinstance(row, np.ndarray) for row in rows) else jnp.stack(rows)
 
@@ -242,7 +247,7 @@ class Lowering:
         carry = operands[fixed:]
         for _ in range(_MOST_TRIPS):
             (going,) = self._run(eqn.params["cond_jaxpr"], [*operands[:tested], *carry])
-            if not isinstance(going, np.ndarray) or _is_nodes(going):
+            if not is_known(going):
                 break
             if not going:
                 return carry
@@ -251,7 +256,7 @@ class Lowering:
 
     def _cond(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         index, *rest = operands
-        if isinstance(index, np.ndarray) and not _is_nodes(index):
+        if is_known(index):
             return self._run(eqn.params["branches"][int(index)], rest)
         results = [self._run(branch, rest) for branch in eqn.params["branches"]]
         return [_each(self._rules["select_n"], self.nodes(index), *map(self.nodes, cases)) for cases in zip(*results)]
@@ -260,12 +265,29 @@ class Lowering:
         if len(operands) > 1:
             raise UnsupportedOperation("sort", " by key")
         array = np.moveaxis(self.nodes(operands[0]), eqn.params["dimension"], 0).copy()
-        if self._rules["ne"](*[self.graph.total(array.flat)] * 2) is not self.graph.zero:
-            raise UnsupportedOperation("sort", " of values that may be NaN")
+
+        def smaller(a: Node, b: Node) -> Node:  # NaN sorts last
+            return self._is_nan(a).choose(b, self._is_nan(b).choose(a, self._rules["min"](a, b)))
+
         for sweep in range(len(array)):  # odd-even transposition
             left, right = array[sweep % 2 : -1 : 2], array[sweep % 2 + 1 :: 2]
-            left[...], right[...] = _each(self._rules["min"], left, right), _each(self._rules["max"], left, right)
+            left[...], right[...] = _each(smaller, left, right), _each(self._rules["max"], left, right)
         return [np.moveaxis(array, 0, eqn.params["dimension"])]
+
+
+def _computed(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """The results as JAX gives them: in NumPy if the operands are."""
+    name = eqn.primitive.name
+    if not all(map(is_known, operands)):
+        return compat.bind(eqn, operands)
+    if name in moves.IN_NUMPY:
+        return moves.move_in_numpy(eqn, operands)
+    if name == "convert_element_type" and eqn.params["new_dtype"].kind == "f":
+        with np.errstate(over="ignore"):
+            return [operands[0].real.astype(eqn.params["new_dtype"])]
+    with jax.ensure_compile_time_eval():
+        results = compat.bind(eqn, operands)
+        return [np.asarray(v) if is_float(v) or v.dtype.kind in "biu" else v for v in results]
 
 
 def _needed(jaxpr: Any) -> list[JaxprEqn]:

@@ -1,5 +1,6 @@
 """Primitives that only move entries around. They run on arrays of positions, so one rule serves them all."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxopt_global.core.compat import bind
+from jaxopt_global.core.compat import bind, dtype_of
 
 
 def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -45,9 +46,20 @@ IN_NUMPY: dict[str, Callable[..., Any]] = {
 INDEXED = {"pad": (0, 1), "gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1), "scatter": (0, 2)}
 
 
+def is_indexed(eqn: JaxprEqn) -> bool:
+    """A scatter only moves entries if it has no function to update them with."""
+    return eqn.primitive.name in INDEXED and eqn.params.get("update_jaxpr") is None
+
+
 def move_in_numpy(eqn: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     results = IN_NUMPY[eqn.primitive.name](*operands, **eqn.params)
     return results if eqn.primitive.multiple_results else [results]
+
+
+def filler(eqn: JaxprEqn) -> float:
+    """What a gather gives out of range."""
+    given = eqn.params.get("fill_value")
+    return math.nan if given is None else float(np.asarray(given).astype(dtype_of(eqn.outvars[0])))
 
 
 def sources(eqn: JaxprEqn, operands: Sequence[Any], moved: Sequence[int]) -> Any:
@@ -59,7 +71,7 @@ def sources(eqn: JaxprEqn, operands: Sequence[Any], moved: Sequence[int]) -> Any
     if eqn.primitive.name == "gather":
         eqn = eqn.replace(params=eqn.params | {"fill_value": -1})
     with jax.ensure_compile_time_eval():
-        if eqn.primitive.name.startswith("scatter"):
+        if eqn.primitive.name == "scatter":
             options = {key: eqn.params[key] for key in ("dimension_numbers", "mode")}
             return jax.lax.scatter(*numbered, **options)
         return bind(eqn, numbered)[0]

@@ -11,13 +11,14 @@ from jax import Array
 from jax.scipy import special
 
 from jaxopt_global.enclosure import interval as iv
+from jaxopt_global.enclosure import logic
 from jaxopt_global.enclosure.graph import Node, Operand
 from jaxopt_global.enclosure.interval import INF, Interval, increasing
 
 Condition = Callable[..., Sequence[Node]]
 
 
-def _never(*_: Node) -> Sequence[Node]:
+def _never(*_: Any) -> Sequence[Node]:
     return ()
 
 
@@ -33,6 +34,9 @@ class Rule:
     slopes: Callable[..., Sequence[Operand]] | None = None  # partial derivatives; None if piecewise constant
     side: Callable[..., Node] | None = None  # for a choice between two branches: whether the first is taken
     outside: Condition = _never  # conditions under which the result is NaN
+    poles: Condition = _never  # under which it is infinite though its operands are not
+    indeterminate: Condition = _never  # under which it may be NaN through an infinity; `infinite(node)` comes first
+    unread: Callable[..., Sequence[Node]] | None = None  # for each operand, when a NaN in it does not spread
     breaks: Condition = _never  # under which it may jump, or have no finite slope
     kinks: Condition = _never  # under which only its slope jumps
     inverse: Callable[..., Sequence[Node | None]] | None = None  # given (range of y, y, operands), the operands'
@@ -50,6 +54,14 @@ def _at(edge: float) -> Condition:
 
 def _tie(y: Node, a: Node, b: Node) -> Sequence[Node]:
     return [a.apply("touch", b)]
+
+
+def _zero_times_infinity(infinite: Callable[[Node], Node], y: Node, a: Node, b: Node) -> Sequence[Node]:
+    return [logic.both(infinite(u), logic.touch(v, y.graph.zero)) for u, v in ((a, b), (b, a)) if a is not b]
+
+
+def _of_infinity(infinite: Callable[[Node], Node], y: Node, a: Node) -> Sequence[Node]:
+    return [infinite(a)]
 
 
 def _undone_by(op: str) -> Callable[..., Sequence[Node]]:
@@ -92,7 +104,7 @@ def _power_slopes(y: Node, a: Node, b: Node) -> Sequence[Node]:
 
 
 def _fractional(b: Node) -> Node:
-    return b.apply("is_whole").apply("less", 0.5)
+    return b.apply("is_whole").apply("not")
 
 
 _UNIT: dict[str, Any] = {
@@ -109,6 +121,7 @@ RULES: dict[str, Rule] = {
         jnp.multiply,
         iv.multiply,
         lambda y, a, b: [b, a],
+        indeterminate=_zero_times_infinity,
         inverse=lambda w, y, a, b: [w.apply("quotient", b), w.apply("quotient", a)],
     ),
     "square": Rule(
@@ -128,6 +141,7 @@ RULES: dict[str, Rule] = {
         lambda p, x: jnp.exp(p * jnp.log(x)),
         iv.real_power,
         lambda y, a: [a ** (Fraction(y.consts[0]) - 1) * y.consts[0]],
+        poles=lambda y, a: [a.apply("touch", 0.0)] if y.consts[0] < 0 else [],
         inverse=lambda w, y, a: [w.apply("real_power", consts=(1 / Fraction(y.consts[0]),))],
         **_POSITIVE,
     ),
@@ -136,6 +150,8 @@ RULES: dict[str, Rule] = {
         iv.general_power,
         _power_slopes,
         outside=lambda y, a, b: [a.apply("less", 0.0).apply("and", _fractional(b))],
+        poles=lambda y, a, b: [a.apply("touch", 0.0).apply("and", b.apply("less", 0.0))],
+        unread=lambda y, a, b: [b.apply("touch", 0.0), a.apply("touch", 1.0)],
         breaks=lambda y, a, b: [
             a.apply("touch", 0.0).apply("and", _fractional(b).apply("or", b.apply("less", 0.0)))
             if b.degree == 0
@@ -149,7 +165,14 @@ RULES: dict[str, Rule] = {
         breaks=_at(0.0),
         trend=1,
     ),
-    "recip": Rule(jnp.reciprocal, iv.reciprocal, lambda y, a: [-(y**2)], breaks=_at(0.0), inverse=_undone_by("recip")),
+    "recip": Rule(
+        jnp.reciprocal,
+        iv.reciprocal,
+        lambda y, a: [-(y**2)],
+        poles=_at(0.0),
+        breaks=_at(0.0),
+        inverse=_undone_by("recip"),
+    ),
     "sqrt": _monotone(
         jnp.sqrt,
         lambda y, a: 0.5 * y**-1,
@@ -168,13 +191,23 @@ RULES: dict[str, Rule] = {
         inverse=_undone_by("log1p"),
         curvature=1,
     ),
-    "log": Rule(jnp.log, iv.log, lambda y, a: [a**-1], inverse=_undone_by("exp"), curvature=-1, trend=1, **_POSITIVE),
+    "log": Rule(
+        jnp.log,
+        iv.log,
+        lambda y, a: [a**-1],
+        poles=_at(0.0),
+        inverse=_undone_by("exp"),
+        curvature=-1,
+        trend=1,
+        **_POSITIVE,
+    ),
     "log1p": _monotone(
         jnp.log1p,
         lambda y, a: (a + 1) ** -1,
         (512, 16),
         shape={"domain": (-1, INF)},
         outside=_below(-1.0),
+        poles=_at(-1.0),
         breaks=_at(-1.0),
         inverse=_undone_by("expm1"),
         curvature=-1,
@@ -183,6 +216,7 @@ RULES: dict[str, Rule] = {
         lambda x: x * jnp.log(x),
         iv.x_log_x,
         lambda y, a: [a.apply("log") + 1],
+        indeterminate=lambda infinite, y, a: [a.apply("touch", 0.0)],
         inverse=lambda w, y, a: [-a.graph.zero.apply("at_most")],
         curvature=1,
         **_POSITIVE,
@@ -200,8 +234,15 @@ RULES: dict[str, Rule] = {
         lambda phase, x: iv.sin_pi(x * (1 / math.pi) + phase),
         iv.wave,
         lambda y, a: [a.apply("wave", consts=(0.5 - y.consts[0],)) * (-1.0 if y.consts[0] else 1.0)],
+        indeterminate=_of_infinity,
     ),
-    "tan": Rule(jnp.tan, iv.tangent, lambda y, a: [1 + y**2], breaks=lambda y, a: [y.apply("touch", INF)]),
+    "tan": Rule(
+        jnp.tan,
+        iv.tangent,
+        lambda y, a: [1 + y**2],
+        indeterminate=_of_infinity,
+        breaks=lambda y, a: [y.apply("touch", INF)],
+    ),
     "asin": _monotone(jnp.arcsin, lambda y, a: (1 - a**2) ** -0.5, (32, 32), shape={"domain": (-1, 1)}, **_UNIT),
     "acos": Rule(
         jnp.arccos,
@@ -211,6 +252,12 @@ RULES: dict[str, Rule] = {
         **_UNIT,
     ),
     "atan": _monotone(jnp.arctan, lambda y, a: (1 + a**2) ** -1, (16, 16)),
+    "atan2": Rule(
+        lambda signed_y, signed_x, y, x: jnp.arctan2(y, x),
+        iv.angle,
+        lambda angle, y, x: [x / (x**2 + y**2), -y / (x**2 + y**2)],
+        breaks=lambda angle, y, x: [y.apply("touch", 0.0).apply("and", x.apply("above", 0.0).apply("not"))],
+    ),
     "sinh": _monotone(_sinh, lambda y, a: a.apply("cosh"), (32, 32), inverse=_undone_by("asinh")),
     "cosh": Rule(_cosh, lambda a: _rising_cosh(iv.absolute(a)), lambda y, a: [a.apply("sinh")], curvature=1),
     "tanh": _monotone(jnp.tanh, lambda y, a: 1 - y**2, (32, 32), shape={"image": (-1, 1)}, inverse=_undone_by("atanh")),
@@ -224,7 +271,9 @@ RULES: dict[str, Rule] = {
         breaks=_at(1.0),
         curvature=-1,
     ),
-    "atanh": _monotone(jnp.arctanh, lambda y, a: (1 - a**2) ** -1, (512, 32), shape={"domain": (-1, 1)}, **_UNIT),
+    "atanh": _monotone(
+        jnp.arctanh, lambda y, a: (1 - a**2) ** -1, (512, 32), shape={"domain": (-1, 1)}, poles=_UNIT["breaks"], **_UNIT
+    ),
     "erf": _monotone(special.erf, lambda y, a: (-(a**2)).apply("exp") * _GAUSS, (32, 32), shape={"image": (-1, 1)}),
     "erfc": Rule(
         special.erfc,
@@ -260,6 +309,19 @@ RULES: dict[str, Rule] = {
     ),
     "select": Rule(lambda c, a, b: jnp.where(c > 0.5, a, b), iv.select, side=lambda y, c, a, b: c),
     "floor": Rule(jnp.floor, iv.floor, breaks=lambda y, a: [a.apply("is_whole")]),
+    "round": Rule(
+        iv.nearest,
+        lambda to_even, a: Interval(*(iv.nearest(to_even, end) for end in a)),
+        breaks=lambda y, a: [(a + 0.5).apply("is_whole")],
+    ),
+    # Changes of type. A whole number only ever changes by a jump of something beneath it.
+    "wrapped": Rule(lambda least, beyond, a: a, iv.wrapped),
+    "rounded": Rule(lambda a, changed: a, iv.rounded),
+    "single_precision": Rule(lambda key, a: a, iv.single_precision),
+    "hull": Rule(lambda a, b: b, iv.hull),
+    # Zero, unless a condition holds.
+    "nan_if": Rule(jnp.zeros_like, lambda c: Interval(*map(jnp.zeros_like, c)), outside=lambda y, c: [c]),
+    "anything_if": Rule(jnp.zeros_like, iv.anything_if),
     # What `stop_gradient` leaves behind: the same number, kept whole so that `logsumexp` can be recognised.
     "held": Rule(lambda x: x, lambda a: a, lambda y, a: [1.0], inverse=lambda w, y, a: [w]),
     # Truth values are 0 and 1.
@@ -267,6 +329,9 @@ RULES: dict[str, Rule] = {
     "above": Rule(_flag(jnp.greater), iv.above),
     "touch": Rule(_flag(jnp.equal), iv.touch, breaks=_tie),
     "is_whole": Rule(_flag(lambda x: jnp.floor(x) == x), iv.is_whole, breaks=lambda y, a: [y]),
+    "unbounded": Rule(_flag(jnp.isinf), iv.is_unbounded),
+    "maybe": Rule(lambda a: a, lambda a: Interval(jnp.zeros_like(a.lo), a.hi)),
+    "not": Rule(lambda a: 1 - a, lambda a: Interval(1 - a.hi, 1 - a.lo)),
     "and": Rule(jnp.minimum, iv.minimum),
     "or": Rule(jnp.maximum, iv.maximum),
     # Operations on sets, for propagating constraints backwards. At a point they return the member that is known.

@@ -1,15 +1,16 @@
-"""JAX's elementwise primitives as operations on graph nodes, keyed by primitive name."""
+"""JAX's elementwise primitives as operations on the nodes of a verbatim graph, keyed by primitive name."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
 
-from jaxopt_global.enclosure.graph import Graph, Node
-from jaxopt_global.enclosure.regularity import undefined
+from jaxopt_global.enclosure.graph import Node
+from jaxopt_global.enclosure.logic import both, either, less, negation, touch
 
-_AS_THEY_ARE = "exp expm1 log1p sqrt tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc logistic floor"
+NanTest = Callable[..., Node]  # whether any of some nodes is NaN
+
+_AS_THEY_ARE = "exp expm1 log log1p sqrt tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc logistic floor"
 _LOG_2 = Fraction("0.693147180559945309417232121458176568")
 _PI = Fraction("3.14159265358979323846264338327950288")
 
@@ -19,26 +20,6 @@ def pairwise(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> No
     while len(nodes) > 1:
         nodes = [functools.reduce(combine, nodes[k : k + 2]) for k in range(0, len(nodes), 2)]
     return nodes[0]
-
-
-def negation(a: Node) -> Node:
-    if a.number is not None:
-        return a.graph.wrap(float(not a.number))
-    return a.apply("less", 0.5)
-
-
-def both(a: Node, b: Node) -> Node:
-    for known, other in ((a, b), (b, a)):
-        if known.number is not None:
-            return other if known.number else known
-    return a if a is b else a.apply("and", b)
-
-
-def either(a: Node, b: Node) -> Node:
-    for known, other in ((a, b), (b, a)):
-        if known.number is not None:
-            return known if known.number else other
-    return a if a is b else a.apply("or", b)
 
 
 def extreme(op: str, a: Node, b: Node) -> Node:
@@ -54,59 +35,38 @@ def absolute(a: Node) -> Node:
     return a if positive else a.apply("abs")
 
 
-def _log_sum_exp(a: Node) -> Node | None:
-    """`log(a)`, if `a` is `sum(exp(v - shift))` with a shift from `stop_gradient`. The shift then cancels."""
-    constant, terms = a.terms()
-    if constant or not terms or not all(w > 0 and term.op == "exp" for w, term in terms):
-        return None
-    exponents = [term.args[0] + (0.0 if w == 1 else a.graph.wrap(w).apply("log")) for w, term in terms]
-    shift = next((term for w, term in exponents[0].terms()[1] if term.op == "held" and w == -1), None)
-    if shift is None:
-        return None
-    return pairwise(lambda u, v: u.apply("logaddexp", v), [exponent + shift for exponent in exponents]) - shift
-
-
-def _log(a: Node) -> Node:
-    return _log_sum_exp(a) or a.apply("log")
-
-
-def _divide(a: Node, b: Node) -> Node:
-    normaliser = _log_sum_exp(b) if a.op == "exp" else None  # softmax
-    return a / b if normaliser is None else (a.args[0] - normaliser).apply("exp")
-
-
-def _add(a: Node, b: Node) -> Node:
+def as_log_add_exp(a: Node, b: Node) -> Node | None:
+    """`a + b`, if that is `max(u, v) + log1p(exp(-abs(u - v)))`: smooth, though it is written with two kinks."""
     if a.op == "max" and b.op == "log1p":
-        # `jnp.logaddexp` is smooth, though it is written with two kinks.
         u, v = a.args
         if b.args[0] is (-absolute(u - v)).apply("exp"):
             return u.apply("logaddexp", v)
-    return a + b
+    return None
 
 
-def _power(a: Node, b: Node) -> Node:
+def power(a: Node, b: Node) -> Node:
     if b.number is not None and -1e6 < b.number < 1e6:
         return a**b.number
     if a.number is not None and 0 < a.number < math.inf:
-        return (b * a.apply("log")).apply("exp")
+        return a if a.number == 1 else (b * a.apply("log")).apply("exp")
     return a.apply("pow", b, consts=(0,))
 
 
-def _select(condition: Node, *cases: Node) -> Node:
+def _select(is_nan: NanTest, condition: Node, *cases: Node) -> Node:
     """`lax.select_n`: the case that the condition counts to."""
-    if len(cases) > 2:
-        later = _select(condition - 1, *cases[1:])
-        return condition.apply("less", 0.5).choose(cases[0], later)
-    if len(cases) == 1:
-        return cases[0]
+    if len(cases) != 2:
+        chosen = cases[-1]
+        for k in reversed(range(len(cases) - 1)):
+            chosen = less(condition, condition.graph.wrap(k + 0.5)).choose(cases[k], chosen)
+        return chosen
     if_false, if_true = cases
-    if condition.op == "less" and set(condition.args) == set(cases) and not undefined(condition.graph)(*cases).args:
-        return extreme("min" if if_true is condition.args[0] else "max", if_true, if_false)
+    # `jnp.logaddexp` steps around infinite operands, which our rule takes as they are.
+    smooth = as_log_add_exp(*if_false.args) if if_false.op == "sum" and if_false.consts == (0, 1, 1) else None
+    if smooth is not None:
+        u, v = smooth.args
+        if condition is is_nan(u - v) and if_true is u + v:
+            return smooth
     return condition.choose(if_true, if_false)
-
-
-def _sign(a: Node) -> Node:
-    return a.graph.zero.apply("less", a) - a.apply("less", 0.0)
 
 
 def _ceil(a: Node) -> Node:
@@ -117,46 +77,49 @@ def truncate(a: Node) -> Node:
     return a.apply("less", 0.0).choose(_ceil(a), a.apply("floor"))
 
 
-def _round(a: Node, **_: Any) -> Node:
-    # At a tie both neighbours are enclosed, whichever way JAX rounds it.
-    upward, downward = (a + 0.5).apply("floor"), _ceil(a - 0.5)
-    return (a + 0.5).apply("is_whole").choose(downward, upward)
-
-
 def _angle(y: Node, x: Node) -> Node:
-    upright = y.apply("less", 0.0).choose(-_PI / 2, _PI / 2) - (x / y).apply("atan")
-    return absolute(y).apply("less", x).choose((y / x).apply("atan"), upright)
+    return y.apply("atan2", x, consts=(float(_may_be_minus_zero(y)), float(_may_be_minus_zero(x))))
 
 
-def elementwise_rules(graph: Graph) -> dict[str, Callable[..., Node]]:
+def _may_be_minus_zero(a: Node) -> bool:
+    """A sum is -0 only if all its terms are. A variable's zero counts as +0."""
+
+    def possible(node: Node) -> bool:
+        if node.number is not None:
+            return node.number == 0
+        return node.op not in ("square", "abs", "exp") and not (node.op == "input" and node.degree)
+
+    if a.op != "sum":
+        return a.number is None and possible(a)
+    return all(possible(term) or (w < 0 and term.number is None) for w, term in zip(a.consts[1:], a.args))
+
+
+def elementwise_rules(is_nan: NanTest) -> dict[str, Callable[..., Node]]:
     """Each takes one node an operand, and the primitive's `y` or `rounding_method` if it has one."""
-    is_nan = undefined(graph)
 
     def ordered(test: Callable[[Node, Node], Node]) -> Callable[[Node, Node], Node]:
         return lambda a, b: both(test(a, b), negation(is_nan(a, b)))
 
-    def less(a: Node, b: Node) -> Node:
-        if a.number is not None and b.number is not None:
-            return graph.wrap(float(a.number < b.number))
-        return graph.zero if a is b else a.apply("less", b)
+    def sign(a: Node) -> Node:
+        zero, nan = a.graph.zero, is_nan(a)
+        return less(zero, a) - less(a, zero) + (zero if nan is zero else nan.apply("nan_if"))
 
-    equal = ordered(lambda a, b: graph.one if a is b else a.apply("touch", b))
+    equal = ordered(touch)
     return {
         **{name: functools.partial(Node.apply, op=name) for name in _AS_THEY_ARE.split()},
-        "add": _add,
+        "add": Node.__add__,
         "add_any": Node.__add__,
         "sub": Node.__sub__,
         "mul": Node.__mul__,
-        "div": _divide,
+        "div": Node.__truediv__,
         "neg": Node.__neg__,
         "rem": lambda a, b: a - b * truncate(a / b),
         "square": lambda a: a**2,
         "integer_pow": lambda a, y: a**y,
-        "pow": _power,
+        "pow": power,
         "rsqrt": lambda a: a**-0.5,
         "cbrt": lambda a: a.apply("odd_root", consts=(Fraction(1, 3),)),
         "exp2": lambda a: (a * _LOG_2).apply("exp"),
-        "log": _log,
         "log2": lambda a: a.apply("log") / _LOG_2,
         "exp2m1": lambda a: (a * _LOG_2).apply("expm1"),
         "log2p1": lambda a: a.apply("log1p") / _LOG_2,
@@ -173,13 +136,13 @@ def elementwise_rules(graph: Graph) -> dict[str, Callable[..., Node]]:
         "cos": lambda a: a.apply("wave", consts=(0.5,)),
         "atan2": _angle,
         "abs": absolute,
-        "sign": _sign,
+        "sign": sign,
         "ceil": _ceil,
-        "round": _round,
+        "round": lambda a, rounding_method: a.apply("round", consts=(float(rounding_method),)),
         "max": functools.partial(extreme, "max"),
         "min": functools.partial(extreme, "min"),
         "clamp": lambda low, a, high: extreme("min", extreme("max", a, low), high),
-        "select_n": _select,
+        "select_n": functools.partial(_select, is_nan),
         "stop_gradient": lambda a: a.apply("held"),
         "lt": ordered(less),
         "gt": ordered(lambda a, b: less(b, a)),
@@ -187,7 +150,7 @@ def elementwise_rules(graph: Graph) -> dict[str, Callable[..., Node]]:
         "ge": ordered(lambda a, b: negation(less(a, b))),
         "eq": equal,
         "ne": lambda a, b: negation(equal(a, b)),
-        "is_finite": lambda a: ordered(less)(absolute(a), graph.wrap(math.inf)),
+        "is_finite": lambda a: ordered(less)(absolute(a), a.graph.wrap(math.inf)),
         "not": negation,
         "and": both,
         "or": either,

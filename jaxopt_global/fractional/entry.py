@@ -62,7 +62,7 @@ def minimize_fractional(
 
 @functools.partial(jax.jit, static_argnames="solver")
 def _solve(problem: Problem, solver: Solver) -> Solution:
-    solution = finish(problem, solver.run(detach(problem)))
+    solution = finish(problem, solver.run(detach(problem)), solver)
     stats = dict(solution.stats)
     weights = stats.pop("weights")
     multipliers = dataclasses.replace(solution.multipliers, weights=jnp.where(jnp.isfinite(weights), weights, 0))

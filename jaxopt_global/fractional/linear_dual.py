@@ -6,13 +6,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.polyhedron import affine_form, linear_part
+from jaxopt_global.convex.polyhedron import linear_part
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import record
 from jaxopt_global.core.solver import Solver, State, fresh, improve, require
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.enclosure.linearity import affine_form
 from jaxopt_global.fractional.ratios import is_linear
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly, solve_safely
@@ -50,8 +51,8 @@ class LinearDualDinkelbach(Solver):
     def init(self, problem: Problem) -> _State:
         require(is_linear(problem), "LinearDualDinkelbach needs affine numerators, denominators and constraints")
         origin, region = problem.lower, linear_part(problem)
-        forms = (affine_form(lambda x, f=f: f(origin + x), origin) for f in problem.parts["ratios"])
-        top, bottom = (jnp.concatenate([constants[None], slopes.T]) for slopes, constants in forms)
+        forms = [(affine_form(f)[0], f(origin)) for f in problem.parts["ratios"]]
+        top, bottom = (jnp.concatenate([at_origin[None], slopes.T]) for slopes, at_origin in forms)
         shifted = region.seen_from(origin)
         rows = jnp.concatenate([shifted.rows, -shifted.rows, jnp.eye(problem.size, dtype=origin.dtype)])
         sides = jnp.concatenate([shifted.high, -shifted.low, shifted.upper])

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.branch.branch_and_bound import BranchAndBound
-from jaxopt_global.convex.polyhedron import affine_form, is_affine, is_polyhedral, linear_part
+from jaxopt_global.convex.polyhedron import is_polyhedral, linear_part
+from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure.curvature import shapes
-from jaxopt_global.enclosure.lowering import Lowering, UnsupportedOperation
+from jaxopt_global.enclosure.linearity import affine_form, is_affine
+from jaxopt_global.enclosure.lowering import Lowering
+from jaxopt_global.enclosure.understood import UnsupportedOperation
 from jaxopt_global.qp.subproblems import solve_safely
 
 
@@ -31,7 +34,10 @@ def is_linear(problem: Problem) -> bool:
 
 
 def is_known_convex(problem: Problem) -> bool:
-    """Whether composition rules show every subproblem to be convex."""
+    """Whether composition rules show every subproblem to be convex, and autodiff gives its true slopes."""
+    programs = [function.program.jaxpr for function in (*problem.parts["ratios"], problem.ineq)]
+    if any(compat.has_foreign_rule(eqn) for program in programs for eqn in compat.equations(program)):
+        return False
     lowering = Lowering(problem.lower.dtype)
     variables = lowering.variables(problem.size)
     try:
@@ -50,7 +56,7 @@ def denominator_floors(problem: Problem) -> tuple[Array, Array]:
     """Proved lower bounds on the denominators over the feasible set, and a status if that settles the problem."""
     denominators = problem.parts["ratios"].denominators
     if is_affine(denominators).all() and is_polyhedral(problem):
-        region, (slopes, constants) = linear_part(problem), affine_form(denominators, problem.lower)
+        region, (slopes, constants) = linear_part(problem), affine_form(denominators)
         floors, points, _ = jax.vmap(lambda cost: solve_safely(region.program(cost)))(slopes)
         floors += constants - 2 * epsilon(constants) * jnp.abs(constants)
     else:

@@ -4,18 +4,20 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.branch.branch_and_bound import BranchAndBound
 from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.convex.cutting import CuttingMethod
-from jaxopt_global.convex.polyhedron import affine_form, linear_part
+from jaxopt_global.convex.polyhedron import linear_part
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem, finite_box
 from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.enclosure.linearity import affine_form
 from jaxopt_global.qp.certificate import dual_bound
 from jaxopt_global.qp.subproblems import solve_safely
 
@@ -32,8 +34,10 @@ class Request(NamedTuple):
 
     def pieces(self, problem: Problem) -> Callable[[Array], Array]:
         top, bottom = problem.parts["ratios"]
-        weigh = jnp.multiply if self.mix.ndim == 1 else la.matvec
-        return lambda x: weigh(self.mix, top(x) - self.level * bottom(x))
+        return lambda x: self.weigh(top(x) - self.level * bottom(x))
+
+    def weigh(self, terms: Array) -> Array:
+        return self.mix * terms if self.mix.ndim == 1 else la.matvec(self.mix, terms)
 
 
 class Answer(NamedTuple):
@@ -45,7 +49,9 @@ class Answer(NamedTuple):
 
 def by_lp(problem: Problem, request: Request) -> Answer:
     n, region = problem.size, linear_part(problem)
-    slopes, constants = affine_form(request.pieces(problem), problem.lower)
+    top, bottom = (jnp.column_stack(affine_form(part)) for part in problem.parts["ratios"])
+    forms = jax.vmap(request.weigh, 1, 1)(top - request.level * bottom)
+    slopes, constants = forms[:, :-1], forms[:, -1]
     rows = jnp.concatenate([slopes, -jnp.ones_like(constants)[:, None]], 1)
     cost, steps = (
         la.one_hot(n, n + 1).astype(rows.dtype),

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_global.convex.confirm import confirm, lower_if_cheap
 from jaxopt_global.convex.cuts import Tags
 from jaxopt_global.convex.finish import conclude
 from jaxopt_global.core.layout import Layout, flatten_box
@@ -19,7 +20,6 @@ from jaxopt_global.semi_infinite.exchange import Exchange
 from jaxopt_global.semi_infinite.indices import SEEDS, IndexSet
 from jaxopt_global.semi_infinite.reduction import reduced
 from jaxopt_global.semi_infinite.rounds import Rounds
-from jaxopt_global.sensitivity import kinks
 
 
 def minimize_semi_infinite(
@@ -81,7 +81,12 @@ def _solve(problem: Problem, solver: Solver, index_layout: Layout) -> Solution:
     state = Rounds(solver).run(detach(problem))
     counts = dict(state.extra)
     found, peaks = counts.pop("found"), counts.pop("peaks")
-    solution = conclude(*kinks.as_it_is(reduced(problem, peaks)), found, dataclasses.replace(state, extra=counts))
+    active = found.y[problem.ineq.size : problem.ineq.size + len(peaks.smooth)] > 0
+    found = found._replace(regular=found.regular & (peaks.smooth | ~active).all())
+    if (lowered := lower_if_cheap(detach(problem))) is not None:
+        confirmed = confirm(detach(problem), lowered, found, found.x, state.bound, strictly=False)
+        found = confirmed._replace(violation=jnp.maximum(found.violation, confirmed.violation))
+    solution = conclude(reduced(problem, peaks), found, dataclasses.replace(state, extra=counts))
     ineq, weights = jnp.split(solution.multipliers.ineq, [problem.ineq.size])
     indices = jax.vmap(index_layout.unflatten)(peaks.tags.t)
     multipliers = dataclasses.replace(solution.multipliers, ineq=ineq, weights=weights, indices=indices)

@@ -12,6 +12,7 @@ from jaxopt_global.core import linalg as la
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.semi_infinite.indices import IndexSet, ascent_matrix, local_maxima
+from jaxopt_global.sensitivity.switches import as_smooth
 
 
 class Peaks(NamedTuple):
@@ -19,6 +20,7 @@ class Peaks(NamedTuple):
     inverse: Array  # of minus the Hessian in t, on the coordinates along which the peak can move
     side: Array  # 1 where a coordinate is at the index set's upper end, -1 at its lower
     distinct: Array  # false for a repeat of an earlier peak
+    smooth: Array  # false on a kink in t, where it is not known how the peak moves
 
 
 def find_peaks(index_set: IndexSet, x: Array) -> Peaks:
@@ -29,7 +31,8 @@ def find_peaks(index_set: IndexSet, x: Array) -> Peaks:
     inverse = jnp.where(arrived[:, None, None], inverse, 0)
     side = (tags.t >= index_set.upper).astype(jnp.int32) - (tags.t <= index_set.lower)
     close = (jnp.abs(tags.t[:, None] - tags.t) <= 1e-4 * (index_set.upper - index_set.lower)).all(2)
-    return Peaks(tags, inverse, side, ~jnp.tril(close & (tags.number[:, None] == tags.number), -1).any(1))
+    distinct = ~jnp.tril(close & (tags.number[:, None] == tags.number), -1).any(1)
+    return Peaks(tags, inverse, side, distinct, ((slope == 0) | (jnp.diagonal(inverse, 0, 1, 2) > 0)).all(1))
 
 
 def reduced(problem: Problem, peaks: Peaks) -> Problem:
@@ -46,5 +49,6 @@ def reduced(problem: Problem, peaks: Peaks) -> Problem:
             peak.distinct, index_set.value(x, t, family) + la.total(slope * la.matvec(peak.inverse, slope)) / 2, -1
         )
 
-    ineq = trace(lambda x: jnp.concatenate([problem.ineq(x), jax.vmap(height, (None, 0))(x, peaks)]), problem.lower)
+    heights = as_smooth(lambda x: jax.vmap(height, (None, 0))(x, peaks))
+    ineq = trace(lambda x: jnp.concatenate([problem.ineq(x), heights(x)]), problem.lower)
     return dataclasses.replace(problem, ineq=ineq, parts={})

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.polish import Polished, polish
+from jaxopt_global.convex.polish import LARGEST_POLISHED, Polished, polish, unpolished
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import choose, has_nan, record
@@ -44,14 +44,11 @@ class Rounds(Solver):
         shapes = jax.eval_shape(lambda: (find_peaks(index_set, x), self.method.init(problem).details()))
         peaks, counts = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
         unusable = ~(jnp.isfinite(index_set.upper - index_set.lower) & (index_set.lower <= index_set.upper)).all()
-        endless, y = (
-            jnp.full((), jnp.inf, x.dtype),
-            jnp.zeros(problem.ineq.size + len(peaks.side) + problem.eq.size, x.dtype),
-        )
+        switches = len(kinks.switch_kinds(problem)) if problem.size <= LARGEST_POLISHED else 0
         return _State(
             **fresh(x, status=first_status((problem.is_invalid() | unusable | has_nan(index_set), Status.INVALID))),
             seeds=index_set.seeds,
-            found=Polished(x, endless, endless, y, jnp.zeros_like(x)),
+            found=unpolished(reduced(problem, peaks), x, switches),
             peaks=peaks,
             counts=counts,
             rounds=jnp.int32(0),
@@ -71,9 +68,7 @@ class Rounds(Solver):
         def refine(_: Array, carry: tuple[Polished, Peaks]) -> tuple[Polished, Peaks]:
             peaks = find_peaks(index_set, carry[0].x)
             # Newton's method knows only the present peaks. If it keeps landing on others, it is left out.
-            return polish(
-                *kinks.as_it_is(reduced(problem, peaks)), carry[0].x, bound, wanted & (state.rounds % 3 < 2)
-            ), peaks
+            return polish(reduced(problem, peaks), carry[0].x, bound, wanted & (state.rounds % 3 < 2)), peaks
 
         found, peaks = la.repeat(2, refine, (state.found._replace(x=inner.x), state.peaks))
         proved, seen, place = prove_violation(problem, found.x, wanted)

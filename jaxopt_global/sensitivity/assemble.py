@@ -6,16 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.solution import Multipliers, Solution
-from jaxopt_global.core.status import Status
+from jaxopt_global.core.solution import Multipliers, Solution, is_solved
 from jaxopt_global.sensitivity.implicit import ActiveSet, Model, Optimum, differentiable
 
 
 def with_derivatives(model: Model, problem: Any, optimum: Optimum, rows: Array, status: Array) -> Optimum:
     """A bound counts as active if its multiplier is not zero, or if it leaves its variable no room."""
     side = jnp.where((optimum.z == 0) & (problem.lower == problem.upper), -1, jnp.sign(optimum.z).astype(jnp.int32))
-    solved = (status == Status.OPTIMAL) | (status == Status.LOCAL)
-    return differentiable(model, problem, optimum, ActiveSet(side, rows, solved))
+    return differentiable(model, problem, optimum, ActiveSet(side, rows, is_solved(status)))
 
 
 def assemble(
@@ -23,12 +21,18 @@ def assemble(
     ineq: Array,
     eq: Array,
     verdict: tuple[Array, ...],
+    regular: Array,
     stats: dict[str, Array],
     shape: Callable[[Array], Any],
 ) -> Solution:
-    """`verdict` is the bound, the gap and the status. `shape` turns a vector into the user's variables."""
+    """`verdict` is the bound, the gap and the status. `regular` says that the optimality conditions hold.
+
+    `shape` turns a vector into the user's variables.
+    """
     z, (bound, gap, status) = optimum.z, verdict
     multipliers = Multipliers(
         ineq=ineq, eq=eq, lower=shape(jnp.where(z < 0, -z, 0)), upper=shape(jnp.where(z > 0, z, 0))
     )
-    return Solution(shape(optimum.x), optimum.value, bound, gap, status, multipliers, stats)
+    return Solution(
+        shape(optimum.x), optimum.value, bound, gap, status, multipliers, stats, regular & is_solved(status)
+    )

@@ -4,7 +4,7 @@ The value follows from the envelope theorem; the point and the multipliers from 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxopt_global.core import compat
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import kernel
+from jaxopt_global.core.function import Function
 from jaxopt_global.core.records import detach, is_float
 from jaxopt_global.core.tolerances import epsilon
 
 # model(problem, x) is the objective and the constraints' residuals. The problem also has `lower` and `upper`.
 # A quadratic one may save autodiff's work with `matrices()`: its Hessian and the residuals' Jacobian.
 Model = Callable[[Any, Array], tuple[Array, Array]]
+
+_TAME = 100  # times the typical curvature; a factorisation loses at most two digits to this
+_MAY_LACK_A_RULE = ("while", "scatter", "custom")  # of the operations that can be enclosed
 
 
 class Optimum(NamedTuple):
@@ -44,7 +49,8 @@ def differentiable(model: Model, problem: Any, optimum: Optimum, active: ActiveS
 def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: Any) -> tuple[Optimum, Optimum]:
     problem, optimum, active = primals
     result = differentiable(model, problem, optimum, active)  # so that this rule can be differentiated in turn
-    nudge, usable = _regular_point(model, detach(problem), detach(optimum), active)
+    nudge, usable = _regular_point(model, *detach((problem, optimum.x, optimum.y)), active.rows)
+    usable &= active.solved
 
     def gated(value: Array) -> Array:
         # A selection, unlike a product, also stops a failed lane's NaN on the way back to shared parameters.
@@ -78,7 +84,11 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     hessian, rows = rebuilt(data).matrices() if hasattr(problem, "matrices") else jax.jacfwd(conditions, 1)(data, x)
     hessian, rows = la.finite_or(hessian, 0), la.finite_or(rows, 0)
     force, shift = jax.jvp(conditions, (data, x), (dots, held_dot))[1]
-    x_dot, y_dot = _solve_kkt(hessian, rows, free, active.rows, jnp.where(free, force, 0), shift)
+    unit = balancing(*detach((jnp.where(free, la.diagonal(hessian), 0), la.magnitude(la.matmul(y, rows)))))
+    x_dot, y_dot = _solve_kkt(
+        hessian * unit * unit[:, None], rows * unit, free, active.rows, jnp.where(free, force * unit, 0), shift
+    )
+    x_dot *= unit
     z_dot = jnp.where(free, 0, -(force + la.matmul(hessian, x_dot) + la.matmul(y_dot, rows)))
     return result, jax.tree.map(
         lambda dot: jnp.where(usable, dot, 0), Optimum(x_dot + held_dot, value_dot, y_dot, z_dot)
@@ -94,18 +104,42 @@ def _lagrangian(model: Model, problem: Any, x: Array, y: Array, rows: Array) -> 
     return value + jnp.sum(y * residuals), residuals
 
 
-def _regular_point(model: Model, problem: Any, optimum: Optimum, active: ActiveSet) -> tuple[Array, Array]:
-    """A tiny step off an infinite slope, such as that of `sqrt` at a bound of zero, and whether the lane is usable."""
+def is_twice_differentiable(functions: Sequence[Function], x: Array) -> bool:
+    """Whether JAX can take the Hessians at all. It cannot through a `while_loop`, for one."""
+    try:
+        for function in functions:
+            if any(eqn.primitive.name.startswith(_MAY_LACK_A_RULE) for eqn in compat.equations(function.program.jaxpr)):
+                derived = jax.make_jaxpr(jax.hessian(lambda x, f=function: f(x).sum()))(x)
+                if any(eqn.primitive.name == "custom_lin" for eqn in compat.equations(derived)):
+                    return False
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
 
-    def slope(x: Array) -> Array:
-        return jax.grad(lambda x: _lagrangian(model, problem, x, optimum.y, active.rows)[0])(x)
 
-    x = optimum.x
+def has_slopes(model: Model, problem: Any, x: Array, y: Array) -> Array:
+    """Whether autodiff gives a finite gradient at `x`, or next to it. If not, the derivatives are zero."""
+    return _regular_point(model, problem, x, y, y != 0)[1]
+
+
+def _regular_point(model: Model, problem: Any, x: Array, y: Array, rows: Array) -> tuple[Array, Array]:
+    """A tiny step off an infinite slope, such as that of `sqrt` at a bound of zero, and whether that is enough."""
     inward = jnp.where(x >= problem.upper, -1, 1) * (
         2 * epsilon(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.25
     )
-    nudge = jnp.where(jnp.isfinite(slope(x)), 0, inward)
-    return nudge, active.solved & jnp.isfinite(slope(x + nudge)).all()
+    slope = jax.grad(lambda x: _lagrangian(model, problem, x, y, rows)[0])
+    finite = jnp.isfinite(jax.vmap(slope)(jnp.stack([x, x + inward])))
+    return jnp.where(finite[0].all(), 0, inward), finite.all(1).any()
+
+
+def balancing(curvature: Array, pull: Array) -> Array:
+    """Factors on the variables that tame the Hessian's diagonal where it dwarfs the rest, as it does near a pole.
+
+    `pull` is the size of the gradient.
+    """
+    curvature = jnp.abs(curvature)
+    typical = jnp.maximum(pull, la.smallest(jnp.where(curvature > 0, curvature, jnp.inf)))
+    return jax.lax.rsqrt(jnp.maximum(curvature / (_TAME * typical), 1))
 
 
 def _solve_kkt(

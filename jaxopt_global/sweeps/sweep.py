@@ -139,6 +139,13 @@ def _stored_chunks(
     checked = {store.identity}
     for chunk in store.chunks():
         count = chunk.rows.stop - chunk.rows.start
+        # Releases before this field did not check their derivatives.
+        unchecked = {
+            name: np.zeros((count, *array.shape[1:]), bool)
+            for name, array in results.items()
+            if name.endswith(".derivative_trusted")
+        }
+        chunk = chunk._replace(results=unchecked | chunk.results)
         if {name: (a.shape, a.dtype) for name, a in chunk.results.items()} != {
             name: ((count, *a.shape[1:]), a.dtype) for name, a in results.items()
         }:

@@ -119,11 +119,11 @@ def test_every_operation_encloses_the_true_value(dtype):
 def test_every_slope_matches_autodiff():
     graph = Graph()
     x, y = graph.variable(), graph.variable()
-    consts = {"power": (5,), "real_power": (0.3,), "odd_root": (0.2,), "pow": (0,), "wave": (0.5,)}
+    consts = {"power": (5,), "real_power": (0.3,), "odd_root": (0.2,), "pow": (0,), "wave": (0.5,), "atan2": (0, 0)}
     nodes = {}
     for op, rule in RULES.items():
         if (rule.slopes or rule.side) and op != "select":
-            others = [y] * (op in ("mul", "pow", "logaddexp", "max", "min"))
+            others = [y] * (op in ("mul", "pow", "logaddexp", "max", "min", "atan2"))
             nodes[op] = (x + (op == "acosh")).apply(op, *others, consts=consts.get(op, ()))
     calculus = Differentiator([x, y])
     tape = Tape(

@@ -1,0 +1,46 @@
+"""A whole problem as one graph."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.records import has_nan
+from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.enclosure.enclose import on_one_box
+from jaxopt_global.enclosure.graph import Node
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.lowering import Lowering
+from jaxopt_global.enclosure.points import PointCheck, Verdict, read_verdict
+from jaxopt_global.enclosure.regularity import undefined
+
+
+class Lowered(NamedTuple):
+    functions: list[Node]  # the objective, the inequalities, the equalities
+    inequalities: int
+    variables: list[Node]
+    data: list[Node]
+    values: Array  # of the data
+    status: Array  # INVALID, or still running
+
+    def point_check(self) -> PointCheck:
+        return PointCheck(self.functions, self.inequalities, self.variables, self.data)
+
+    def judge(self, points: Array) -> Verdict:
+        """The verdict on each row of `points`."""
+        tape, inputs = self.point_check().tape, jax.vmap(jnp.append, (0, None))(points, self.values)
+        ends = jax.vmap(lambda point: on_one_box(tape, point, point), out_axes=1)(inputs)
+        return read_verdict(Interval(*ends), self.inequalities)
+
+
+def lower_problem(problem: Problem) -> Lowered:
+    lowering = Lowering(problem.lower.dtype)
+    variables = lowering.variables(problem.size)
+    functions = [
+        node for part in (problem.objective, problem.ineq, problem.eq) for node in lowering.lower(part, variables)
+    ]
+    data, values = lowering.data(functions)
+    invalid = problem.is_invalid() | has_nan(values) | (undefined(lowering.graph)(*functions) is lowering.graph.one)
+    return Lowered(functions, problem.ineq.size, variables, data, values, first_status((invalid, Status.INVALID)))

@@ -1,0 +1,266 @@
+"""Runs a program with each of its nonsmooth operations held on one side.
+
+A *switch* is a number whose sign decides such an operation: the difference inside a `max`, the two sides of a
+comparison, or the distance of an operand from the edge of a domain. With every side held, the program is smooth.
+"""
+
+import enum
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxopt_global.core import compat
+from jaxopt_global.core.function import Function
+from jaxopt_global.core.records import is_float
+
+
+class Kind(enum.IntEnum):
+    KINK = 0  # the two sides meet
+    JUMP = 1  # they need not; the positive side is open
+    EDGE = 2  # the positive side is the domain, and the other holds the result at its value on the edge
+
+
+class Order(enum.IntEnum):
+    """What to do at a switch."""
+
+    NEGATIVE = 0
+    POSITIVE = 1
+    FREE = 2  # follow its sign
+    POISON = 3  # at an edge, give NaN, which shows whether the result is used
+
+
+class Switches(NamedTuple):
+    values: Array
+    positive: Array  # the side taken
+
+
+_KINKED_RULES = ("relu", "relu6")  # other functions with their own derivative rule are taken to be smooth
+_LONGEST_SORT = 256  # a sort has a switch for each pair
+# The edge of each domain, and a point inside it. The first two have a second edge opposite.
+_EDGES = {
+    "asin": (1, 0),
+    "acos": (1, 0),
+    "acosh": (1, 2),
+    "log1p": (-1, 0),
+    "log": (0, 1),
+    "sqrt": (0, 1),
+    "pow": (0, 1),
+}
+
+
+def as_smooth(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The same function, with its switches left alone."""
+
+    def taken_to_be_smooth(x: Array) -> Array:
+        return function(x)
+
+    return jax.jit(taken_to_be_smooth)
+
+
+def kinds(functions: Sequence[Function]) -> np.ndarray:
+    """The `Kind` of each switch, in the order in which `evaluate` meets them."""
+    return np.concatenate([_kinds(f.program.jaxpr, _only_last(f.program.jaxpr.invars)) for f in functions])
+
+
+def has_kinks(function: Function) -> bool:
+    return bool((kinds([function]) == Kind.KINK).any())
+
+
+def evaluate(functions: Sequence[Function], x: Array, orders: Array) -> tuple[list[Array], Switches]:
+    walk = _Walk(orders, x.dtype)
+    results = [walk.run(f.program.jaxpr, [*f.constants(), x], _only_last(f.program.jaxpr.invars))[0] for f in functions]
+    return results, walk.switches()
+
+
+def _only_last(operands: Sequence[Any]) -> list[bool]:
+    return [False] * (len(operands) - 1) + [True]
+
+
+def _kinds(closed: Any, varying: list[bool]) -> np.ndarray:
+    walk, shapes = _Walk(None, np.float32), [var.aval for var in compat.open_jaxpr(closed)[0].invars]
+    if _may_switch(closed):
+        jax.eval_shape(lambda *operands: walk.run(closed, list(operands), varying), *shapes)
+    return np.concatenate([np.zeros(0, int), *walk.kinds])
+
+
+def _bodies(eqn: JaxprEqn) -> Sequence[Any]:
+    """The sub-programs whose switches count."""
+    name = eqn.primitive.name
+    if name in compat.CALLS:
+        body = eqn.params[compat.CALLS[name]]
+        called = compat.open_jaxpr(body)[0].debug_info.func_name
+        opaque = called not in _KINKED_RULES if name in compat.WITH_OWN_DERIVATIVE else called == "taken_to_be_smooth"
+        return [] if opaque else [body]
+    return [eqn.params["jaxpr"]] if name == "scan" else eqn.params["branches"] if name == "cond" else []
+
+
+def _may_switch(closed: Any) -> bool:
+    return any(
+        eqn.primitive.name in _RULES or any(map(_may_switch, _bodies(eqn))) for eqn in compat.open_jaxpr(closed)[0].eqns
+    )
+
+
+class _Walk:
+    """One evaluation. It uses up `orders`, one for each switch, or leaves all the switches free."""
+
+    def __init__(self, orders: Array | None, dtype: Any) -> None:
+        self._orders, self._dtype = orders, dtype
+        self._met: list[Switches] = []
+        self.kinds: list[np.ndarray] = []
+
+    def switches(self) -> Switches:
+        none = Switches(jnp.zeros(0, self._dtype), jnp.zeros(0, bool))
+        return jax.tree.map(lambda *parts: jnp.concatenate([part.ravel() for part in parts]), none, *self._met)
+
+    def _next_orders(self, kinds: np.ndarray) -> Array:
+        start = sum(map(len, self.kinds))
+        self.kinds.append(kinds.ravel())
+        if self._orders is None:
+            return jnp.full(kinds.shape, Order.FREE.value, jnp.int8)
+        return self._orders[start : start + kinds.size].reshape(kinds.shape)
+
+    def _decide(self, kind: Kind, switch: Array) -> tuple[Array, Array]:
+        """Whether each entry takes its positive side, and the orders for it."""
+        orders = self._next_orders(np.full(switch.shape, kind))
+        positive = jnp.where(orders >= Order.FREE, switch > 0, orders == Order.POSITIVE)
+        self._met.append(Switches(switch.astype(self._dtype), positive))
+        return positive, orders
+
+    def run(self, closed: Any, operands: list[Any], varying: list[bool]) -> list[Any]:
+        jaxpr, constants = compat.open_jaxpr(closed)
+        if not _may_switch(closed):
+            return jax.core.eval_jaxpr(jaxpr, constants, *operands)
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands]))
+        moving = {var for var, varies in zip(jaxpr.invars, varying) if varies}
+
+        def read(atom: Any) -> Any:
+            return jnp.asarray(atom.val, compat.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
+
+        for eqn in jaxpr.eqns:
+            depends = [not isinstance(atom, Literal) and atom in moving for atom in eqn.invars]
+            values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars], depends)))
+            moving.update(eqn.outvars if any(depends) else ())
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, eqn: JaxprEqn, operands: list[Any], varying: list[bool]) -> list[Any]:
+        name, bodies = eqn.primitive.name, _bodies(eqn)
+        if any(varying) and any(map(_may_switch, bodies)):
+            if name in compat.CALLS:
+                return self.run(bodies[0], operands, varying)
+            return (self._scan if name == "scan" else self._cond)(eqn, operands, varying)
+        if any(varying) and name in _RULES and is_float(operands[0]) and operands[0].size:
+            result = _RULES[name](self, eqn, *operands) if name != "pow" or varying[0] else None
+            if result is not None:
+                return [result]
+        return compat.bind(eqn, operands)
+
+    def _scan(self, eqn: JaxprEqn, operands: list[Any], varying: list[bool]) -> list[Any]:
+        (fixed, carried), body, length = compat.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
+        varying = [*varying[:fixed], *[True] * carried, *varying[fixed + carried :]]
+        orders = self._next_orders(np.tile(_kinds(body, varying), (length, 1)))
+
+        def trip(carry: list[Any], given: tuple[list[Any], Array]) -> tuple[list[Any], Any]:
+            walk = _Walk(given[1], self._dtype)
+            results = walk.run(body, [*operands[:fixed], *carry, *given[0]], varying)
+            return results[:carried], (results[carried:], walk.switches())
+
+        start, rows = operands[fixed : fixed + carried], (operands[fixed + carried :], orders)
+        carry, (stacked, switches) = lax.scan(trip, start, rows, length, eqn.params["reverse"])
+        self._met.append(switches)
+        return [*carry, *stacked]
+
+    def _cond(self, eqn: JaxprEqn, operands: list[Any], varying: list[bool]) -> list[Any]:
+        bodies = eqn.params["branches"]
+        orders = [self._next_orders(_kinds(body, varying[1:])) for body in bodies]
+        unreached = [Switches(jnp.full(len(o), jnp.inf, self._dtype), jnp.zeros(len(o), bool)) for o in orders]
+
+        def branch(k: int) -> tuple[list[Any], list[Switches]]:
+            walk = _Walk(orders[k], self._dtype)
+            results = walk.run(bodies[k], operands[1:], varying[1:])
+            return results, [*unreached[:k], walk.switches(), *unreached[k + 1 :]]
+
+        results, switches = lax.switch(operands[0], [lambda k=k: branch(k) for k in range(len(bodies))])
+        self._met += switches
+        return results
+
+    def extreme(self, name: str, a: Array, b: Array) -> Array:
+        first, _ = self._decide(Kind.KINK, a - b if name.endswith("max") else b - a)
+        return jnp.where(first | jnp.isnan(a), a, b)
+
+    def reduce(self, eqn: JaxprEqn, a: Array) -> Array:
+        """As a knockout tournament."""
+        axes = eqn.params["axes"]
+        rows = jnp.moveaxis(a, axes, range(len(axes)))
+        rows = rows.reshape(-1, *rows.shape[len(axes) :])
+        while (half := len(rows) // 2) > 0:
+            winners = self.extreme(eqn.primitive.name, rows[:half], rows[half : 2 * half])
+            rows = jnp.concatenate([winners, rows[2 * half :]])
+        return rows[0]
+
+    def accumulate(self, eqn: JaxprEqn, a: Array) -> Array:
+        name, reverse, axis = eqn.primitive.name, eqn.params["reverse"], eqn.params["axis"]
+        return lax.associative_scan(lambda u, v: self.extreme(name, u, v), a, reverse, axis)
+
+    def sort(self, eqn: JaxprEqn, a: Array, *carried: Array) -> Array | None:
+        axis = eqn.params["dimension"]
+        if carried or not 1 < a.shape[axis] <= _LONGEST_SORT:
+            return None
+        rows = jnp.moveaxis(a, axis, 0)
+        first, second = np.array(list(itertools.combinations(range(len(rows)), 2))).T
+        wins, _ = self._decide(Kind.KINK, rows[first] - rows[second])
+        ranks = jnp.zeros(rows.shape, jnp.int32).at[first].add(wins).at[second].add(~wins)
+        return jnp.moveaxis(jnp.take_along_axis(rows, jnp.argsort(ranks, 0), 0), 0, axis)
+
+    def less(self, a: Array, b: Array) -> Array:
+        return self._decide(Kind.JUMP, b - a)[0]
+
+    def at_most(self, a: Array, b: Array) -> Array:
+        return ~self.less(b, a) & ~jnp.isnan(a) & ~jnp.isnan(b)
+
+    def floor(self, a: Array) -> Array:
+        nearest = jnp.round(lax.stop_gradient(a))
+        return nearest - self.less(a, nearest)
+
+    def inside(self, eqn: JaxprEqn, a: Array, *exponent: Array) -> Array | None:
+        """An operation with a limited domain. Held on the edge, it is a constant, and so has a finite slope."""
+        name, info = eqn.primitive.name, jnp.finfo(a.dtype)
+        if exponent and isinstance(eqn.invars[1], Literal) and float(eqn.invars[1].val).is_integer():
+            return None
+        (edge, interior), a = _EDGES[name], jnp.broadcast_to(a, eqn.outvars[0].aval.shape)  # type: ignore[attr-defined]
+        edge = jnp.where(a < 0, -edge, edge).astype(a.dtype) if name in ("asin", "acos") else jnp.full_like(a, edge)
+        inward = jnp.sign(interior - edge)
+        depth = inward * (a - edge)
+        if exponent:
+            depth = jnp.where(exponent[0] == jnp.floor(exponent[0]), jnp.inf, depth)
+        within, orders = self._decide(Kind.EDGE, depth)
+        # Far enough inside for the first two derivatives to be finite.
+        least = float(info.eps) * jnp.abs(edge) + float(info.tiny) ** 0.25
+        a = jnp.where(depth < least, edge + inward * least + (a - lax.stop_gradient(a)), a)
+        rim = edge + inward * (least if name.startswith("log") else 0)
+        free, held = (compat.bind(eqn, [point, *exponent])[0] for point in (jnp.where(within, a, interior), rim))
+        return jnp.where(orders == Order.POISON, jnp.nan, jnp.where(within, free, held))
+
+
+# Each takes the walk, the equation and its operands. `None` leaves the operation as it is.
+_RULES: dict[str, Callable[..., Array | None]] = {
+    "abs": lambda walk, eqn, a: walk.extreme("max", a, -a),
+    "clamp": lambda walk, eqn, low, a, high: walk.extreme("min", walk.extreme("max", a, low), high),
+    **dict.fromkeys(["max", "min"], lambda walk, eqn, a, b: walk.extreme(eqn.primitive.name, a, b)),
+    **dict.fromkeys(["reduce_max", "reduce_min"], _Walk.reduce),
+    **dict.fromkeys(["cummax", "cummin"], _Walk.accumulate),
+    "sort": _Walk.sort,
+    "lt": lambda walk, eqn, a, b: walk.less(a, b),
+    "gt": lambda walk, eqn, a, b: walk.less(b, a),
+    "le": lambda walk, eqn, a, b: walk.at_most(a, b),
+    "ge": lambda walk, eqn, a, b: walk.at_most(b, a),
+    "floor": lambda walk, eqn, a: walk.floor(a),
+    "ceil": lambda walk, eqn, a: -walk.floor(-a),
+    "sign": lambda walk, eqn, a: jnp.where(walk.less(jnp.zeros_like(a), a), 1, -1).astype(a.dtype),
+    **dict.fromkeys(_EDGES, _Walk.inside),
+}
