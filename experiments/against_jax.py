@@ -42,6 +42,8 @@ def computed(function: Callable[..., Any], *operands: Any) -> tuple[list[Any], A
             else:
                 results = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
                 results = results if eqn.primitive.multiple_results else [results]
+            if name in ("reduce_max", "reduce_min"):  # JAX 0.10 drops NaN from a large batch of these
+                results = [jnp.where(jnp.isnan(inputs[0]).any(eqn.params["axes"]), jnp.nan, results[0])]
             if name in ("div", "pow", "integer_pow", "rsqrt"):
                 base = inputs[name == "div"]
                 excluded.append((((base == 0) & jnp.isinf(results[0])) | ((base == -jnp.inf) & (name == "pow"))).any())
@@ -67,7 +69,9 @@ def is_accepted(program: Program, lower: Any, upper: Any, data: Any) -> bool:
     return True
 
 
-def enclosure_faults(rng: np.random.Generator, programs: Sequence[Program], count: int, dtype: Any) -> tuple[int, list[str]]:
+def enclosure_faults(
+    rng: np.random.Generator, programs: Sequence[Program], count: int, dtype: Any
+) -> tuple[int, list[str]]:
     """How many programs were refused, and a line for each that JAX takes outside its enclosure."""
     lower, upper, data = instances = jax_calls.random_instances(rng, count, dtype)
     accepted = [program for program in programs if is_accepted(program, *jax.tree.map(lambda a: a[0], instances))]
@@ -151,5 +155,8 @@ def report(settings: dict[str, Any]) -> str:
         print(seed, kind, dtype.__name__, len(faults), *faults, sep="\n  " if faults else " ", flush=True)
     columns = ("programs", "refused", "faulty")
     return harness.table(
-        [{"search": kind} | {name: f"{tally[kind][name]:,}" for name in columns if name in tally[kind]} for kind in tally]
+        [
+            {"search": kind} | {name: f"{tally[kind][name]:,}" for name in columns if name in tally[kind]}
+            for kind in tally
+        ]
     )

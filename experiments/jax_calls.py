@@ -161,7 +161,9 @@ def random_instances(rng: np.random.Generator, count: int, dtype: Any, infinite_
     lower, upper = np.sort(awkward(rng, (2, *shape), 0), 0)
     upper = np.where(rng.random(shape) < 0.3, lower, upper)
     far = np.where(rng.random((count, 1)) < 0.05, 1e8, 0)
-    lower, upper = (np.where(rng.random(shape) < infinite_sides, s * np.inf, a + far) for s, a in ((-1, lower), (1, upper)))
+    lower, upper = (
+        np.where(rng.random(shape) < infinite_sides, s * np.inf, a + far) for s, a in ((-1, lower), (1, upper))
+    )
     data = {
         "own": awkward(rng, shape, 0.1).astype(dtype),
         "wide": awkward(rng, shape, 0.05) + far,

@@ -19,8 +19,9 @@ from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.lowered import Lowered, lower_problem
 from jaxopt_global.sensitivity import kinks
 from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
-from jaxopt_global.sensitivity.implicit import Optimum, has_slopes, is_twice_differentiable
-from jaxopt_global.sensitivity.switches import Kind
+from jaxopt_global.sensitivity.implicit import Optimum, has_slopes, is_twice_differentiable, may_lose_slopes
+from jaxopt_global.enclosure.points import may_rest_on_an_edge
+from jaxopt_global.sensitivity.switches import has_kinks
 
 
 @functools.partial(jax.jit, static_argnames="solver")
@@ -57,17 +58,19 @@ def _polish(problem: Problem, lowered: Lowered | None, state: State, wanted: Arr
     by_autodiff = functools.partial(chunked(polish, 128 if on_cpu() else 2**16), problem)
     if lowered is None:
         return by_autodiff(state.x, state.bound, wanted)
-    kinds = kinks.switch_kinds(problem)
-    differentiable = is_twice_differentiable(kinks.functions_of(problem), state.x)
-    if differentiable and (kinds == Kind.KINK).any():
+    functions = kinks.functions_of(problem)
+    differentiable = is_twice_differentiable(functions, state.x)
+    if differentiable and any(map(has_kinks, functions)):
         return by_autodiff(state.x, state.bound, wanted)
-    smooth = polish_on_tape(problem, lowered, state.x, state.bound, wanted)
+    found = polish_on_tape(problem, lowered, state.x, state.bound, wanted)
     if not differentiable:
-        return smooth
-    if len(kinds) and problem.size <= LARGEST_POLISHED:
-        on_pieces = by_autodiff(jnp.where(smooth.regular, smooth.x, state.x), state.bound, wanted & ~smooth.regular)
+        return found
+    if problem.size <= LARGEST_POLISHED and may_rest_on_an_edge(lowered.functions):
+        on_pieces = by_autodiff(jnp.where(found.regular, found.x, state.x), state.bound, wanted & ~found.regular)
         unpinned = on_pieces.piece._replace(pinned=jnp.zeros_like(on_pieces.piece.pinned))
-        smooth = smooth._replace(y=jnp.pad(smooth.y, (0, len(unpinned.watched))), piece=unpinned)
-        smooth = choose(smooth.regular, smooth, on_pieces)
-    usable = has_slopes(kinks.model, kinks.Smoothed(problem, smooth.piece), smooth.x, smooth.y)
-    return smooth._replace(regular=smooth.regular & usable)
+        found = found._replace(y=jnp.pad(found.y, (0, len(unpinned.watched))), piece=unpinned)
+        found = choose(found.regular, found, on_pieces)
+    if may_lose_slopes(functions):
+        usable = has_slopes(kinks.model, kinks.Smoothed(problem, found.piece), found.x, found.y)
+        found = found._replace(regular=found.regular & usable)
+    return found

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxopt_global.convex import newton
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.core.tolerances import by_precision, epsilon
 from jaxopt_global.sensitivity import kinks, switches
 from jaxopt_global.sensitivity.kinks import Piece
 from jaxopt_global.sensitivity.switches import Kind, Order
@@ -41,6 +41,25 @@ class Watch(NamedTuple):
 
     def of_kind(self, kind: Kind) -> Array:
         return self.used & (self.kind == kind)
+
+
+class Crossing(NamedTuple):
+    memory: Memory
+    piece: Piece  # the old one, with its pins
+    crossed: Array
+    faithful: Array  # false at a point such as the tip of a norm, where the curvature is all rounding
+
+
+class _Forces(NamedTuple):
+    """For each watched switch. Slopes are along its normal into the piece, for a unit of the switch."""
+
+    y: Array
+    outward: Array  # the Lagrangian's slope without this switch's own term
+    bend: Array  # how that changes on the other side
+    noise: Array
+    rise: Array  # how its value changes there
+    depth: Array  # of the point inside the piece
+    steepness: Array  # of the switch
 
 
 class Pieces:
@@ -90,56 +109,76 @@ class Pieces:
         return moved, watch.used & ~walled.any(1)
 
     def _clearance(self, at: newton.Local, watch: Watch) -> Array:
+        """A switch on one variable rounds in proportion to it. One on several has terms that cannot be seen."""
+        normals = jnp.abs(at.jacobian[self._count :])
         open_side = watch.of_kind(Kind.JUMP) & (watch.piece.signs < 0)
-        size = jnp.abs(at.x) + open_side[:, None] * newton.units(at.x, at)
-        rounding = _CLEARANCE * epsilon(at.x) * la.total(jnp.abs(at.jacobian[self._count :]) * size, 1)
-        return jnp.where(watch.kind == Kind.KINK, 0, rounding)
+        size = jnp.abs(at.x) + (open_side | ((normals > 0).sum(1) > 1))[:, None] * newton.units(at.x, at)
+        return jnp.where(watch.kind == Kind.KINK, 0, _CLEARANCE * epsilon(at.x) * la.total(normals * size, 1))
 
-    def cross(
-        self, at: newton.Local, watch: Watch, direction: newton.Direction, following: Array
-    ) -> tuple[Memory, Piece, Array]:
-        """Changes the sides that the step shows to be wrong. Also: the piece with its pins, and whether any did."""
-        piece, eps, y = watch.piece, epsilon(following), direction.y[self._count :]
-        units, inward = newton.units(at.x, at), -at.jacobian[self._count :]
+    def cross(self, at: newton.Local, watch: Watch, direction: newton.Direction, following: Array) -> Crossing:
+        """Changes the sides that a step to `following` shows to be wrong."""
+        piece, (forces, faithful) = watch.piece, self._forces(at, watch, direction, following)
+        blur = 1e3 * epsilon(following) * jnp.abs(at.value) + 1e-4 * self.problem.tol.atol
+        falls, stops = _beyond_kinks(forces, watch, blur)
+        steepest = la.argmax(jnp.where(falls, (forces.y + forces.bend) * forces.steepness, -jnp.inf))
+        crosses = (falls & la.one_hot(steepest, len(falls))) | _beyond_edges(forces, watch, self._clearance(at, watch))
+
+        # The other switches follow their signs again, so that a step may pass one that is not watched.
+        touching = jnp.abs(forces.depth) <= epsilon(following) ** 0.5 * forces.steepness
+        kept = watch.used & ((forces.y != 0) | crosses | watch.held | touching)
+        orders = jnp.where(kept, (piece.positive[piece.watched] ^ crosses).astype(jnp.int8), jnp.int8(Order.FREE))
+        blank = self.first_memory()
+        memory = Memory(blank.orders.at[piece.watched].set(orders), blank.y.at[piece.watched].set(forces.y))
+        return Crossing(memory, piece._replace(pinned=watch.held | stops), crosses.any(), faithful)
+
+    def _forces(self, at: newton.Local, watch: Watch, direction: newton.Direction, x: Array) -> tuple[_Forces, Array]:
+        """From the Lagrangian at `x` on each neighbouring piece. Also: whether the Hessian holds a hair away."""
+        piece, units, inward = watch.piece, newton.units(at.x, at), -at.jacobian[self._count :]
+        hair = by_precision(x, 1e-11, 1e-5) * x * np.cos(np.arange(len(x))).astype(x.dtype)
+
+        def lagrangian(x: Array, crossed: Array) -> tuple[Array, Array]:
+            other = piece._replace(positive=piece.positive ^ la.one_hot(crossed, len(piece.positive)))
+            return newton.lagrangian(*kinks.model(kinks.Smoothed(self.problem, other), x), direction.y)
+
+        crossed = jnp.pad(piece.watched, (2, 0), constant_values=-1)
+        points = jnp.where(la.one_hot(1, len(crossed))[:, None], x + hair, x)
+        (values, residuals), slopes = jax.vmap(jax.value_and_grad(lagrangian, has_aux=True))(points, crossed)
         squares = la.total((inward * units) ** 2, 1)
 
         def along_normals(forces: Array) -> Array:
             return la.ratio(la.total(forces * inward * units**2, 1), squares, squares > 0, 0)
 
-        slope, residuals, rise, change = self._across(piece, following, direction.y)
-        bend, depth = along_normals(change), -residuals[self._count :]
-        pull = la.magnitude(la.finite_or(at.gradient, 0) * units) + la.magnitude(la.matvec(at.hessian, at.x) * units)
-        noise = 64 * eps * la.ratio(pull, jnp.sqrt(squares), squares > 0, 0)
-        pressed = watch.used & (watch.kind != Kind.EDGE) & (y > 0)
+        pull, y = la.magnitude(la.finite_or(at.gradient, 0) * units), direction.y[self._count :]
+        terms = pull + la.magnitude(la.matvec(at.hessian, at.x) * units)
+        forces = _Forces(
+            y=y,
+            outward=y + along_normals(slopes[0] + direction.z),
+            bend=along_normals(slopes[2:] - slopes[0]),
+            noise=64 * epsilon(x) * la.ratio(terms, jnp.sqrt(squares), squares > 0, 0),
+            rise=values[2:] - values[0],
+            depth=-residuals[0, self._count :],
+            steepness=jnp.sqrt(squares),
+        )
+        predicted, seen = (
+            la.magnitude(change * units) for change in (la.matvec(at.hessian, hair), slopes[1] - slopes[0])
+        )
+        return forces, ~(predicted > 2 * seen + 1e-3 * pull)
 
-        # Beyond a kink the multiplier would be -(y + bend). Beyond a jump the value itself decides.
-        rise -= bend * depth
-        blur = 1e3 * eps * (jnp.abs(at.value) + pull) + jnp.abs(bend * depth) + 1e-4 * self.problem.tol.atol
-        meets = (watch.kind == Kind.KINK) | (jnp.abs(rise) <= blur)
-        falls = pressed & jnp.where(meets, y + bend > noise, rise < 0)
-        crosses = falls & la.one_hot(la.argmax(jnp.where(falls, (y + bend) * jnp.sqrt(squares), -jnp.inf)), len(y))
 
-        # An edge is held once it draws the point in, and let go if the slope just inside it points inward.
-        outward = y + along_normals((slope + direction.z)[None])
-        reached = depth <= 4 * self._clearance(at, watch) + eps * jnp.sqrt(squares)
-        drawn = (depth <= _CLOSE * jnp.sqrt(squares)) & (outward > jnp.abs(bend) / 2) & ((bend < 0) | reached)
-        released = along_normals(slope[None] + change) + y < -noise
-        crosses |= watch.of_kind(Kind.EDGE) & jnp.where(watch.held, released, drawn)
+def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Array]:
+    """Of the kinks and jumps that the step presses on: those beyond which the objective falls, and those that stop it.
 
-        kept = watch.used & ((y != 0) | crosses | watch.held | (jnp.abs(depth) <= eps**0.5 * jnp.sqrt(squares)))
-        orders = jnp.where(kept, (piece.positive[piece.watched] ^ crosses).astype(jnp.int8), jnp.int8(Order.FREE))
-        blank = self.first_memory()
-        memory = Memory(blank.orders.at[piece.watched].set(orders), blank.y.at[piece.watched].set(y))
-        pinned = watch.held | (pressed & ~(meets & (-bend <= noise)))
-        return memory, piece._replace(pinned=pinned), crosses.any()
+    Beyond a kink the multiplier would be `-(y + bend)`. Beyond a jump the value itself decides.
+    """
+    y, _, bend, noise, rise, depth, steepness = forces
+    pressed, jump = watch.used & (watch.kind != Kind.EDGE) & (y > 0), rise - bend * depth
+    meets = (watch.kind == Kind.KINK) | (jnp.abs(jump) <= blur + 16 * noise * steepness + jnp.abs(bend * depth))
+    return pressed & jnp.where(meets, y + bend > noise, jump < 0), pressed & ~(meets & (-bend <= noise))
 
-    def _across(self, piece: Piece, x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
-        """The Lagrangian's slope and the residuals; then how its value and slope change across each watched switch."""
 
-        def lagrangian(x: Array, crossed: Array) -> tuple[Array, Array]:
-            other = piece._replace(positive=piece.positive ^ la.one_hot(crossed, len(piece.positive)))
-            return newton.lagrangian(*kinks.model(kinks.Smoothed(self.problem, other), x), y)
-
-        each = jax.vmap(jax.value_and_grad(lagrangian, has_aux=True), (None, 0))
-        (values, residuals), slopes = each(x, jnp.append(-1, piece.watched).astype(jnp.int32))
-        return slopes[0], residuals[0], values[1:] - values[0], slopes[1:] - slopes[0]
+def _beyond_edges(forces: _Forces, watch: Watch, clearance: Array) -> Array:
+    """An edge is held once it draws the point in, and let go if the objective falls just inside it."""
+    _, outward, bend, noise, _, depth, steepness = forces
+    reached = depth <= 4 * clearance + epsilon(depth) * steepness
+    drawn = (depth <= _CLOSE * steepness) & (outward > jnp.abs(bend) / 2) & ((bend < 0) | reached)
+    return watch.of_kind(Kind.EDGE) & jnp.where(watch.held, outward + bend < -noise, drawn)

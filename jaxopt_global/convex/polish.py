@@ -102,13 +102,10 @@ def polish(problem: Problem, x: Array, bound: Array, wanted: Array) -> Polished:
         equality = jnp.concatenate([jnp.arange(count) >= problem.ineq.size, watch.held])
         direction = newton.sqp_direction(aimed, equality, jnp.pad(used, (count, 0), constant_values=True), last, first)
         following = newton.advance(aimed, direction)
-        memory, piece, crossed = pieces.cross(at, watch, direction, following)
-        found = Polished(
-            x, problem.objective(x), problem.violation(x), direction.y, direction.z, piece, direction.regular
-        )
-        return _Visit(
-            found, at.value, la.diagonal(at.hessian), direction, jnp.where(first, x, following), memory, crossed
-        )
+        memory, piece, crossed, faithful = pieces.cross(at, watch, direction, following)
+        truth, regular = (problem.objective(x), problem.violation(x)), direction.regular & faithful
+        found, following = Polished(x, *truth, direction.y, direction.z, piece, regular), jnp.where(first, x, following)
+        return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, memory, crossed)
 
     blank = unpolished(problem, x, len(kinds))
     return _iterate(visit, start, blank, pieces.first_memory(), count, _MOST_STEPS_ON_PIECES)

@@ -10,11 +10,14 @@ from jax import Array
 from jaxopt_global.core.linalg import largest
 from jaxopt_global.core.tolerances import by_precision
 from jaxopt_global.enclosure import regularity
+from jaxopt_global.enclosure.curvature import shapes
 from jaxopt_global.enclosure.graph import Node, postorder
 from jaxopt_global.enclosure.interval import Interval, absolute
 from jaxopt_global.enclosure.tape import Tape
 
 _JUMPS = ("less", "touch", "floor", "round")
+_EDGE_AT_ZERO = ("sqrt", "real_power", "pow", "xlogx")
+_OTHER_EDGES = ("asin", "acos", "acosh", "nan_if")
 
 
 def provable(feas_tol: Array) -> Array:
@@ -62,6 +65,14 @@ def has_edges(function: Node) -> bool:
     """Whether it jumps or has a limited domain, so that rounding can move a point across."""
     jumps = any(node.op in _JUMPS and node.degree for node in postorder([function]))
     return jumps or regularity.undefined(function.graph)(function) is not function.graph.zero
+
+
+def may_rest_on_an_edge(functions: Sequence[Node]) -> bool:
+    """Whether a minimum could lie on a jump, or on an edge of a domain at which the function is finite."""
+    nodes = [node for node in postorder(functions) if node.degree]
+    operands = [node.args[0] for node in nodes if node.op in _EDGE_AT_ZERO]
+    positive = (a.terms()[0] > 0 and shape.nonnegative for a, shape in zip(operands, shapes(operands)))
+    return not all(positive) or any(node.op in _JUMPS + _OTHER_EDGES for node in nodes)
 
 
 class PointCheck:

@@ -24,6 +24,7 @@ from jaxopt_global.core.tolerances import epsilon
 Model = Callable[[Any, Array], tuple[Array, Array]]
 
 _TAME = 100  # times the typical curvature; a factorisation loses at most two digits to this
+_MAY_HIDE_INFINITY = ("select_n", "cond", "div", "sqrt", "pow")
 _MAY_LACK_A_RULE = ("while", "scatter", "custom")  # of the operations that can be enclosed
 
 
@@ -115,6 +116,11 @@ def is_twice_differentiable(functions: Sequence[Function], x: Array) -> bool:
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True
+
+
+def may_lose_slopes(functions: Sequence[Function]) -> bool:
+    """Whether autodiff could give NaN where the function is smooth: from a branch not taken, or from `inf / inf`."""
+    return any(eqn.primitive.name in _MAY_HIDE_INFINITY for f in functions for eqn in compat.equations(f.program.jaxpr))
 
 
 def has_slopes(model: Model, problem: Any, x: Array, y: Array) -> Array:

@@ -5,6 +5,7 @@ comparison, or the distance of an operand from the edge of a domain. With every 
 """
 
 import enum
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -78,11 +79,12 @@ def evaluate(functions: Sequence[Function], x: Array, orders: Array) -> tuple[li
     return results, walk.switches()
 
 
-def _only_last(operands: Sequence[Any]) -> list[bool]:
-    return [False] * (len(operands) - 1) + [True]
+def _only_last(operands: Sequence[Any]) -> tuple[bool, ...]:
+    return (False,) * (len(operands) - 1) + (True,)
 
 
-def _kinds(closed: Any, varying: list[bool]) -> np.ndarray:
+@functools.lru_cache(maxsize=64)
+def _kinds(closed: Any, varying: tuple[bool, ...]) -> np.ndarray:
     walk, shapes = _Walk(None, np.float32), [var.aval for var in compat.open_jaxpr(closed)[0].invars]
     if _may_switch(closed):
         jax.eval_shape(lambda *operands: walk.run(closed, list(operands), varying), *shapes)
@@ -132,7 +134,7 @@ class _Walk:
         self._met.append(Switches(switch.astype(self._dtype), positive))
         return positive, orders
 
-    def run(self, closed: Any, operands: list[Any], varying: list[bool]) -> list[Any]:
+    def run(self, closed: Any, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         jaxpr, constants = compat.open_jaxpr(closed)
         if not _may_switch(closed):
             return jax.core.eval_jaxpr(jaxpr, constants, *operands)
@@ -143,12 +145,12 @@ class _Walk:
             return jnp.asarray(atom.val, compat.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
 
         for eqn in jaxpr.eqns:
-            depends = [not isinstance(atom, Literal) and atom in moving for atom in eqn.invars]
+            depends = tuple(not isinstance(atom, Literal) and atom in moving for atom in eqn.invars)
             values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars], depends)))
             moving.update(eqn.outvars if any(depends) else ())
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _equation(self, eqn: JaxprEqn, operands: list[Any], varying: list[bool]) -> list[Any]:
+    def _equation(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         name, bodies = eqn.primitive.name, _bodies(eqn)
         if any(varying) and any(map(_may_switch, bodies)):
             if name in compat.CALLS:
@@ -160,9 +162,9 @@ class _Walk:
                 return [result]
         return compat.bind(eqn, operands)
 
-    def _scan(self, eqn: JaxprEqn, operands: list[Any], varying: list[bool]) -> list[Any]:
+    def _scan(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         (fixed, carried), body, length = compat.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
-        varying = [*varying[:fixed], *[True] * carried, *varying[fixed + carried :]]
+        varying = (*varying[:fixed], *[True] * carried, *varying[fixed + carried :])
         orders = self._next_orders(np.tile(_kinds(body, varying), (length, 1)))
 
         def trip(carry: list[Any], given: tuple[list[Any], Array]) -> tuple[list[Any], Any]:
@@ -175,7 +177,7 @@ class _Walk:
         self._met.append(switches)
         return [*carry, *stacked]
 
-    def _cond(self, eqn: JaxprEqn, operands: list[Any], varying: list[bool]) -> list[Any]:
+    def _cond(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         bodies = eqn.params["branches"]
         orders = [self._next_orders(_kinds(body, varying[1:])) for body in bodies]
         unreached = [Switches(jnp.full(len(o), jnp.inf, self._dtype), jnp.zeros(len(o), bool)) for o in orders]
