@@ -90,6 +90,9 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
         hessian * unit * unit[:, None], rows * unit, free, active.rows, jnp.where(free, force * unit, 0), shift
     )
     x_dot *= unit
+    if getattr(problem, "has_switches", False):
+        # Zero in theory. Where kinks meet at a tip, rounding picks a slope that the multipliers may not balance.
+        value_dot += jnp.sum(jnp.where(free, conditions(data, x)[0], 0) * x_dot)
     z_dot = jnp.where(free, 0, -(force + la.matmul(hessian, x_dot) + la.matmul(y_dot, rows)))
     return result, jax.tree.map(
         lambda dot: jnp.where(usable, dot, 0), Optimum(x_dot + held_dot, value_dot, y_dot, z_dot)

@@ -31,6 +31,10 @@ class Smoothed(NamedTuple):
     piece: Piece
 
     @property
+    def has_switches(self) -> bool:
+        return len(self.piece.positive) > 0
+
+    @property
     def lower(self) -> Array:
         return self.problem.lower
 
@@ -55,7 +59,7 @@ def blank_piece(like: Array, count: int = 0) -> Piece:
 
 def model(smoothed: Smoothed, x: Array) -> tuple[Array, Array]:
     problem, piece = smoothed
-    if not len(piece.positive):
+    if not smoothed.has_switches:
         return problem.objective(x), problem.constraints(x)
     (value, *rows), met = switches.evaluate(functions_of(problem), x, piece.positive.astype(jnp.int8))
     return value, jnp.concatenate([*rows, jnp.where(piece.signs != 0, piece.signs * met.values[piece.watched], 0)])
