@@ -29,6 +29,8 @@ EXPERIMENTS = {
     "million": "scaling:million",
     "multistart": "multistart:report",
     "soundness": "soundness:report",
+    "against_jax": "against_jax:report",
+    "against_differences": "against_differences:report",
 }
 
 

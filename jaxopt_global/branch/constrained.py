@@ -14,7 +14,7 @@ from jaxopt_global.branch import bisect, envelopes
 from jaxopt_global.branch.lifting import Lifting
 from jaxopt_global.branch.pool import Block, Expansion
 from jaxopt_global.branch.relaxation import NodeData, Relaxed, relax
-from jaxopt_global.branch.repair import Repair, is_hidden
+from jaxopt_global.branch.repair import Repair
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import each_column
 from jaxopt_global.core.compat import fused, on_cpu, stored
@@ -23,7 +23,6 @@ from jaxopt_global.core.tolerances import epsilon
 from jaxopt_global.enclosure.backward import propagate
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.lowered import Lowered
-from jaxopt_global.enclosure.points import has_edges
 from jaxopt_global.enclosure.regularity import undefined
 from jaxopt_global.enclosure.tape import Tape
 
@@ -56,7 +55,6 @@ class ConstrainedExpander:
         self._curves = envelopes.CurveEnvelopes(lifting.curves, data) if lifting.curves else None
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
-        self._has_edges = has_edges(functions[0])
         self._expand = traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
@@ -72,8 +70,8 @@ class ConstrainedExpander:
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural.lo, relaxed.bound)
         remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
-        point, value, claimed, truth = fused(self._repair)(
-            relaxed.point[:n], root, data, remains, block.incumbent, block.tol.feas_tol
+        point, value, hidden_above, truth = fused(self._repair)(
+            relaxed.point[:n], root, data, remains, block.incumbent, block.tol
         )
         children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, root)
         # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
@@ -82,8 +80,8 @@ class ConstrainedExpander:
             & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value)))
             & (value < jnp.inf)
         ) | bisect.overflowed(bound)
-        exhausted |= is_hidden(value, claimed, bound, block.tol)
-        if self._has_edges:
+        exhausted |= bound >= hidden_above
+        if self._repair.has_edges:
             middle = bisect.cut_points(Interval(box.lo[:n], box.hi[:n]))
             exhausted |= fused(self._repair.check)(middle, data).hides(natural, block.tol.allowed_gap(block.incumbent))
         alive &= remains & ~exhausted

@@ -13,7 +13,7 @@ from jaxopt_global.branch.constrained_search import enclose_coefficients, hinted
 from jaxopt_global.branch.lifting import lift
 from jaxopt_global.branch.pool import Block, Expansion
 from jaxopt_global.branch.relaxation import dense_forms
-from jaxopt_global.branch.repair import Repair, is_hidden
+from jaxopt_global.branch.repair import Repair
 from jaxopt_global.branch.search import Planting, TreeSearch
 from jaxopt_global.branch.separable import summands
 from jaxopt_global.branch.underestimator import Underestimators, improve
@@ -164,12 +164,12 @@ class _SimplexExpander:
             vertices, blur, a, kept, drift, bending, root, data, live, block.tol.cutoff(block.incumbent)
         )
         remains = live & (bound < jnp.inf)
-        point, value, claimed, _ = fused(self._repair)(
-            jnp.clip(point, lower, upper), root, data, remains, block.incumbent, block.tol.feas_tol
+        point, value, hidden_above, _ = fused(self._repair)(
+            jnp.clip(point, lower, upper), root, data, remains, block.incumbent, block.tol
         )
         children = simplices.split_longest_edge(vertices, self._settings.split)
         blur += 2 * epsilon(blur) * la.largest(jnp.maximum(-box.lo, box.hi))
-        going = remains & (la.largest(box.hi - box.lo) > 16 * blur) & ~is_hidden(value, claimed, bound, block.tol)
+        going = remains & (la.largest(box.hi - box.lo) > 16 * blur) & (bound < hidden_above)
         children = jnp.concatenate([children.reshape(2, -1, self.width), jnp.broadcast_to(blur, (2, 1, self.width))], 1)
         return Expansion(
             children, jnp.stack([going, going]), bound, jnp.where(remains & ~going, bound, jnp.inf), point, value

@@ -1,7 +1,7 @@
 """Finds feasible points: Newton's projection of a node's point onto the constraints. Nodes are on the last axis."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jaxopt_global.enclosure.derivatives import Differentiator
 from jaxopt_global.enclosure.graph import Node
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.lowered import Lowered
-from jaxopt_global.enclosure.points import provable
+from jaxopt_global.enclosure.points import has_edges, provable
 from jaxopt_global.enclosure.regularity import undefined
 from jaxopt_global.enclosure.tape import Tape
 from jaxopt_global.qp.dual_active_set import DualActiveSet, identity_factor
@@ -26,9 +26,11 @@ from jaxopt_global.qp.problem import make_qp
 _MOST_STEPS = 6
 
 
-def is_hidden(value: Array, claimed: Array, bound: Array, tol: Tolerances) -> Array:
-    """Whether a node would be closed by a point that meets the constraints only in plain floats."""
-    return (value == jnp.inf) & (claimed < jnp.inf) & (bound >= tol.cutoff(claimed))
+class Repaired(NamedTuple):
+    x: Array
+    value: Array  # proved; inf if the point is not shown to be feasible
+    hidden_above: Array  # a node with this bound is kept open only by rounding at the point
+    watched: Array
 
 
 class Repair:
@@ -37,18 +39,15 @@ class Repair:
     def __init__(self, lowered: Lowered, watched: Sequence[Node] = ()) -> None:
         functions, inequalities, variables, data = lowered[:4]
         calculus, self._count, self.check = Differentiator(variables), len(functions) - 1, lowered.point_check()
+        self.has_edges = has_edges(functions[0])
         jacobian = [entry for function in functions[1:] for entry in calculus.gradient(function)]
         self._tape = Tape([*variables, *data], [undefined(calculus.graph)(*functions), *functions, *jacobian, *watched])
         self._equality, self._watched = np.arange(self._count) >= inequalities, len(watched)
 
     def __call__(
-        self, start: Array, root: Interval, data: Array, wanted: Array, incumbent: Array, feas_tol: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """The points reached, their proved values, and the watched nodes' values at `start`.
-
-        Third come the plain values of the points whose constraints are blurred by rounding, with `inf` for the rest.
-        """
-        (n, lanes), m = start.shape, self._count
+        self, start: Array, root: Interval, data: Array, wanted: Array, incumbent: Array, tol: Tolerances
+    ) -> Repaired:
+        (n, lanes), m, feas_tol = start.shape, self._count, tol.feas_tol
 
         def advance(carry: Any) -> Any:
             k, x, going, value, watched, before = carry
@@ -74,11 +73,15 @@ class Repair:
         _, x, _, value, watched, _ = lax.while_loop(lambda carry: la.some(carry[2]), advance, first)
 
         def judge() -> tuple[Array, Array]:
-            verdict = self.check(x, data)
-            proved = jnp.where(value < jnp.inf, verdict.proved_value(feas_tol), jnp.inf)
-            return proved, jnp.where(verdict.violation <= provable(feas_tol), jnp.inf, value)
+            verdict, found = self.check(x, data), value < jnp.inf
+            # Unless the point may sit on a jump, the width of its value is all rounding.
+            lo, hi = verdict.value
+            floor = jnp.where((hi - lo < jnp.inf) & (not self.has_edges), lo - (hi - lo), jnp.inf)
+            floor = jnp.where(verdict.violation <= provable(feas_tol), floor, tol.cutoff(value))
+            return jnp.where(found, verdict.proved_value(feas_tol), jnp.inf), jnp.where(found, floor, jnp.inf)
 
-        return x, *lax.cond(la.some(value < incumbent), judge, lambda: (nothing, nothing)), watched
+        proved, hidden_above = lax.cond(la.some(value < incumbent), judge, lambda: (nothing, nothing))
+        return Repaired(x, proved, hidden_above, watched)
 
     def _project(self, x: Array, root: Interval, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         if not self._count:

@@ -17,10 +17,10 @@ from jaxopt_global.core.solution import Solution, certify
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.lowered import Lowered, lower_problem
+from jaxopt_global.enclosure.points import may_rest_on_an_edge
 from jaxopt_global.sensitivity import kinks
 from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum, has_slopes, is_twice_differentiable, may_lose_slopes
-from jaxopt_global.enclosure.points import may_rest_on_an_edge
 from jaxopt_global.sensitivity.switches import has_kinks
 
 

@@ -126,26 +126,23 @@ class Lowering:
             return _each(lambda a: a.apply("wrapped", consts=limits), result)
         return result
 
-    def _convert(self, a: Node, source: Any, target: Any) -> Node:
-        if target.kind == "b":
-            return a if source.kind == "b" else self._rules["ne"](a, self._verbatim.zero)
+    def _converted(self, array: np.ndarray, source: Any, target: Any) -> np.ndarray:
+        if target.kind == "b" and source.kind != "b":
+            return _each(lambda a: self._rules["ne"](a, self._verbatim.zero), array)
         if not jnp.issubdtype(source, jnp.floating):
-            return a
+            return array
         if target.kind != "f":  # NaN, like anything out of range, may become any integer
-            return self._is_nan(a).choose(math.inf, scalars.truncate(a))
-        if target.itemsize >= min(source.itemsize, self.dtype.itemsize):
-            return a
-        # A relative and an absolute error of its own, each an uncertain constant, so that slopes still apply.
-        factor, offset = (c.apply("single_precision", consts=(a.index,)) for c in (a.graph.one, a.graph.zero))
-        return factor * a + offset
+            return _each(lambda a: self._is_nan(a).choose(math.inf, scalars.truncate(a)), array)
+        narrows = target.itemsize < min(source.itemsize, self.dtype.itemsize)
+        return _each(scalars.in_single_precision, array) if narrows else array
 
     def _arithmetic(self, eqn: JaxprEqn, arrays: list[np.ndarray]) -> np.ndarray:
         name, params = eqn.primitive.name, eqn.params
-        source, target = compat.dtype_of(eqn.invars[0]), compat.dtype_of(eqn.outvars[0])
+        if name in ("convert_element_type", "mul", "dot_general"):  # products may convert their operands too
+            target = compat.dtype_of(eqn.outvars[0])
+            arrays = [self._converted(a, compat.dtype_of(atom), target) for a, atom in zip(arrays, eqn.invars)]
         if name == "convert_element_type":
-            return _each(lambda a: self._convert(a, source, target), arrays[0])
-        if name in ("mul", "dot_general") and not jnp.can_cast(source, target):
-            raise UnsupportedOperation(name, f" from {source} to {target}")
+            return arrays[0]
         if name in self._rules:
             settings = {key: params[key] for key in params.keys() & {"y", "rounding_method"}}
             return _each(functools.partial(self._rules[name], **settings), *arrays)

@@ -45,11 +45,11 @@ class Rule:
 
 
 def _below(edge: float) -> Condition:
-    return lambda y, a: [a.apply("less", edge)]
+    return lambda y, a: [logic.less(a, y.graph.wrap(edge))]
 
 
 def _at(edge: float) -> Condition:
-    return lambda y, a, *_: [a.apply("touch", edge)]
+    return lambda y, a, *_: [logic.touch(a, y.graph.wrap(edge))]
 
 
 def _tie(y: Node, a: Node, b: Node) -> Sequence[Node]:

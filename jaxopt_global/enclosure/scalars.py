@@ -77,6 +77,12 @@ def truncate(a: Node) -> Node:
     return a.apply("less", 0.0).choose(_ceil(a), a.apply("floor"))
 
 
+def in_single_precision(a: Node) -> Node:
+    """With a relative and an absolute error of its own. Each is an uncertain constant, so slopes still apply."""
+    factor, offset = (c.apply("single_precision", consts=(a.index,)) for c in (a.graph.one, a.graph.zero))
+    return factor * a + offset
+
+
 def _angle(y: Node, x: Node) -> Node:
     return y.apply("atan2", x, consts=(float(_may_be_minus_zero(y)), float(_may_be_minus_zero(x))))
 

@@ -234,8 +234,8 @@ class _Walk:
         name, info = eqn.primitive.name, jnp.finfo(a.dtype)
         if exponent and isinstance(eqn.invars[1], Literal) and float(eqn.invars[1].val).is_integer():
             return None
-        (edge, interior), a = _EDGES[name], jnp.broadcast_to(a, eqn.outvars[0].aval.shape)  # type: ignore[attr-defined]
-        edge = jnp.where(a < 0, -edge, edge).astype(a.dtype) if name in ("asin", "acos") else jnp.full_like(a, edge)
+        (place, interior), a = _EDGES[name], jnp.broadcast_to(a, eqn.outvars[0].aval.shape)  # type: ignore[attr-defined]
+        edge = jnp.where(a < 0, -place, place).astype(a.dtype) if name in ("asin", "acos") else jnp.full_like(a, place)
         inward = jnp.sign(interior - edge)
         depth = inward * (a - edge)
         if exponent:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
+from experiments.jax_calls import same
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.layout import flatten_box
 
@@ -62,3 +63,28 @@ def test_programs_are_equal_just_if_only_their_data_differ():
     assert program(np.ones(2)) == program(np.arange(2.0))
     assert program(np.ones(2)) != program(np.ones(2), power=3)
     assert program(np.ones(2)) != program(np.ones(2), index=(1, 0))
+
+
+def test_programs_differ_by_their_derivative_rules():
+    def program(rule, k):
+        return trace(lambda x: jax.nn.softplus(rule(x, k)), np.zeros(2)).program
+
+    def by_closure(x, k):
+        backward = jax.custom_vjp(lambda v: v)
+        backward.defvjp(lambda v: (v, None), lambda _, weight: (k * weight,))
+        return backward(x)
+
+    def in_second_order(x, k):
+        square = jax.custom_jvp(lambda v: v * v)
+        square.defjvps(lambda tangent, _, v: 2 * same(v, k) * tangent)
+        return square(x)
+
+    for rule in (same, by_closure, in_second_order):
+        assert program(rule, 1.0) == program(rule, 1.0) != program(rule, 3.0)
+
+
+def test_a_traced_function_keeps_its_own_copy_of_arrays():
+    index, weights = np.array([0]), np.ones(64)
+    function = trace(lambda x: weights[:1] @ x[index], np.zeros(2))
+    index[0], weights[0] = 1, 9
+    assert function(jnp.array([2.0, 5.0])) == 2

@@ -104,6 +104,7 @@ def test_a_version_1_checkpoint_opens_whole(tmp_path):
     shutil.copytree(Path(__file__).with_name("checkpoint_v1"), tmp_path, dirs_exist_ok=True)
     found, kept = resumed(tmp_path, nearest, chunk_size=4)
     assert kept == 11 and np.allclose(found.x[:, 0], np.clip(PARAMS, 0, 0.5)) and found.success.all()
+    assert not found.derivative_trusted.any()
     with pytest.raises(ValueError, match="another problem"):
         resumed(tmp_path, lambda p: nearest(-p), chunk_size=4)
     np.savez(tmp_path / "chunk-0.npz", header=json.dumps({"format_version": 2}))
