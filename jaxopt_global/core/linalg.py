@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.core.compat import stored
-from jaxopt_global.core.tolerances import by_precision
+from jaxopt_global.core.tolerances import by_precision, epsilon
 
 T = TypeVar("T")
 
@@ -85,6 +85,38 @@ def vecmat(vector: Array, matrix: Array) -> Array:
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision, which float32 on an accelerator does not get by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _leading(values: Array, bits: int) -> Array:
+    """`values` cut to their first significant bits, by a mask, which no rewriting of arithmetic can undo."""
+    whole = np.dtype(f"int{8 * values.dtype.itemsize}")
+    mask = whole.type(-(1 << (jnp.finfo(values.dtype).nmant + 1 - bits)))
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(values, whole) & mask, values.dtype)
+
+
+def upper_half(values: Array) -> Array:
+    """The first half of the significant bits. Its product with either half of another float is exact."""
+    return _leading(values, (jnp.finfo(values.dtype).nmant + 1) // 2)
+
+
+def precise_vecmat(vector: Array, matrix: Array, remainder: Any = 0) -> tuple[Array, Array]:
+    """`(vector + remainder) @ matrix` to about twice the working precision, and a rigorous bound on its error.
+
+    The large parts are exact products, rounded to a grid on which they add up exactly (Rump, Ogita and Oishi, 2008).
+    So neither fused multiply-adds nor the order of a sum can spoil it. `remainder` is at most an ulp of `vector`.
+    """
+    eps, size = epsilon(vector), vecmat(jnp.abs(vector), jnp.abs(matrix))
+    grid = stored(_leading(jnp.maximum(4 * eps * size, jnp.finfo(vector.dtype).tiny), 1))
+    top, head = upper_half(vector)[:, None], upper_half(matrix)
+    rest, tail = vector[:, None] - top, matrix - head
+    exact = [top * head / grid, top * tail / grid, rest * head / grid]
+    whole = [jnp.rint(part) for part in exact]
+    small = [part - count for part, count in zip(exact, whole)]
+    small += [rest * tail / grid, jnp.broadcast_to(remainder, vector.shape)[:, None] * matrix / grid]
+    parts = (sum(whole), sum(small), sum(map(jnp.abs, small)))
+    coarse, fine, doubt = lax.reduce(parts, (np.zeros((), vector.dtype),) * 3, lambda a, b: (*map(lax.add, a, b),), (0,))
+    value = (coarse + fine) * grid
+    return stored((value, eps * (jnp.abs(value) + (total((vector != 0).astype(value.dtype)) + 6) * doubt * grid)))
 
 
 def at(array: Array, index: Any, axis: int = 0) -> Array:
@@ -161,6 +193,24 @@ def gram(rows: Array) -> Array:
     return repeat(len(rows), lambda k, g: g + at(rows, k)[:, None] * at(rows, k), jnp.zeros((size, size), rows.dtype))
 
 
+def damped_solve(vector: Array, matrix: Array, damping: float) -> Array:
+    """The `t` that minimises `|t @ matrix - vector|^2 + |damping * t|^2`, by Gram-Schmidt on the shorter side."""
+    tall = len(matrix) > matrix.shape[1]
+    wide = stored(matrix.T if tall else matrix)
+    count, length = wide.shape
+
+    def orthogonalise(k: Array, basis: Array) -> Array:
+        row = jnp.concatenate([at(wide, k), damping * one_hot(k, count).astype(wide.dtype)])
+        # Twice, since what one pass leaves of a dependent row points anywhere.
+        row = repeat(2, lambda _, row: row - vecmat(stored(matvec(basis, row)), basis), row)
+        return lax.dynamic_update_index_in_dim(basis, row / jnp.sqrt(total(row * row)), k, 0)
+
+    basis = repeat(count, orthogonalise, jnp.zeros((count, length + count), wide.dtype))
+    inward, outward = basis[:, :length], basis[:, length:] / damping
+    inward, outward = (outward, inward) if tall else (inward, outward)
+    return total(stored(total(inward * vector, 1))[:, None] * outward)
+
+
 class KKTFactors(NamedTuple):
     stiff: Array  # a generalised inverse of `hessian + rows.T @ diag(weights) @ rows`
     schur: Array  # and one of `rows @ stiff @ rows.T`
@@ -197,7 +247,7 @@ def kkt_solve(factors: KKTFactors, rows: Array, force: Array, shift: Array) -> A
 
 
 def is_semidefinite(matrix: Array) -> Array:
-    """Whether a symmetric matrix is positive semidefinite, up to rounding relative to its diagonal."""
+    """False if a symmetric matrix is indefinite by more than any rounding explains. True proves nothing."""
     size = jnp.abs(diagonal(matrix))
     slack = by_precision(matrix, 1e-15, 5e-7) * len(matrix)
     shift = slack * (4 * size + slack * magnitude(matrix)) + jnp.finfo(matrix.dtype).tiny ** 0.5

@@ -41,8 +41,9 @@ _MESSAGES = {
     Status.MAX_STEPS: "The step limit came first. Raise max_steps, loosen atol or rtol, or shrink the box.",
     Status.CAPACITY: "A fixed-size buffer filled up. Raise the solver's capacity, or shrink the box.",
     Status.PRECISION: (
-        "The method can get no further. Use float64, loosen the tolerances, rescale, or give finite bounds "
-        "that keep clear of poles; the optimum may also be unattained, or have no strictly feasible point near it."
+        "The method can get no further, and more steps will not help. Use float64, loosen the tolerances, rescale, "
+        "drop constraints that nearly repeat others, or give tighter finite bounds that keep clear of poles; "
+        "the optimum may also be unattained, or have no strictly feasible point near it."
     ),
     Status.NOT_CONVEX: (
         "The problem lacks the convexity that this method assumes. Use jg.minimize, "

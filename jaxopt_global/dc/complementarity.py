@@ -14,10 +14,10 @@ from jaxopt_global.core.compat import on_cpu
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import by_precision
-from jaxopt_global.qp.certificate import is_feasible
 from jaxopt_global.qp.implied import implied_box
 from jaxopt_global.qp.problem import QP, QPState, make_qp, symmetrised
 from jaxopt_global.qp.subproblems import solve_safely
+from jaxopt_global.qp.verdict import descent_ray, is_feasible, is_stationary
 
 _OPEN, _ACTIVE, _SLACK = 0, 1, 2  # what a node has decided for one side of one constraint
 
@@ -75,10 +75,11 @@ class Complementarity(TreeSearch):
         floor, point, y = solve_safely(tangent)
         x = jnp.where(lanes.value[0] < jnp.inf, x, problem.clip(point))
         feasible, attained = is_feasible(problem, x), bounded | (lanes.bound[1] > -shift / 4)
+        ray, descends = descent_ray(problem, x, ray, feasible & ~bounded)
         status = first_status(
             (problem.is_invalid(), Status.INVALID),
             (floor == jnp.inf, Status.INFEASIBLE),
-            (feasible & (la.total(ray * problem.curve(ray)) < -shift * la.magnitude(ray) ** 2), Status.UNBOUNDED),
+            (descends, Status.UNBOUNDED),
             (~attained, jnp.where(lanes.status[1] == Status.OPTIMAL, Status.PRECISION, lanes.status[1])),
             (lanes.status[0] == Status.INFEASIBLE, Status.PRECISION),
             default=lanes.status[0],
@@ -88,14 +89,16 @@ class Complementarity(TreeSearch):
         pressing = (slack <= noise * (1 + jnp.abs(problem.extend(x)))) | (floor == jnp.inf)
         bound = jnp.where(attained & (lanes.bound[0] < jnp.inf), lanes.bound[0], -jnp.inf)
         value = jnp.where(feasible, problem.objective(x), jnp.inf)
+        y = jnp.where(pressing, y, 0)
         return QPState(
             x=x,
             value=value,
             bound=bound,
             status=status,
             steps=lanes.steps.sum(dtype=jnp.int32),
-            y=jnp.where(pressing, y, 0),
+            y=y,
             ray=ray,
+            stationary=is_stationary(problem, x, y),
         )
 
 

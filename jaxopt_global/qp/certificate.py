@@ -1,20 +1,34 @@
-"""Checks on the original data, which turn any method's point, multipliers or ray into a proved statement."""
+"""Lower bounds on the original data, from any point and any multipliers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.core import linalg as la
 from jaxopt_global.core.compat import stored
-from jaxopt_global.core.linalg import diagonal, every, largest, magnitude, matvec, ratio, times, total, vecmat
-from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import by_precision, epsilon
-from jaxopt_global.qp.problem import QP, QPState, reported
+from jaxopt_global.qp.cancellation import cancelled
+from jaxopt_global.qp.curvature import indefiniteness_price
+from jaxopt_global.qp.problem import QP
+
+_SPILL = 1e-2  # errors in x and y are relative to their largest entries, which count this much as terms
+_BASIC_RESIDUAL = 2  # in eps of its terms: what a refined solve leaves of a basic variable's reduced cost
+_WORTH_REFINING = 0.1  # of the allowed gap
 
 
-def _rounding_share(problem: QP) -> float:
-    """A residual below this share of its terms cannot be told from zero."""
-    return by_precision(problem.q, 1e-11, 1e-5)
+class Tangent(NamedTuple):
+    """The Lagrangian's tangent at `x`. Without the `objective`, a positive bound proves the problem infeasible."""
+
+    objective: Array
+    x: Array
+    y: Array  # of the rows
+    side: Array  # that each of those points at
+    curved: Array  # P @ x
+    cost: Array  # the slope: the reduced costs
+    error: Array  # of `cost`
+    size: Array  # of its terms
+    noise: Array  # which reduced costs may be just a method's error. This earns a closer look, and proves nothing.
 
 
 def _usable(problem: QP, y: Array) -> tuple[Array, Array]:
@@ -25,84 +39,139 @@ def _usable(problem: QP, y: Array) -> tuple[Array, Array]:
     return jnp.where(usable, y[n:], 0), jnp.where(usable, side, 0)
 
 
+def _rounding(problem: QP, worst_case: Any) -> Any:
+    """The error of a sum, as a share of its terms. Its usual growth is all that a gap in float32 has room for."""
+    count, eps = len(problem.low), epsilon(problem.q)
+    return jnp.where(worst_case, (count + 4) * eps, (1 + count**0.5 / 2) * eps).astype(problem.q.dtype)
+
+
+def _least_products(least: Array, most: Array, low: Array, high: Array) -> Array:
+    corners = [la.times(c, end) for c in (least, most) for end in (low, high)]
+    return jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:]))
+
+
 def boxed_bound(problem: QP, y: Array) -> tuple[Array, Array, Array]:
     """Neumaier and Shcherbina's (2004) bound on an LP from any multipliers, rigorous under rounding.
 
     Also returns the ends of an enclosure of the reduced costs. An infinite side that matters gives `-inf`.
     """
-    n, share = problem.size, (len(problem.low) + 4) * epsilon(y)
+    n, share = problem.size, _rounding(problem, True)
     y, side = stored(_usable(problem, y))
-    cost, error = stored(
-        (problem.q + vecmat(y, problem.rows), share * (jnp.abs(problem.q) + vecmat(jnp.abs(y), jnp.abs(problem.rows))))
-    )
+    size = jnp.abs(problem.q) + la.vecmat(jnp.abs(y), jnp.abs(problem.rows))
+    cost, error = stored((problem.q + la.vecmat(y, problem.rows), share * size))
     least, most = cost - error, cost + error
-    corners = [times(c, end[:n]) for c in (least, most) for end in (problem.low, problem.high)]
-    terms = jnp.concatenate([jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:])), -y * side])
-    bound = total(terms - share * jnp.abs(terms))
+    terms = jnp.concatenate([_least_products(least, most, problem.low[:n], problem.high[:n]), -y * side])
+    bound = la.total(terms - share * jnp.abs(terms))
     return jnp.where(bound == bound, bound, -jnp.inf), least, most
 
 
-def dual_bound(problem: QP, x: Array, y: Array, objective: Any = True) -> Array:
-    """The Lagrangian's tangent at `x`, minimised over the box: a bound for any `x` and `y`, if `P` is semidefinite.
-
-    Floating point cannot make a reduced cost exactly zero. One at rounding level counts as zero towards a far or
-    infinite side, so there the bound is exact for a `q` changed by that much. Without the `objective`,
-    a positive bound proves the problem infeasible.
-    """
-    n, absolute = problem.size, jnp.abs(problem.rows)
-    q, curving = jnp.where(objective, problem.q, 0), jnp.where(objective, x, 0)
-    (y, side), curved = stored((_usable(problem, y), problem.curve(curving)))
-    lengths = largest(absolute, 1)
-    size = jnp.abs(q) + vecmat(jnp.abs(y), absolute)
-    # Errors in x and y are relative to their largest entries.
-    spill = vecmat(ratio(magnitude(y * lengths), lengths, (y != 0) & (lengths > 0), 0), absolute)
+def tangent(problem: QP, x: Array, y: Array, objective: Any = True) -> Tangent:
+    absolute, objective = jnp.abs(problem.rows), jnp.asarray(objective)
+    q, x = jnp.where(objective, problem.q, 0), jnp.where(objective, x, 0)
+    (y, side), curved = stored((_usable(problem, y), problem.curve(x)))
+    lengths = la.largest(absolute, 1)
+    size = jnp.abs(q) + la.vecmat(jnp.abs(y), absolute)
+    spill = la.vecmat(la.ratio(la.magnitude(y * lengths), lengths, (y != 0) & (lengths > 0), 0), absolute)
     if problem.P is not None:
-        root = jnp.sqrt(jnp.abs(diagonal(problem.P)))
-        size, spill = size + vecmat(jnp.abs(curving), jnp.abs(problem.P)), spill + root * magnitude(root * curving)
-    cost, size, spill = stored((curved + q + vecmat(y, problem.rows), size, spill))
-    reach = jnp.where(cost > 0, x - problem.low[:n], problem.high[:n] - x)
-    noise = jnp.abs(cost) <= _rounding_share(problem) * (size + spill / 100)
-    reach = jnp.where(noise & (reach > by_precision(x, 1e3, 10) * (1 + jnp.abs(x))), jnp.abs(x), reach)
-    fall = total(times(jnp.abs(cost), reach))
-    tangent = total(x * (cost - curved / 2)) - total(y * side)
-    rounding = (
-        (1 + len(problem.low) ** 0.5 / 2) * epsilon(x) * (total(size * jnp.abs(x)) + total(jnp.abs(y * side)) + fall)
+        root = jnp.sqrt(jnp.abs(la.diagonal(problem.P)))
+        size, spill = size + la.vecmat(jnp.abs(x), jnp.abs(problem.P)), spill + root * la.magnitude(root * x)
+    cost, size, spill = stored((curved + q + la.vecmat(y, problem.rows), size, spill))
+    noise = jnp.abs(cost) <= la.dependence(x) * (size + _SPILL * spill)
+    return Tangent(objective, x, y, side, curved, cost, _rounding(problem, ~objective) * size, size, noise)
+
+
+def _room(problem: QP, x: Array) -> tuple[Array, Array]:
+    """From `x` down and up to the box."""
+    return x - problem.low[: len(x)], problem.high[: len(x)] - x
+
+
+def _is_endless(room: Array, x: Array) -> Array:
+    """Such a side is a way to write infinity, and even doubled precision cannot pay for it."""
+    return room >= by_precision(x, 1e19, 1e9) * (1 + jnp.abs(x))
+
+
+def _falls(problem: QP, at: Tangent, firmness: Any, excused: Any) -> Array:
+    """How far each variable can lower the Lagrangian. An `excused` one counts as flat towards an endless side."""
+    rooms = _room(problem, at.x)
+    down, up = (
+        jnp.where(excused & _is_endless(room, at.x), jnp.maximum(jnp.abs(at.x), -behind), room)
+        for room, behind in (rooms, rooms[::-1])
     )
-    bound = tangent - fall - rounding
+    falls = -_least_products(at.cost - at.error, at.cost + at.error, -down, up)
+    if problem.P is None:
+        return falls
+    steepest, curvature = jnp.abs(at.cost) + at.error, firmness * la.diagonal(problem.P)
+    return jnp.where(at.objective & (curvature > 0), jnp.minimum(falls, steepest / (2 * curvature) * steepest), falls)
+
+
+def _floor(problem: QP, at: Tangent, falls: Array) -> Array:
+    share, paid = _rounding(problem, ~at.objective), at.y * at.side
+    terms = at.x * (at.cost - at.curved / 2) - falls
+    bound = la.total(terms - share * (at.size * jnp.abs(at.x) + jnp.abs(falls))) - la.total(paid + share * jnp.abs(paid))
     return jnp.where(bound == bound, bound, -jnp.inf)
 
 
-def is_feasible(problem: QP, x: Array) -> Array:
-    """Each row is met to `feas_tol`, which is relative for a row whose terms exceed 1."""
-    n, values = problem.size, matvec(problem.rows, x)
-    slack = problem.tol.feas_tol * jnp.maximum(matvec(jnp.abs(problem.rows), jnp.abs(x)), 1)
-    return every(jnp.isfinite(x)) & every((values >= problem.low[n:] - slack) & (values <= problem.high[n:] + slack))
+def _is_plain_vertex(problem: QP, at: Tangent) -> Array:
+    """Whether clear multipliers are as many as the vanishing reduced costs, so that they can make those exact zeros."""
+    weights = jnp.abs(at.y) * la.largest(jnp.abs(problem.rows), 1)
+    clear = weights > epsilon(weights) ** 0.5 * la.magnitude(weights)
+    return la.total((at.noise & (at.size > 0)).astype(jnp.int32)) <= la.total(clear.astype(jnp.int32))
 
 
-def is_descent_ray(problem: QP, ray: Array) -> Array:
-    noise = _rounding_share(problem)
-    slack = noise * jnp.concatenate([jnp.zeros_like(ray), matvec(jnp.abs(problem.rows), jnp.abs(ray))])
-    moves = problem.extend(ray)
-    stays = every(((moves <= slack) | (problem.high == jnp.inf)) & ((moves >= -slack) | (problem.low == -jnp.inf)))
+def quick_bound(problem: QP, at: Tangent, firmness: Any = 0) -> Array:
+    """The tangent's least value on the box, in working precision. A QP needs a proved `P >= firmness * diag(P)`."""
     if problem.P is not None:
-        stays &= every(jnp.abs(problem.curve(ray)) <= noise / 10 * vecmat(jnp.abs(ray), jnp.abs(problem.P)))
-    return stays & (total(problem.q * ray) < -noise * total(jnp.abs(problem.q * ray)))
+        bound = _floor(problem, at, _falls(problem, at, firmness, False))
+        return jnp.where((firmness > 0) | ~at.objective, bound, -jnp.inf)
+    basic = jnp.abs(at.cost) <= _BASIC_RESIDUAL * epsilon(at.x) * at.size
+    return _floor(problem, at, _falls(problem, at, 0, basic & stored(at.objective & _is_plain_vertex(problem, at))))
 
 
-def verified(problem: QP, state: QPState) -> QPState:
-    """`state` with its value and bound computed afresh, and `PRECISION` in place of any claim that does not check."""
-    x, claim = stored(problem.clip(state.x)), state.status
-    feasible, farkas = is_feasible(problem, x), claim == Status.INFEASIBLE
-    # Farkas' certificate is a positive bound on the problem without its objective.
-    bound = dual_bound(problem, x, state.y, objective=~farkas)
-    descends = lax.cond(
-        feasible & (claim == Status.UNBOUNDED), lambda: is_descent_ray(problem, state.ray), lambda: False
-    )
-    unproved = (farkas & ~(bound > 0)) | ((claim == Status.UNBOUNDED) & ~descends)
-    never = ~every((problem.low < jnp.inf) & (problem.high > -jnp.inf))
-    status = first_status(
-        (problem.is_invalid(), Status.INVALID), (never, Status.INFEASIBLE), (unproved, Status.PRECISION), default=claim
-    )
-    value = jnp.where(feasible & ~never, problem.objective(x), jnp.inf)
-    y = jnp.where(jnp.isfinite(jnp.where(state.y > 0, problem.high, problem.low)), state.y, 0)
-    return reported(state, x=x, y=y, value=value, bound=jnp.where(farkas, -jnp.inf, bound), status=status)
+def refined_bound(problem: QP, at: Tangent, wanted: Array, firmness: Any = 0) -> Array:
+    """The same for any `P`, after the noise in the reduced costs is removed in doubled precision."""
+    m, (down, up) = len(at.y), _room(problem, at.x)
+
+    def leeway(room: Array) -> Array:
+        # Towards a finite side, a reduced cost is small enough once its charge is like the other rounding.
+        finite = la.ratio(1 + jnp.abs(at.x), room, at.noise & (room > 0))
+        return jnp.where(_is_endless(room, at.x), 1, finite)
+
+    parts = [(at.y, problem.rows, jnp.ones(m, bool)), (at.objective[None], problem.q[None], jnp.zeros(1, bool))]
+    if problem.P is not None:
+        parts.append((at.x, problem.P, (down > 0) & (up > 0)))
+    vector, matrix, movable = stored(tuple(map(jnp.concatenate, zip(*parts))))
+    found = cancelled(vector, matrix, movable, *stored((leeway(up), leeway(down))), wanted)
+    x = at.x if problem.P is None else found.vector[m + 1 :]
+    size = la.vecmat(jnp.abs(found.vector), jnp.abs(matrix))
+    at = at._replace(x=x, y=found.vector[:m], cost=found.sums, error=found.error)
+    at = at._replace(curved=stored(problem.curve(x)), size=stored(size))
+    if problem.P is None:
+        return _floor(problem, at, _falls(problem, at, 0, found.within))
+
+    firm = at.objective & (firmness * la.diagonal(problem.P) > 0)
+    bound = stored(_floor(problem, at, _falls(problem, at, firmness, found.within & ~firm)))
+    unproved = at.objective & ~(firmness > 0) & (bound > -jnp.inf)
+
+    def price() -> Array:
+        down, up = _room(problem, x)
+        pressure = jnp.where(down == 0, at.cost, jnp.where(up == 0, -at.cost, 0)) - at.error
+        reach = jnp.maximum(down, up) + jnp.abs(found.remainder[m + 1 :])
+        reach = jnp.where(_is_endless(reach, x), jnp.inf, reach)
+        charge = indefiniteness_price(problem, x, at.y, *stored((jnp.maximum(pressure, 0), reach)), unproved)
+        return (1 + _rounding(problem, True)) * charge
+
+    return bound - lax.cond(unproved, price, lambda: jnp.zeros_like(bound))
+
+
+def best_bound(problem: QP, at: Tangent, firmness: Any = 0, enough: Any = jnp.inf) -> Array:
+    """The quick bound, or the refined one if that promises to be better and the first is not `enough`."""
+    quick = stored(quick_bound(problem, at, firmness))
+    hoped = _floor(problem, at, jnp.where(at.noise, 0, _falls(problem, at, firmness, False)))
+    gains = hoped - quick > _WORTH_REFINING * problem.tol.allowed_gap(hoped)
+    wanted = stored(jnp.where(at.objective, gains & (quick < enough), (hoped > 0) & ~(quick > 0)))
+    return lax.cond(wanted, lambda: jnp.maximum(quick, refined_bound(problem, at, wanted, firmness)), lambda: quick)
+
+
+def dual_bound(problem: QP, x: Array, y: Array, objective: Any = True) -> Array:
+    """A bound from any `x` and `y`. Without the `objective`, a positive one proves the problem infeasible."""
+    return best_bound(problem, tangent(problem, x, y, objective))

@@ -2,27 +2,62 @@
 
 import dataclasses
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_global.core.batch import kernel
+from jaxopt_global.core.compat import stored
 from jaxopt_global.core.records import choose
 from jaxopt_global.core.status import Status
 from jaxopt_global.qp.adaptive import AdaptiveMethod
+from jaxopt_global.qp.curvature import proved_firmness
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.dual_simplex import DualSimplex
-from jaxopt_global.qp.problem import QP, QPState
+from jaxopt_global.qp.method import is_small
+from jaxopt_global.qp.problem import QP, QPState, reported, symmetrised
+from jaxopt_global.qp.verdict import verified
 
 
 def solve_by_default(problem: QP, bounds: bool = True) -> QPState:
-    tol = problem.tol
     fast = DualSimplex() if problem.P is None else DualActiveSet(bounds=bounds)
     # The fast methods have no rule against cycling, so they get only a share of a generous limit.
-    share = dataclasses.replace(tol, max_steps=tol.max_steps.clip(max=20 + 10 * len(problem.low)))
-    first = fast.run(dataclasses.replace(problem, tol=share))
-    closed = first.value - first.bound <= tol.allowed_gap(first.value)
-    settled = (
-        (closed & (first.status == Status.OPTIMAL))
-        | (first.status == Status.INFEASIBLE)
-        | (first.status == Status.INVALID)
-    )
-    again = ~settled & (first.steps < tol.max_steps)
-    rest = dataclasses.replace(tol, max_steps=tol.max_steps - first.steps)
-    second = AdaptiveMethod().run(dataclasses.replace(problem, tol=rest), wanted=again)
-    return choose(again, dataclasses.replace(second, steps=first.steps + second.steps), first)
+    share = dataclasses.replace(problem.tol, max_steps=problem.tol.max_steps.clip(max=20 + 10 * len(problem.low)))
+    first = fast.first_try(dataclasses.replace(problem, tol=share))
+    return kernel(_settle, fuse=is_small(problem))(~_is_settled(problem, first), problem, first)
+
+
+def _is_settled(problem: QP, state: QPState) -> Array:
+    closed = (state.value - state.bound <= problem.tol.allowed_gap(state.value)) & (state.status == Status.OPTIMAL)
+    return closed | (state.bound == jnp.inf) | (state.status == Status.INVALID)
+
+
+def _settle(wanted: Array, problem: QP, first: QPState) -> QPState:
+    return lax.cond(wanted, lambda: _second_look(wanted, problem, first), lambda: first)
+
+
+def _second_look(wanted: Array, problem: QP, first: QPState) -> QPState:
+    """Checks the first claim with all care, and then that of `AdaptiveMethod`. A loop compiles the checks just once."""
+    problem = dataclasses.replace(problem, P=None if problem.P is None else stored(symmetrised(problem.P)))
+    firmness = None if problem.P is None else proved_firmness(problem.P)
+    left = problem.tol.max_steps - first.steps
+
+    def sturdy(running: Array) -> QPState:
+        # An accelerator runs both sides of a condition, so there the step limit does the skipping.
+        rest = dataclasses.replace(problem, tol=dataclasses.replace(problem.tol, max_steps=jnp.where(running, left, 0)))
+        second = AdaptiveMethod().claim(rest, AdaptiveMethod().init(rest))
+        return reported(second, steps=first.steps + second.steps)
+
+    def look(carry: tuple[QPState, Array, Array]) -> tuple[QPState, Array, Array]:
+        earlier, second, going = carry
+        found = verified(problem, lax.cond(second, lambda: sturdy(second & going), lambda: first), firmness, rays=True)
+        return _best_of(earlier, found), jnp.bool(True), ~second & ~_is_settled(problem, found) & (left > 0)
+
+    claims = (first.status == Status.OPTIMAL) | (first.status == Status.INFEASIBLE)
+    return lax.while_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), wanted))[0]
+
+
+def _best_of(earlier: QPState, later: QPState) -> QPState:
+    """The later verdict with the better bound, and with the better point if it is no verdict at all."""
+    undecided = (later.status == Status.PRECISION) | (later.status == Status.MAX_STEPS)
+    point = choose(undecided & (earlier.value < later.value), earlier, later)
+    return reported(point, bound=jnp.maximum(earlier.bound, later.bound), status=later.status, steps=later.steps)

@@ -11,6 +11,7 @@ from jaxopt_global.core.compat import stored
 from jaxopt_global.core.records import record
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.qp.curvature import firmness_from_inverse
 from jaxopt_global.qp.method import QPMethod
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported
 
@@ -34,6 +35,7 @@ class _State(QPState):
     lengths: Array  # the roots of its first diagonal
     noise: Array
     levels: Array  # the constraints' values
+    free_levels: Array  # and those at the unconstrained minimiser
     weights: Array  # their multipliers
     side: Array  # 1 if active at `high`, -1 at `low`, else 0
     entering: Array  # a violated constraint whose multiplier is on its way up, or -1
@@ -50,6 +52,7 @@ class DualActiveSet(QPMethod):
     """
 
     solves: ClassVar[tuple[str, ...]] = ("solve_qp",)
+    finds_rays: ClassVar[bool] = False
     bounds: bool = True
 
     def _first(self, problem: QP) -> int:
@@ -72,6 +75,9 @@ class DualActiveSet(QPMethod):
         swept, status = la.repeat(len(P), eliminate, _Factor(matrix, first_status()))
         return _Factor(-swept, status)
 
+    def firmness(self, P: Array, prepared: _Factor) -> Array:
+        return jnp.where(prepared.status == RUNNING, firmness_from_inverse(P, prepared.response[: len(P), : len(P)]), 0)
+
     def start(self, problem: QP, prepared: _Factor) -> _State:
         first, (response, status) = self._first(problem), prepared
         table, levels = response[first:, first:], -la.vecmat(problem.q, response[: problem.size, first:])
@@ -83,6 +89,7 @@ class DualActiveSet(QPMethod):
             noise=jnp.abs(levels)
             + jnp.minimum(*(la.finite_or(jnp.abs(e[first:]), 0) for e in (problem.low, problem.high))),
             levels=levels,
+            free_levels=levels,
             weights=jnp.zeros_like(levels),
             side=jnp.zeros_like(levels),
             entering=jnp.int32(-1),
@@ -128,6 +135,12 @@ class DualActiveSet(QPMethod):
             entering=jnp.where(adds, -1, p),
             status=first_status((solved, Status.OPTIMAL), (stuck, Status.INFEASIBLE)),
         )
+
+    def merit(self, problem: QP, state: _State) -> Array:
+        """Minus the dual function, less a constant, and doubled."""
+        first = self._first(problem)
+        sides = jnp.where(state.weights > 0, problem.high[first:], problem.low[first:])
+        return la.total(state.weights * (2 * la.finite_or(sides, 0) - state.levels - state.free_levels))[None]
 
     def result(self, problem: QP, state: _State) -> QPState:
         n, first = problem.size, self._first(problem)

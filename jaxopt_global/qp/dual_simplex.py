@@ -38,6 +38,7 @@ class DualSimplex(QPMethod):
     """
 
     solves: ClassVar[tuple[str, ...]] = ("solve_lp",)
+    finds_rays: ClassVar[bool] = False
     equilibrate: bool = True
 
     def prepare(self, P: Array | None, rows: Array) -> scaling.Scaling:
@@ -95,6 +96,9 @@ class DualSimplex(QPMethod):
         return dataclasses.replace(
             state, dictionary=d, low=new_low, high=new_high, nonbasic=moved, costs=costs, y=y, status=status
         )
+
+    def merit(self, problem: QP, state: _State) -> Array:
+        return -la.total(state.costs * state.nonbasic)[None]
 
     def result(self, problem: QP, state: _State) -> QPState:
         lp, d = state.scaled.problem, state.dictionary

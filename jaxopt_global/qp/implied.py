@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.tolerances import by_precision
-from jaxopt_global.qp.certificate import dual_bound
+from jaxopt_global.qp.certificate import refined_bound, tangent
 from jaxopt_global.qp.dual_simplex import DualSimplex
 from jaxopt_global.qp.problem import QP, make_qp
 
@@ -39,7 +39,7 @@ def _floors(lp: QP, directions: Array, below: float) -> Array:
         def solve() -> Array:
             aimed = dataclasses.replace(lp, q=cost)
             found = DualSimplex().unchecked(aimed)
-            bound = dual_bound(aimed, aimed.clip(found.x), found.y)
+            bound = refined_bound(aimed, tangent(aimed, aimed.clip(found.x), found.y), from_box < below)
             return jnp.maximum(
                 from_box, bound - 10 * margin * (jnp.abs(bound) + la.magnitude(cost) * la.magnitude(found.x))
             )

@@ -2,16 +2,19 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.solver import Solver, iterate
 from jaxopt_global.core.status import RUNNING, Status
-from jaxopt_global.qp.certificate import verified
-from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported, symmetrised
+from jaxopt_global.qp.curvature import proved_firmness
+from jaxopt_global.qp.problem import QP, QPState, reported, symmetrised
+from jaxopt_global.qp.progress import until_stalled
+from jaxopt_global.qp.verdict import measured, verified
 
 
 def is_small(problem: QP) -> bool:
@@ -19,11 +22,19 @@ def is_small(problem: QP) -> bool:
     return len(problem.low) <= 200
 
 
+class _Ready(NamedTuple):
+    P: Array | None
+    rows: Array
+    prepared: Any
+    firmness: Any
+
+
 @dataclasses.dataclass(frozen=True)
 class QPMethod(Solver):
     """A method stops with its claim as the status. `verified` then checks the claim on the original data."""
 
     solves: ClassVar[tuple[str, ...]] = ("solve_qp", "solve_lp")
+    finds_rays: ClassVar[bool] = True
 
     @abc.abstractmethod
     def prepare(self, P: Array | None, rows: Array) -> Any:
@@ -33,6 +44,14 @@ class QPMethod(Solver):
     def start(self, problem: QP, prepared: Any) -> Any:
         """The first state."""
 
+    @abc.abstractmethod
+    def merit(self, problem: QP, state: Any) -> Array:
+        """What the method drives down, with one entry for each of its phases: `inf` for those it is not in."""
+
+    def firmness(self, P: Array, prepared: Any) -> Array:
+        """A proved `f` with `P >= f * diag(P)`, or 0."""
+        return proved_firmness(P)
+
     def init(self, problem: QP) -> Any:
         return self.start(problem, self.prepare(problem.P, problem.rows))
 
@@ -40,30 +59,34 @@ class QPMethod(Solver):
         return state.status != RUNNING
 
     def unchecked(self, problem: QP) -> QPState:
-        """For use inside another kernel, by a caller that draws its own conclusions."""
+        """For use inside another kernel, by a caller that sets a short step limit and draws its own conclusions."""
         return reported(iterate(self, problem))
 
-    def run(self, problem: QP, wanted: Array | None = None) -> QPState:
-        """A lane that is not `wanted` costs nothing, and comes back unsolved."""
+    def claim(self, problem: QP, state: Any) -> QPState:
+        """Steps from `state` for as long as that makes progress. The result is not yet checked."""
+        return reported(self.result(problem, until_stalled(self.step, self.merit, problem, state)))
 
-        def prepare(matrices: tuple[Array | None, Array]) -> Any:
+    def run(self, problem: QP) -> QPState:
+        return self._run(problem, lambda qp, state, firm: verified(qp, self.claim(qp, state), firm, self.finds_rays))
+
+    def first_try(self, problem: QP) -> QPState:
+        """For a caller that sets a short step limit, and passes any claim that `measured` leaves open to `verified`."""
+        return self._run(problem, lambda qp, state, firm: measured(qp, iterate(self, qp, state), firm, refine=False))
+
+    def _run(self, problem: QP, finish: Callable[[QP, Any, Any], QPState]) -> QPState:
+        def prepare(matrices: tuple[Array | None, Array]) -> _Ready:
             P = None if matrices[0] is None else symmetrised(matrices[0])
-            return P, matrices[1], self.prepare(P, matrices[1])
+            prepared = self.prepare(P, matrices[1])
+            return _Ready(P, matrices[1], prepared, None if P is None else self.firmness(P, prepared))
 
-        def solve(ready: Any, rest: QP) -> QPState:
-            whole = dataclasses.replace(rest, P=ready[0], rows=ready[1])
-            state = self.start(whole, ready[2])
+        def solve(ready: _Ready, rest: QP) -> QPState:
+            whole = dataclasses.replace(rest, P=ready.P, rows=ready.rows)
+            state = self.start(whole, ready.prepared)
             state = dataclasses.replace(state, status=jnp.where(whole.is_invalid(), Status.INVALID.value, state.status))
-            found = verified(whole, iterate(self, whole, state))
-            # A method that refuses to start has not shown P to be semidefinite, which the bound rests on.
-            return dataclasses.replace(found, bound=jnp.where(state.status == RUNNING, found.bound, -jnp.inf))
+            found = finish(whole, state, ready.firmness)
+            # A method that refuses to start has no point to offer a bound from.
+            started = (state.status == RUNNING) | (found.status == Status.INFEASIBLE)
+            return dataclasses.replace(found, bound=jnp.where(started, found.bound, -jnp.inf))
 
-        def solve_if(wanted: Array, matrices: Any, rest: QP) -> QPState:
-            return lax.cond(wanted, lambda: solve(prepare(matrices), rest), lambda: QPState(**fresh_qp(rest)))
-
-        fuse, parts = is_small(problem), ((problem.P, problem.rows), dataclasses.replace(problem, P=None, rows=None))  # type: ignore[arg-type]
-        if wanted is None:
-            return kernel(solve, prepare, fuse)(*parts)
-        # An accelerator runs both sides of the condition, so there the step limit does the skipping.
-        tol = dataclasses.replace(problem.tol, max_steps=jnp.where(wanted, problem.tol.max_steps, 0))
-        return kernel(solve_if, fuse=fuse)(wanted, parts[0], dataclasses.replace(parts[1], tol=tol))
+        rest = dataclasses.replace(problem, P=None, rows=None)  # type: ignore[arg-type]
+        return kernel(solve, prepare, is_small(problem))((problem.P, problem.rows), rest)

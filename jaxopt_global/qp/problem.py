@@ -85,10 +85,12 @@ def symmetrised(P: Array) -> Array:
 class QPState(State):
     y: Array  # multipliers; after INFEASIBLE, Farkas' certificate
     ray: Array  # after UNBOUNDED, the direction of descent
+    stationary: Array  # whether `x` and `y` were checked to meet the KKT conditions to rounding level
 
 
 def fresh_qp(problem: QP, **fields: Any) -> dict[str, Any]:
-    return fresh(problem.start(), y=jnp.zeros_like(problem.low), ray=jnp.zeros_like(problem.q)) | fields
+    nothing = {"y": jnp.zeros_like(problem.low), "ray": jnp.zeros_like(problem.q), "stationary": jnp.bool(False)}
+    return fresh(problem.start(), **nothing) | fields
 
 
 def reported(state: QPState, **changes: Any) -> QPState:

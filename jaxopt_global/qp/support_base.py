@@ -25,6 +25,14 @@ _REFACTOR_EVERY = 40  # exchanges
 _LOPSIDED = 64  # an entry of the equilibrated dictionary
 
 
+class _Best(NamedTuple):
+    """The feasible iterate with the highest estimated bound, which a method that gets lost falls back on."""
+
+    floor: Array
+    x: Array
+    y: Array
+
+
 @record
 class SupportState(QPState):
     scaled: scaling.Scaled
@@ -34,6 +42,8 @@ class SupportState(QPState):
     side: Array  # the bound that an entry of R is heading for: -1, 1, or 0 if parked
     exchanges: Array  # since the dictionary was last built afresh
     stalls: Array  # steps of zero length in a row
+    merit: Array  # the total violation in phase one, and the objective in phase two
+    best: _Best
 
 
 class Pricing(NamedTuple):
@@ -117,6 +127,8 @@ class SupportBase(QPMethod):
             side=jnp.zeros_like(levels),
             exchanges=jnp.int32(0),
             stalls=jnp.int32(0),
+            merit=jnp.full(2, jnp.inf, levels.dtype),
+            best=_Best(jnp.full((), -jnp.inf, levels.dtype), qp.start(), jnp.zeros_like(levels)),
         )
 
     def step(self, problem: QP, state: SupportState) -> SupportState:
@@ -126,7 +138,14 @@ class SupportBase(QPMethod):
         at, x, y = _price(qp, d, state)
         significant = jnp.where(jnp.abs(at.costs) > at.noise, at.costs, 0)
         estimate = la.total(la.times(significant, at.z[:n] - jnp.where(at.costs > 0, at.low[:n], at.high[:n])))
-        solved = estimate <= jnp.where(at.curved, GAP_SHARE / 2 * qp.tol.allowed_gap(qp.objective(x)), 0)
+        value = stored(qp.objective(x))
+        solved = estimate <= jnp.where(at.curved, GAP_SHARE / 2 * qp.tol.allowed_gap(value), 0)
+        violation = la.total(jnp.maximum(jnp.maximum(at.z - d.by_slot(qp.high), d.by_slot(qp.low) - at.z), 0))
+        state = dataclasses.replace(
+            state,
+            merit=jnp.where(jnp.stack([~at.curved, at.curved]), jnp.stack([violation, value]), jnp.inf),
+            best=choose(at.curved & (value - estimate > state.best.floor), _Best(value - estimate, x, y), state.best),
+        )
         move = stored(self.move(at))
         if qp.P is not None:
             lopsided, swap = _balancing_move(at)
@@ -147,8 +166,13 @@ class SupportBase(QPMethod):
             lambda: choose(exchanges > 4, again, state),
         )
 
+    def merit(self, problem: QP, state: SupportState) -> Array:
+        return state.merit
+
     def result(self, problem: QP, state: SupportState) -> QPState:
-        return state.scaled.restore(state)
+        lost = (state.status == Status.PRECISION) & (state.best.floor > -jnp.inf)
+        x, y = choose(lost, (state.best.x, state.best.y), (state.x, state.y))
+        return state.scaled.restore(dataclasses.replace(state, x=x, y=y))
 
 
 def _price(qp: QP, d: Dictionary, state: SupportState) -> tuple[Pricing, Array, Array]:

@@ -82,7 +82,7 @@ class Wolfe(QPMethod):
     def step(self, problem: QP, state: _State) -> _State:
         n, size, table, phase = problem.size + 1, len(state.basic), state.table, state.phase
         tolerance, values = by_precision(table, 1e-10, 2e-5), table[:, -2]
-        artificial = jnp.where(phase == _WOLFE, state.basic >= 2 * size, state.basic == 3 * size)
+        artificial = _is_artificial(state)
         remaining = la.total(jnp.where(artificial, values, 0))
         costs = stored(la.vecmat(artificial.astype(table.dtype), table)[:-2])
         partner = jnp.where(state.nonbasic < size, state.nonbasic + size, state.nonbasic - size)
@@ -118,6 +118,10 @@ class Wolfe(QPMethod):
         state = dataclasses.replace(state, x=x, y=y, ray=ray, status=status)
         action = jnp.where(status != RUNNING, 0, jnp.where(cleared, 1, jnp.where(halted, 2, 3)))
         return lax.switch(action, [lambda s: s, _begin_wolfe, _begin_lemke, lambda s: _pivot(s, row, column)], state)
+
+    def merit(self, problem: QP, state: _State) -> Array:
+        remaining = la.total(jnp.where(_is_artificial(state), state.table[:, -2], 0))
+        return jnp.where(la.one_hot(state.phase, _LEMKE + 1), remaining, jnp.inf)
 
     def result(self, problem: QP, state: _State) -> QPState:
         """The tableau is never rebuilt, so an optimal point is refined on its active set."""
@@ -171,6 +175,12 @@ def _multipliers(of_sides: Array, n: int) -> Array:
 def _is_primal(label: Array, n: int, size: int) -> Array:
     """A variable u, or a row's slack."""
     return (label < n) | ((label >= size + n) & (label < 2 * size))
+
+
+def _is_artificial(state: _State) -> Array:
+    """The basic variables that the current phase drives to zero."""
+    size = len(state.basic)
+    return jnp.where(state.phase == _WOLFE, state.basic >= 2 * size, state.basic == 3 * size)
 
 
 def _first_labels(size: int, n: int, dead: bool = False) -> Array:
