@@ -23,7 +23,18 @@ def solve_by_default(problem: QP, bounds: bool = True) -> QPState:
     # The fast methods have no rule against cycling, so they get only a share of a generous limit.
     share = dataclasses.replace(problem.tol, max_steps=problem.tol.max_steps.clip(max=20 + 10 * len(problem.low)))
     first = fast.first_try(dataclasses.replace(problem, tol=share))
-    return kernel(_settle, fuse=is_small(problem))(~_is_settled(problem, first), problem, first)
+    fuse, left = is_small(problem), problem.tol.max_steps - first.steps
+
+    def look(carry: tuple[QPState, Array, Array]) -> tuple[QPState, Array, Array]:
+        earlier, sturdy, going = carry
+        claim = kernel(_sturdy_claim, fuse=fuse)(going & sturdy, problem, first)
+        found = kernel(_checked, fuse=fuse)(going, problem, claim)
+        return _best_of(earlier, found), jnp.bool(True), ~sturdy & ~_is_settled(problem, found) & (left > 0)
+
+    # The first claim is checked with all care, and then that of the sturdy method. As a loop, this compiles the
+    # checks just once, and costs nothing in a batch whose lanes are all settled.
+    claims = (first.status == Status.OPTIMAL) | (first.status == Status.INFEASIBLE)
+    return lax.while_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), ~_is_settled(problem, first)))[0]
 
 
 def _is_settled(problem: QP, state: QPState) -> Array:
@@ -31,29 +42,27 @@ def _is_settled(problem: QP, state: QPState) -> Array:
     return closed | (state.bound == jnp.inf) | (state.status == Status.INVALID)
 
 
-def _settle(wanted: Array, problem: QP, first: QPState) -> QPState:
-    return lax.cond(wanted, lambda: _second_look(wanted, problem, first), lambda: first)
+def _symmetric(problem: QP) -> QP:
+    return dataclasses.replace(problem, P=None if problem.P is None else stored(symmetrised(problem.P)))
 
 
-def _second_look(wanted: Array, problem: QP, first: QPState) -> QPState:
-    """Checks the first claim with all care, and then that of `AdaptiveMethod`. A loop compiles the checks just once."""
-    problem = dataclasses.replace(problem, P=None if problem.P is None else stored(symmetrised(problem.P)))
-    firmness = None if problem.P is None else proved_firmness(problem.P)
-    left = problem.tol.max_steps - first.steps
-
-    def sturdy(running: Array) -> QPState:
-        # An accelerator runs both sides of a condition, so there the step limit does the skipping.
-        rest = dataclasses.replace(problem, tol=dataclasses.replace(problem.tol, max_steps=jnp.where(running, left, 0)))
+def _sturdy_claim(wanted: Array, problem: QP, first: QPState) -> QPState:
+    def solve() -> QPState:
+        # An accelerator runs both sides of the condition, so there the step limit does the skipping.
+        tol = dataclasses.replace(problem.tol, max_steps=jnp.where(wanted, problem.tol.max_steps - first.steps, 0))
+        rest = dataclasses.replace(_symmetric(problem), tol=tol)
         second = AdaptiveMethod().claim(rest, AdaptiveMethod().init(rest))
         return reported(second, steps=first.steps + second.steps)
 
-    def look(carry: tuple[QPState, Array, Array]) -> tuple[QPState, Array, Array]:
-        earlier, second, going = carry
-        found = verified(problem, lax.cond(second, lambda: sturdy(second & going), lambda: first), firmness, rays=True)
-        return _best_of(earlier, found), jnp.bool(True), ~second & ~_is_settled(problem, found) & (left > 0)
+    return lax.cond(wanted, solve, lambda: first)
 
-    claims = (first.status == Status.OPTIMAL) | (first.status == Status.INFEASIBLE)
-    return lax.while_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), wanted))[0]
+
+def _checked(wanted: Array, problem: QP, claim: QPState) -> QPState:
+    def check() -> QPState:
+        whole = _symmetric(problem)
+        return verified(whole, claim, None if whole.P is None else proved_firmness(whole.P), rays=True)
+
+    return lax.cond(wanted, check, lambda: claim)
 
 
 def _best_of(earlier: QPState, later: QPState) -> QPState:
