@@ -102,21 +102,24 @@ def upper_half(values: Array) -> Array:
 def precise_vecmat(vector: Array, matrix: Array, remainder: Any = 0) -> tuple[Array, Array]:
     """`(vector + remainder) @ matrix` to about twice the working precision, and a rigorous bound on its error.
 
-    The large parts are exact products, rounded to a grid on which they add up exactly (Rump, Ogita and Oishi, 2008).
+    The large parts are exact products, rounded to grids on which they add up exactly.
     So neither fused multiply-adds nor the order of a sum can spoil it. `remainder` is at most an ulp of `vector`.
     """
     eps, size = epsilon(vector), vecmat(jnp.abs(vector), jnp.abs(matrix))
     grid = stored(_leading(jnp.maximum(4 * eps * size, jnp.finfo(vector.dtype).tiny), 1))
     top, head = upper_half(vector)[:, None], upper_half(matrix)
     rest, tail = vector[:, None] - top, matrix - head
-    exact = [top * head / grid, top * tail / grid, rest * head / grid]
-    whole = [jnp.rint(part) for part in exact]
-    small = [part - count for part, count in zip(exact, whole)]
-    small += [rest * tail / grid, jnp.broadcast_to(remainder, vector.shape)[:, None] * matrix / grid]
-    parts = (sum(whole), sum(small), sum(map(jnp.abs, small)))
-    coarse, fine, doubt = lax.reduce(parts, (np.zeros((), vector.dtype),) * 3, lambda a, b: (*map(lax.add, a, b),), (0,))
-    value = (coarse + fine) * grid
-    return stored((value, eps * (jnp.abs(value) + (total((vector != 0).astype(value.dtype)) + 6) * doubt * grid)))
+    parts, sums = [top * head / grid, top * tail / grid, rest * head / grid], []
+    # The second grid is as fine as leaves room for the sum of all that the first one missed.
+    for finer in (1.0, 2.0 ** (jnp.finfo(vector.dtype).nmant - (4 * len(vector)).bit_length())):
+        on_grid = [jnp.rint(part * finer) / finer for part in parts]
+        parts, sums = [part - near for part, near in zip(parts, on_grid)], [*sums, sum(on_grid)]
+    parts += [rest * tail / grid, jnp.broadcast_to(remainder, vector.shape)[:, None] * matrix / grid]
+    sums += [sum(parts), sum(map(jnp.abs, parts))]
+    zeros = (np.zeros((), vector.dtype),) * len(sums)
+    coarse, fine, left, doubt = lax.reduce(tuple(sums), zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+    value, count = (coarse + fine + left) * grid, total((vector != 0).astype(vector.dtype))
+    return stored((value, eps * (2 * jnp.abs(value) + (count + 8) * doubt * grid)))
 
 
 def at(array: Array, index: Any, axis: int = 0) -> Array:

@@ -54,7 +54,8 @@ def cancelled(vector: Array, matrix: Array, movable: Array, below: Array, above:
         rounded, size = stored(tuple(la.vecmat(jnp.abs(vector), m) for m in (rounded_entries(matrix), jnp.abs(matrix))))
         unit = tolerance(rounded, size)
         within = stored(
-            ((sums + error <= above * unit) | (above == jnp.inf)) & ((error - sums <= below * unit) | (below == jnp.inf))
+            ((sums + error <= above * unit) | (above == jnp.inf))
+            & ((error - sums <= below * unit) | (below == jnp.inf))
         )
         # A sum that has the right sign is left alone at first, since forcing it to zero may be impossible.
         near = (jnp.abs(sums) <= _NEAR_ZERO * eps * size) & (count > 0) & (jnp.minimum(below, above) < jnp.inf)
@@ -70,7 +71,9 @@ def cancelled(vector: Array, matrix: Array, movable: Array, below: Array, above:
             # The damping lies between rounding, which must not steer, and the smallest pivots that the methods take.
             change = la.damped_solve(-sums * weights, freedom[:, None] * matrix * weights, eps ** (2 / 3))
             shift = stored(remainder + freedom * change)
-            moved = stored(jnp.where(jnp.sign(vector) * (vector + shift) > _VANISHED * jnp.abs(vector), vector + shift, 0))
+            moved = stored(
+                jnp.where(jnp.sign(vector) * (vector + shift) > _VANISHED * jnp.abs(vector), vector + shift, 0)
+            )
             return moved, jnp.clip(shift - (moved - vector), -eps * jnp.abs(moved), eps * jnp.abs(moved))
 
         vector, remainder = lax.cond(again, correct, lambda: (vector, remainder))

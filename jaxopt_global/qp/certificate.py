@@ -107,7 +107,9 @@ def _falls(problem: QP, at: Tangent, firmness: Any, excused: Any) -> Array:
 def _floor(problem: QP, at: Tangent, falls: Array) -> Array:
     share, paid = _rounding(problem, ~at.objective), at.y * at.side
     terms = at.x * (at.cost - at.curved / 2) - falls
-    bound = la.total(terms - share * (at.size * jnp.abs(at.x) + jnp.abs(falls))) - la.total(paid + share * jnp.abs(paid))
+    bound = la.total(terms - share * (at.size * jnp.abs(at.x) + jnp.abs(falls))) - la.total(
+        paid + share * jnp.abs(paid)
+    )
     return jnp.where(bound == bound, bound, -jnp.inf)
 
 
@@ -150,7 +152,7 @@ def refined_bound(problem: QP, at: Tangent, wanted: Array, firmness: Any = 0) ->
 
     firm = at.objective & (firmness * la.diagonal(problem.P) > 0)
     bound = stored(_floor(problem, at, _falls(problem, at, firmness, found.within & ~firm)))
-    unproved = at.objective & ~(firmness > 0) & (bound > -jnp.inf)
+    unproved = at.objective & (firmness == 0) & (bound > -jnp.inf)
 
     def price() -> Array:
         down, up = _room(problem, x)

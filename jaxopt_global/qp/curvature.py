@@ -12,17 +12,17 @@ from jaxopt_global.qp.cancellation import UNROUNDED, rounded_entries
 from jaxopt_global.qp.problem import QP
 
 _INVERSE_MARGIN = 0.75  # for the error of a computed inverse, which is a few percent at most if the proof succeeds
-# Towards infinite sides the diagonal may rise by this many eps of each rounded entry in its row, at a unit diagonal,
+# Towards infinite sides the diagonal may rise by this many eps for each rounded entry in its row,
 _PER_ENTRY = 0.75
 _PER_ROOT = 2.0  # but by no more than this times the root of their number, which is how independent errors add up.
-_GROWTH = 8  # a pivot this much smaller than the rest of its row is raised, or it would magnify their noise
+_GROWTH = 2  # a pivot this much smaller than another entry of its row is raised, or it would magnify their noise
 _NEGLIGIBLE = 0.01  # of the allowed gap: a price that is not worth a second factorisation
 
 
 def firmness_from_inverse(P: Array, inverse: Array) -> Array:
     """A proved `f` with `P >= f * diag(P)`, or 0. `inverse` must come from sweeps whose pivots were all positive.
 
-    Those are exact for a matrix within `n (n + 4) eps / 2` of `P`, at a unit diagonal (as in Rump, 2006).
+    Those are exact for a matrix within `n (n + 4) eps / 2` of `P`, at a unit diagonal, as in Rump's test.
     """
     n, root = len(P), stored(jnp.sqrt(jnp.abs(la.diagonal(P))))
     norm = jnp.sqrt(la.total(la.total((inverse * root * root[:, None]) ** 2)))
@@ -61,17 +61,10 @@ def indefiniteness_price(problem: QP, x: Array, y: Array, pressure: Array, reach
     return lax.while_loop(lambda carry: wanted & (carry[0] < 2) & (carry[1] > enough), attempt, unproved)[1]
 
 
-def _dominating(sizes: Array, diagonal: Array) -> Array:
-    """A diagonal that outweighs any symmetric matrix with entries of these `sizes`, scaled like the given one."""
-    root = stored(jnp.sqrt(jnp.abs(diagonal)))
-    return root * la.total(sizes * la.ratio(1, root, root > 0, 0), 1)
-
-
 def _tolerated(P: Array) -> Array:
-    rounded, diagonal = rounded_entries(P), jnp.abs(la.diagonal(P))
-    count = la.total((rounded > 0).astype(P.dtype))
-    of_rounding = jnp.minimum(_PER_ENTRY * _dominating(rounded, diagonal), _PER_ROOT * jnp.sqrt(count) * diagonal)
-    return epsilon(P) * (of_rounding + UNROUNDED * diagonal)
+    count = la.total((rounded_entries(P) > 0).astype(P.dtype))
+    share = jnp.minimum(_PER_ENTRY * count, _PER_ROOT * jnp.sqrt(count)) + UNROUNDED
+    return epsilon(P) * share * jnp.abs(la.diagonal(P))
 
 
 def _stiffened(problem: QP, P: Array, x: Array, y: Array, pressure: Array, reach: Array) -> tuple[Array, Array, Array]:
@@ -91,9 +84,10 @@ def _stiffened(problem: QP, P: Array, x: Array, y: Array, pressure: Array, reach
     springs = stored(rows * jnp.sqrt(stiffness)[:, None])
     matrix = stored(P + la.gram(springs) + jnp.diag(la.ratio(pressure, reach, reach > 0, 0)))
     root = stored(jnp.sqrt(jnp.abs(la.diagonal(matrix))))
-    spread = root * la.vecmat(la.matvec(jnp.abs(springs), la.ratio(1, root, root > 0, 0)), jnp.abs(springs))
-    count = la.total((stiffness > 0).astype(P.dtype))
-    doubt = eps * (_dominating(jnp.abs(P), root**2) + root**2 + (count + 4) * spread)
+    # A symmetric error is outweighed by the sums of its rows, which are taken at a unit diagonal.
+    unit, count = stored((la.ratio(1, root, root > 0, 0), la.total((stiffness > 0).astype(P.dtype))))
+    spread = la.vecmat(stored(la.matvec(jnp.abs(springs), unit)), jnp.abs(springs))
+    doubt = eps * root * (la.vecmat(unit, jnp.abs(P)) + root + (count + 4) * spread)
     return matrix, doubt, la.total(la.times(stiffness, slack**2))
 
 
@@ -102,7 +96,8 @@ class _Congruence(NamedTuple):
 
     basis: Array  # by columns
     visited: Array
-    margins: Array  # of the visited: a proved floor on their curvature, net of their coupling to earlier ones
+    pivots: Array  # of the visited: their curvature,
+    margins: Array  # and a proved floor on it, net of their coupling to earlier ones
     remaining: Array  # of the others: an estimate of it
     raised: Array
 
@@ -110,40 +105,53 @@ class _Congruence(NamedTuple):
 def _shortfall(matrix: Array, lift: Array, reach: Array) -> Array:
     """A diagonal, zero where possible, that provably makes `matrix + diag(lift)` semidefinite.
 
-    This is Gill and Murray's (1974) modified factorisation, with products in doubled precision and their errors
+    This is a modified Cholesky factorisation, with products in doubled precision and their errors
     bounded. So it resolves eigenvalues far below an ulp, at any size. Variables of long `reach` go first.
     """
-    n, eps = len(matrix), epsilon(matrix)
+    n, eps, zeros = len(matrix), epsilon(matrix), jnp.zeros_like(lift)
     share, diagonal, endless = (n + 2) * eps, stored(jnp.abs(la.diagonal(matrix))), reach == jnp.inf
     span = stored(jnp.where(endless, la.ratio(1, jnp.sqrt(diagonal), diagonal > 0, 1), reach))
 
     def visit(_: Array, state: _Congruence) -> _Congruence:
-        basis, visited, margins, remaining, raised = state
+        basis, visited, pivots, margins, remaining, raised = state
         eligible = ~visited & (endless | ~la.some(endless & ~visited))
         k = stored(la.argmax(jnp.where(eligible, jnp.fmax(remaining * span**2, 0), -1)))
-        here, column = la.one_hot(k, n), stored(la.at(basis, k, 1))
-        image, error = la.precise_vecmat(column, matrix)
-        extra = (lift + raised) * column
-        image, error = stored((image + extra, error + 2 * eps * jnp.abs(extra) + share * jnp.abs(image + extra)))
-        row, error = stored((la.vecmat(image, basis), (1 + share) * la.vecmat(error, jnp.abs(basis))))
+        here = la.one_hot(k, n)
+
+        def couple(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            basis, row, _ = carry
+            column = stored(la.at(basis, k, 1) - la.matvec(basis, la.ratio(row, pivots, pivots > 0, 0)))
+            basis = jnp.where(here, column[:, None], basis)
+            image, error = la.precise_vecmat(column, matrix)
+            extra = (lift + raised) * column
+            image, error = stored((image + extra, error + 2 * eps * jnp.abs(extra) + share * jnp.abs(image + extra)))
+            return basis, la.vecmat(image, basis), (1 + share) * la.vecmat(error, jnp.abs(basis))
+
+        # Beside a small pivot, the coupling that rounding has left matters, so a second pass removes it.
+        small = la.at(remaining, k) < eps**0.5 * la.at(diagonal, k)
+        basis, row, error = la.repeat(1 + small.astype(jnp.int32), couple, (basis, zeros, zeros))
+        column = stored(la.at(basis, k, 1))
         # 2 |c u v| <= margin u^2 / n + n c^2 v^2 / margin, so each visited variable can pay for all later ones.
         coupling = jnp.abs(row) + error
         owed = (n + 1) * la.total(jnp.where(visited & (coupling > 0), coupling * (coupling / margins), 0))
         margin = la.at(row - error, k) - owed
-        rest = la.ratio(la.magnitude(jnp.where(visited | here, 0, row * span)), la.at(span, k), la.at(span, k) > 0, 0)
+        later = stored(la.ratio(jnp.abs(row) * span, la.at(span, k), ~visited & ~here & (la.at(span, k) > 0), 0))
+        # Once the pivots are noise, each must outweigh its whole row, or the noise grows.
+        needed = jnp.where(small & la.some(raised > 0), la.total(later), la.largest(later) / _GROWTH)
         least = eps**2 * la.total(diagonal * column**2)
-        firm = (margin > 0) & (la.at(endless, k) | (margin >= jnp.maximum(rest / _GROWTH, least)))
-        target = jnp.where(firm, margin, jnp.maximum(jnp.maximum(jnp.abs(margin), rest), least))
+        firm = (margin > 0) & (la.at(endless, k) | (margin >= jnp.maximum(needed, least)))
+        target = jnp.where(firm, margin, jnp.maximum(la.total(later), least))
         boost, target = stored(((1 + 4 * eps) * (target - margin), target))
         pivot = la.at(row, k) + boost
         shares = stored(la.ratio(row, pivot, ~visited & ~here & (pivot > 0), 0))
         return _Congruence(
             basis - column[:, None] * shares,
             visited | here,
+            jnp.where(here, pivot, pivots),
             jnp.where(here, target, margins),
             remaining - shares * row,
             jnp.where(here, boost, raised),
         )
 
-    zeros = jnp.zeros_like(lift)
-    return la.repeat(n, visit, _Congruence(jnp.eye(n, dtype=lift.dtype), zeros > 0, zeros, diagonal, zeros)).raised
+    first = _Congruence(jnp.eye(n, dtype=lift.dtype), zeros > 0, zeros, zeros, diagonal, zeros)
+    return la.repeat(n, visit, first).raised

@@ -28,7 +28,11 @@ def until_stalled(step: Callable[[QP, Any], Any], merit: Callable[[QP, Any], Arr
         gained = reached + _NOTICEABLE * epsilon(reached) * jnp.abs(reached) < best
         idle = jnp.where(la.some(gained), 0, idle + 1)
         status = jnp.where((following.status == RUNNING) & (idle > patience), Status.PRECISION.value, following.status)
-        return dataclasses.replace(following, status=status, steps=state.steps + 1), jnp.where(gained, reached, best), idle
+        return (
+            dataclasses.replace(following, status=status, steps=state.steps + 1),
+            jnp.where(gained, reached, best),
+            idle,
+        )
 
     def unfinished(carry: tuple[Any, Array, Array]) -> Array:
         return (carry[0].status == RUNNING) & (carry[0].steps < problem.tol.max_steps)

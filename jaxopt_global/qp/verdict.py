@@ -58,7 +58,10 @@ def descent_ray(problem: QP, x: Array, ray: Array, wanted: Array) -> tuple[Array
     curved, error = la.precise_vecmat(ray, problem.P, found.remainder)
     error = (1 + share) * error + share * jnp.abs(curved)
     allowed = stored(tolerance(la.vecmat(size, rounded_entries(problem.P)), la.vecmat(size, jnp.abs(problem.P))))
-    curvature, slope = la.total(ray * curved + size * error), slope + la.total(x * curved + jnp.abs(x) * (error + allowed))
+    curvature, slope = (
+        la.total(ray * curved + size * error),
+        slope + la.total(x * curved + jnp.abs(x) * (error + allowed)),
+    )
     return ray, stays & ((curvature < 0) | ((curvature <= la.total(size * allowed)) & (slope < 0)))
 
 

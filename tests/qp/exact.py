@@ -39,12 +39,14 @@ def optimum(P, q, G, h, lb, ub):
     return -INF if best < -(10**60) else INF if best > 10**60 else best
 
 
-def delicate(seed, n, dtype, linear, least_ulps=1, whole=True):
-    """A degenerate problem with one entry nudged either way, by anything from `least_ulps` to 1e-4, or not at all."""
+def delicate(seed, n, dtype, linear, least_ulps=1, whole=True, widest=INF):
+    """A degenerate problem with one entry nudged either way, by anything from `least_ulps` to 1e-4; never if 0."""
     rng = np.random.default_rng(seed)
     eps = float(np.finfo(dtype).eps)
-    ulps = rng.choice([least_ulps, least_ulps + 1, 2 * least_ulps + 3, round((1e-4 / eps) ** rng.random()) + least_ulps])
-    nudge = 1 + eps * ulps * rng.choice([-1, 0, 1], p=[0.45, 0.1, 0.45])
+    ulps = rng.choice(
+        [least_ulps, least_ulps + 1, 2 * least_ulps + 3, round((1e-4 / eps) ** rng.random()) + least_ulps]
+    )
+    nudge = 1 + eps * ulps * rng.choice([-1, 0, 1], p=[0.45, 0.1, 0.45]) * (least_ulps > 0)
     draw = lambda *shape: rng.choice([-2.0, -1, 1, 2, 3], shape) if whole else rng.normal(size=shape)
     ray, factor, G, k = draw(n), draw(n, n - 1) * (not linear), draw(3, n), rng.integers(n)
     h, q = np.abs(draw(3)), draw(n)
@@ -69,6 +71,7 @@ def delicate(seed, n, dtype, linear, least_ulps=1, whole=True):
         P[k, k] *= nudge
     h[2] = h[2] if G[2] @ ray < 0 else INF
     width = rng.choice([INF, INF, INF, 100, 1e4, 1e7])
+    width = width if width == INF else min(width, widest)
     lb, ub = np.full(n, -width), np.full(n, width)
     anchored = rng.random(n) < rng.choice([0, 0.5, 1])
     lb[anchored & (ray > 0)], ub[anchored & (ray < 0)] = 0, 0
