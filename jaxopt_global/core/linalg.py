@@ -109,7 +109,8 @@ def precise_vecmat(vector: Array, matrix: Array, remainder: Any = 0) -> tuple[Ar
     grid = stored(_leading(jnp.maximum(4 * eps * size, jnp.finfo(vector.dtype).tiny), 1))
     top, head = upper_half(vector)[:, None], upper_half(matrix)
     rest, tail = vector[:, None] - top, matrix - head
-    parts, sums = [top * head / grid, top * tail / grid, rest * head / grid], []
+    parts = [top * head / grid, top * tail / grid, rest * head / grid]
+    sums: list[Any] = []
     # The second grid is as fine as leaves room for the sum of all that the first one missed.
     for finer in (1.0, 2.0 ** (jnp.finfo(vector.dtype).nmant - (4 * len(vector)).bit_length())):
         on_grid = [jnp.rint(part * finer) / finer for part in parts]

@@ -19,6 +19,7 @@ _ROUNDED = 1 / 2
 UNROUNDED = 1 / 64
 _CORRECTIONS = 5  # one or two remove a residual; the others are for sums that those push across zero
 _NEAR_ZERO = 16  # in eps of its terms: a sum that the next correction could push across zero
+_NOISE = 16  # in eps of the largest term: an entry that a method's rounding may have left in place of zero
 _VANISHED = 1e-2  # an entry that shrinks to this share of itself was noise
 _WEIGHT_FLOOR = 1 / 16  # sums of unrounded entries weigh more in a correction, but too much would cost its digits
 
@@ -71,9 +72,11 @@ def cancelled(vector: Array, matrix: Array, movable: Array, below: Array, above:
             # The damping lies between rounding, which must not steer, and the smallest pivots that the methods take.
             change = la.damped_solve(-sums * weights, freedom[:, None] * matrix * weights, eps ** (2 / 3))
             shift = stored(remainder + freedom * change)
-            moved = stored(
-                jnp.where(jnp.sign(vector) * (vector + shift) > _VANISHED * jnp.abs(vector), vector + shift, 0)
-            )
+            # Noise that is all there is to some sum looks important. It is dropped once it has had its chance.
+            parts = jnp.abs(vector) * la.largest(jnp.abs(matrix), 1)
+            noise = movable & (count == _CORRECTIONS // 2) & (parts > 0) & (parts < _NOISE * eps * la.largest(parts))
+            kept = ~noise & (jnp.sign(vector) * (vector + shift) > _VANISHED * jnp.abs(vector))
+            moved = stored(jnp.where(kept, vector + shift, 0))
             return moved, jnp.clip(shift - (moved - vector), -eps * jnp.abs(moved), eps * jnp.abs(moved))
 
         vector, remainder = lax.cond(again, correct, lambda: (vector, remainder))

@@ -16,6 +16,7 @@ _INVERSE_MARGIN = 0.75  # for the error of a computed inverse, which is a few pe
 _PER_ENTRY = 0.75
 _PER_ROOT = 2.0  # but by no more than this times the root of their number, which is how independent errors add up.
 _GROWTH = 2  # a pivot this much smaller than another entry of its row is raised, or it would magnify their noise
+_LENT = 1.75  # of `|y| / width`: the curvature that an active constraint lends is 1.8, less a margin for rounding
 _NEGLIGIBLE = 0.01  # of the allowed gap: a price that is not worth a second factorisation
 
 
@@ -70,7 +71,8 @@ def _tolerated(P: Array) -> Array:
 def _stiffened(problem: QP, P: Array, x: Array, y: Array, pressure: Array, reach: Array) -> tuple[Array, Array, Array]:
     """`P` plus the curvature that active constraints lend, a diagonal that covers its rounding, and the loan's price.
 
-    A slack `s` of at most `width` raises the Lagrangian by `|y| s >= |y| s^2 / width`. Half is used, for rounding.
+    A slack `s` of at most `width` raises the Lagrangian by `|y| s >= |y| s^2 / width`. If the row moves by `t` from
+    a slack `s0` at `x`, then `s^2 >= 0.9 t^2 - 9 s0^2`.
     """
     n, eps, diagonal = problem.size, epsilon(P), la.diagonal(P)
     rows, low, high = jnp.where(reach > 0, problem.rows, 0), problem.low[n:], problem.high[n:]
@@ -80,15 +82,15 @@ def _stiffened(problem: QP, P: Array, x: Array, y: Array, pressure: Array, reach
     # More than P's own curvature would only add rounding, and a row with an endless linear variable confines nothing.
     length = la.total(la.ratio(rows**2, diagonal, diagonal > 0, 0), 1)
     lends = (length > 0) & jnp.isfinite(side) & ~la.some((rows != 0) & (diagonal == 0) & (reach == jnp.inf), 1)
-    stiffness = stored(jnp.where(lends, jnp.minimum(la.ratio(jnp.abs(y) / 2, width, width > 0), 1 / length), 0))
+    stiffness = stored(jnp.where(lends, jnp.minimum(la.ratio(_LENT * jnp.abs(y), width, width > 0), 1 / length), 0))
     springs = stored(rows * jnp.sqrt(stiffness)[:, None])
-    matrix = stored(P + la.gram(springs) + jnp.diag(la.ratio(pressure, reach, reach > 0, 0)))
+    matrix = stored(P + la.gram(springs) + jnp.diag(la.ratio(_LENT * pressure, reach, reach > 0, 0)))
     root = stored(jnp.sqrt(jnp.abs(la.diagonal(matrix))))
     # A symmetric error is outweighed by the sums of its rows, which are taken at a unit diagonal.
     unit, count = stored((la.ratio(1, root, root > 0, 0), la.total((stiffness > 0).astype(P.dtype))))
     spread = la.vecmat(stored(la.matvec(jnp.abs(springs), unit)), jnp.abs(springs))
     doubt = eps * root * (la.vecmat(unit, jnp.abs(P)) + root + (count + 4) * spread)
-    return matrix, doubt, la.total(la.times(stiffness, slack**2))
+    return matrix, doubt, 9 / _LENT * la.total(la.times(stiffness, slack**2))
 
 
 class _Congruence(NamedTuple):

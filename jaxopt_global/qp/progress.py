@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,6 +15,24 @@ from jaxopt_global.qp.problem import QP
 # Steps without a new best: this many, and this many more for each variable and row. Degenerate vertices need them.
 _PATIENCE, _PATIENCE_EACH = 20, 3
 _NOTICEABLE = 4  # in eps of the merit: a smaller gain is rounding
+_RETURNS = 16  # to one working set. Refining a point takes up to a dozen steps there.
+
+
+class Landmark(NamedTuple):
+    """Finds cycles as Brent does, for a method that can creep downhill for ever between a few working sets."""
+
+    pattern: Array  # the working set when `age` was last a power of two
+    age: Array
+    returns: Array  # to it since then
+
+    def after(self, pattern: Array) -> "Landmark":
+        moves = (self.age & (self.age - 1)) == 0
+        returns = jnp.where(moves, 0, self.returns + la.every(pattern == self.pattern))
+        return Landmark(jnp.where(moves, pattern, self.pattern), self.age + 1, returns)
+
+    @property
+    def circling(self) -> Array:
+        return self.returns >= _RETURNS
 
 
 def until_stalled(step: Callable[[QP, Any], Any], merit: Callable[[QP, Any], Array], problem: QP, state: Any) -> Any:

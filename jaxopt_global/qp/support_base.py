@@ -20,6 +20,7 @@ from jaxopt_global.qp import scaling
 from jaxopt_global.qp.dictionary import Dictionary, first_dictionary, refactored
 from jaxopt_global.qp.method import QPMethod
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp
+from jaxopt_global.qp.progress import Landmark
 
 _REFACTOR_EVERY = 40  # exchanges
 _LOPSIDED = 64  # an entry of the equilibrated dictionary
@@ -28,7 +29,7 @@ _LOPSIDED = 64  # an entry of the equilibrated dictionary
 class _Best(NamedTuple):
     """The feasible iterate with the highest estimated bound, which a method that gets lost falls back on."""
 
-    floor: Array
+    floor: Array  # NaN until there is one
     x: Array
     y: Array
 
@@ -44,6 +45,7 @@ class SupportState(QPState):
     stalls: Array  # steps of zero length in a row
     merit: Array  # the total violation in phase one, and the objective in phase two
     best: _Best
+    landmark: Landmark
 
 
 class Pricing(NamedTuple):
@@ -128,7 +130,8 @@ class SupportBase(QPMethod):
             exchanges=jnp.int32(0),
             stalls=jnp.int32(0),
             merit=jnp.full(2, jnp.inf, levels.dtype),
-            best=_Best(jnp.full((), -jnp.inf, levels.dtype), qp.start(), jnp.zeros_like(levels)),
+            best=_Best(jnp.full((), jnp.nan, levels.dtype), qp.start(), jnp.zeros_like(levels)),
+            landmark=Landmark(jnp.zeros(len(levels), jnp.int32), jnp.int32(0), jnp.int32(0)),
         )
 
     def step(self, problem: QP, state: SupportState) -> SupportState:
@@ -141,10 +144,12 @@ class SupportBase(QPMethod):
         value = stored(qp.objective(x))
         solved = estimate <= jnp.where(at.curved, GAP_SHARE / 2 * qp.tol.allowed_gap(value), 0)
         violation = la.total(jnp.maximum(jnp.maximum(at.z - d.by_slot(qp.high), d.by_slot(qp.low) - at.z), 0))
+        higher = (value - estimate >= state.best.floor) | jnp.isnan(state.best.floor)
         state = dataclasses.replace(
             state,
             merit=jnp.where(jnp.stack([~at.curved, at.curved]), jnp.stack([violation, value]), jnp.inf),
-            best=choose(at.curved & (value - estimate > state.best.floor), _Best(value - estimate, x, y), state.best),
+            best=choose(at.curved & higher, _Best(value - estimate, x, y), state.best),
+            landmark=state.landmark.after(_working_set(qp, d, state)),
         )
         move = stored(self.move(at))
         if qp.P is not None:
@@ -155,7 +160,7 @@ class SupportBase(QPMethod):
             (solved & at.curved, Status.OPTIMAL),
             (solved, Status.INFEASIBLE),
             (endless & at.curved, Status.UNBOUNDED),
-            (endless, Status.PRECISION),
+            (endless | state.landmark.circling, Status.PRECISION),
         )
         state = dataclasses.replace(state, x=x, y=y, ray=d.by_entry(move.direction)[:n], status=status, dictionary=d)
         # A verdict is given only from a dictionary without drift.
@@ -170,9 +175,15 @@ class SupportBase(QPMethod):
         return state.merit
 
     def result(self, problem: QP, state: SupportState) -> QPState:
-        lost = (state.status == Status.PRECISION) & (state.best.floor > -jnp.inf)
+        lost = (state.status == Status.PRECISION) & ~jnp.isnan(state.best.floor)
         x, y = choose(lost, (state.best.x, state.best.y), (state.x, state.y))
         return state.scaled.restore(dataclasses.replace(state, x=x, y=y))
+
+
+def _working_set(qp: QP, d: Dictionary, state: SupportState) -> Array:
+    """A code for each entry: basic, in S, at either bound, or between them."""
+    place = jnp.where(state.levels <= qp.low, 2, jnp.where(state.levels >= qp.high, 3, 4))
+    return jnp.where(d.slot < qp.size, jnp.where(state.in_support, 1, place), 0).astype(jnp.int32)
 
 
 def _price(qp: QP, d: Dictionary, state: SupportState) -> tuple[Pricing, Array, Array]:

@@ -62,7 +62,8 @@ def descent_ray(problem: QP, x: Array, ray: Array, wanted: Array) -> tuple[Array
         la.total(ray * curved + size * error),
         slope + la.total(x * curved + jnp.abs(x) * (error + allowed)),
     )
-    return ray, stays & ((curvature < 0) | ((curvature <= la.total(size * allowed)) & (slope < 0)))
+    flat = la.total(size * allowed)
+    return ray, stays & ((curvature < -flat) | ((curvature <= flat) & (slope < 0)))
 
 
 def measured(problem: QP, state: QPState, firmness: Any, refine: bool) -> QPState:

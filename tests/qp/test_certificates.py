@@ -140,7 +140,7 @@ def test_a_stall_ends_soon_and_only_a_finished_solve_is_stationary():
 
     cases = [(*STALLING, INF, 1e-9)] + [(*ordinary(seed), atol) for atol in (1e-9, 1e3) for seed in range(20)]
     found = solve(*stacked(cases))
-    assert names(found) == ["PRECISION"] + 40 * ["OPTIMAL"] and found.steps[0] < 200
+    assert names(found) == ["PRECISION"] + 40 * ["OPTIMAL"] and found.steps[0] < 64
     assert 25.48157475 - 1e-4 < found.bound[0] <= 25.48157475
     assert found.stationary[1:].tolist() == 20 * [True] + 20 * [False]
 
