@@ -20,9 +20,18 @@ from jaxopt_global.qp import scaling
 from jaxopt_global.qp.dictionary import Dictionary, first_dictionary, refactored
 from jaxopt_global.qp.method import QPMethod
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp
+from jaxopt_global.qp.progress import Landmark
 
 _REFACTOR_EVERY = 40  # exchanges
 _LOPSIDED = 64  # an entry of the equilibrated dictionary
+
+
+class _Best(NamedTuple):
+    """The feasible iterate with the highest estimated bound, which a method that gets lost falls back on."""
+
+    floor: Array  # NaN until there is one
+    x: Array
+    y: Array
 
 
 @record
@@ -34,6 +43,9 @@ class SupportState(QPState):
     side: Array  # the bound that an entry of R is heading for: -1, 1, or 0 if parked
     exchanges: Array  # since the dictionary was last built afresh
     stalls: Array  # steps of zero length in a row
+    merit: Array  # the total violation in phase one, and the objective in phase two
+    best: _Best
+    landmark: Landmark
 
 
 class Pricing(NamedTuple):
@@ -117,6 +129,9 @@ class SupportBase(QPMethod):
             side=jnp.zeros_like(levels),
             exchanges=jnp.int32(0),
             stalls=jnp.int32(0),
+            merit=jnp.full(2, jnp.inf, levels.dtype),
+            best=_Best(jnp.full((), jnp.nan, levels.dtype), qp.start(), jnp.zeros_like(levels)),
+            landmark=Landmark(jnp.zeros(len(levels), jnp.int32), jnp.int32(0), jnp.int32(0)),
         )
 
     def step(self, problem: QP, state: SupportState) -> SupportState:
@@ -126,7 +141,16 @@ class SupportBase(QPMethod):
         at, x, y = _price(qp, d, state)
         significant = jnp.where(jnp.abs(at.costs) > at.noise, at.costs, 0)
         estimate = la.total(la.times(significant, at.z[:n] - jnp.where(at.costs > 0, at.low[:n], at.high[:n])))
-        solved = estimate <= jnp.where(at.curved, GAP_SHARE / 2 * qp.tol.allowed_gap(qp.objective(x)), 0)
+        value = stored(qp.objective(x))
+        solved = estimate <= jnp.where(at.curved, GAP_SHARE / 2 * qp.tol.allowed_gap(value), 0)
+        violation = la.total(jnp.maximum(jnp.maximum(at.z - d.by_slot(qp.high), d.by_slot(qp.low) - at.z), 0))
+        higher = (value - estimate >= state.best.floor) | jnp.isnan(state.best.floor)
+        state = dataclasses.replace(
+            state,
+            merit=jnp.where(jnp.stack([~at.curved, at.curved]), jnp.stack([violation, value]), jnp.inf),
+            best=choose(at.curved & higher, _Best(value - estimate, x, y), state.best),
+            landmark=state.landmark.after(_working_set(qp, d, state)),
+        )
         move = stored(self.move(at))
         if qp.P is not None:
             lopsided, swap = _balancing_move(at)
@@ -136,7 +160,7 @@ class SupportBase(QPMethod):
             (solved & at.curved, Status.OPTIMAL),
             (solved, Status.INFEASIBLE),
             (endless & at.curved, Status.UNBOUNDED),
-            (endless, Status.PRECISION),
+            (endless | state.landmark.circling, Status.PRECISION),
         )
         state = dataclasses.replace(state, x=x, y=y, ray=d.by_entry(move.direction)[:n], status=status, dictionary=d)
         # A verdict is given only from a dictionary without drift.
@@ -147,8 +171,19 @@ class SupportBase(QPMethod):
             lambda: choose(exchanges > 4, again, state),
         )
 
+    def merit(self, problem: QP, state: SupportState) -> Array:
+        return state.merit
+
     def result(self, problem: QP, state: SupportState) -> QPState:
-        return state.scaled.restore(state)
+        lost = (state.status == Status.PRECISION) & ~jnp.isnan(state.best.floor)
+        x, y = choose(lost, (state.best.x, state.best.y), (state.x, state.y))
+        return state.scaled.restore(dataclasses.replace(state, x=x, y=y))
+
+
+def _working_set(qp: QP, d: Dictionary, state: SupportState) -> Array:
+    """A code for each entry: basic, in S, at either bound, or between them."""
+    place = jnp.where(state.levels <= qp.low, 2, jnp.where(state.levels >= qp.high, 3, 4))
+    return jnp.where(d.slot < qp.size, jnp.where(state.in_support, 1, place), 0).astype(jnp.int32)
 
 
 def _price(qp: QP, d: Dictionary, state: SupportState) -> tuple[Pricing, Array, Array]:
