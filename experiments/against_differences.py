@@ -123,18 +123,6 @@ def run_trial(trial: Trial, rng: np.random.Generator, count: int) -> tuple[colle
         f"{trial.terms[choice[k]]} times {scale[k]} at p = {p[k].tolist()}: {slopes[k, 0]}, and not {expected[k]}"
         for k in np.flatnonzero(compared & trusted[:, 0] & ~right)
     ]
-    # DEBUG
-    print(
-        "  untrusted",
-        collections.Counter(
-            (trial.terms[choice[k]], float(scale[k]), bool(compared[k]))
-            for k in np.flatnonzero(solved[:, 0] & ~trusted[:, 0])
-        ),
-        "unsolved",
-        (~solved[:, 0]).sum(),
-    )
-    for k in np.flatnonzero(solved[:, 0] & ~trusted[:, 0])[:6]:
-        print("    ", trial.terms[choice[k]], scale[k], p[k].tolist(), results[k, 0], slopes[k, 0], expected[k])
     return collections.Counter(tally | {"wrong": len(faults)}), faults
 
 

@@ -5,6 +5,7 @@ import importlib.metadata
 import os
 
 QUICK_COMPILATION = [
+    "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_backend_optimization_level=0",
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops,"
     "reshape-mover,hlo-verifier",
@@ -12,6 +13,7 @@ QUICK_COMPILATION = [
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions lack this flag, and abort on it
     QUICK_COMPILATION.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and few cycles
 
 import jax  # noqa: E402
@@ -32,8 +34,9 @@ def unpolished(monkeypatch):
     """Leaves an algorithm's own point as the answer, so that Newton's method cannot hide its faults."""
     from jaxopt_global.convex import finish, polish
 
-    def as_found(problem, lowered, state, wanted):
+    def as_found(problem, lowered, state, budget):
         x = state.x
         return polish.unpolished(problem, x)._replace(value=problem.objective(x), violation=problem.violation(x))
 
     monkeypatch.setattr(finish, "_polish", as_found)
+    monkeypatch.setattr(finish, "lower_if_cheap", lambda problem: None)

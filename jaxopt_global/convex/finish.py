@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.convex.confirm import confirm, lower_if_cheap
-from jaxopt_global.convex.polish import LARGEST_POLISHED, Polished, polish, polish_on_tape
+from jaxopt_global.convex.polish import FEW_STEPS, LARGEST_POLISHED, MOST_STEPS, Polished, polish, polish_on_tape
 from jaxopt_global.core.batch import chunked
 from jaxopt_global.core.compat import on_cpu
 from jaxopt_global.core.problem import Problem
@@ -23,6 +23,8 @@ from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum, has_slopes, is_twice_differentiable, may_lose_slopes
 from jaxopt_global.sensitivity.switches import has_kinks
 
+_WITHIN_REACH = 100  # times the allowed gap, which the polish may yet close
+
 
 @functools.partial(jax.jit, static_argnames="solver")
 def solve(problem: Problem, solver: Solver) -> Solution:
@@ -33,14 +35,12 @@ def finish(problem: Problem, state: State, solver: Solver) -> Solution:
     """`problem` still carries its derivatives; `state` came from a detached copy."""
     fixed = detach(problem)
     stop = first_status((fixed.is_invalid(), Status.INVALID), default=state.status)
-    wanted = (
-        (stop != Status.INVALID) & (stop != Status.INFEASIBLE) & (stop != Status.UNBOUNDED) & (fixed.tol.max_steps > 0)
-    )
+    state = dataclasses.replace(state, status=stop)
     lowered = lower_problem(fixed) if solver.encloses else lower_if_cheap(fixed) if solver.proves else None
-    found = _polish(fixed, lowered if solver.encloses else None, state, wanted)
+    found = _polish(fixed, lowered if solver.encloses else None, state, _polish_budget(fixed, state))
     if lowered is not None:
         found = confirm(fixed, lowered, found, state.x, state.bound, strictly=solver.encloses)
-    return conclude(problem, found, dataclasses.replace(state, status=stop))
+    return conclude(problem, found, state)
 
 
 def conclude(problem: Problem, found: Polished, state: State) -> Solution:
@@ -53,20 +53,30 @@ def conclude(problem: Problem, found: Polished, state: State) -> Solution:
     return assemble(optimum, ineq, eq, (bound, gap, status), found.regular, stats, problem.layout.unflatten)
 
 
-def _polish(problem: Problem, lowered: Lowered | None, state: State, wanted: Array) -> Polished:
+def _polish_budget(problem: Problem, state: State) -> Array:
+    pointless = jnp.isin(state.status, jnp.array([Status.INVALID, Status.INFEASIBLE, Status.UNBOUNDED]))
+    hopeful = (state.status == Status.LOCAL) | (
+        state.value - state.bound <= _WITHIN_REACH * problem.tol.allowed_gap(state.value)
+    )
+    return jnp.where(pointless | (problem.tol.max_steps == 0), 0, jnp.where(hopeful, MOST_STEPS, FEW_STEPS))
+
+
+def _polish(problem: Problem, lowered: Lowered | None, state: State, budget: Array) -> Polished:
     """A tape is faster, but knows no switches. Jumps and edges are seldom active, so there it gets the first try."""
     by_autodiff = functools.partial(chunked(polish, 128 if on_cpu() else 2**16), problem)
     if lowered is None:
-        return by_autodiff(state.x, state.bound, wanted)
+        return by_autodiff(state.x, state.bound, budget)
     functions = kinks.functions_of(problem)
     differentiable = is_twice_differentiable(functions, state.x)
     if differentiable and any(map(has_kinks, functions)):
-        return by_autodiff(state.x, state.bound, wanted)
-    found = polish_on_tape(problem, lowered, state.x, state.bound, wanted)
+        return by_autodiff(state.x, state.bound, budget)
+    found = polish_on_tape(problem, lowered, state.x, state.bound, budget)
     if not differentiable:
         return found
     if problem.size <= LARGEST_POLISHED and may_rest_on_an_edge(lowered.functions):
-        on_pieces = by_autodiff(jnp.where(found.regular, found.x, state.x), state.bound, wanted & ~found.regular)
+        on_pieces = by_autodiff(
+            jnp.where(found.regular, found.x, state.x), state.bound, jnp.where(found.regular, 0, budget)
+        )
         unpinned = on_pieces.piece._replace(pinned=jnp.zeros_like(on_pieces.piece.pinned))
         found = found._replace(y=jnp.pad(found.y, (0, len(unpinned.watched))), piece=unpinned)
         found = choose(found.regular, found, on_pieces)

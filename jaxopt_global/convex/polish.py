@@ -23,8 +23,9 @@ from jaxopt_global.qp.subproblems import solve_roughly
 from jaxopt_global.sensitivity import kinks
 
 LARGEST_POLISHED = 100  # variables; a dense Hessian of more would cost more than a large local solve
-_MOST_STEPS = 24  # on a smooth problem; three or four are usual
-_MOST_STEPS_ON_PIECES = 100  # each kink on the way takes one
+MOST_STEPS = 100  # each kink on the way takes one
+FEW_STEPS = 8  # for a point that is far from proved, and so will have no derivative
+_MOST_SMOOTH_STEPS = 24  # three or four are usual
 _MOST_RETREATS = 8
 
 
@@ -43,7 +44,7 @@ class _Start(NamedTuple):
     lower: Array
     upper: Array
     bound: Array
-    wanted: Array
+    budget: Array
     tol: Tolerances
 
 
@@ -80,11 +81,14 @@ def is_near(x: Array, other: Array, box: Any) -> Array:
     return la.every(jnp.abs(x - other) <= by_precision(x, 1e-6, 1e-3) * newton.units(x, box))
 
 
-def polish(problem: Problem, x: Array, bound: Array, wanted: Array) -> Polished:
-    """The best iterate from `x`, with its multipliers. A gap to `bound` that was closed stays closed."""
+def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
+    """The best iterate from `x`, with its multipliers. A gap to `bound` that was closed stays closed.
+
+    `budget` limits the steps.
+    """
     if problem.size > LARGEST_POLISHED:
         return _first_order(problem, x)
-    start, kinds = _Start(x, problem.lower, problem.upper, bound, wanted, problem.tol), kinks.switch_kinds(problem)
+    start, kinds = _Start(x, problem.lower, problem.upper, bound, budget, problem.tol), kinks.switch_kinds(problem)
     if not len(kinds):
 
         def terms(x: Array) -> tuple[Array, Array]:
@@ -108,10 +112,10 @@ def polish(problem: Problem, x: Array, bound: Array, wanted: Array) -> Polished:
         return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, memory, crossed)
 
     blank = unpolished(problem, x, len(kinds))
-    return _iterate(visit, start, blank, pieces.first_memory(), count, _MOST_STEPS_ON_PIECES)
+    return _iterate(visit, start, blank, pieces.first_memory(), count)
 
 
-def polish_on_tape(problem: Problem, lowered: Lowered, x: Array, bound: Array, wanted: Array) -> Polished:
+def polish_on_tape(problem: Problem, lowered: Lowered, x: Array, bound: Array, budget: Array) -> Polished:
     """The same without regard to switches. A Hessian on a tape costs nothing to compile."""
     functions, variables = lowered.functions, lowered.variables
     graph, calculus, n, m = variables[0].graph, Differentiator(variables), len(variables), len(functions) - 1
@@ -131,7 +135,7 @@ def polish_on_tape(problem: Problem, lowered: Lowered, x: Array, bound: Array, w
 
         return _polish_smooth(problem, start, expand)
 
-    start = _Start(x, problem.lower, problem.upper, bound, wanted, problem.tol)
+    start = _Start(x, problem.lower, problem.upper, bound, budget, problem.tol)
     return kernel(run, fuse=(n + m) * n < 4000)(start, lowered.values)
 
 
@@ -152,12 +156,10 @@ def _polish_smooth(problem: Problem, start: _Start, expand: Callable[[Array, Arr
         found = Polished(x, at.value, violation, direction.y, direction.z, blank.piece, direction.regular)
         return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, None, jnp.bool(False))
 
-    return _iterate(visit, start, blank, None, count, _MOST_STEPS)
+    return _iterate(visit, start._replace(budget=jnp.minimum(start.budget, _MOST_SMOOTH_STEPS)), blank, None, count)
 
 
-def _iterate(
-    visit: Callable[..., _Visit], start: _Start, blank: Polished, memory: Any, constraints: int, most_steps: int
-) -> Polished:
+def _iterate(visit: Callable[..., _Visit], start: _Start, blank: Polished, memory: Any, constraints: int) -> Polished:
     probing = int(len(blank.y) > 0)
 
     def advance(search: _Search) -> _Search:
@@ -167,7 +169,7 @@ def _iterate(
         better = stored(first | _improves(start, here.found, search.best, price))
         retreats = stored(~first & ~last.crossed & _overshot(start, last, here, constraints))
         settled = stored(~retreats & (search.steps >= probing) & _has_settled(start, last, here))
-        going = start.wanted & ~settled & (search.steps < most_steps) & (search.retreats < _MOST_RETREATS)
+        going = ~settled & (search.steps < start.budget) & (search.retreats < _MOST_RETREATS)
         return _Search(
             choose(better, here.found, search.best),
             choose(retreats, last, here),

@@ -129,7 +129,7 @@ def _solve(arrays: dict[str, Array], tol: Tolerances, warm_start: Solution | Non
         _model, data, Optimum(state.x, value, y, z), (y != 0) | (jnp.arange(len(y)) >= m), status
     )
     stats = {"steps": state.steps, "ray": jnp.where(status == Status.UNBOUNDED, state.ray, 0)}
-    return assemble(optimum, optimum.y[:m], optimum.y[m:], (bound, gap, status), True, stats, lambda x: x)
+    return assemble(optimum, optimum.y[:m], optimum.y[m:], (bound, gap, status), state.stationary, stats, lambda x: x)
 
 
 def _model(data: _Data, x: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.polish import LARGEST_POLISHED, Polished, polish, unpolished
+from jaxopt_global.convex.polish import FEW_STEPS, LARGEST_POLISHED, Polished, polish, unpolished
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import choose, has_nan, record
@@ -68,7 +68,9 @@ class Rounds(Solver):
         def refine(_: Array, carry: tuple[Polished, Peaks]) -> tuple[Polished, Peaks]:
             peaks = find_peaks(index_set, carry[0].x)
             # Newton's method knows only the present peaks. If it keeps landing on others, it is left out.
-            return polish(reduced(problem, peaks), carry[0].x, bound, wanted & (state.rounds % 3 < 2)), peaks
+            return polish(
+                reduced(problem, peaks), carry[0].x, bound, jnp.where(wanted & (state.rounds % 3 < 2), 2 * FEW_STEPS, 0)
+            ), peaks
 
         found, peaks = la.repeat(2, refine, (state.found._replace(x=inner.x), state.peaks))
         proved, seen, place = prove_violation(problem, found.x, wanted)

@@ -8,8 +8,6 @@ import pytest
 import jaxopt_global as jg
 from tests.support import assert_proved, lanes, names, random_polytope, stacked, vertices_in_box
 
-pytestmark = pytest.mark.usefixtures("unpolished")
-
 
 def by_enumeration(G, h, cost, weights, centre, level):
     """The best of the allowed vertices, and of the boundary points between any two vertices."""
@@ -57,12 +55,14 @@ def solve_all(solver, data):
 @pytest.mark.parametrize(
     "solver", [jg.EdgeSearch(), jg.VertexRanking(), *(jg.TwoPhase(variant=k) for k in range(3))], ids=str
 )
+@pytest.mark.usefixtures("unpolished")
 def test_random_problems_against_enumeration(solver):
     data, optimum = problems()
     assert optimum[:2] == pytest.approx([-8.5, 0.6]) and np.inf in optimum
     assert_proved(solve_all(solver, data), optimum)
 
 
+@pytest.mark.usefixtures("unpolished")
 def test_local_descent_stays_feasible():
     data, optimum = problems()
     found = solve_all(jg.ReverseDescent(), data)
@@ -71,6 +71,7 @@ def test_local_descent_stays_feasible():
 
 
 @pytest.mark.parametrize("solver", [jg.EdgeCuts(), jg.EdgeCuts(lazy=False)], ids=str)
+@pytest.mark.usefixtures("unpolished")
 def test_the_trap_for_lazy_edge_search(solver):
     def solve(slope, bend):
         cost, reverse = lambda x: x[0] * slope + 0.8 * x[1], lambda x: bend * (x @ x - 1)

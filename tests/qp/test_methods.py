@@ -139,6 +139,7 @@ def test_the_adaptive_estimate_only_falls_and_stops_at_a_requested_gap():
         )
 
     found = jax.vmap(solve)(np.append(np.arange(1, 40), 99), np.append(np.zeros(39), 3.0))
+    assert found.derivative_trusted[38] and not found.derivative_trusted[39]
     assert (np.diff(found.gap[:39]) <= 1e-9).all() and found.gap[38] < 1e-9
     assert (
         found.status[39] == jg.Status.OPTIMAL
