@@ -7,7 +7,10 @@ import jaxopt_global as jg
 from experiments import cases, problem_sets, quadratic
 from tests.support import assert_proved
 
-pytestmark = pytest.mark.skipif(not cases.FOLDER.exists(), reason="the outside problem sets are absent")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not cases.FOLDER.exists(), reason="the outside problem sets are absent"),
+]
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from experiments import random_problems, soundness
         (random_problems.constrained, 100, np.float32),
     ],
 )
+@pytest.mark.slow
 def test_no_sample_lies_below_a_bound(make, count, dtype):
     rng = np.random.default_rng(count)
     statuses, faults = soundness.run_trial(make(rng), rng, count, dtype, most_steps=40)

@@ -232,7 +232,7 @@ class _Walk:
     def inside(self, eqn: JaxprEqn, a: Array, *exponent: Array) -> Array | None:
         """An operation with a limited domain. Held on the edge, it is a constant, and so has a finite slope."""
         name, info = eqn.primitive.name, jnp.finfo(a.dtype)
-        if exponent and isinstance(eqn.invars[1], Literal) and float(eqn.invars[1].val).is_integer():
+        if exponent and isinstance(eqn.invars[1], Literal) and np.all(np.asarray(eqn.invars[1].val) % 1 == 0):
             return None
         (place, interior), a = _EDGES[name], jnp.broadcast_to(a, eqn.outvars[0].aval.shape)  # type: ignore[attr-defined]
         edge = jnp.where(a < 0, -place, place).astype(a.dtype) if name in ("asin", "acos") else jnp.full_like(a, place)
@@ -241,9 +241,9 @@ class _Walk:
         if exponent:
             depth = jnp.where(exponent[0] == jnp.floor(exponent[0]), jnp.inf, depth)
         within, orders = self._decide(Kind.EDGE, depth)
-        # Far enough inside for the first two derivatives to be finite.
+        # A point on the edge moves far enough inside for the first two derivatives to be finite.
         least = float(info.eps) * jnp.abs(edge) + float(info.tiny) ** 0.25
-        a = jnp.where(depth < least, edge + inward * least + (a - lax.stop_gradient(a)), a)
+        a = jnp.where(depth <= 0, edge + inward * least + (a - lax.stop_gradient(a)), a)
         rim = edge + inward * (least if name.startswith("log") else 0)
         free, held = (compat.bind(eqn, [point, *exponent])[0] for point in (jnp.where(within, a, interior), rim))
         return jnp.where(orders == Order.POISON, jnp.nan, jnp.where(within, free, held))

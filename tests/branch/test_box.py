@@ -104,6 +104,7 @@ def test_a_hard_instance_fills_only_its_own_share_of_the_pool():
     assert "CAPACITY" in names(found) and (found.bound <= np.array([0, 1e3, 0, 1e3, 1e3, 0])).all()
 
 
+@pytest.mark.slow
 def test_the_accelerator_path_lowers_for_cuda_and_tpu_and_is_right(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr("jaxopt_global.branch.box.lane_width", lambda rows: 64)

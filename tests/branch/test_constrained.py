@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxopt_global as jg
 from experiments.families import CONSTRAINED
@@ -16,6 +17,7 @@ def test_haverly_pooling_at_its_published_prices():
     assert np.abs(family.eq(found.x[0], prices[0])).max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_curves_kinks_and_jumps_agree_with_a_grid_and_infeasibility_is_proved():
     def objective(x, p, m=jnp):
         return (

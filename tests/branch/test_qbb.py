@@ -30,6 +30,7 @@ def test_the_bound_on_the_bilinear_example_holds_at_any_point_and_is_exact_at_th
     assert jax.jit(improve)(model, jnp.zeros((2, 2)), weights[0], jnp.ones(1))[2] == pytest.approx(-0.25, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_colville():
     def rows(x):
         first = 0.0056858 * x[1] * x[4] - 0.0022053 * x[2] * x[4] + 0.0006262 * x[0] * x[3]
@@ -64,6 +65,7 @@ def test_the_one_variable_examples():
     assert_proved(jax.vmap(solve)(np.array([1.0, 0]), np.array([4.0, 5])), [7, (7 - 5 * 2**0.5) / 2])
 
 
+@pytest.mark.slow
 def test_kuhn_simplices_with_an_equality_and_a_function_undefined_outside_the_box():
     solver = jg.QBB(start="kuhn", coefficients="eigenvalue")
     objective = lambda x: -jnp.sin(x[0]) * jnp.sin(x[0] * x[1]) + 1e-9 * jnp.sqrt(4.5 - x).sum()

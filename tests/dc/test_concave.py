@@ -43,6 +43,7 @@ GLOBAL = [
 
 @pytest.mark.usefixtures("unpolished")
 @pytest.mark.parametrize("solver", GLOBAL, ids=str)
+@pytest.mark.slow
 def test_random_polytopes_against_enumeration(solver):
     data, optimum = problems()
     assert optimum[0] == pytest.approx(-1) and np.inf in optimum
@@ -63,6 +64,7 @@ def test_local_methods_with_many_starts_mostly_find_the_optimum(solver):
 
 @pytest.mark.usefixtures("unpolished")
 @pytest.mark.parametrize("solver", [jg.OuterApproximation(), jg.ConeBisection()], ids=["outer", "cones"])
+@pytest.mark.slow
 def test_a_curved_set_and_a_cost_that_is_undefined_around_it(solver):
     def solve(k):
         cost = lambda x: jnp.where(k, jnp.sqrt(x + 1).sum(), -((x[0] - 0.3) ** 2) - (x[1] + 0.4) ** 2)

@@ -10,7 +10,7 @@ import pytest
 from jaxopt_global import reductions
 from tests.support import assert_proved, grid, names, vertices_in_box
 
-pytestmark = pytest.mark.usefixtures("unpolished")
+pytestmark = [pytest.mark.usefixtures("unpolished"), pytest.mark.slow]
 CORNERS = np.array(list(itertools.product([0.0, 1], repeat=3)))
 
 

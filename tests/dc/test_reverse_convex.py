@@ -72,6 +72,7 @@ def test_local_descent_stays_feasible():
 
 @pytest.mark.parametrize("solver", [jg.EdgeCuts(), jg.EdgeCuts(lazy=False)], ids=str)
 @pytest.mark.usefixtures("unpolished")
+@pytest.mark.slow
 def test_the_trap_for_lazy_edge_search(solver):
     def solve(slope, bend):
         cost, reverse = lambda x: x[0] * slope + 0.8 * x[1], lambda x: bend * (x @ x - 1)

@@ -54,6 +54,7 @@ def test_the_linear_dual_bounds_an_unattained_infimum():
     [jg.ProximalDinkelbach(), jg.ProximalDinkelbach(strong=True), jg.DualDinkelbach()],
     ids=["weak", "strong", "dual"],
 )
+@pytest.mark.slow
 def test_convex_ratios_and_evidence_against_convexity(solver):
     def solve(bend):
         numerators = lambda x: jnp.stack([bend * (x[0] - 1) ** 2 + x[1] ** 2 + 1, x[0] ** 2 + (x[1] - 2) ** 2 + 1])

@@ -42,6 +42,7 @@ EXAMPLES = {  # objective, constraint, upper bounds, lower bounds, last index
 
 
 @pytest.mark.parametrize("solver", [jg.Exchange(), jg.CentralCuttingPlane()], ids=["exchange", "central"])
+@pytest.mark.slow
 def test_the_worked_examples(solver):
     objectives, constraints, *boxes = zip(*EXAMPLES.values())
 

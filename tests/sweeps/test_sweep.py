@@ -112,6 +112,7 @@ def test_a_version_1_checkpoint_opens_whole(tmp_path):
         resumed(tmp_path, nearest, chunk_size=4)
 
 
+@pytest.mark.slow
 def test_two_hosts_with_two_devices_each(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
