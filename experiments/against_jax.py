@@ -103,7 +103,7 @@ def solve_faults(
     The reference is JAX in float64, where float32 arithmetic that cancels is still accurate.
     """
     lower, upper, data = jax_calls.random_instances(rng, count, dtype, 0.05 * (not isinstance(solver, jg.QBB)))
-    near = np.abs(np.nan_to_num(lower + 0 * upper, neginf=0)).max(1) < 1e3
+    near = (np.abs(np.nan_to_num([lower, upper], neginf=0, posinf=0)) < 1e3).all((0, 2))
     lower, upper, data = jax.tree.map(lambda a: a[near], (lower, upper, data))
     accepted = [p for p in programs if is_accepted(p, *jax.tree.map(lambda a: a[0], (lower, upper, data)))]
     objectives = [lambda x, data, p=p: (p.call(x, data)[0] + x[1] / 4).astype(x.dtype) for p in accepted]

@@ -13,12 +13,10 @@ from jaxopt_global.branch.box import BoxExpander
 from jaxopt_global.branch.search import Planting, TreeSearch
 from jaxopt_global.branch.separable import separate
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.records import has_nan
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import epsilon
-from jaxopt_global.enclosure.lowering import Lowering
-from jaxopt_global.enclosure.regularity import undefined
+from jaxopt_global.enclosure.lowered import lower_problem
 
 
 def _spread(values: Array, fillers: Sequence[int], index: np.ndarray) -> Array:
@@ -35,11 +33,8 @@ class BoxSearch(TreeSearch):
     default_steps: ClassVar[int] = 4_000_000
 
     def plant(self, problem: Problem) -> Planting:
-        lowering = Lowering(problem.lower.dtype)
-        variables = lowering.variables(problem.size)
-        (objective,) = lowering.lower(problem.objective, variables)
-        data, values = lowering.data([objective])
-        invalid = problem.is_invalid() | has_nan(values) | (undefined(lowering.graph)(objective) is lowering.graph.one)
+        (objective,), _, variables, data, values, status = lower_problem(problem)
+        invalid = status == Status.INVALID
         parts = separate(objective, variables, data)
         count = len(parts.variable_index)
         lo, hi, start = (_spread(a, [0], parts.variable_index) for a in (problem.lower, problem.upper, problem.start()))

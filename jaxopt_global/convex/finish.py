@@ -55,9 +55,8 @@ def conclude(problem: Problem, found: Polished, state: State) -> Solution:
 
 def _polish_budget(problem: Problem, state: State) -> Array:
     pointless = jnp.isin(state.status, jnp.array([Status.INVALID, Status.INFEASIBLE, Status.UNBOUNDED]))
-    hopeful = (state.status == Status.LOCAL) | (
-        state.value - state.bound <= _WITHIN_REACH * problem.tol.allowed_gap(state.value)
-    )
+    within_reach = state.value - state.bound <= _WITHIN_REACH * problem.tol.allowed_gap(state.value)
+    hopeful = within_reach | (state.status == Status.LOCAL)
     return jnp.where(pointless | (problem.tol.max_steps == 0), 0, jnp.where(hopeful, MOST_STEPS, FEW_STEPS))
 
 

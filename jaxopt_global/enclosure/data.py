@@ -35,10 +35,15 @@ class Data:
     def __init__(self, graph: Graph, dtype: Any) -> None:
         self._graph, self._dtype = graph, dtype
         self._arrays: list[Array] = []
-        self.leaves: list[Node] = []
+        self._homes: dict[Node, Array] = {}  # the array of each leaf
+        self._infinities: dict[int, Node] = {}
         # By id. Each entry holds its array, so that the id is not used again.
         self._nodes: dict[int, tuple[Any, np.ndarray]] = {}
         self._exact: dict[int, tuple[Any, np.ndarray]] = {}
+
+    @property
+    def leaves(self) -> list[Node]:
+        return list(self._homes)
 
     def nodes(self, value: Any) -> np.ndarray:
         """These hold both the computed value and the real one, if there is one."""
@@ -60,6 +65,15 @@ class Data:
     def set_exact(self, value: Any, nodes: np.ndarray) -> None:
         self._exact[id(value)] = value, nodes
 
+    def has_infinity(self, leaf: Node) -> Node:
+        """Whether the array that a leaf comes from has an entry that is not finite: one test for a whole matrix."""
+        array = self._homes.get(leaf)
+        if array is None or not is_float(array):
+            return self._graph.zero
+        if id(array) not in self._infinities:
+            (self._infinities[id(array)],) = self._inputs(~jnp.isfinite(array.astype(self._dtype)).all())
+        return self._infinities[id(array)]
+
     def values(self, positions: Sequence[int]) -> Array:
         """Of the leaves at these positions."""
         flat = [array.ravel().astype(self._dtype) for array in self._arrays]
@@ -78,7 +92,7 @@ class Data:
     def _inputs(self, value: Array) -> list[Node]:
         leaves = [self._graph.datum() for _ in range(value.size)]
         self._arrays.append(value)
-        self.leaves += leaves
+        self._homes |= dict.fromkeys(leaves, value)
         return leaves
 
     def _changed_by_narrowing(self, value: Array) -> Array | None:

@@ -206,7 +206,13 @@ def fold(roots: Sequence[Node], memo: dict[Node, T], visit: Callable[[Node, list
     return [memo[root] for root in roots]
 
 
-def postorder(roots: Sequence[Node], known: Any = ()) -> list[Node]:
+def arguments(node: Node) -> Sequence[Node]:
+    return node.args
+
+
+def postorder(
+    roots: Sequence[Node], known: Any = (), operands: Callable[[Node], Sequence[Node]] = arguments
+) -> list[Node]:
     """The nodes under `roots`, operands first. There is no recursion, since unrolled loops are deep."""
     order, seen = [], set()
     stack = [(root, False) for root in reversed(roots)]
@@ -217,7 +223,7 @@ def postorder(roots: Sequence[Node], known: Any = ()) -> list[Node]:
         elif node not in seen and node not in known:
             seen.add(node)
             stack.append((node, True))
-            stack.extend([(arg, False) for arg in reversed(node.args)])
+            stack.extend([(arg, False) for arg in reversed(operands(node))])
     return order
 
 

@@ -31,10 +31,15 @@ def maybe(a: Node) -> Node:
     return a if a.number == 0 or a.op == "maybe" else a.apply("maybe")
 
 
+def never_negative(a: Node) -> bool:
+    constant, terms = a.terms()
+    return constant >= 0 and all(w > 0 and term.op in ("exp", "square", "abs", "sqrt") for w, term in terms)
+
+
 def less(a: Node, b: Node) -> Node:
     if a.number is not None and b.number is not None:
         return a.graph.wrap(float(a.number < b.number))
-    return a.graph.zero if a is b else a.apply("less", b)
+    return a.graph.zero if a is b or (b.number == 0 and never_negative(a)) else a.apply("less", b)
 
 
 def touch(a: Node, b: Node) -> Node:

@@ -20,10 +20,11 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.records import is_float
-from jaxopt_global.enclosure import moves, regularity, scalars
+from jaxopt_global.enclosure import moves, scalars
 from jaxopt_global.enclosure.data import Data, is_known, is_nodes, objects
 from jaxopt_global.enclosure.graph import Node, postorder
 from jaxopt_global.enclosure.logic import less, touch
+from jaxopt_global.enclosure.nan import NanTest
 from jaxopt_global.enclosure.simplify import Simplifier, Verbatim
 from jaxopt_global.enclosure.understood import UnsupportedOperation, check
 
@@ -54,7 +55,7 @@ class Lowering:
     def __init__(self, dtype: Any, strict: bool = False) -> None:
         self.dtype, self.strict, self._verbatim = dtype, strict, Verbatim()
         self._data, self._simplify = Data(self._verbatim, dtype), Simplifier(self._verbatim)
-        self._is_nan = regularity.nan_test(self._verbatim, "anywhere" if strict else "data")
+        self._is_nan = NanTest(self._verbatim, self._data.has_infinity, anywhere=strict)
         self._rules = scalars.elementwise_rules(self._is_nan)
         self.graph = self._simplify.graph
 

@@ -13,6 +13,7 @@ from jaxopt_global.enclosure import regularity
 from jaxopt_global.enclosure.curvature import shapes
 from jaxopt_global.enclosure.graph import Node, postorder
 from jaxopt_global.enclosure.interval import Interval, absolute
+from jaxopt_global.enclosure.nan import NanTest
 from jaxopt_global.enclosure.tape import Tape
 
 _JUMPS = ("less", "touch", "floor", "round")
@@ -51,7 +52,7 @@ class Verdict(NamedTuple):
 
 def watched(functions: Sequence[Node]) -> list[Node]:
     """The nodes that a verdict is read from. `functions` are the objective, the inequalities and the equalities."""
-    return [regularity.nan_test(functions[0].graph, "poles")(*functions), *functions]
+    return [NanTest(functions[0].graph)(*functions), *functions]
 
 
 def read_verdict(rows: Interval, inequalities: int = 0) -> Verdict:

@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 from jaxopt_global.enclosure.graph import Node
-from jaxopt_global.enclosure.logic import both, either, less, negation, touch
-
-NanTest = Callable[..., Node]  # whether any of some nodes is NaN
+from jaxopt_global.enclosure.logic import both, either, less, negation, never_negative, touch
+from jaxopt_global.enclosure.nan import NanTest
 
 _AS_THEY_ARE = "exp expm1 log log1p sqrt tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc logistic floor"
 _LOG_2 = Fraction("0.693147180559945309417232121458176568")
@@ -30,9 +29,7 @@ def extreme(op: str, a: Node, b: Node) -> Node:
 
 
 def absolute(a: Node) -> Node:
-    constant, terms = a.terms()
-    positive = constant >= 0 and all(w > 0 and term.op in ("exp", "square", "abs", "sqrt") for w, term in terms)
-    return a if positive else a.apply("abs")
+    return a if never_negative(a) else a.apply("abs")
 
 
 def as_log_add_exp(a: Node, b: Node) -> Node | None:

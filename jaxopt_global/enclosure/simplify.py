@@ -76,9 +76,9 @@ class Simplifier:
 
     def _select(self, condition: Node, a: Node, b: Node) -> Node:
         """A test for NaN that only infinities can set off must not hide a formula behind a jump."""
-        if condition.op == "maybe" and self._undefined(b) is self.graph.zero:
-            if (ceiling := self._ceiling(condition)) is not self.graph.one:
-                return b + ceiling.apply("anything_if")
+        only_data = condition.op == "maybe" and self._ceiling(condition) is not self.graph.one
+        if only_data and self._undefined(b) is self.graph.zero:
+            return b + self._ceiling(condition).apply("anything_if")
         test, doubt = condition, None
         if condition.op == "and" and condition.args[1].op == "not" and condition.args[1].args[0].op == "maybe":
             test, doubt = condition.args[0], condition.args[1].args[0]

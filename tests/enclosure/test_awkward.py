@@ -9,7 +9,9 @@ from jax import lax
 import jaxopt_global as jg
 from experiments.jax_calls import same
 from jaxopt_global.core.function import trace
+from jaxopt_global.enclosure.graph import postorder
 from jaxopt_global.enclosure.linearity import affine_form, is_affine
+from jaxopt_global.enclosure.lowered import lower_problem
 
 INF = np.inf
 
@@ -28,6 +30,7 @@ CASES = {  # a function of two variables and of data that are infinite, its box,
     "a pole alone": (lambda x, p: caught(x[1] * jnp.log(x[0])), [0, 1], [1, 2], (1, 1)),
     "zero times data": (lambda x, p: caught(-p * x[0]), [0, 0], [1, 1], (-1, 1)),
     "data that stay infinite": (lambda x, p: caught(-p * x[0] - p), [1, 0], [2, 1], (1, 1)),
+    "a long product": (lambda x, p: caught(jnp.tanh(jnp.full(8, p) @ jnp.tile(x, 4))), [0, 0], [1, 1], (-1, 1)),
     "data less data": (lambda x, p: caught(jnp.tanh((x[0] + p) - p)), [0, 0], [1, 1], (-1, 1)),
     "a cancelled log": (lambda x, p: caught(0.0 * jnp.log(x[0])), [-1, 0], [1, 1], (-1, 1)),
     "a cancelled root": (lambda x, p: caught(jnp.sqrt(x[0]) - jnp.sqrt(x[0])), [-2, 0], [-1, 1], (-1, -1)),
@@ -94,3 +97,9 @@ def test_coefficients_come_from_the_program_and_not_from_its_derivative_rules():
     assert is_affine(function).tolist() == [True, True, False, False]
     assert [part.tolist() for part in jax.jit(affine_form)(function)] == [[[1, 0], [0, 2]], [-1, 0]]
     assert not is_affine(trace(apply_exp, np.zeros(2))).any()
+
+
+@pytest.mark.parametrize("smooth", [jax.nn.logsumexp, jax.nn.softmax, jax.nn.log_softmax, jax.nn.softplus, jax.nn.mish])
+def test_guards_against_nan_leave_smooth_functions_smooth(smooth):
+    lowered = lower_problem(jg.make_problem(lambda x, p: smooth(p * x - p).ravel()[0], [0, 0], 1, args=(np.ones(2),)))
+    assert {node.op for node in postorder(lowered.functions)}.isdisjoint({"select", "max", "less", "nan_if"})
