@@ -82,14 +82,16 @@ def make_trial(
         def objective(x: Any, p: Any) -> Any:
             p = same(p, slope)
             u, v = x[0] + 0.3 * x[1] - p[0], x[1] - 0.4 * p[2] * x[0] - p[1]
-            term = lax.switch(choice, [table[name] for name in terms], u, v) if terms[1:] else table[terms[0]](u, v)
+            term = (
+                lax.switch(choice, [table[name] for name in terms], u, v) if len(terms) > 1 else table[terms[0]](u, v)
+            )
             return scale * (term + jnp.sum((x - p[1:]) ** 2) / 4 + p[0] * p[2])
 
         limits = {"atol": gap, "rtol": 0, "max_steps": jnp.where(gap == GAP, 5000, 600)}
         lower = jnp.stack([-1.5, same(p, slope)[2] / 4 - 1.5])
         return entry(objective, lower, 1.5, args=(p,), **rows, **limits, **options)
 
-    return Trial(list(terms), solve, slope)
+    return Trial(list(map(str, terms)), solve, slope)
 
 
 def run_trial(trial: Trial, rng: np.random.Generator, count: int) -> tuple[collections.Counter[str], list[str]]:

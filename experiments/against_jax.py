@@ -122,8 +122,8 @@ def solve_faults(
     for k, (program, objective) in enumerate(zip(accepted, objectives)):
         (values,), excluded = sampled(objective, points, wide)
         usable = (choice == k)[:, None] & ~excluded & np.isfinite(points).all(2)
-        beaten = usable & (excess <= 0) & np.isfinite(values) & (values + tolerance * (1 + np.abs(values)) < bound)
         with np.errstate(invalid="ignore"):
+            beaten = usable & (excess <= 0) & np.isfinite(values) & (values + tolerance * (1 + np.abs(values)) < bound)
             untrue = ~((np.abs(values - value) <= 20 * tolerance**0.7 * (1 + np.abs(value))) & (excess <= 1e-3))
         beaten[:, 0] |= (usable & untrue)[:, 0] & (found.status == jg.Status.OPTIMAL)
         for i, j in np.argwhere(beaten)[:1]:

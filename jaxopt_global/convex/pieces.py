@@ -76,8 +76,13 @@ class Pieces:
             met = switches.evaluate(self._functions, x, memory.orders)[1]
             return met.values, met
 
-        normals, met = jax.jacfwd(switch_values, has_aux=True)(x)
-        steepness = jnp.linalg.norm(la.finite_or(normals, 0) * newton.units(x, self.problem), axis=1)
+        units = newton.units(x, self.problem)
+        points = jnp.stack([x, x + _CLOSE * units * _askew(x)])
+        normals, both = jax.vmap(jax.jacfwd(switch_values, has_aux=True))(points)
+        steepness = jnp.linalg.norm(la.finite_or(normals[0], 0) * units, axis=1)
+        # A switch that only touches zero, as a square does, belongs on the side that surrounds the point.
+        touches = (both.values[0] == 0) & (steepness == 0)
+        met = switches.Switches(both.values[0], jnp.where(touches, both.positive[1], both.positive[0]))
         distance = la.ratio(jnp.abs(met.values), steepness, (steepness > 0) & jnp.isfinite(met.values))
         distance = jnp.where((memory.y != 0) & (distance < jnp.inf), 0, distance)
         nearness, watched = lax.top_k(-distance, len(kinks.blank_piece(x, len(self.kinds)).watched))
@@ -134,7 +139,7 @@ class Pieces:
     def _forces(self, at: newton.Local, watch: Watch, direction: newton.Direction, x: Array) -> tuple[_Forces, Array]:
         """From the Lagrangian at `x` on each neighbouring piece. Also: whether the Hessian holds a hair away."""
         piece, units, inward = watch.piece, newton.units(at.x, at), -at.jacobian[self._count :]
-        hair = by_precision(x, 1e-11, 1e-5) * x * np.cos(np.arange(len(x))).astype(x.dtype)
+        hair = by_precision(x, 1e-11, 1e-5) * jnp.where(x == 0, units, x) * _askew(x)
 
         def lagrangian(x: Array, crossed: Array) -> tuple[Array, Array]:
             other = piece._replace(positive=piece.positive ^ la.one_hot(crossed, len(piece.positive)))
@@ -163,6 +168,11 @@ class Pieces:
             la.magnitude(change * units) for change in (la.matvec(at.hessian, hair), slopes[1] - slopes[0])
         )
         return forces, ~(predicted > 2 * seen + 1e-3 * pull)
+
+
+def _askew(like: Array) -> np.ndarray:
+    """A direction that no switch is likely to lie along."""
+    return np.cos(np.arange(len(like))).astype(like.dtype)
 
 
 def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Array]:

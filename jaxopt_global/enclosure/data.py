@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxopt_global.core.records import is_float
 from jaxopt_global.enclosure.graph import Graph, Node
+from jaxopt_global.enclosure.logic import maybe
 from jaxopt_global.enclosure.understood import UnsupportedOperation
 
 
@@ -24,6 +25,10 @@ def objects(nodes: Sequence[Node], shape: Any) -> np.ndarray:
     array = np.empty(len(nodes), object)
     array[:] = nodes
     return array.reshape(shape)
+
+
+def _or_nan(node: Node, flag: Node) -> Node:
+    return node if flag.number == 0 else node + maybe(flag).apply("nan_if")
 
 
 class Data:
@@ -51,9 +56,14 @@ class Data:
             return value
         if id(value) not in self._nodes:
             if id(value) in self._exact:
-                library = np if is_known(value) else jnp  # NaN is tracked in the exact nodes
+                library = np if is_known(value) else jnp
                 computed = self._entries(library.where(value == value, value, 0))
-                entries = [a.apply("hull", b) for a, b in zip(self.exact(value).flat, computed)]
+                entries = [
+                    _or_nan(real.apply("hull", rounded), flag)
+                    for real, rounded, flag in zip(
+                        self.exact(value).flat, computed, self._entries(library.asarray(value != value))
+                    )
+                ]
             else:
                 entries = self._entries(value)
             self._nodes[id(value)] = value, objects(entries, value.shape)

@@ -135,7 +135,7 @@ class Lowering:
         if target.kind != "f":  # NaN, like anything out of range, may become any integer
             return _each(lambda a: self._is_nan(a).choose(math.inf, scalars.truncate(a)), array)
         narrows = target.itemsize < min(source.itemsize, self.dtype.itemsize)
-        return _each(scalars.in_single_precision, array) if narrows else array
+        return _each(lambda a: scalars.in_single_precision(a, self.strict), array) if narrows else array
 
     def _arithmetic(self, eqn: JaxprEqn, arrays: list[np.ndarray]) -> np.ndarray:
         name, params = eqn.primitive.name, eqn.params

@@ -10,6 +10,7 @@ from jaxopt_global.enclosure.logic import both, either, less, negation, never_ne
 from jaxopt_global.enclosure.nan import NanTest
 
 _AS_THEY_ARE = "exp expm1 log log1p sqrt tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc logistic floor"
+_LARGEST_SINGLE = 3.4028234e38
 _LOG_2 = Fraction("0.693147180559945309417232121458176568")
 _PI = Fraction("3.14159265358979323846264338327950288")
 
@@ -74,9 +75,11 @@ def truncate(a: Node) -> Node:
     return a.apply("less", 0.0).choose(_ceil(a), a.apply("floor"))
 
 
-def in_single_precision(a: Node) -> Node:
+def in_single_precision(a: Node, may_overflow: bool) -> Node:
     """With a relative and an absolute error of its own. Each is an uncertain constant, so slopes still apply."""
     factor, offset = (c.apply("single_precision", consts=(a.index,)) for c in (a.graph.one, a.graph.zero))
+    if may_overflow:
+        offset += a.graph.wrap(_LARGEST_SINGLE).apply("less", absolute(a)).apply("anything_if")
     return factor * a + offset
 
 
@@ -85,7 +88,7 @@ def _angle(y: Node, x: Node) -> Node:
 
 
 def _may_be_minus_zero(a: Node) -> bool:
-    """A sum is -0 only if all its terms are. A variable's zero counts as +0."""
+    """A sum is -0 only if all its terms are. A variable's zero counts as +0, and a literal's may be either."""
 
     def possible(node: Node) -> bool:
         if node.number is not None:
@@ -93,7 +96,7 @@ def _may_be_minus_zero(a: Node) -> bool:
         return node.op not in ("square", "abs", "exp") and not (node.op == "input" and node.degree)
 
     if a.op != "sum":
-        return a.number is None and possible(a)
+        return possible(a)
     return all(possible(term) or (w < 0 and term.number is None) for w, term in zip(a.consts[1:], a.args))
 
 

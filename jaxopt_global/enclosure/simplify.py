@@ -9,6 +9,9 @@ from collections.abc import Iterable, Sequence
 from jaxopt_global.enclosure import logic, regularity, scalars
 from jaxopt_global.enclosure.graph import Graph, Node, Number, fold
 
+_DECISIONS = ("less", "touch", "is_whole", "floor", "round")
+_SETTLED = ("hull", *_DECISIONS)  # these already hold what JAX computes
+
 
 class Verbatim(Graph):
     """Keeps every term and every factor."""
@@ -28,6 +31,7 @@ class Simplifier:
         self.graph, self._verbatim = Graph(), verbatim
         self.known: dict[Node, Node] = {}
         self._undefined_before, self._undefined = regularity.undefined(verbatim), regularity.undefined(self.graph)
+        self._unsimplified: dict[Node, Node] = {}
         self._ceilings: dict[Node, Node] = {}
 
     def leaf(self, node: Node) -> Node:
@@ -47,6 +51,8 @@ class Simplifier:
         return self.graph.total([node, *lost]) if lost else node
 
     def _visit(self, node: Node, args: list[Node]) -> Node:
+        if node.op in _DECISIONS:
+            args = [new if old.degree else self._as_written(old) for old, new in zip(node.args, args)]
         match node.op, args:
             case "input", _:
                 return self.graph.datum()
@@ -74,6 +80,17 @@ class Simplifier:
                 return logic.FOLDING[op](*args)
         return self.graph.rebuild(node, args)
 
+    def _as_written(self, root: Node) -> Node:
+        """Arithmetic on data, such as that inside a loop, with each rounding left for the enclosure to cover.
+
+        JAX decides a comparison of data by those roundings, so they must not cancel.
+        """
+
+        def copy(node: Node, args: list[Node]) -> Node:
+            return self.graph.rebuild(node, args) if args and node.op not in _SETTLED else self.known[node]
+
+        return fold([root], self._unsimplified, copy)[0]
+
     def _select(self, condition: Node, a: Node, b: Node) -> Node:
         """A test for NaN that only infinities can set off must not hide a formula behind a jump."""
         only_data = condition.op == "maybe" and self._ceiling(condition) is not self.graph.one
@@ -93,8 +110,10 @@ class Simplifier:
         """A condition on the data alone that holds whenever this one does."""
 
         def visit(node: Node, inner: list[Node]) -> Node:
-            if node.degree == 0:
+            if node.degree == 0 and node.op != "maybe":
                 return node
+            if node.op == "maybe" and inner[0] is self.graph.one:
+                return inner[0]
             if node.op in ("and", "or", "maybe"):
                 return logic.FOLDING[node.op](*inner)
             return logic.either(*inner[1:]) if node.op == "select" else self.graph.one

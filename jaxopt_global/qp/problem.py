@@ -85,11 +85,11 @@ def symmetrised(P: Array) -> Array:
 class QPState(State):
     y: Array  # multipliers; after INFEASIBLE, Farkas' certificate
     ray: Array  # after UNBOUNDED, the direction of descent
-    stationary: Array  # whether `x` and `y` were checked to meet the KKT conditions to rounding level
+    stationary: Array  # `x` and `y` meet the KKT conditions and suit a derivative; true until a check finds otherwise
 
 
 def fresh_qp(problem: QP, **fields: Any) -> dict[str, Any]:
-    nothing = {"y": jnp.zeros_like(problem.low), "ray": jnp.zeros_like(problem.q), "stationary": jnp.bool(False)}
+    nothing = {"y": jnp.zeros_like(problem.low), "ray": jnp.zeros_like(problem.q), "stationary": jnp.bool(True)}
     return fresh(problem.start(), **nothing) | fields
 
 

@@ -32,7 +32,7 @@ class Order(enum.IntEnum):
 
     NEGATIVE = 0
     POSITIVE = 1
-    FREE = 2  # follow its sign
+    FREE = 2  # follow its sign, as the program itself does
     POISON = 3  # at an edge, give NaN, which shows whether the result is used
 
 
@@ -192,8 +192,8 @@ class _Walk:
         return results
 
     def extreme(self, name: str, a: Array, b: Array) -> Array:
-        first, _ = self._decide(Kind.KINK, a - b if name.endswith("max") else b - a)
-        return jnp.where(first | jnp.isnan(a), a, b)
+        lead = a - b if name.endswith("max") else b - a
+        return jnp.where(self._decide(Kind.KINK, jnp.where(jnp.isnan(a), jnp.inf, lead))[0], a, b)
 
     def reduce(self, eqn: JaxprEqn, a: Array) -> Array:
         """As a knockout tournament."""
@@ -223,7 +223,15 @@ class _Walk:
         return self._decide(Kind.JUMP, b - a)[0]
 
     def at_most(self, a: Array, b: Array) -> Array:
-        return ~self.less(b, a) & ~jnp.isnan(a) & ~jnp.isnan(b)
+        return ~self._decide(Kind.JUMP, jnp.where(jnp.isnan(a) | jnp.isnan(b), jnp.inf, a - b))[0]
+
+    def settled(self, eqn: JaxprEqn, *operands: Array) -> Array:
+        """A test for NaN or equality. No step stops at it, but it must keep its outcome when an edge is held."""
+        return self._decide(Kind.JUMP, jnp.where(compat.bind(eqn, operands)[0], jnp.inf, -jnp.inf))[0]
+
+    def sign(self, a: Array) -> Array:
+        zero = jnp.zeros_like(a)
+        return jnp.where(jnp.isnan(a), jnp.nan, self.less(zero, a).astype(a.dtype) - self.less(a, zero))
 
     def floor(self, a: Array) -> Array:
         nearest = jnp.round(lax.stop_gradient(a))
@@ -246,7 +254,8 @@ class _Walk:
         a = jnp.where(depth <= 0, edge + inward * least + (a - lax.stop_gradient(a)), a)
         rim = edge + inward * (least if name.startswith("log") else 0)
         free, held = (compat.bind(eqn, [point, *exponent])[0] for point in (jnp.where(within, a, interior), rim))
-        return jnp.where(orders == Order.POISON, jnp.nan, jnp.where(within, free, held))
+        undefined = (orders == Order.POISON) | ((orders == Order.FREE) & ~(depth >= 0))
+        return jnp.where(undefined, jnp.nan, jnp.where(within, free, held))
 
 
 # Each takes the walk, the equation and its operands. `None` leaves the operation as it is.
@@ -263,6 +272,7 @@ _RULES: dict[str, Callable[..., Array | None]] = {
     "ge": lambda walk, eqn, a, b: walk.at_most(b, a),
     "floor": lambda walk, eqn, a: walk.floor(a),
     "ceil": lambda walk, eqn, a: -walk.floor(-a),
-    "sign": lambda walk, eqn, a: jnp.where(walk.less(jnp.zeros_like(a), a), 1, -1).astype(a.dtype),
+    "sign": lambda walk, eqn, a: walk.sign(a),
+    **dict.fromkeys(["eq", "ne", "is_finite"], _Walk.settled),
     **dict.fromkeys(_EDGES, _Walk.inside),
 }

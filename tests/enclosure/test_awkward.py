@@ -24,10 +24,21 @@ def apply_exp(x):
     return x.at[0].apply(jnp.exp)[0]
 
 
+def absorbed(p):
+    nothing = jnp.tanh(p) + 1e-20 - jnp.tanh(p)
+    return jnp.sqrt(nothing) / nothing
+
+
+def ties_in_a_loop(x, p):
+    """JAX finds both comparisons false, and real arithmetic true."""
+    return lax.scan(lambda c, t: (c + x * ((t + 0.1) - t <= 0.1), None), 0 * x, jnp.minimum(p, np.array([1.0, 2])))[0]
+
+
 CASES = {  # a function of two variables and of data that are infinite, its box, and its range
     "zero over zero": (lambda x, p: caught(jnp.tanh(x[0] / (x[0] + x[1]))), [0, 0], [1, 1], (-1, 1)),
     "zero times a pole": (lambda x, p: caught(x[0] * jnp.log(x[0])), [0, 0], [1, 1], (-1, 1)),
     "a pole alone": (lambda x, p: caught(x[1] * jnp.log(x[0])), [0, 1], [1, 2], (1, 1)),
+    "a kink by where": (lambda x, p: jnp.where(x[0] / x[1] < x[1], x[0] / x[1], x[1]), [1, 1], [1, 2], (0.5, 1)),
     "zero times data": (lambda x, p: caught(-p * x[0]), [0, 0], [1, 1], (-1, 1)),
     "data that stay infinite": (lambda x, p: caught(-p * x[0] - p), [1, 0], [2, 1], (1, 1)),
     "a long product": (lambda x, p: caught(jnp.tanh(jnp.full(8, p) @ jnp.tile(x, 4))), [0, 0], [1, 1], (-1, 1)),
@@ -39,6 +50,10 @@ CASES = {  # a function of two variables and of data that are infinite, its box,
     "NaN sorts last": (lambda x, p: jnp.sort(0.0 * jnp.log(x) + x)[0], [-2, 3], [-1, 4], (3, 4)),
     "the angle of the origin": (lambda x, p: jnp.arctan2(x[1], x[0]), [-1, 0], [0, 1], (0, np.pi)),
     "the angle of minus zero": (lambda x, p: jnp.arctan2(-x[1], x[0]), [-2, -1], [-1, 0], (-np.pi, np.pi)),
+    "the angle of a literal zero": (lambda x, p: jnp.arctan2(-0.0, x[0]), [-2, 0], [-1, 0], (-np.pi, np.pi)),
+    "data that round to NaN": (lambda x, p: caught(jnp.tanh(x[0] * absorbed(p))), [1, 0], [2, 0], (-1, 1)),
+    "overflow in a conversion": (lambda x, p: jnp.isinf(x[0].astype("float32")), [1e39, 0], [2e39, 0], (0, 1)),
+    "a tie in a loop": (lambda x, p: ties_in_a_loop(x[0], p), [1, 0], [1, 0], (0, 2)),
     "ties to even": (lambda x, p: jnp.round(x[0]), [0.5, 0], [2.5, 0], (0, 2)),
     "ties away from zero": (lambda x, p: lax.round(x[0]), [0.5, 0], [2.5, 0], (1, 3)),
     "a rounded floor": (lambda x, p: jnp.maximum(jnp.round(0.5 - jnp.floor(x[0])), 0), [1, 0], [1.5, 0], (0, 0)),

@@ -175,3 +175,12 @@ def test_a_stationary_point_of_an_indefinite_form_is_never_certified():
 
     found = jax.vmap(solve)(np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]]]))
     assert names(found) == ["NOT_CONVEX", "PRECISION"] and (found.bound == -INF).all()
+
+
+def test_a_derivative_that_would_drop_a_needed_row_is_not_trusted():
+    def solve(angle):
+        G = jnp.array([[angle, 1], [-angle, 1]]) @ np.array([[0.6, 0.8], [-0.8, 0.6]], np.float32)
+        return jg.solve_lp(-G.sum(0), G, np.zeros(2, np.float32), lb=-1, ub=1)
+
+    found = jax.vmap(solve)(np.array([0.5, 1e-3], np.float32))
+    assert found.success.all() and found.derivative_trusted.tolist() == [True, False]
