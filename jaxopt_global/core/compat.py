@@ -50,15 +50,13 @@ def equations(closed: Any) -> Iterator[JaxprEqn]:
             yield from equations(body)
 
 
-def has_foreign_rule(eqn: JaxprEqn) -> bool:
-    """Whether a call has a derivative rule of its own, other than those that come with JAX's convex functions."""
-    if eqn.primitive.name not in WITH_OWN_DERIVATIVE:
-        return False
-    body = eqn.params["call_jaxpr"]
+def name_in_jax(call: JaxprEqn) -> str | None:
+    """For a call with its own derivative rule: its name, if it is one of JAX's functions and wraps no other rule."""
+    body = call.params["call_jaxpr"]
     source = open_jaxpr(body)[0].debug_info
     from_jax = (source.func_filename or "").startswith(os.path.dirname(jax.__file__) + os.sep)
     wraps_another = any(inner.primitive.name in WITH_OWN_DERIVATIVE for inner in equations(body))
-    return wraps_another or not (from_jax and source.func_name in ("relu", "logaddexp", "_logsumexp_impl"))
+    return source.func_name if from_jax and not wraps_another else None
 
 
 def dtype_of(atom: Any) -> Any:

@@ -20,6 +20,8 @@ from jaxopt_global.enclosure.lowering import Lowering
 from jaxopt_global.enclosure.understood import UnsupportedOperation
 from jaxopt_global.qp.subproblems import solve_safely
 
+_TRUE_RULES = ("relu", "logaddexp", "_logsumexp_impl")  # JAX's convex functions that have rules of their own
+
 
 class Ratios(NamedTuple):
     numerators: Function
@@ -36,7 +38,8 @@ def is_linear(problem: Problem) -> bool:
 def is_known_convex(problem: Problem) -> bool:
     """Whether composition rules show every subproblem to be convex, and autodiff gives its true slopes."""
     programs = [function.program.jaxpr for function in (*problem.parts["ratios"], problem.ineq)]
-    if any(compat.has_foreign_rule(eqn) for program in programs for eqn in compat.equations(program)):
+    calls = (eqn for p in programs for eqn in compat.equations(p) if eqn.primitive.name in compat.WITH_OWN_DERIVATIVE)
+    if any(compat.name_in_jax(call) not in _TRUE_RULES for call in calls):
         return False
     lowering = Lowering(problem.lower.dtype)
     variables = lowering.variables(problem.size)

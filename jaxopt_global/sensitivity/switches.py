@@ -94,11 +94,10 @@ def _kinds(closed: Any, varying: tuple[bool, ...]) -> np.ndarray:
 def _bodies(eqn: JaxprEqn) -> Sequence[Any]:
     """The sub-programs whose switches count."""
     name = eqn.primitive.name
+    if name in compat.WITH_OWN_DERIVATIVE:
+        return [eqn.params["call_jaxpr"]] if compat.name_in_jax(eqn) in _KINKED_RULES else []
     if name in compat.CALLS:
-        body = eqn.params[compat.CALLS[name]]
-        called = compat.open_jaxpr(body)[0].debug_info.func_name
-        opaque = called not in _KINKED_RULES if name in compat.WITH_OWN_DERIVATIVE else called == "taken_to_be_smooth"
-        return [] if opaque else [body]
+        return [] if eqn.params.get("name") == "taken_to_be_smooth" else [eqn.params[compat.CALLS[name]]]
     return [eqn.params["jaxpr"]] if name == "scan" else eqn.params["branches"] if name == "cond" else []
 
 
