@@ -76,11 +76,22 @@ def enclosure_faults(
     lower, upper, data = instances = jax_calls.random_instances(rng, count, dtype)
     accepted = [program for program in programs if is_accepted(program, *jax.tree.map(lambda a: a[0], instances))]
 
-    def enclose(lower: Any, upper: Any, data: Any) -> Any:
-        return jg.enclose(lambda *a: [program.call(*a) for program in accepted], lower, upper, args=(data,))
+    def enclose(pack: list[Program]) -> Iterator[tuple[Program, np.ndarray, np.ndarray]]:
+        def ends(lower: Any, upper: Any, data: Any) -> Any:
+            return jg.enclose(lambda *a: [program.call(*a) for program in pack], lower, upper, args=(data,))
 
-    points, faults = jax_calls.points_in(rng, lower, upper, POINTS), []
-    for program, low, high in zip(accepted, *jax.tree.map(np.asarray, jax.jit(jax.vmap(enclose))(*instances))):
+        return zip(pack, *jax.tree.map(np.asarray, jax.jit(jax.vmap(ends))(*instances)))
+
+    # Data that come out as NaN void a whole call, so a program that computes data gets a call of its own.
+    packs = [[p for p in accepted if not p.computes_data], *([p] for p in accepted if p.computes_data)]
+    enclosed, points, faults = (
+        [row for pack in packs for row in enclose(pack)],
+        jax_calls.points_in(rng, lower, upper, POINTS),
+        [],
+    )
+    if np.mean([np.isfinite(low) for _, low, _ in enclosed]) < 0.5:
+        raise RuntimeError("most enclosures are endless, so they show nothing")
+    for program, low, high in enclosed:
         (values,), excluded = sampled(program.call, points, data)
         # The enclosure is of real arithmetic, which far out or after cancelling differs from JAX's by rounding.
         size = np.nan_to_num(np.abs(values), posinf=0) + np.where(np.abs(points) < 1e3, 1, 0).min(2, keepdims=True)
@@ -105,7 +116,8 @@ def solve_faults(
     lower, upper, data = jax_calls.random_instances(rng, count, dtype, 0.05 * (not isinstance(solver, jg.QBB)))
     near = (np.abs(np.nan_to_num([lower, upper], neginf=0, posinf=0)) < 1e3).all((0, 2))
     lower, upper, data = jax.tree.map(lambda a: a[near], (lower, upper, data))
-    accepted = [p for p in programs if is_accepted(p, *jax.tree.map(lambda a: a[0], (lower, upper, data)))]
+    first = jax.tree.map(lambda a: a[0], (lower, upper, data))
+    accepted = [p for p in programs if not p.computes_data and is_accepted(p, *first)]
     objectives = [lambda x, data, p=p: (p.call(x, data)[0] + x[1] / 4).astype(x.dtype) for p in accepted]
     row = None if solver is None else _LINEAR_ROWS[rng.integers(len(_LINEAR_ROWS))]
     choice = np.arange(len(lower), dtype=np.int32) % len(accepted)
@@ -115,6 +127,8 @@ def solve_faults(
         return jg.minimize(objective, lower, upper, args=(data,), ineq=row, solver=solver, max_steps=200)
 
     found = jax.tree.map(np.asarray, jax.jit(jax.vmap(solve))(choice, lower, upper, data))
+    if not (found.status == jg.Status.OPTIMAL).any():
+        raise RuntimeError("no instance was proved, so they show nothing")
     points = np.concatenate([found.x[:, None], jax_calls.points_in(rng, lower, upper, POINTS)], 1).astype(float)
     wide = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, data)
     excess = sampled(row, points, wide)[0][0] if row else np.zeros(points.shape[:2])

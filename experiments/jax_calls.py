@@ -4,6 +4,7 @@ A program maps a vector x of `SIZE` entries and a dict of data to an array.
 """
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -106,6 +107,11 @@ LEAVES: dict[str, Callable[..., Any]] = {
 class Program(NamedTuple):
     text: str
     call: Callable[..., Any]
+    computes_data: bool = False  # some call in it acts on data alone
+
+    @property
+    def varies(self) -> bool:
+        return re.search(r"(^|\(|, )x\b", self.text) is not None
 
 
 def pick(rng: np.random.Generator, table: dict[str, Any]) -> tuple[str, Any]:
@@ -120,7 +126,8 @@ def applied(name: str, operation: Callable[..., Any], *operands: Program) -> Pro
         result = operation(*(a.astype(jnp.result_type(*arrays)) for a in arrays))
         return jnp.broadcast_to(result if jnp.issubdtype(result.dtype, jnp.floating) else result.astype(x.dtype), SIZE)
 
-    return Program(f"{name}({', '.join(operand.text for operand in operands)})", call)
+    on_data = any(operand.computes_data for operand in operands) or not any(operand.varies for operand in operands)
+    return Program(f"{name}({', '.join(operand.text for operand in operands)})", call, on_data)
 
 
 def random_program(rng: np.random.Generator, depth: int) -> Program:
@@ -135,7 +142,7 @@ def every_call(rng: np.random.Generator) -> list[Program]:
     """Each call of the tables once. Half get operands that may be NaN, and half have their NaN caught."""
 
     def operand() -> Program:
-        leaf = random_program(rng, 0)
+        leaf = Program(*pick(rng, {name: call for name, call in LEAVES.items() if name.startswith("x")}))
         return applied(*pick(rng, _named(jnp, "log sqrt arcsin")), leaf) if rng.random() < 0.5 else leaf
 
     calls = [applied(name, call, operand()) for name, call in UNARY.items()]
