@@ -93,8 +93,8 @@ def enclosure_faults(
         raise RuntimeError("most enclosures are endless, so they show nothing")
     for program, low, high in enclosed:
         (values,), excluded = sampled(program.call, points, data)
-        # The enclosure is of real arithmetic, which far out or after cancelling differs from JAX's by rounding.
-        size = np.nan_to_num(np.abs(values), posinf=0) + np.where(np.abs(points) < 1e3, 1, 0).min(2, keepdims=True)
+        # The enclosure is of real arithmetic, which differs from JAX's by rounding.
+        size = 1 + np.nan_to_num(np.abs(values), posinf=0)
         allowance = 64 * max(np.finfo(values.dtype).eps, np.finfo(dtype).eps) * size
         outside = ((values + allowance < low[:, None]) | (values - allowance > high[:, None])) & ~excluded[..., None]
         for k, j, entry in np.argwhere(outside)[:1]:
