@@ -41,7 +41,7 @@ def test_a_box_search_takes_no_value_from_plain_floats():
         chord_over_arc,
         lambda x: x + jnp.sqrt(2 * jnp.cos(x) - 2),  # defined nowhere, but in floats below 1e-8
         lambda x: 2 * x - x[None].at[0].apply(jnp.exp)[0],
-        lambda x: x + 0.0 * jnp.log(x - 0.5),
+        lambda x: x + 0.0 * jnp.sqrt(x - 0.5),
         lambda x: jnp.sqrt(1 - x**2),
     ]
 
