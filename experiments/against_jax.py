@@ -16,11 +16,11 @@ from experiments import harness, jax_calls
 from experiments.jax_calls import Program, same
 
 POINTS = 24
-_LINEAR_ROWS = [  # each is `x[0] + x[1] - data["own"][0]`, at least where it is defined
-    lambda x, data: x[0] + x[1] - data["own"][0],
-    lambda x, data: same(x[0], 4.0) + x[1] - data["own"][0],
-    lambda x, data: 0.0 * jnp.sqrt(x[0] + 2) + x[0] + x[1] - data["own"][0],
-    lambda x, data: 0.0 * jnp.abs(x[0]) ** 0.5 + x[0] + x[1] - data["own"][0],
+_LINEAR_ROWS = [  # each is `x[0] + x[1] - data["cap"]`, at least where it is defined
+    lambda x, data: x[0] + x[1] - data["cap"],
+    lambda x, data: same(x[0], 4.0) + x[1] - data["cap"],
+    lambda x, data: 0.0 * jnp.sqrt(x[0] + 2) + x[0] + x[1] - data["cap"],
+    lambda x, data: 0.0 * jnp.abs(x[0]) ** 0.5 + x[0] + x[1] - data["cap"],
 ]
 
 
@@ -113,7 +113,10 @@ def solve_faults(
 
     The reference is JAX in float64, where float32 arithmetic that cancels is still accurate.
     """
-    lower, upper, data = jax_calls.random_instances(rng, count, dtype, 0.05 * (not isinstance(solver, jg.QBB)))
+    # A row bounds an infinite side, so those are drawn more often beside one. QBB needs a finite box.
+    endless = 0.05 if solver is None else 0 if isinstance(solver, jg.QBB) else 0.15
+    lower, upper, data = jax_calls.random_instances(rng, count, dtype, endless)
+    data["cap"] = jax_calls.awkward(rng, (count,), 0.4).astype(dtype)
     near = (np.abs(np.nan_to_num([lower, upper], neginf=0, posinf=0)) < 1e3).all((0, 2))
     lower, upper, data = jax.tree.map(lambda a: a[near], (lower, upper, data))
     first = jax.tree.map(lambda a: a[0], (lower, upper, data))

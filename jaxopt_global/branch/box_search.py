@@ -16,7 +16,7 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import epsilon
-from jaxopt_global.enclosure.lowered import lower_problem
+from jaxopt_global.enclosure.lowered import Lowered, lower_problem
 
 
 def _spread(values: Array, fillers: Sequence[int], index: np.ndarray) -> Array:
@@ -33,12 +33,15 @@ class BoxSearch(TreeSearch):
     default_steps: ClassVar[int] = 4_000_000
 
     def plant(self, problem: Problem) -> Planting:
-        (objective,), _, variables, data, values, status = lower_problem(problem)
-        invalid = status == Status.INVALID
-        parts = separate(objective, variables, data)
+        return self.plant_lowered(problem, lower_problem(problem))
+
+    def plant_lowered(self, problem: Problem, lowered: Lowered) -> Planting:
+        """The objective is that of `lowered`."""
+        invalid = lowered.status == Status.INVALID
+        parts = separate(lowered.functions[0], lowered.variables, lowered.data)
         count = len(parts.variable_index)
         lo, hi, start = (_spread(a, [0], parts.variable_index) for a in (problem.lower, problem.upper, problem.start()))
-        values = _spread(values, range(count), parts.data_index)
+        values = _spread(lowered.values, range(count), parts.data_index)
         tol = dataclasses.replace(problem.tol, max_steps=jnp.where(invalid, 0, -(-problem.tol.max_steps // count)))
         if count > 1:  # the parts' values may cancel, so no part can rely on a relative tolerance
             tol = dataclasses.replace(tol, atol=tol.atol / count, rtol=tol.rtol * 0)

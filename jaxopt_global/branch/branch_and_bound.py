@@ -41,6 +41,7 @@ def _needs_relaxations(problem: Problem) -> bool:
     """Interval bounds are only of first order along a kink, which is too slow from three coupled variables on."""
     if problem.size < 3 or not has_kinks(problem.objective):
         return False
-    (objective,), _, variables, data, _, _ = lower_problem(problem)
-    coupled = len(separate(objective, variables, data).variables) >= 3
+    lowered = lower_problem(problem)
+    (objective,), variables = lowered.functions, lowered.variables
+    coupled = len(separate(objective, variables, lowered.data).variables) >= 3
     return coupled and kinked(objective.graph)(objective).degree > 0 and not lift([objective], variables).opaque

@@ -61,8 +61,10 @@ class TreeSearch(Solver):
         return Forest(roots, data, x, value, tol, expander, self.capacity or (2**14 if on_cpu() else 2**21))
 
     def run(self, problem: Any) -> State:
-        forest, notes = self.plant(problem)
-        return self.harvest(problem, notes, folded(lambda lanes: iterate(Pool(), lanes))(forest))
+        return self.grow(problem, self.plant(problem))
+
+    def grow(self, problem: Any, planting: Planting) -> State:
+        return self.harvest(problem, planting.notes, folded(lambda lanes: iterate(Pool(), lanes))(planting.forest))
 
     def init(self, problem: Any) -> SearchState:
         planting = self.plant(problem)

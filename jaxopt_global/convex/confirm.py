@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxopt_global.convex.polish import Polished, is_near
 from jaxopt_global.core import compat
+from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.points import provable
@@ -19,8 +21,12 @@ from jaxopt_global.sensitivity.kinks import functions_of
 _MOST_OPERATIONS = 50_000  # for a method that needs no graph of its own; this many add about a second of tracing
 
 
+def is_cheap_to_lower(functions: Sequence[Function]) -> bool:
+    return sum(_operations(function.program.jaxpr) for function in functions) <= _MOST_OPERATIONS
+
+
 def lower_if_cheap(problem: Problem) -> Lowered | None:
-    if sum(_operations(function.program.jaxpr) for function in functions_of(problem)) <= _MOST_OPERATIONS:
+    if is_cheap_to_lower(functions_of(problem)):
         with contextlib.suppress(UnsupportedOperation):
             return lower_problem(problem)
     return None

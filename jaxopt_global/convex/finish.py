@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxopt_global.convex.confirm import confirm, lower_if_cheap
 from jaxopt_global.convex.polish import FEW_STEPS, LARGEST_POLISHED, MOST_STEPS, Polished, polish, polish_on_tape
+from jaxopt_global.convex.taped import autodiff_is_true
 from jaxopt_global.core.batch import chunked
 from jaxopt_global.core.compat import on_cpu
 from jaxopt_global.core.problem import Problem
@@ -40,6 +41,8 @@ def finish(problem: Problem, state: State, solver: Solver) -> Solution:
     found = _polish(fixed, lowered if solver.encloses else None, state, _polish_budget(fixed, state))
     if lowered is not None:
         found = confirm(fixed, lowered, found, state.x, state.bound, strictly=solver.encloses)
+        if lowered.autodiff_may_differ and fixed.size <= LARGEST_POLISHED:
+            found = found._replace(regular=found.regular & _follows_true_slopes(fixed, lowered, found))
     return conclude(problem, found, state)
 
 
@@ -51,6 +54,12 @@ def conclude(problem: Problem, found: Polished, state: State) -> Solution:
     ineq, eq, _ = jnp.split(optimum.y, [problem.ineq.size, problem.ineq.size + problem.eq.size])
     stats = {"steps": state.steps} | state.details()
     return assemble(optimum, ineq, eq, (bound, gap, status), found.regular, stats, problem.layout.unflatten)
+
+
+def _follows_true_slopes(problem: Problem, lowered: Lowered, found: Polished) -> Array:
+    if not is_twice_differentiable(kinks.functions_of(problem), found.x):
+        return jnp.bool(True)  # asking for a derivative raises
+    return autodiff_is_true(problem, lowered, found.x, found.y)
 
 
 def _polish_budget(problem: Problem, state: State) -> Array:

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.status import Status
-from jaxopt_global.core.tolerances import by_precision, epsilon
+from jaxopt_global.core.tolerances import by_precision, epsilon, hair
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.problem import make_qp
-from jaxopt_global.sensitivity.implicit import balancing
+from jaxopt_global.sensitivity.implicit import balancing, lagrangian
 
 
 class Local(NamedTuple):
@@ -36,11 +37,6 @@ class Direction(NamedTuple):
     z: Array  # the bounds', positive at the upper ones
     saddle: Array  # the Hessian had to be made convex
     regular: Array  # the slopes are finite, and the Hessian is definite along the constraints that were active
-
-
-def lagrangian(value: Array, residuals: Array, y: Array) -> tuple[Array, Array]:
-    """With the residuals again, as an auxiliary result."""
-    return value + jnp.sum(y * jnp.where(y != 0, residuals, 0)), residuals
 
 
 def expand(terms: Callable[[Array], tuple[Array, Array]], x: Array, y: Array, lower: Array, upper: Array) -> Local:
@@ -71,12 +67,15 @@ def units(x: Array, box: Any) -> Array:
     return jnp.where(width > 0, jnp.minimum(width, jnp.maximum(jnp.abs(x), 1)), 1)
 
 
+def askew(like: Array) -> np.ndarray:
+    """A direction that no switch is likely to lie along."""
+    return np.cos(np.arange(len(like))).astype(like.dtype)
+
+
 def advance(at: Local, direction: Direction) -> Array:
     """The point after a full step. A variable with an infinite slope into the box is moved just off its bound."""
-    x, info = at.x, jnp.finfo(at.x.dtype)
-    hair = 2 * float(info.eps) * jnp.abs(x) + float(info.tiny) ** 0.25
-    step = jnp.where(jnp.isinf(at.gradient), -jnp.sign(at.gradient) * hair, la.finite_or(direction.step, 0))
-    following = jnp.clip(x + step, at.lower, at.upper)
+    step = jnp.where(jnp.isinf(at.gradient), -jnp.sign(at.gradient) * hair(at.x), la.finite_or(direction.step, 0))
+    following = jnp.clip(at.x + step, at.lower, at.upper)
     return jnp.where(direction.z != 0, jnp.where(direction.z > 0, at.upper, at.lower), following)
 
 

@@ -15,7 +15,7 @@ from jaxopt_global.convex import newton
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.tolerances import by_precision, epsilon
-from jaxopt_global.sensitivity import kinks, switches
+from jaxopt_global.sensitivity import implicit, kinks, switches
 from jaxopt_global.sensitivity.kinks import Piece
 from jaxopt_global.sensitivity.switches import Kind, Order
 
@@ -77,7 +77,7 @@ class Pieces:
             return met.values, met
 
         units = newton.units(x, self.problem)
-        points = jnp.stack([x, x + _CLOSE * units * _askew(x)])
+        points = jnp.stack([x, x + _CLOSE * units * newton.askew(x)])
         normals, both = jax.vmap(jax.jacfwd(switch_values, has_aux=True))(points)
         steepness = jnp.linalg.norm(la.finite_or(normals[0], 0) * units, axis=1)
         # A switch that only touches zero, as a square does, belongs on the side that surrounds the point.
@@ -139,14 +139,14 @@ class Pieces:
     def _forces(self, at: newton.Local, watch: Watch, direction: newton.Direction, x: Array) -> tuple[_Forces, Array]:
         """From the Lagrangian at `x` on each neighbouring piece. Also: whether the Hessian holds a hair away."""
         piece, units, inward = watch.piece, newton.units(at.x, at), -at.jacobian[self._count :]
-        hair = by_precision(x, 1e-11, 1e-5) * jnp.where(x == 0, units, x) * _askew(x)
+        nudge = by_precision(x, 1e-11, 1e-5) * jnp.where(x == 0, units, x) * newton.askew(x)
 
         def lagrangian(x: Array, crossed: Array) -> tuple[Array, Array]:
             other = piece._replace(positive=piece.positive ^ la.one_hot(crossed, len(piece.positive)))
-            return newton.lagrangian(*kinks.model(kinks.Smoothed(self.problem, other), x), direction.y)
+            return implicit.lagrangian(*kinks.model(kinks.Smoothed(self.problem, other), x), direction.y)
 
         crossed = jnp.pad(piece.watched, (2, 0), constant_values=-1)
-        points = jnp.where(la.one_hot(1, len(crossed))[:, None], x + hair, x)
+        points = jnp.where(la.one_hot(1, len(crossed))[:, None], x + nudge, x)
         (values, residuals), slopes = jax.vmap(jax.value_and_grad(lagrangian, has_aux=True))(points, crossed)
         squares = la.total((inward * units) ** 2, 1)
 
@@ -165,14 +165,9 @@ class Pieces:
             steepness=jnp.sqrt(squares),
         )
         predicted, seen = (
-            la.magnitude(change * units) for change in (la.matvec(at.hessian, hair), slopes[1] - slopes[0])
+            la.magnitude(change * units) for change in (la.matvec(at.hessian, nudge), slopes[1] - slopes[0])
         )
         return forces, ~(predicted > 2 * seen + 1e-3 * pull)
-
-
-def _askew(like: Array) -> np.ndarray:
-    """A direction that no switch is likely to lie along."""
-    return np.cos(np.arange(len(like))).astype(like.dtype)
 
 
 def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Array]:

@@ -9,15 +9,14 @@ from jax import Array, lax
 
 from jaxopt_global.convex import newton
 from jaxopt_global.convex.pieces import Memory, Pieces
+from jaxopt_global.convex.taped import TapedExpansion
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import choose
 from jaxopt_global.core.tolerances import Tolerances, by_precision, epsilon
-from jaxopt_global.enclosure.derivatives import Differentiator
 from jaxopt_global.enclosure.lowered import Lowered
-from jaxopt_global.enclosure.tape import Tape
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly
 from jaxopt_global.sensitivity import kinks
@@ -90,11 +89,7 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
         return _first_order(problem, x)
     start, kinds = _Start(x, problem.lower, problem.upper, bound, budget, problem.tol), kinks.switch_kinds(problem)
     if not len(kinds):
-
-        def terms(x: Array) -> tuple[Array, Array]:
-            return problem.objective(x), problem.constraints(x)
-
-        return _polish_smooth(problem, start, lambda x, y: newton.expand(terms, x, y, problem.lower, problem.upper))
+        return _polish_smooth(problem, start, lambda x, y: newton.expand(problem.terms, x, y, start.lower, start.upper))
     pieces, count = Pieces(problem, kinds), problem.ineq.size + problem.eq.size
 
     def visit(x: Array, last: newton.Direction, memory: Memory, first: Array) -> _Visit:
@@ -116,24 +111,11 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
 
 
 def polish_on_tape(problem: Problem, lowered: Lowered, x: Array, bound: Array, budget: Array) -> Polished:
-    """The same without regard to switches. A Hessian on a tape costs nothing to compile."""
-    functions, variables = lowered.functions, lowered.variables
-    graph, calculus, n, m = variables[0].graph, Differentiator(variables), len(variables), len(functions) - 1
-    weights = [graph.datum() for _ in range(m)]
-    lagrangian = graph.total([functions[0], *(y * c for y, c in zip(weights, functions[1:]))])
-    slopes = [entry for function in functions for entry in calculus.gradient(function)]
-    tape = Tape([*variables, *weights, *lowered.data], [*functions, *slopes, *calculus.hessian(lagrangian)])
+    """The same without regard to switches."""
+    expand, n, m = TapedExpansion(lowered), problem.size, len(lowered.functions) - 1
 
     def run(start: _Start, values: Array) -> Polished:
-        def expand(x: Array, y: Array) -> newton.Local:
-            rows = stored(tape.points(jnp.concatenate([x, y, values])[:, None])[:, 0])
-            value, residuals, gradient, jacobian, hessian = jnp.split(rows, [1, 1 + m, 1 + m + n, (1 + m) * (1 + n)])
-            jacobian, hessian = (
-                la.finite_or(entries, 0).reshape(len(entries) // n, n) for entries in (jacobian, hessian)
-            )
-            return newton.Local(x, start.lower, start.upper, value[0], gradient, residuals, jacobian, hessian)
-
-        return _polish_smooth(problem, start, expand)
+        return _polish_smooth(problem, start, lambda x, y: expand(x, y, start.lower, start.upper, values))
 
     start = _Start(x, problem.lower, problem.upper, bound, budget, problem.tol)
     return kernel(run, fuse=(n + m) * n < 4000)(start, lowered.values)

@@ -47,6 +47,9 @@ class Problem:
         """The inequalities, then the equalities."""
         return jnp.concatenate([self.ineq(x), self.eq(x)])
 
+    def terms(self, x: Array) -> tuple[Array, Array]:
+        return self.objective(x), self.constraints(x)
+
     def violation(self, x: Array) -> Array:
         excess = jnp.concatenate([self.ineq(x), jnp.abs(self.eq(x)), self.lower - x, x - self.upper])
         return jnp.maximum(largest(jnp.where(jnp.isnan(excess), jnp.inf, excess)), 0)

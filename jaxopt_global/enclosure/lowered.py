@@ -10,7 +10,7 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import has_nan
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.enclose import on_one_box
-from jaxopt_global.enclosure.graph import Node
+from jaxopt_global.enclosure.graph import Node, postorder
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.lowering import Lowering
 from jaxopt_global.enclosure.points import PointCheck, Verdict, read_verdict
@@ -24,6 +24,7 @@ class Lowered(NamedTuple):
     data: list[Node]
     values: Array  # of the data
     status: Array  # INVALID, or still running
+    autodiff_may_differ: bool = False  # from the true slopes, through `stop_gradient` or a rule of the user's
 
     def point_check(self) -> PointCheck:
         return PointCheck(self.functions, self.inequalities, self.variables, self.data)
@@ -43,4 +44,6 @@ def lower_problem(problem: Problem) -> Lowered:
     ]
     data, values = lowering.data(functions)
     invalid = problem.is_invalid() | has_nan(values) | (undefined(lowering.graph)(*functions) is lowering.graph.one)
-    return Lowered(functions, problem.ineq.size, variables, data, values, first_status((invalid, Status.INVALID)))
+    overridden = lowering.met_user_rule or any(node.op == "held" and node.degree for node in postorder(functions))
+    status = first_status((invalid, Status.INVALID))
+    return Lowered(functions, problem.ineq.size, variables, data, values, status, overridden)

@@ -58,13 +58,14 @@ class Lowering:
         self._is_nan = NanTest(self._verbatim, self._data.has_infinity, anywhere=strict)
         self._rules = scalars.elementwise_rules(self._is_nan)
         self.graph = self._simplify.graph
+        self.met_user_rule = False  # a derivative rule of the user's own acts on the variables
 
     def variables(self, count: int) -> list[Node]:
         return [self.graph.variable() for _ in range(count)]
 
-    def lower(self, function: Function, *inputs: Sequence[Node]) -> list[Node]:
-        """The nodes of the function's outputs. `inputs` are leaves of `graph`."""
-        leaves = [objects([self._simplify.leaf(node) for node in nodes], len(nodes)) for nodes in inputs]
+    def lower(self, function: Function, *inputs: list[Node] | Array | np.ndarray) -> list[Node]:
+        """The nodes of the function's outputs. An input is a list of leaves of `graph`, or data, or their `nodes`."""
+        leaves = [objects(list(map(self._simplify.leaf, v)), len(v)) if isinstance(v, list) else v for v in inputs]
         result = self._run(function.program.jaxpr, [*function.constants(), *leaves])[0]
         return self._simplify(list(self.nodes(result).flat))
 
@@ -91,6 +92,7 @@ class Lowering:
     def _equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
         if name in compat.CALLS and (self.strict or any(map(is_nodes, operands))):
+            self.met_user_rule |= name in compat.WITH_OWN_DERIVATIVE and compat.name_in_jax(eqn) is None
             return self._run(eqn.params[compat.CALLS[name]], operands)
         if any(map(is_nodes, operands)):
             return self._on_nodes(eqn, operands)

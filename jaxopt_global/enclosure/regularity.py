@@ -78,6 +78,11 @@ def undefined(graph: Graph) -> Trouble:
     return Trouble(graph, _outside, in_value=True)
 
 
+def undefined_by_data(graph: Graph) -> Trouble:
+    """The same, for operands that do not depend on the variables."""
+    return Trouble(graph, lambda node: () if node.degree else _outside(node), in_value=True)
+
+
 def rough(graph: Graph) -> Trouble:
     """The function may not be Lipschitz, so no derivative may be used."""
     return irregular(graph, "outside", "breaks")

@@ -61,7 +61,7 @@ class Tape:
 
     def _run(self, inputs: Array, literals: np.ndarray, evaluate: Callable[..., Array]) -> Array:
         row = inputs.shape[1:]
-        rows = lax.empty((self.slots, *row), inputs.dtype)
+        rows = jnp.zeros((self.slots, *row), inputs.dtype)  # `lax.empty` would join every `vmap` around it
         for start, block in ((0, inputs), (len(inputs), jnp.broadcast_to(literals, (len(literals), *row)))):
             rows = lax.dynamic_update_slice_in_dim(rows, block, start, 0)
         code, consts = jnp.asarray(self._code), jnp.asarray(_narrow(self._consts, inputs.dtype))

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.compat import stored
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.core.tolerances import by_precision, epsilon
 from jaxopt_global.qp.cancellation import cancelled, rounded_entries, tolerance
 from jaxopt_global.qp.certificate import Tangent, best_bound, quick_bound, tangent
 from jaxopt_global.qp.problem import QP, QPState, reported
@@ -35,8 +35,11 @@ def is_feasible(problem: QP, x: Array) -> Array:
 def _is_stationary(problem: QP, at: Tangent, y: Array, values: Array, scales: Array) -> Array:
     n, slack = problem.size, la.dependence(y) * scales
     held = (at.x == jnp.where(at.cost > 0, problem.low[:n], problem.high[:n])) & (y[:n] * jnp.sign(at.cost) < 0)
-    met = (values >= problem.low[n:] - slack) & (values <= problem.high[n:] + slack)
     tight = (at.y == 0) | (jnp.abs(values - at.side) <= slack)
+    # A row at a small angle to an active one can hide a large multiplier behind a violation of that angle squared.
+    idle = (at.y == 0) & (problem.low[n:] < problem.high[n:])
+    slack = jnp.where(idle, by_precision(y, 1e-12, 5e-7) * scales, slack)
+    met = (values >= problem.low[n:] - slack) & (values <= problem.high[n:] + slack)
     return at.objective & la.every(at.noise | held) & la.every(met & tight)
 
 

@@ -1,6 +1,5 @@
-"""Finds the indices at which a semi-infinite constraint is worst: quickly for cuts, globally for the proof."""
+"""Finds the indices at which a semi-infinite constraint is worst, by a grid and local climbs."""
 
-import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
@@ -9,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.branch.box_search import BoxSearch
 from jaxopt_global.convex.cuts import Oracle, Tags
 from jaxopt_global.core import linalg as la
-from jaxopt_global.core.function import Function, trace
+from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.selection import highest
 
 _GRID_POINTS = {1: 128, 2: 20, 3: 8}  # along each side, by dimension; more dimensions get 3
-_MOST_NODES = 1_000_000
 SEEDS = 3
 
 
@@ -127,15 +124,3 @@ class IndexOracle(Oracle):
         places = jnp.concatenate([index_set.place(dyadic_grid(len(index_set.lower), levels)), index_set.seeds.t])
         first = la.argmax((jax.vmap(lambda t: index_set.constraint(x, t))(places) > 0).ravel())[None]
         return Tags(first % index_set.constraint.size, places[first // index_set.constraint.size])
-
-
-def prove_violation(problem: Problem, x: Array, wanted: Array) -> tuple[Array, Array, Tags]:
-    """By branch and bound: a bound on the constraint over the whole set, the worst value seen, and where."""
-    index_set: IndexSet = problem.parts["index_set"]
-    lower, nothing = index_set.lower, trace(lambda t: t[:0], index_set.lower)
-    tol = problem.tol.absolute(problem.tol.feas_tol / 4, jnp.where(wanted, _MOST_NODES, 0))
-    objective = trace(lambda t: -jnp.max(index_set.constraint(x, t)), lower)
-    # Far from zero, on either side, the exact worst value does not matter.
-    tol = dataclasses.replace(tol, rtol=tol.rtol + 0.01)
-    found = BoxSearch().run(Problem(objective, nothing, nothing, lower, index_set.upper, None, tol, {}, problem.layout))
-    return -found.bound, -found.value, Tags(la.argmax(index_set.constraint(x, found.x)), found.x)

@@ -13,7 +13,8 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import choose, has_nan, record
 from jaxopt_global.core.solver import Solver, State, fresh, iterate
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.semi_infinite.indices import IndexSet, prove_violation
+from jaxopt_global.semi_infinite.indices import IndexSet
+from jaxopt_global.semi_infinite.proof import prove_violation
 from jaxopt_global.semi_infinite.reduction import Peaks, find_peaks, reduced
 from jaxopt_global.sensitivity import kinks
 

@@ -17,7 +17,7 @@ from jaxopt_global.core import linalg as la
 from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.records import detach, is_float
-from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.core.tolerances import hair
 
 # model(problem, x) is the objective and the constraints' residuals. The problem also has `lower` and `upper`.
 # A quadratic one may save autodiff's work with `matrices()`: its Hessian and the residuals' Jacobian.
@@ -50,7 +50,7 @@ def differentiable(model: Model, problem: Any, optimum: Optimum, active: ActiveS
 def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: Any) -> tuple[Optimum, Optimum]:
     problem, optimum, active = primals
     result = differentiable(model, problem, optimum, active)  # so that this rule can be differentiated in turn
-    nudge, usable = _regular_point(model, *detach((problem, optimum.x, optimum.y)), active.rows)
+    nudge, usable = _regular_point(model, *detach((problem, optimum.x, jnp.where(active.rows, optimum.y, 0))))
     usable &= active.solved
 
     def gated(value: Array) -> Array:
@@ -74,14 +74,16 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
         changed = rebuilt(data)
         return jnp.where(free, 0, la.finite_or(jnp.where(active.side > 0, changed.upper, changed.lower), 0))
 
-    def lagrangian(data: list[Array], x: Array) -> tuple[Array, Array]:
-        return _lagrangian(model, rebuilt(data), x, y, active.rows)
+    def on_active_rows(data: list[Array], x: Array) -> tuple[Array, Array]:
+        value, residuals = model(rebuilt(data), x)
+        residuals = jnp.where(active.rows, residuals, 0)
+        return value + jnp.sum(y * residuals), residuals
 
     def conditions(data: list[Array], x: Array) -> tuple[Array, Array]:
-        return jax.grad(lagrangian, 1, has_aux=True)(data, x)
+        return jax.grad(on_active_rows, 1, has_aux=True)(data, x)
 
     held_dot = jax.jvp(held, (data,), (dots,))[1]
-    value_dot = jax.jvp(lambda *a: lagrangian(*a)[0], (data, x), (dots, held_dot))[1]
+    value_dot = jax.jvp(lambda *a: on_active_rows(*a)[0], (data, x), (dots, held_dot))[1]
     hessian, rows = rebuilt(data).matrices() if hasattr(problem, "matrices") else jax.jacfwd(conditions, 1)(data, x)
     hessian, rows = la.finite_or(hessian, 0), la.finite_or(rows, 0)
     force, shift = jax.jvp(conditions, (data, x), (dots, held_dot))[1]
@@ -102,10 +104,9 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
 differentiable.defjvp(_tangents, symbolic_zeros=True)
 
 
-def _lagrangian(model: Model, problem: Any, x: Array, y: Array, rows: Array) -> tuple[Array, Array]:
-    value, residuals = model(problem, x)
-    residuals = jnp.where(rows, residuals, 0)
-    return value + jnp.sum(y * residuals), residuals
+def lagrangian(value: Array, residuals: Array, y: Array) -> tuple[Array, Array]:
+    """With the residuals again, as an auxiliary result. One without a multiplier may be infinite."""
+    return value + jnp.sum(y * jnp.where(y != 0, residuals, 0)), residuals
 
 
 def is_twice_differentiable(functions: Sequence[Function], x: Array) -> bool:
@@ -128,15 +129,13 @@ def may_lose_slopes(functions: Sequence[Function]) -> bool:
 
 def has_slopes(model: Model, problem: Any, x: Array, y: Array) -> Array:
     """Whether autodiff gives a finite gradient at `x`, or next to it. If not, the derivatives are zero."""
-    return _regular_point(model, problem, x, y, y != 0)[1]
+    return _regular_point(model, problem, x, y)[1]
 
 
-def _regular_point(model: Model, problem: Any, x: Array, y: Array, rows: Array) -> tuple[Array, Array]:
+def _regular_point(model: Model, problem: Any, x: Array, y: Array) -> tuple[Array, Array]:
     """A tiny step off an infinite slope, such as that of `sqrt` at a bound of zero, and whether that is enough."""
-    inward = jnp.where(x >= problem.upper, -1, 1) * (
-        2 * epsilon(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.25
-    )
-    slope = jax.grad(lambda x: _lagrangian(model, problem, x, y, rows)[0])
+    inward = jnp.where(x >= problem.upper, -1, 1) * hair(x)
+    slope = jax.grad(lambda x: lagrangian(*model(problem, x), y)[0])
     finite = jnp.isfinite(jax.vmap(slope)(jnp.stack([x, x + inward])))
     return jnp.where(finite[0].all(), 0, inward), finite.all(1).any()
 

@@ -60,6 +60,6 @@ def blank_piece(like: Array, count: int = 0) -> Piece:
 def model(smoothed: Smoothed, x: Array) -> tuple[Array, Array]:
     problem, piece = smoothed
     if not smoothed.has_switches:
-        return problem.objective(x), problem.constraints(x)
+        return problem.terms(x)
     (value, *rows), met = switches.evaluate(functions_of(problem), x, piece.positive.astype(jnp.int8))
     return value, jnp.concatenate([*rows, jnp.where(piece.signs != 0, piece.signs * met.values[piece.watched], 0)])

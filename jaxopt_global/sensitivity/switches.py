@@ -19,6 +19,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.records import is_float
+from jaxopt_global.core.tolerances import hair
 
 
 class Kind(enum.IntEnum):
@@ -73,7 +74,7 @@ def has_kinks(function: Function) -> bool:
     return bool((kinds([function]) == Kind.KINK).any())
 
 
-def evaluate(functions: Sequence[Function], x: Array, orders: Array) -> tuple[list[Array], Switches]:
+def evaluate(functions: Sequence[Function], x: Array, orders: Array | None) -> tuple[list[Array], Switches]:
     walk = _Walk(orders, x.dtype)
     results = [walk.run(f.program.jaxpr, [*f.constants(), x], _only_last(f.program.jaxpr.invars))[0] for f in functions]
     return results, walk.switches()
@@ -238,7 +239,7 @@ class _Walk:
 
     def inside(self, eqn: JaxprEqn, a: Array, *exponent: Array) -> Array | None:
         """An operation with a limited domain. Held on the edge, it is a constant, and so has a finite slope."""
-        name, info = eqn.primitive.name, jnp.finfo(a.dtype)
+        name = eqn.primitive.name
         if exponent and isinstance(eqn.invars[1], Literal) and np.all(np.asarray(eqn.invars[1].val) % 1 == 0):
             return None
         (place, interior), a = _EDGES[name], jnp.broadcast_to(a, eqn.outvars[0].aval.shape)  # type: ignore[attr-defined]
@@ -248,8 +249,7 @@ class _Walk:
         if exponent:
             depth = jnp.where(exponent[0] == jnp.floor(exponent[0]), jnp.inf, depth)
         within, orders = self._decide(Kind.EDGE, depth)
-        # A point on the edge moves far enough inside for the first two derivatives to be finite.
-        least = float(info.eps) * jnp.abs(edge) + float(info.tiny) ** 0.25
+        least = hair(edge)
         a = jnp.where(depth <= 0, edge + inward * least + (a - lax.stop_gradient(a)), a)
         rim = edge + inward * (least if name.startswith("log") else 0)
         free, held = (compat.bind(eqn, [point, *exponent])[0] for point in (jnp.where(within, a, interior), rim))

@@ -73,6 +73,24 @@ def test_two_indices_two_families_an_ordinary_row_and_derivatives():
     np.testing.assert_allclose(moves, [2.5 * 0.8, 2, 2, -1.5 * 0.8], atol=1e-6)
 
 
+@pytest.mark.slow
+def test_neither_rounding_in_x_nor_another_familys_nan_hides_a_violation():
+    constraints = [
+        lambda x, t: jnp.stack([1e20 * (1 - jnp.cos(x)) - 1 - t, -1]),  # plain floats lose a violation of 49
+        lambda x, t: jnp.stack([x - 2 + 1.5 * jnp.exp(-1e8 * (t - 0.3) ** 2), jnp.sqrt(t - 0.5) - 9]),
+        lambda x, t: jnp.stack([x - 2 + 1.5 * jnp.exp(-1e8 * (t - 0.7) ** 2), jnp.sqrt(t - 0.5) - 9]),
+        lambda x, t: jnp.stack([jnp.sqrt(x + jnp.exp(50 - x) - jnp.exp(50 - x)) - 1 - t, -1]),  # defined only in floats
+    ]
+
+    def solve(k, lower, upper):
+        chosen = lambda x, t: jax.lax.switch(k, constraints, x, t)
+        return jg.minimize_semi_infinite(jnp.negative, chosen, lower, upper, 0.0, 1.0)
+
+    found = jax.jit(jax.vmap(solve))(np.arange(4), np.array([1e-9, 0, 0, -2]), np.array([5e-9, 1, 1, -1]))
+    assert found.value[0] == found.value[3] == np.inf
+    assert_proved(lanes(found, slice(1, 3)), -0.5)
+
+
 def test_the_dyadic_search_reproduces_the_printed_run(monkeypatch):
     monkeypatch.setattr(entry, "_solve", lambda problem, *_: entry.seeded(problem))
     problem = jg.minimize_semi_infinite(EXAMPLES["Tichatschke and Nebeling"][0], first_example, [-1, 0], [1, 0.2], 0, 8)

@@ -24,12 +24,15 @@ CASES = {  # a function on [-2, 2], a parameter, and the derivatives of the mini
     "a switch that only touches": (lambda x, a: jnp.maximum((x - a) ** 2, 0) + (x - 2 * a) ** 2, 0, 1.5, 0),
     "a root that only touches": (lambda x, a: jnp.sqrt((x - a) ** 2) ** 2 + (x - 2 * a) ** 2, 0, 1.5, 0),
     "a tiny operand": (lambda x, a: -jnp.log(1e-90 * jnp.exp(-((x - a) ** 2))) + (x - 1) ** 2, 0.5, 0.5, -0.5),
+    "a true rule": (lambda x, a: (same(x, 1.0) - a) ** 2, 0.5, 1, 0),
     "clamp": (lambda x, a: (x - 1) ** 2 + 9 * lax.clamp(a, x, 3.0), 0.5, 1, 8),
     "sort": (lambda x, a: jnp.sort(jnp.stack([x - a, a - x, -5.0]))[-1] + x / 2, 0.5, 1, 0.5),
     "cummax": (lambda x, a: lax.cummax(jnp.stack([x - a, a - x]))[-1] + x / 2, 0.5, 1, 0.5),
 }
 IRREGULAR = {
     "a plateau": lambda x, a: jnp.maximum(jnp.abs(x - a), 1),
+    "a stopped gradient": lambda x, a: (x - a) ** 2 + lax.stop_gradient(x) ** 2,
+    "a false rule with the true root": lambda x, a: (same(x, 4.0) - a) ** 2,
     "a kink behind a rule": lambda x, a: hidden_abs(x - a) + x / 2,
 }
 
