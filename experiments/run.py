@@ -27,6 +27,8 @@ EXPERIMENTS = {
     "dca": "dca:report",
     "scaling": "scaling:cost",
     "million": "scaling:million",
+    "large_files": "responsiveness:large_files",
+    "interrupts": "responsiveness:interrupts",
     "multistart": "multistart:report",
     "soundness": "soundness:report",
     "against_jax": "against_jax:report",

@@ -2,7 +2,7 @@
 
 from jaxopt_global import plot
 from jaxopt_global.branch.branch_and_bound import BranchAndBound
-from jaxopt_global.branch.entry import make_problem, minimize
+from jaxopt_global.branch.entry import make_problem, maximize, minimize
 from jaxopt_global.branch.qbb import QBB
 from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.convex.entry import minimize_convex
@@ -78,6 +78,7 @@ __all__ = [
     "Wolfe",
     "enclose",
     "make_problem",
+    "maximize",
     "minimize",
     "minimize_concave",
     "minimize_convex",

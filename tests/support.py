@@ -2,6 +2,10 @@
 
 import functools
 import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +13,22 @@ import numpy as np
 import jaxopt_global as jg
 
 optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
+
+
+def python(code, *args, stderr=None, **environment):
+    """Starts that code in a process of its own, in float64."""
+    prelude = (
+        "import os, signal, sys, jax, numpy as np, jaxopt_global as jg; jax.config.update('jax_enable_x64', True)\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a job in the background would ignore it
+    )
+    return subprocess.Popen(
+        [sys.executable, "-c", prelude + code, *map(str, args)],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        text=True,
+    )
 
 
 def names(solutions):

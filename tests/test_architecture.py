@@ -14,7 +14,7 @@ LAYERS = [
     ["convex"],
     ["branch"],
     ["semi_infinite", "fractional", "dc"],
-    ["sweeps", "plot"],
+    ["sweeps", "models", "plot"],
     ["cli"],
 ]
 RANK = {name: k for k, layer in enumerate(LAYERS) for name in layer}

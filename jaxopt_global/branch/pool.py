@@ -82,6 +82,7 @@ class PoolState(State):
     lane: Array
     size: Array
     finder: Array  # the column of the block that last improved each lane
+    blocks: Array  # expanded since the last reordering
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +91,11 @@ class Pool(Solver):
         return fused(_start)(problem)
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
-        return _reorder(problem, _run_round(problem, state))
+        popped = fused(_pop)(problem, state)
+        push = fused(functools.partial(_push, _limit(problem), problem.expander.round_length), updates_first=True)
+        state = push(state, popped, problem.expander(popped.block))
+        cells = lax.cond(state.blocks == 0, lambda: _reordered(problem, state), lambda: state.cells)
+        return dataclasses.replace(state, cells=cells)
 
     def done(self, problem: Forest, state: PoolState) -> Array:
         return state.size == problem.expander.width
@@ -129,6 +134,7 @@ def _start(forest: Forest) -> PoolState:
         lane=lax.div(jnp.clip(jnp.arange(rows, dtype=jnp.int32), width, size - 1) - width, jnp.int32(count)),
         size=jnp.int32(size),
         finder=jnp.zeros(lanes, jnp.int32),
+        blocks=jnp.int32(0),
     )
 
 
@@ -149,19 +155,6 @@ def _settle(width: int, state: PoolState) -> State:
         default=Status.OPTIMAL,
     )
     return State(x=state.x, value=state.value, bound=bound, status=status, steps=state.steps)
-
-
-def _run_round(forest: Forest, state: PoolState) -> PoolState:
-    pop, push = fused(_pop), fused(functools.partial(_push, _limit(forest)), updates_first=True)
-
-    def expand(carry: tuple[Array, PoolState]) -> tuple[Array, PoolState]:
-        popped = pop(forest, carry[1])
-        return carry[0] + 1, push(carry[1], popped, forest.expander(popped.block))
-
-    def going(carry: tuple[Array, PoolState]) -> Array:
-        return (carry[0] < forest.expander.round_length) & (carry[1].size > forest.expander.width)
-
-    return lax.while_loop(going, expand, (jnp.int32(0), state))[1]
 
 
 class _Popped(NamedTuple):
@@ -192,7 +185,7 @@ def _pop(forest: Forest, state: PoolState) -> _Popped:
     )
 
 
-def _push(limit: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
+def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
     block, lane, taken, status = popped
     branches, _, width = found.children.shape
     column = jnp.arange(width, dtype=jnp.int32)
@@ -234,10 +227,11 @@ def _push(limit: int, state: PoolState, popped: _Popped, found: Expansion) -> Po
         ),
         size=base + jnp.minimum(count, room),
         finder=finder,
+        blocks=lax.rem(state.blocks + 1, jnp.int32(round_length)),
     )
 
 
-def _reorder(forest: Forest, state: PoolState) -> PoolState:
+def _reordered(forest: Forest, state: PoolState) -> Array:
     """Brings a long-running lane's lowest bounds to the top, so that depth first cannot stay in a poor region."""
     width, window = forest.expander.width, max(1, forest.capacity // 2)
 
@@ -256,4 +250,4 @@ def _reorder(forest: Forest, state: PoolState) -> PoolState:
         return lax.dynamic_update_slice_in_dim(cells, take(cells, order), start, 0)
 
     due, start, key = fused(prepare)(state)
-    return dataclasses.replace(state, cells=lax.cond(due, sort, lambda cells: cells, state.cells))
+    return lax.cond(due, sort, lambda cells: cells, state.cells)

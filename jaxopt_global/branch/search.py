@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.branch.pool import Expander, Forest, Pool, PoolState
-from jaxopt_global.core.batch import folded
+from jaxopt_global.core.batch import folded, in_turn
 from jaxopt_global.core.compat import on_cpu
 from jaxopt_global.core.solver import Solver, State, iterate, require
 from jaxopt_global.core.status import RUNNING
@@ -68,13 +68,20 @@ class TreeSearch(Solver):
 
     def init(self, problem: Any) -> SearchState:
         planting = self.plant(problem)
-        return SearchState(planting, Pool().init(planting.forest))
+        return SearchState(planting, in_turn(Pool().init)(planting.forest))
 
     def step(self, problem: Any, state: SearchState) -> SearchState:
-        return state._replace(pool=Pool().step(state.planting.forest, state.pool))
+        """One round of blocks."""
+        return self.advance(problem, state, jnp.int32(state.planting.forest.expander.round_length))
+
+    def advance(self, problem: Any, state: SearchState, steps: Array) -> SearchState:
+        return state._replace(pool=in_turn(Pool().advance)(state.planting.forest, state.pool, steps))
 
     def done(self, problem: Any, state: SearchState) -> Array:
         return Pool().done(state.planting.forest, state.pool)
 
+    def unfinished(self, problem: Any, state: SearchState) -> Array:
+        return ~self.done(problem, state)
+
     def result(self, problem: Any, state: SearchState) -> State:
-        return self.harvest(problem, state.planting.notes, Pool().result(state.planting.forest, state.pool))
+        return self.harvest(problem, state.planting.notes, in_turn(Pool().result)(state.planting.forest, state.pool))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxopt_global.cli.errors import InputError, suggestion
+from jaxopt_global.cli.errors import InputError, reading, suggestion, users_code
 
 _TYPES: dict[str, tuple[type, str]] = {
     "problem": (str, "text such as 'model.py:solve'"),
@@ -44,7 +44,8 @@ class Config:
 
 
 def read_config(path: Path) -> Config:
-    raw = path.read_bytes()
+    with reading(path):
+        raw = path.read_bytes()
     try:
         settings = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
@@ -76,12 +77,11 @@ def load_problem(config: Config) -> Callable[..., Any]:
         if spec is None or spec.loader is None or not path.is_file():
             raise InputError(f"the problem's file {path} does not exist")
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
+        with users_code():
+            spec.loader.exec_module(module)
     else:
-        try:
+        with users_code():
             module = importlib.import_module(source)
-        except ModuleNotFoundError as error:
-            raise InputError(f"cannot import the problem's module '{source}': {error}") from None
     functions = {key: value for key, value in vars(module).items() if callable(value) and not key.startswith("__")}
     if name not in functions:
         raise InputError(f"{source} has no function '{name}'; {suggestion(name, functions)}")

@@ -4,22 +4,23 @@ import argparse
 import contextlib
 import os
 import sys
-import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
 import jaxopt_global
-from jaxopt_global.cli import solve_command, sweep_command
+from jaxopt_global.cli import cluster, solve_command, sweep_command
 from jaxopt_global.cli.errors import InputError
-from jaxopt_global.cli.model_file import LARGEST_SIZE
+from jaxopt_global.core.waiting import Stranded, exit_now
+from jaxopt_global.models.builder import LARGEST_SIZE, ModelError
 
 _EXIT_CODES = """exit codes:
   0    every problem was solved
   1    the run finished, but some problem has a status other than OPTIMAL or LOCAL
   2    bad arguments or input
   3    a file could not be written
+  4    another process of the cluster job failed
   130  interrupted; a sweep with a checkpoint resumes"""
 
 
@@ -45,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
 
     about = f"solve a continuous LP or QP file with at most {LARGEST_SIZE} variables and rows together"
     solve = commands.add_parser("solve", help=about, description=about)
-    solve.add_argument("file", type=Path, metavar="FILE", help="an .mps, .qps or .lp file")
+    solve.add_argument("file", type=Path, metavar="FILE", help="an .mps, .qps or .lp file, which may be gzipped")
     solve.add_argument("--json", action="store_true", help="print JSON")
     solve.add_argument("--gap", type=float, help="absolute and relative tolerance (default: 1e-9)")
     solve.add_argument("--max-steps", type=int, metavar="N")
@@ -74,31 +75,34 @@ def _configure_jax(options: argparse.Namespace) -> None:
                 len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1,
             )
     if options.distributed:
-        jax.distributed.initialize()
+        cluster.join()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
+    code = _run(options)
+    # An orderly exit would wait for the work that was interrupted, or for the other processes.
+    if arguments is None and (code == 130 or (code > 1 and options.distributed)):
+        exit_now(code)
+    return code
+
+
+def _run(options: argparse.Namespace) -> int:
     try:
         _configure_jax(options)
         return 0 if options.run(options) else 1
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
-    except InputError as error:
+    except (InputError, ModelError) as error:
         return _fail(str(error), 2)
     except OSError as error:
-        return _fail(
-            f"{error.filename or 'cannot write'}: {error.strerror}",
-            2 if isinstance(error, FileNotFoundError | IsADirectoryError) else 3,
-        )
-    except Exception as error:  # from the user's own function, or from tracing it
-        frames = [
-            f
-            for f in traceback.extract_tb(error.__traceback__)
-            if not {"jax", "jaxopt_global"} & set(Path(f.filename).parts[-5:-1]) and not f.filename.startswith("<")
-        ]
-        place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
-        return _fail(f"{place}{type(error).__name__}: {error}", 2)
+        return _fail(f"cannot write{f' {error.filename}' if error.filename else ''}: {error.strerror or error}", 3)
+    except Stranded as error:
+        return _fail(str(error), 4)
+    except MemoryError:
+        return _fail("out of memory; use fewer instances, or a smaller chunk_size", 2)
+    except Exception as error:  # from tracing the problem, or from a checkpoint of another one
+        return _fail(f"{type(error).__name__}: {error}", 2)
 
 
 def _fail(message: str, code: int) -> int:

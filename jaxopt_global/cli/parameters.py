@@ -1,18 +1,25 @@
 """A sweep's parameters, from a grid or a file, matched to the arguments of the problem's function."""
 
+import contextlib
+import difflib
 import inspect
+import re
 import zipfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxopt_global.cli.cells import key
 from jaxopt_global.cli.config import Config
-from jaxopt_global.cli.errors import InputError, suggestion
-from jaxopt_global.cli.table import key, read_table
+from jaxopt_global.cli.errors import InputError, reading, warn
+from jaxopt_global.cli.grid import MOST_INSTANCES, expand_grid
+from jaxopt_global.cli.table import read_table
 
-_RANGE_KEYS = ("start", "stop", "count", "log")
+LARGEST_BYTES = 2**31  # of a file, once it is unpacked
+_ALIKE = 0.65  # the share of two names that must match; a word of three letters may have one wrong
 
 
 def read_parameters(config: Config, function: Callable[..., Any]) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -23,15 +30,11 @@ def read_parameters(config: Config, function: Callable[..., Any]) -> tuple[dict[
         if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
     ]
     names, required = [p.name for p in arguments], [p.name for p in arguments if p.default is p.empty]
-    path = config.parameters
-    if path is None:
-        columns = _grid(config.grid or {}, names)
-    elif path.suffix.lower() in (".npy", ".npz"):
-        columns = _arrays(path, names, required)
+    if config.parameters is None:
+        columns = expand_grid(config.grid or {}, names)
     else:
-        columns = read_table(
-            path, required, [name for name in names if name not in required], config.encoding, config.decimal
-        )
+        with reading(config.parameters):
+            columns = _from_file(config.parameters, config, names, required)
     used = [name for name in names if name in columns]
     for name in required if used or required else names[:1]:
         if name not in columns:
@@ -41,35 +44,31 @@ def read_parameters(config: Config, function: Callable[..., Any]) -> tuple[dict[
     return columns, used
 
 
-def _grid(grid: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:
-    """Every combination, with the last parameter running fastest."""
-    for name in grid:
-        if name not in names:
-            raise InputError(
-                f"unknown key 'grid.{name}', which is no argument of the problem; {suggestion(name, names)}"
-            )
-    axes = [_axis(name, values) for name, values in grid.items()]
-    index = np.indices([len(axis) for axis in axes])
-    return {name: axis[k.ravel()] for name, axis, k in zip(grid, axes, index)}
+def _from_file(path: Path, config: Config, names: list[str], required: list[str]) -> dict[str, np.ndarray]:
+    optional, is_numpy = [name for name in names if name not in required], path.suffix.lower() in (".npy", ".npz")
+    size = path.stat().st_size
+    if is_numpy and zipfile.is_zipfile(path):
+        with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+    if size > LARGEST_BYTES:
+        raise InputError(f"{path} holds {size / 2**30:.1f} GiB; the limit is {LARGEST_BYTES >> 30} GiB")
+    if is_numpy:
+        columns = _arrays(path, names, required)
+    else:
+        columns = read_table(path, required, optional, config.encoding, config.decimal)
+    if (count := len(next(iter(columns.values())))) > MOST_INSTANCES:
+        raise InputError(f"{path} has {count:,} rows; the limit is {MOST_INSTANCES:,}")
+    carried = {key(column): column for column in columns if column not in names}
+    for name in optional:
+        for near in () if name in columns else [column for column in carried if _resembles(column, key(name))][:1]:
+            warn(f"{path}: '{carried[near]}' is no parameter, so '{name}' keeps its default; did you mean '{name}'?")
+    return columns
 
 
-def _axis(name: str, values: Any) -> np.ndarray:
-    for word in values if isinstance(values, dict) else ():
-        if word not in _RANGE_KEYS:
-            raise InputError(f"unknown key 'grid.{name}.{word}'; {suggestion(word, _RANGE_KEYS)}")
-    try:
-        if isinstance(values, dict):
-            values = (np.geomspace if values.get("log") else np.linspace)(
-                values["start"], values["stop"], values["count"]
-            )
-        axis = np.atleast_1d(np.asarray(values, float))
-    except (KeyError, TypeError, ValueError):
-        axis = np.zeros(0)
-    if not axis.size:
-        raise InputError(
-            f"grid.{name} must be a number, a list of them, or a table of start, stop and a count of 1 or more"
-        )
-    return axis
+def _resembles(column: str, name: str) -> bool:
+    """Misspelt, cut short, or with a unit added."""
+    alike = difflib.SequenceMatcher(None, column, name).ratio() >= _ALIKE or sorted(column) == sorted(name)
+    return alike or name in re.split(r"[\W_]+", column) or (len(column) > 2 and name.startswith(column))
 
 
 def _arrays(path: Path, names: list[str], required: list[str]) -> dict[str, np.ndarray]:
@@ -77,7 +76,7 @@ def _arrays(path: Path, names: list[str], required: list[str]) -> dict[str, np.n
         with open(path, "rb") as file:
             loaded = np.load(file, allow_pickle=False)
             loaded = loaded if isinstance(loaded, np.ndarray) else dict(loaded)
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is not a NumPy file of plain arrays: {error}") from None
     if isinstance(loaded, np.ndarray) and loaded.dtype.names:
         loaded = {name: loaded[name] for name in loaded.dtype.names}
@@ -86,7 +85,9 @@ def _arrays(path: Path, names: list[str], required: list[str]) -> dict[str, np.n
             raise InputError(f"{path} must have a column for each of {', '.join(required)}, got shape {loaded.shape}")
         loaded = dict(zip(required, loaded.swapaxes(0, 1))) if len(required) > 1 else dict.fromkeys(names[:1], loaded)
     known = {key(name): name for name in names}
-    columns = {known.get(key(name), name): array for name, array in loaded.items()}
+    columns = {known.get(key(name), name): np.asarray(array) for name, array in loaded.items()}
+    if len(columns) < len(loaded):
+        raise InputError(f"{path} has two arrays for one parameter, among {', '.join(loaded)}")
     if len({array.shape[:1] for array in columns.values()}) != 1 or not all(
         array.ndim and len(array) for array in columns.values()
     ):

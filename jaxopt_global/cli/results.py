@@ -12,17 +12,29 @@ import numpy as np
 from jaxopt_global.cli.errors import InputError
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.status import Status
-from jaxopt_global.sweeps.files import atomically
+from jaxopt_global.sweeps.files import atomically, check_writable
 
 FORMAT_VERSION = 1
 _ROWS_AT_ONCE = 2**14
+_LARGEST_TEXT = 2**31  # bytes
 
 
 def check_destination(path: Path) -> None:
     """Fails now, and not after the sweep."""
     if path.suffix.lower() not in (".csv", ".npz") or path.is_dir():
         raise InputError(f"the output must be a .csv or .npz file, got {path}")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    check_writable(path)
+
+
+def check_columns(path: Path, parameters: dict[str, np.ndarray]) -> None:
+    """An archive pads every text of a column to the longest."""
+    for name, column in parameters.items() if path.suffix.lower() == ".npz" else ():
+        if column.dtype.kind == "T" and _padded_type(column).itemsize * len(column) > _LARGEST_TEXT:
+            raise InputError(f"the column '{name}' would take over {_LARGEST_TEXT >> 30} GiB in {path}; write a .csv")
+
+
+def _padded_type(texts: np.ndarray) -> np.dtype:
+    return np.dtype(f"U{np.strings.str_len(texts).max(initial=1)}")
 
 
 def write_results(path: Path, parameters: dict[str, np.ndarray], solutions: Solution) -> None:
@@ -39,6 +51,7 @@ def write_results(path: Path, parameters: dict[str, np.ndarray], solutions: Solu
     } | fields
     with atomically(path) as file:
         if path.suffix.lower() == ".npz":
+            columns = {name: a.astype(_padded_type(a)) if a.dtype.kind == "T" else a for name, a in columns.items()}
             np.savez(file, **columns, format_version=np.array(FORMAT_VERSION), allow_pickle=False)
         else:
             _write_csv(file, columns | {"format_version": np.full(len(fields["status"]), FORMAT_VERSION)})
@@ -54,16 +67,13 @@ def _write_csv(file: Any, columns: dict[str, np.ndarray]) -> None:
     writer = csv.writer(text)
     writer.writerow(map(inert, flat))
     for start in range(0, len(columns["status"]), _ROWS_AT_ONCE):
-        blocks = (array[start : start + _ROWS_AT_ONCE] for array in flat.values())
-        writer.writerows(
-            zip(
-                *(
-                    map(inert, block.astype(str).tolist()) if block.dtype.kind in "SU" else block.tolist()
-                    for block in blocks
-                )
-            )
-        )
+        writer.writerows(zip(*(_cells(array[start : start + _ROWS_AT_ONCE]) for array in flat.values())))
     text.detach()
+
+
+def _cells(block: np.ndarray) -> list[Any]:
+    entries = (block.astype(str) if block.dtype.kind == "S" else block).tolist()
+    return list(map(inert, entries)) if block.dtype.kind in "STU" else entries
 
 
 def inert(text: str) -> str:

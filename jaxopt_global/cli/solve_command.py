@@ -6,27 +6,35 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxopt_global.cli.model_file import read_model
+from jaxopt_global.cli.errors import InputError, reading, warn
 from jaxopt_global.cli.results import FORMAT_VERSION
 from jaxopt_global.core.status import Status
+from jaxopt_global.core.waiting import interruptibly
 from jaxopt_global.dc.complementarity import Complementarity
+from jaxopt_global.models.builder import Model
+from jaxopt_global.models.files import read_model
 from jaxopt_global.qp.entry import solve_lp, solve_qp
 
 
 def run(options: argparse.Namespace) -> bool:
     """Returns whether the optimum was proved."""
     jax.config.update("jax_enable_x64", not options.float32)
-    model = read_model(options.file)
+    with reading(options.file):
+        model = read_model(options.file)
+    for warning in model.warnings:
+        warn(f"{options.file}, {warning}")
+    if options.float32:
+        _check_single_precision(model)
     settings: dict[str, Any] = model.arguments | {
         "atol": options.gap,
         "rtol": options.gap,
         "max_steps": options.max_steps,
     }
     if "P" in settings:
-        solution = solve_qp(**settings, solver=Complementarity() if options.nonconvex else None)
-    else:
-        solution = solve_lp(**settings)
+        settings["solver"] = Complementarity() if options.nonconvex else None
+    solution = interruptibly(lambda: jax.block_until_ready((solve_qp if "P" in settings else solve_lp)(**settings)))
     status, x = Status(int(solution.status)), dict(zip(model.names, solution.x.tolist()))
     numbers = {name: model.sign * float(getattr(solution, name)) + model.constant for name in ("value", "bound")} | {
         "gap": float(solution.gap)
@@ -55,3 +63,12 @@ def run(options: argparse.Namespace) -> bool:
         if math.isfinite(numbers["value"]):
             print("", *(f"{name} = {value + 0:.12g}" for name, value in x.items()), sep="\n")
     return status == Status.OPTIMAL
+
+
+def _check_single_precision(model: Model) -> None:
+    """A number that became zero or infinite would make it another model."""
+    limits = np.finfo(np.float32)
+    for array in model.arguments.values():
+        sizes = np.abs(array[np.isfinite(array) & (array != 0)])
+        for size in sizes[(sizes < limits.tiny) | (sizes > limits.max)][:1]:
+            raise InputError(f"the number {size:g} is outside the range of float32; leave out --float32")

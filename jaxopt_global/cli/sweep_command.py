@@ -1,7 +1,6 @@
 """`jaxopt-global sweep CONFIG.toml`."""
 
 import argparse
-import importlib.util
 import os
 import sys
 import time
@@ -10,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_global import plot
 from jaxopt_global.cli.config import load_problem, read_config
-from jaxopt_global.cli.errors import InputError
+from jaxopt_global.cli.errors import InputError, users_code
 from jaxopt_global.cli.parameters import read_parameters
-from jaxopt_global.cli.results import check_destination, write_results
+from jaxopt_global.cli.picture import check_picture, draw
+from jaxopt_global.cli.results import check_columns, check_destination, write_results
 from jaxopt_global.core.solution import Solution, count_statuses
 from jaxopt_global.core.status import Status
+from jaxopt_global.core.terminal import is_terminal
 from jaxopt_global.sweeps.progress import ProgressBar
 from jaxopt_global.sweeps.sweep import sweep
 
@@ -29,36 +29,33 @@ def run(options: argparse.Namespace) -> bool:
     output = output or options.config.with_name(options.config.stem + "_results.csv")
     if config.parameters is not None and output.resolve() == config.parameters.resolve():
         raise InputError(f"the output {output} would overwrite the parameters")
-    check_destination(output)
+    writes = jax.process_index() == 0
+    if writes:
+        check_destination(output)
     function = load_problem(config)
     columns, used = read_parameters(config, function)
-    varying = {name: columns[name] for name in used if (columns[name] != columns[name][0]).any()}
-    if picture and importlib.util.find_spec("matplotlib") is None:
-        raise InputError("plot needs matplotlib; install this package with its 'plot' extra")
-    if picture and not (len(varying) in (1, 2) and all(column.ndim == 1 for column in varying.values())):
-        raise InputError(f"plot needs one or two scalar parameters that vary, got {len(varying)}")
+    parameters = {name: columns[name] for name in used}
+    check_columns(output, columns)
+    if writes and picture:
+        check_picture(picture, parameters)
 
     def solve(row: dict[str, Any]) -> Solution:
-        solution = function(**row)
+        with users_code():
+            solution = function(**row)
         if not isinstance(solution, Solution) or solution.status.ndim:
             raise InputError(f"{config.problem} must return the Solution of one solve, got {type(solution).__name__}")
         return solution
 
-    start, bar = time.perf_counter(), ProgressBar() if sys.stderr.isatty() else False
-    solutions = sweep(
-        solve,
-        {name: columns[name] for name in used},
-        chunk_size=config.chunk_size,
-        checkpoint=options.checkpoint or config.checkpoint,
-        progress=bar,
-    )
-    if jax.process_index() == 0:
+    start, checkpoint = time.perf_counter(), options.checkpoint or config.checkpoint
+    with ProgressBar() as bar:
+        shown = bar if writes and is_terminal() else False
+        solutions = sweep(solve, parameters, chunk_size=config.chunk_size, checkpoint=checkpoint, progress=shown)
+    if writes:
         write_results(output, columns, solutions)
         seconds = time.perf_counter() - start
         print(f"{count_statuses(solutions.status)} in {seconds:.1f} s; wrote {os.path.normpath(output)}")
         for code in np.unique(np.asarray(solutions.status)[~np.asarray(solutions.success)]):
             print(f"{Status(code).name}: {Status(code).message}", file=sys.stderr)
         if picture:
-            picture.parent.mkdir(parents=True, exist_ok=True)
-            plot.sweep(varying, solutions).savefig(picture, dpi=110)
+            draw(picture, parameters, solutions)
     return bool(solutions.success.all())

@@ -1,32 +1,31 @@
-"""Reads a CSV file as people and spreadsheets save it."""
+"""Reads a CSV file as people and spreadsheets save it, in one pass."""
 
-import codecs
-import csv
-import io
+import itertools
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_global.cli.errors import InputError, suggestion
+from jaxopt_global.cli.cells import BadCell, decimal_mark, key, numbers, packed, plain
+from jaxopt_global.cli.errors import InputError, suggestion, warn
+from jaxopt_global.cli.records import Record, encoding_of, records
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _DELIMITERS = ";\t,|"
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or about one
+_LONGEST_TITLE = 200  # rows above the header
+_CELLS_AT_ONCE = 2**14
+_NUMBER_STARTS = frozenset("0123456789+-.")
+_SUMMARY = re.compile(
+    r"^\W*((grand|sub)\W?)?(totals?|totale|totaal|sum|summe|summa|gesamt\w*|average|mean)\W*$",
+    re.IGNORECASE | re.MULTILINE,
+)
 
-Row = tuple[int, list[str]]  # its line in the file, and its cells
 
-
-def key(name: str) -> str:
-    """A column's name, whatever its case and spacing."""
-    return re.sub(r"[\s_-]+", "_", _plain(name)).casefold()
+class _Header(NamedTuple):
+    delimiter: str
+    line: int
+    cells: list[str]
 
 
 def read_table(
@@ -37,110 +36,103 @@ def read_table(
     decimal: str | None = None,
 ) -> dict[str, np.ndarray]:
     """Every column, in the file's order: the named ones as numbers under those names, the others as text."""
-    delimiter, (header_line, header), rows = _find_header(path, _decode(path, encoding), required, optional)
-    wanted = {key(name): name for name in [*required, *optional]}
-    names = [wanted.get(key(cell), cell.strip()) for cell in header]
+    encoding, wanted = encoding_of(path, encoding), {key(name): name for name in [*required, *optional]}
+    header = _find_header(path, encoding, required, optional)
+    names = [wanted.get(key(cell), cell.strip()) for cell in header.cells]
     for name in names:
         if name and names.count(name) > 1:
-            raise InputError(f"{path}, row {header_line}: the column '{name}' appears twice")
-    rows = [row for row in rows if list(map(key, row[1])) != list(map(key, header))]
-    if not rows:
-        raise InputError(f"{path} has no rows under its header")
-    for line, cells in rows:
-        if any(map(_plain, cells[len(names) :])):
-            raise InputError(f"{path}, row {line}, column {len(names) + 1}: more cells than the header has")
-    columns = {
-        name or f"column_{k + 1}": [(line, (cells[k:] or [""])[0]) for line, cells in rows]
-        for k, name in enumerate(names)
-    }
-    mark = decimal or _decimal_mark(
-        [_plain(cell) for name in wanted.values() for _, cell in columns.get(name, [])], delimiter
-    )
-    return {
-        name: np.array(
-            [
-                _number(cell, mark, f"{path}, row {line}, column '{name}'") if name in wanted.values() else cell.strip()
-                for line, cell in cells
-            ]
-        )
-        for (name, cells), given in zip(columns.items(), names)
-        if given or any(_plain(cell) for _, cell in cells)
-    }
+            raise InputError(f"{path}, row {header.line}: the column '{name}' appears twice")
+    numeric = [k for k, name in enumerate(names) if name in wanted.values()]
+    lines, columns = _blocks(path, _data_rows(path, encoding, header, numeric[0]), header, numeric)
+    delimiter = header.delimiter if len(names) > 1 else ""
+    mark = decimal or decimal_mark((block for k in numeric for block in columns[k]), delimiter)
+    table = {}
+    for k, name in enumerate(names):
+        blocks, columns[k] = columns[k], []
+        if k in numeric:
+            table[name] = np.concatenate([_numbers(path, name, *block, mark) for block in zip(blocks, lines)])
+        elif name or any(plain("".join(block.tolist())) for block in blocks):
+            table[name or f"column_{k + 1}"] = np.concatenate(blocks)
+    return table
 
 
-def _plain(text: str) -> str:
-    return (
-        re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", text) if not re.search("[²³¹½¼¾]", text) else text)
-        .replace("\u2212", "-")
-        .strip()
-    )
-
-
-def _decode(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
-    marked = next(
-        (name for mark, name in _MARKS if raw.startswith(mark)), "utf-8" if raw.startswith(codecs.BOM_UTF8) else None
-    )
-    if marked is None and encoding is None and raw[:200].count(0) > len(raw[:200]) // 8:
-        marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    try:
-        return raw.decode(marked or encoding or "utf-8").lstrip("\ufeff").rstrip("\x1a\0")
-    except LookupError:
-        raise InputError(f"unknown encoding '{encoding}'") from None
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, row {line}: this is not {error.encoding} text; save it as UTF-8, or set encoding = 'cp1252'"
-        ) from None
-
-
-def _find_header(path: Path, text: str, required: Sequence[str], optional: Sequence[str]) -> tuple[str, Row, list[Row]]:
+def _find_header(path: Path, encoding: str, required: Sequence[str], optional: Sequence[str]) -> _Header:
     """The header is the first row that names the parameters. Whatever stands above it is a title."""
-    found, seen = [], []
+    found, seen, failures = [], [], []
     for delimiter in _DELIMITERS:
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+        rows = (row for row in records(path, encoding, delimiter) if any(map(plain, row[1])))
         try:
-            rows = [(reader.line_num, cells) for cells in reader if any(map(_plain, cells))]
-        except csv.Error as error:
-            raise InputError(f"{path}, row {reader.line_num}: {error}") from None
-        for k, (_, cells) in enumerate(rows[:200]):
-            names = set(map(key, cells))
-            seen += list(names) if k < 10 else []
-            if names >= set(map(key, required)) and names & set(map(key, [*required, *optional])):
-                found.append((delimiter, rows[k], rows[k + 1 :]))
-                break
+            for k, (line, cells) in enumerate(itertools.islice(rows, _LONGEST_TITLE)):
+                names = set(map(key, cells))
+                seen += list(names) if k < 10 else []
+                if names >= set(map(key, required)) and names & set(map(key, [*required, *optional])):
+                    found.append(_Header(delimiter, line, cells))
+                    break
+        except InputError as error:
+            failures.append(error)
     if found:
-        delimiter, header, rows = max(found, key=lambda entry: len(entry[1][1]))
-        return delimiter if len(header[1]) > 1 else "", header, rows
+        return max(found, key=lambda header: len(header.cells))
+    if len(failures) == len(_DELIMITERS):
+        raise failures[0]
     missing = next((name for name in required if key(name) not in seen), None)
     hint = f"; no column '{missing}': {suggestion(missing, dict.fromkeys(seen))}" if missing and seen else ""
     raise InputError(f"{path} has no header row with the columns {', '.join(required or optional)}{hint}")
 
 
-def _decimal_mark(cells: Sequence[str], delimiter: str) -> str | None:
-    """The mark that the unambiguous cells use. Failing that, a point, unless semicolons or commas raise a doubt."""
-    marks = [
-        max(".,", key=cell.rfind)
-        for cell in cells
-        if not _EITHER_WAY.fullmatch(cell) and 1 in (cell.count("."), cell.count(","))
-    ]
-    if marks:
-        return max(".,", key=marks.count)
-    return None if delimiter == ";" or any("," in cell for cell in cells) else "."
+def _data_rows(path: Path, encoding: str, header: _Header, numeric: int) -> Iterator[Record]:
+    """Each is as long as the header. Blank rows and repeats of the header are left out."""
+    width, keys = len(header.cells), list(map(key, header.cells))
+    for line, cells in itertools.dropwhile(
+        lambda row: row[0] <= header.line, records(path, encoding, header.delimiter)
+    ):
+        if len(cells) <= numeric or cells[numeric][:1] not in _NUMBER_STARTS:
+            if not any(map(plain, cells)) or (len(cells) == width and all(key(c) == k for c, k in zip(cells, keys))):
+                continue
+        if len(cells) != width:
+            if any(map(plain, cells[width:])):
+                raise InputError(f"{path}, row {line}, column {width + 1}: more cells than the header has")
+            cells = (cells + [""] * width)[:width]
+        yield line, cells
 
 
-def _number(cell: str, mark: str | None, place: str) -> float:
-    text = _plain(cell)
-    if mark is None and _EITHER_WAY.fullmatch(text):
-        raise InputError(f"{place}: '{text}' is ambiguous; set decimal to '.' or ','")
-    mark = mark or ("," if text.count(".") > 1 else ".")
-    group = "[ '’" + ("," if mark == "." else ".") + "]"
-    whole, fraction = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)", re.escape(mark)
-    if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
-        return float(text)
-    if not re.fullmatch(rf"[+-]?({whole}({fraction}\d*)?|{fraction}\d+)([eE][+-]?\d+)?", text):
-        raise InputError(
-            f"{place}: "
-            + (f"'{text}' is not a number with '{mark}' as the decimal mark" if text else "the cell is empty")
-        )
-    return float(re.sub(group, "", text).replace(",", "."))
+def _blocks(
+    path: Path, rows: Iterator[Record], header: _Header, numeric: list[int]
+) -> tuple[list[np.ndarray], list[list[Any]]]:
+    """The rows' lines and each column, in blocks. Numbers stay `packed` until the decimal mark is known."""
+    lines, columns = [], [list[Any]() for _ in header.cells]
+    doubts: dict[str, str] = {}
+    while block := list(itertools.islice(rows, max(64, _CELLS_AT_ONCE // len(columns)))):
+        starts, cells = zip(*block)
+        lines.append(np.array(starts))
+        for k, column in enumerate(zip(*cells)):
+            if k in numeric:
+                columns[k].append(packed(column))
+            else:
+                columns[k].append(np.array(list(map(str.strip, column)), np.dtypes.StringDType()))
+                doubts = dict(_doubts(starts, column, header)) | doubts
+    if not lines:
+        raise InputError(f"{path} has no rows under its header")
+    for doubt in doubts.values():
+        warn(f"{path}, {doubt}")
+    return lines, columns
+
+
+def _doubts(lines: Sequence[int], texts: Sequence[str], header: _Header) -> Iterator[tuple[str, str]]:
+    """Signs in a column of text that the rows are not the instances that the user means, by kind."""
+    joined = "\n".join(texts)
+    if _SUMMARY.search(joined):
+        for line, text in zip(lines, texts):
+            if _SUMMARY.fullmatch(text):
+                yield "summary", f"row {line}: '{text.strip()}' looks like a summary, but is solved as an instance"
+    if joined.count("\n") >= len(texts) or "\r" in joined:
+        for line, text in zip(lines, texts):
+            inner = re.split("\r\n?|\n", text)[1:]
+            if any(part.count(header.delimiter) >= len(header.cells) - 1 and re.search(r"\d", part) for part in inner):
+                yield "quote", f"row {line}: a quote opens here, and the rows up to its end are read as one cell"
+
+
+def _numbers(path: Path, name: str, block: str, lines: np.ndarray, mark: str | None) -> np.ndarray:
+    try:
+        return numbers(block, mark)
+    except BadCell as error:
+        raise InputError(f"{path}, row {lines[error.position]}, column '{name}': {error}") from None

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.polish import Polished, is_near
+from jaxopt_global.convex.polish import LARGEST_POLISHED, Polished, is_near
+from jaxopt_global.convex.taped import autodiff_is_true
 from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
@@ -59,7 +60,10 @@ def confirm(
     x, value, violation = (
         jnp.where(falls_back, pair[1], pair[0]) for pair in (points, value, jnp.where(feasible, violation, jnp.inf))
     )
-    return found._replace(x=x, value=value, violation=violation, regular=found.regular & is_near(x, found.x, problem))
+    regular = found.regular & is_near(x, found.x, problem)
+    if problem.size <= LARGEST_POLISHED:
+        regular &= autodiff_is_true(problem, lowered, x, found.y)
+    return found._replace(x=x, value=value, violation=violation, regular=regular)
 
 
 def _operations(closed: Any) -> int:

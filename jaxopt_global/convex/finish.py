@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxopt_global.convex.confirm import confirm, lower_if_cheap
 from jaxopt_global.convex.polish import FEW_STEPS, LARGEST_POLISHED, MOST_STEPS, Polished, polish, polish_on_tape
-from jaxopt_global.convex.taped import autodiff_is_true
 from jaxopt_global.core.batch import chunked
 from jaxopt_global.core.compat import on_cpu
+from jaxopt_global.core.meshless import meshless
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.records import choose, detach
 from jaxopt_global.core.solution import Solution, certify
@@ -28,6 +28,7 @@ _WITHIN_REACH = 100  # times the allowed gap, which the polish may yet close
 
 
 @functools.partial(jax.jit, static_argnames="solver")
+@meshless
 def solve(problem: Problem, solver: Solver) -> Solution:
     return finish(problem, solver.run(detach(problem)), solver)
 
@@ -41,8 +42,6 @@ def finish(problem: Problem, state: State, solver: Solver) -> Solution:
     found = _polish(fixed, lowered if solver.encloses else None, state, _polish_budget(fixed, state))
     if lowered is not None:
         found = confirm(fixed, lowered, found, state.x, state.bound, strictly=solver.encloses)
-        if lowered.autodiff_may_differ and fixed.size <= LARGEST_POLISHED:
-            found = found._replace(regular=found.regular & _follows_true_slopes(fixed, lowered, found))
     return conclude(problem, found, state)
 
 
@@ -54,12 +53,6 @@ def conclude(problem: Problem, found: Polished, state: State) -> Solution:
     ineq, eq, _ = jnp.split(optimum.y, [problem.ineq.size, problem.ineq.size + problem.eq.size])
     stats = {"steps": state.steps} | state.details()
     return assemble(optimum, ineq, eq, (bound, gap, status), found.regular, stats, problem.layout.unflatten)
-
-
-def _follows_true_slopes(problem: Problem, lowered: Lowered, found: Polished) -> Array:
-    if not is_twice_differentiable(kinks.functions_of(problem), found.x):
-        return jnp.bool(True)  # asking for a derivative raises
-    return autodiff_is_true(problem, lowered, found.x, found.y)
 
 
 def _polish_budget(problem: Problem, state: State) -> Array:

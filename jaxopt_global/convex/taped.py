@@ -14,6 +14,7 @@ from jaxopt_global.enclosure.derivatives import Differentiator
 from jaxopt_global.enclosure.lowered import Lowered
 from jaxopt_global.enclosure.tape import Tape
 from jaxopt_global.sensitivity import switches
+from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 from jaxopt_global.sensitivity.kinks import functions_of
 
 
@@ -40,6 +41,8 @@ def autodiff_is_true(problem: Problem, lowered: Lowered, x: Array, y: Array) -> 
 
     The test is on both sides of `x`, which may lie on a kink or on the edge of a domain.
     """
+    if not (lowered.autodiff_may_differ and is_twice_differentiable(functions_of(problem), x)):
+        return jnp.bool(True)
     lower, upper, y = problem.lower, problem.upper, y[: len(lowered.functions) - 1]
     units, on_tape = newton.units(x, problem), kernel(TapedExpansion(lowered))
 
@@ -54,7 +57,7 @@ def autodiff_is_true(problem: Problem, lowered: Lowered, x: Array, y: Array) -> 
     def compare(x: Array) -> tuple[Array, Array]:
         true = derivatives(on_tape(x, y, lower, upper, lowered.values))
         error = jnp.abs(derivatives(newton.expand(terms, x, y, lower, upper)) - true)
-        return jnp.isfinite(true).all(), (error <= by_precision(x, 1e-6, 1e-3) * jnp.abs(true).max(0)).all()
+        return jnp.isfinite(true).all(), (error <= by_precision(x, 1e-10, 3e-5) * jnp.abs(true).max(0)).all()
 
     aside = by_precision(x, 1e-7, 1e-4) * units * newton.askew(x)
     defined, agrees = jax.vmap(compare)(jnp.clip(jnp.stack([x - aside, x + aside]), lower, upper))

@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jaxopt_global.core.compat import fused, on_cpu, stored
 from jaxopt_global.core.function import traced_once
 from jaxopt_global.core.linalg import at, repeat
+from jaxopt_global.core.partition import across_devices
 from jaxopt_global.core.records import choose
 from jaxopt_global.core.scatter import positions
 
@@ -23,7 +24,11 @@ T = TypeVar("T")
 
 def folded(function: Callable[..., T]) -> Callable[..., T]:
     """For a function that already maps over a leading axis: `vmap` lengthens that axis."""
-    wrapped = custom_vmap(function)
+
+    @custom_vmap
+    def wrapped(*args: Any) -> T:
+        leaves, tree = jax.tree.flatten(args)
+        return across_devices(lambda *own: function(*jax.tree.unflatten(tree, own)), [True] * len(leaves))(*leaves)
 
     @wrapped.def_vmap
     def fold(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
@@ -53,6 +58,11 @@ def kernel(
     if not on_cpu():
         return lambda first, *rest: function(prepare(first) if prepare else first, *rest)
     return _Mapped(function, prepare, fused if fuse else lambda f: f, jax.lax.map)
+
+
+def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function of one instance that holds `fused` routines: `vmap` runs the lanes one after another."""
+    return _Mapped(function, None, lambda f: f, jax.lax.map)
 
 
 def each_column(function: Callable[..., T], wanted: jax.Array, args: tuple[Any, ...], otherwise: T) -> T:
@@ -115,7 +125,7 @@ class _Mapped:
             lanes = [leaf for leaf, has in zip(leaves, batched) if has]
             return self.over_lanes(one, lanes) if lanes else one([])
 
-        wrapped = custom_vmap(self.compile_(run))
+        wrapped = custom_vmap(across_devices(self.compile_(run), batched))
 
         @wrapped.def_vmap
         def fold(size: int, outer: list[bool], *leaves: Any) -> Any:

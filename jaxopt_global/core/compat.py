@@ -11,9 +11,12 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.interpreters import mlir
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 _inside_routine = contextvars.ContextVar("inside_routine", default=False)
+_NO_MESH = AbstractMesh((), ())
 
 CALLS = {
     "jit": "jaxpr",
@@ -24,8 +27,23 @@ CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
+    "meshless": "program",
+    "by_lanes": "program",
 }
 WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
+# These come with a rule. Any other function of JAX's that has one got it from the user.
+_RULES_OF_JAX = (
+    "relu",
+    "relu6",
+    "logaddexp",
+    "logaddexp2",
+    "log1mexp",
+    "logit",
+    "xlogy",
+    "xlog1py",
+    "_xlogx",
+    "_sinc_maclaurin",
+)
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -56,7 +74,12 @@ def name_in_jax(call: JaxprEqn) -> str | None:
     source = open_jaxpr(body)[0].debug_info
     from_jax = (source.func_filename or "").startswith(os.path.dirname(jax.__file__) + os.sep)
     wraps_another = any(inner.primitive.name in WITH_OWN_DERIVATIVE for inner in equations(body))
-    return source.func_name if from_jax and not wraps_another else None
+    return source.func_name if from_jax and not wraps_another and source.func_name in _RULES_OF_JAX else None
+
+
+def source_name(closed: Any) -> str:
+    """Of the Python function that a program was traced from."""
+    return open_jaxpr(closed)[0].debug_info.func_name
 
 
 def dtype_of(atom: Any) -> Any:
@@ -77,9 +100,51 @@ def bind(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return list(results) if eqn.primitive.multiple_results else [results]
 
 
+def plain_type(aval: Any) -> Any:
+    """The type without its sharding."""
+    nowhere = NamedSharding(_NO_MESH, PartitionSpec())
+    return jax.core.ShapedArray(aval.shape, aval.dtype, aval.weak_type, sharding=nowhere)
+
+
+def typed(aval: Any, sharding: NamedSharding, varying: frozenset[Any]) -> Any:
+    return aval.update(sharding=sharding, manual_axis_type=jax.sharding.ManualAxisType(varying=varying))
+
+
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """Those of a `shard_map` along which a value may differ between devices."""
+    return aval.manual_axis_type.varying
+
+
+def under_no_mesh() -> Any:
+    return jax.sharding.use_abstract_mesh(_NO_MESH)
+
+
+def lower_plainly(function: Callable[..., Any], context: Any, values: Sequence[Any]) -> Any:
+    """The lowering of a primitive that stands for `function`, whatever the shardings of its operands."""
+    with under_no_mesh():
+        plain = {side: list(map(plain_type, getattr(context, side))) for side in ("avals_in", "avals_out")}
+        return mlir.lower_fun(function, multiple_results=True)(context.replace(**plain), *values)
+
+
+def is_routine(eqn: JaxprEqn) -> bool:
+    """Whether it is a call that `fused` made."""
+    return eqn.params.get("name") == "routine"
+
+
+def is_inside_routine() -> bool:
+    return _inside_routine.get()
+
+
 def on_cpu() -> bool:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def fusing_is_on() -> bool:
+    setting = os.environ.get("JAXOPT_GLOBAL_FUSE", "").strip().lower()
+    if setting not in ("", "1", "true", "on", "0", "false", "off"):
+        raise ValueError(f"JAXOPT_GLOBAL_FUSE must be 0 or 1, got {setting!r}")
+    return setting not in ("0", "false", "off")
 
 
 def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[..., T]:
@@ -90,7 +155,7 @@ def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[.
     matrix-matrix products, and `jnp` reductions of 4,096 elements or more: `core.linalg` has safe forms.
     `updates_first` promises that it reads all of its first argument, which it may then overwrite without a copy.
     """
-    if not on_cpu():
+    if not on_cpu() or not fusing_is_on():
         return function
 
     def call(*args: Any) -> T:

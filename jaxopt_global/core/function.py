@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
+from jax.sharding import get_abstract_mesh
 
 from jaxopt_global.core.compat import open_jaxpr
+from jaxopt_global.core.meshless import has_mesh, meshless, varying
+from jaxopt_global.core.plain_program import without_mesh
 from jaxopt_global.core.program import Program
 from jaxopt_global.core.records import static
 
@@ -32,7 +35,7 @@ class Function:
         return self.outputs(*inputs)[0]
 
     def outputs(self, *inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants(), *inputs)
+        return _evaluate(self, *inputs)
 
     def constants(self) -> list[Any]:
         data, fixed = iter(self.data), self.program.fixed
@@ -44,6 +47,11 @@ class Function:
         return self.program.jaxpr.outvars[0].aval.size
 
 
+@meshless
+def _evaluate(function: Function, *inputs: Array) -> list[Array]:
+    return jax.core.eval_jaxpr(function.program.jaxpr, [], *function.constants(), *inputs)
+
+
 def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()) -> Function:
     """Traces `function(*inputs, *args)`. Arrays and floats in `args` become data; ints, strings and so on stay put."""
     leaves, tree = jax.tree.flatten(tuple(args))
@@ -51,6 +59,8 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
 
     def flat(data: list[Any], *values: Array) -> Array:
         filled = dict(enumerate(leaves)) | dict(zip(moving, data))
+        # In a `shard_map`, the variables meet data that vary between devices, as in the state of a loop.
+        values = tuple(varying(value, get_abstract_mesh().manual_axes) for value in values)
         return function(*values, *jax.tree.unflatten(tree, filled.values()))
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
@@ -65,10 +75,9 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
     bare = type(jaxpr)(
         [], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _anonymous(jaxpr)
     )
-    data = [value for k, value in enumerate(constants) if k not in fixed] + list(moving.values())
-    return Function(
-        tuple(jnp.asarray(a.copy() if isinstance(a, np.ndarray) else a) for a in data), Program(bare, fixed)
-    )
+    given = [value for k, value in enumerate(constants) if k not in fixed] + list(moving.values())
+    data = tuple(jnp.asarray(a.copy() if isinstance(a, np.ndarray) else a) for a in given)
+    return Function(data, Program(without_mesh(bare) if has_mesh(data) else bare, fixed))
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:

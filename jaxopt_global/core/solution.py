@@ -1,6 +1,7 @@
 """What a solve returns, and the one function that grants `OPTIMAL`."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -33,7 +34,7 @@ class Multipliers:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
-    """The result of every solve. Under `vmap` each field gains the batch axes.
+    """The result of every solve. Under `vmap` each field gains the batch axes, and `solution[i]` is a lane.
 
     Attributes:
         x: the best point found, shaped like `lower`.
@@ -59,6 +60,30 @@ class Solution:
     @property
     def success(self) -> Array:
         return is_solved(self.status)
+
+    @property
+    def message(self) -> str:
+        """The status and its advice in words. A batch gets a line for each status, with its count."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("message needs known values; read it outside jit and vmap")
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        lines = [f"{Status(int(code)).name}: {Status(int(code)).message}" for code in codes]
+        return "\n".join(f"{count} {line}" for count, line in zip(counts, lines)) if self.status.ndim else lines[0]
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Lanes of a batch. The index is as for an array, and acts on the batch axes only."""
+        if not self.status.ndim:
+            raise TypeError("this Solution is not a batch, so it has no lanes to index")
+        index = np.asarray(index, None if index else int) if isinstance(index, list) else index
+        if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
+            np.broadcast_to(0, self.status.shape)[index]  # NumPy refuses an index out of range, which JAX would clip
+        own = index if isinstance(index, tuple) else (index,)
+        return jax.tree.map(lambda leaf: leaf[(*own, *[slice(None)] * (leaf.ndim - self.status.ndim))], self)
+
+    def __iter__(self) -> Iterator["Solution"]:
+        if not self.status.ndim:
+            raise TypeError("this Solution is not a batch, so it has no lanes to iterate over")
+        return (self[k] for k in range(len(self.status)))
 
     def __repr__(self) -> str:
         if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, Array | np.ndarray | np.integer):

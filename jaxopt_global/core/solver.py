@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -91,6 +92,14 @@ class Solver(abc.ABC):
         """The `State` to report, when it is not the last one as it stands."""
         return state
 
+    def advance(self, problem: Any, state: Any, steps: Array) -> Any:
+        """The state after at most that many steps of the loop."""
+        return jax.lax.while_loop(
+            lambda carry: (carry[0] < steps) & self.unfinished(problem, carry[1]),
+            lambda carry: (carry[0] + 1, _counted(self, problem, carry[1])),
+            (jnp.int32(0), state),
+        )[1]
+
     def run(self, problem: Any) -> Any:
         """Solves one instance. Algorithms override this only to batch differently."""
         return chunked(lambda instance: report(iterate(self, instance)), 32 if on_cpu() else 16384)(problem)
@@ -99,14 +108,17 @@ class Solver(abc.ABC):
 def iterate(solver: Solver, problem: Any, state: Any = None) -> Any:
     """Steps from `state`, or from the start, until the solver is done or `max_steps` is reached."""
 
-    def advance(state: Any) -> Any:
-        following = solver.step(problem, state)
-        # A step that handles many nodes at once counts them itself.
-        counted = following.steps is not state.steps
-        return following if counted else dataclasses.replace(following, steps=state.steps + 1)
+    def unfinished(state: Any) -> Array:
+        return solver.unfinished(problem, state)
 
     first = solver.init(problem) if state is None else state
-    return solver.result(problem, jax.lax.while_loop(lambda s: solver.unfinished(problem, s), advance, first))
+    return solver.result(problem, jax.lax.while_loop(unfinished, functools.partial(_counted, solver, problem), first))
+
+
+def _counted(solver: Solver, problem: Any, state: Any) -> Any:
+    following = solver.step(problem, state)
+    # A step that handles many nodes at once counts them itself.
+    return following if following.steps is not state.steps else dataclasses.replace(following, steps=state.steps + 1)
 
 
 def check_solver(solver: Any, entry: str, default: Solver) -> Solver:

@@ -37,8 +37,8 @@ _MESSAGES = {
     Status.OPTIMAL: "The gap is closed: no feasible point beats x by more than the tolerance.",
     Status.LOCAL: "A local method converged. Use the default solver for a proof.",
     Status.INFEASIBLE: "No point meets the constraints inside the functions' domains. Check signs and bounds.",
-    Status.UNBOUNDED: "The objective falls without limit along a feasible ray. Add bounds or constraints.",
-    Status.MAX_STEPS: "The step limit came first. Raise max_steps, loosen atol or rtol, or shrink the box.",
+    Status.UNBOUNDED: "The objective improves without limit along a feasible ray. Add bounds or constraints.",
+    Status.MAX_STEPS: "A limit came first. Raise max_steps or time_limit, loosen atol or rtol, or shrink the box.",
     Status.CAPACITY: "A fixed-size buffer filled up. Raise the solver's capacity, or shrink the box.",
     Status.PRECISION: (
         "The method can get no further, and more steps will not help. Use float64, loosen the tolerances, rescale, "

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxopt_global.branch.branch_and_bound import BranchAndBound
 from jaxopt_global.branch.entry import constrained_step_limit
 from jaxopt_global.convex.finish import finish
+from jaxopt_global.convex.watched import Watch, solve_watched
 from jaxopt_global.core.function import trace
+from jaxopt_global.core.meshless import meshless
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.core.records import detach
 from jaxopt_global.core.solution import Solution
@@ -125,13 +127,16 @@ def minimize_reverse_convex(
     )
 
 
-@functools.partial(jax.jit, static_argnames="solver")
 def _solve(problem: Problem, solver: Solver) -> Solution:
+    """Only the default can run for long."""
+    return solve_watched(problem, solver, Watch()) if solver.encloses else _solve_on_trust(problem, solver)
+
+
+@functools.partial(jax.jit, static_argnames="solver")
+@meshless
+def _solve_on_trust(problem: Problem, solver: Solver) -> Solution:
     state = solver.run(detach(problem))
-    if not solver.encloses:
-        # A feasible point well below the bound shows that the convexity it rests on is false.
-        refuted = (state.bound < jnp.inf) & (
-            state.bound > state.value + 100 * detach(problem.tol).allowed_gap(state.value)
-        )
-        state = dataclasses.replace(state, status=first_status((refuted, Status.NOT_CONVEX), default=state.status))
+    # A feasible point well below the bound shows that the convexity it rests on is false.
+    refuted = (state.bound < jnp.inf) & (state.bound > state.value + 100 * detach(problem.tol).allowed_gap(state.value))
+    state = dataclasses.replace(state, status=first_status((refuted, Status.NOT_CONVEX), default=state.status))
     return finish(problem, state, solver)

@@ -12,6 +12,7 @@ from jaxopt_global.core.batch import folded, map_chunks
 from jaxopt_global.core.compat import fused, on_cpu
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.layout import Layout
+from jaxopt_global.core.meshless import meshless
 from jaxopt_global.core.problem import Tracing
 from jaxopt_global.core.records import detach, has_nan
 from jaxopt_global.enclosure.lowering import Lowering
@@ -41,6 +42,7 @@ def enclose(fun: Callable[..., Any], lower: Any, upper: Any, *, args: tuple[Any,
 
 
 @jax.jit
+@meshless
 def enclose_function(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The flat form of `enclose`."""
     lowering = Lowering(lower.dtype, strict=True)

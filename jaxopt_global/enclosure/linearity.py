@@ -33,7 +33,8 @@ def affine_form(function: Function) -> tuple[Array, Array]:
     Autodiff gives them only for a program of plain linear operations. In any other it could follow a custom rule,
     or meet a pole in a term that cancels.
     """
-    origin = jnp.zeros_like(function.program.jaxpr.invars[-1].aval)
+    variables = function.program.jaxpr.invars[-1].aval
+    origin = jnp.zeros(variables.shape, variables.dtype)
     if _is_plainly_affine(function.program):
         return jax.jacfwd(lambda x: function(x).ravel())(origin), function(origin).ravel()
     if not is_affine(function).any():

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxopt_global.convex.finish import finish
 from jaxopt_global.core.function import trace
+from jaxopt_global.core.meshless import meshless
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.core.records import detach
 from jaxopt_global.core.solution import Solution
@@ -61,6 +62,7 @@ def minimize_fractional(
 
 
 @functools.partial(jax.jit, static_argnames="solver")
+@meshless
 def _solve(problem: Problem, solver: Solver) -> Solution:
     solution = finish(problem, solver.run(detach(problem)), solver)
     stats = dict(solution.stats)

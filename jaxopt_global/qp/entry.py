@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_global.core.layout import real_array, working_dtype
 from jaxopt_global.core.linalg import matmul
+from jaxopt_global.core.meshless import meshless
 from jaxopt_global.core.records import detach
 from jaxopt_global.core.solution import Solution, certify
 from jaxopt_global.core.solver import Solver, check_solver
@@ -117,6 +118,7 @@ def _enter(
 
 
 @functools.partial(jax.jit, static_argnames="solver")
+@meshless
 def _solve(arrays: dict[str, Array], tol: Tolerances, warm_start: Solution | None, solver: Solver | None) -> Solution:
     data, bounds = _shaped(arrays, tol.atol.dtype), "lb" in arrays or "ub" in arrays
     problem, n, m = _standard(detach(data), tol, warm_start), len(data.q), len(data.h)

@@ -12,13 +12,14 @@ from jaxopt_global.convex.confirm import confirm, lower_if_cheap
 from jaxopt_global.convex.cuts import Tags
 from jaxopt_global.convex.finish import conclude
 from jaxopt_global.core.layout import Layout, flatten_box
+from jaxopt_global.core.meshless import meshless
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.core.records import detach
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import Solver, check_solver, require
 from jaxopt_global.semi_infinite.exchange import Exchange
 from jaxopt_global.semi_infinite.indices import SEEDS, IndexSet
-from jaxopt_global.semi_infinite.reduction import reduced
+from jaxopt_global.semi_infinite.reduction import has_true_slopes, reduced
 from jaxopt_global.semi_infinite.rounds import Rounds
 
 
@@ -76,13 +77,16 @@ def seeded(problem: Problem) -> Problem:
 
 
 @functools.partial(jax.jit, static_argnames=("solver", "index_layout"))
+@meshless
 def _solve(problem: Problem, solver: Solver, index_layout: Layout) -> Solution:
     problem = seeded(problem)
     state = Rounds(solver).run(detach(problem))
     counts = dict(state.extra)
     found, peaks = counts.pop("found"), counts.pop("peaks")
     active = found.y[problem.ineq.size : problem.ineq.size + len(peaks.smooth)] > 0
-    found = found._replace(regular=found.regular & (peaks.smooth | ~active).all())
+    found = found._replace(
+        regular=found.regular & (peaks.smooth & has_true_slopes(detach(problem), found.x, peaks) | ~active).all()
+    )
     if (lowered := lower_if_cheap(detach(problem))) is not None:
         confirmed = confirm(detach(problem), lowered, found, found.x, state.bound, strictly=False)
         found = confirmed._replace(violation=jnp.maximum(found.violation, confirmed.violation))

@@ -48,6 +48,9 @@ def local_maxima(index_set: IndexSet, x: Array, climbs: int = 2) -> Tags:
     best = highest(jnp.where(peak, values, -jnp.inf).ravel(), min(len(x) + dimension, values.size))
     family = jnp.concatenate([best % families, index_set.seeds.number])
     starts = jnp.concatenate([grid[best // families], index_set.seeds.t])
+    # A start at which its family is NaN would give no cut, so it repeats the highest peak.
+    defined = ~jnp.isnan(jax.vmap(index_set.value, (None, 0, 0))(x, starts, family))
+    family, starts = jnp.where(defined, family, family[0]), jnp.where(defined[:, None], starts, starts[0])
     return Tags(family, jax.vmap(lambda t, k: _climb(index_set, x, t, k, 1 / (side - 1), climbs))(starts, family))
 
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.convex.confirm import lower_if_cheap
 from jaxopt_global.convex.cuts import Tags
+from jaxopt_global.convex.taped import autodiff_is_true
 from jaxopt_global.core import linalg as la
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
@@ -33,6 +35,23 @@ def find_peaks(index_set: IndexSet, x: Array) -> Peaks:
     close = (jnp.abs(tags.t[:, None] - tags.t) <= 1e-4 * (index_set.upper - index_set.lower)).all(2)
     distinct = ~jnp.tril(close & (tags.number[:, None] == tags.number), -1).any(1)
     return Peaks(tags, inverse, side, distinct, ((slope == 0) | (jnp.diagonal(inverse, 0, 1, 2) > 0)).all(1))
+
+
+def has_true_slopes(problem: Problem, x: Array, peaks: Peaks) -> Array:
+    """For each peak, whether autodiff gives the constraint's true derivatives in x and t together."""
+    index_set: IndexSet = problem.parts["index_set"]
+    lower, upper = jnp.append(problem.lower, index_set.lower), jnp.append(problem.upper, index_set.upper)
+    functions = (
+        lambda z: jnp.zeros((), x.dtype),
+        lambda z: index_set.constraint(z[: len(x)], z[len(x) :]),
+        lambda z: z[:0],
+    )
+    objective, families, nothing = (trace(function, lower) for function in functions)
+    joint = Problem(objective, families, nothing, lower, upper, None, problem.tol, {}, problem.layout)
+    if (lowered := lower_if_cheap(joint)) is None:
+        return jnp.bool(True)
+    weights = jax.nn.one_hot(peaks.tags.number, families.size, dtype=x.dtype)
+    return jax.vmap(lambda t, y: autodiff_is_true(joint, lowered, jnp.append(x, t), y))(peaks.tags.t, weights)
 
 
 def reduced(problem: Problem, peaks: Peaks) -> Problem:

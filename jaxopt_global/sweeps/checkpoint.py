@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_global.sweeps.files import atomically
+from jaxopt_global.sweeps.files import atomically, check_writable
 from jaxopt_global.sweeps.identity import Identity
 
 FORMAT_VERSION = 1
@@ -42,6 +42,9 @@ class Checkpoint:
             raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.identity = folder, identity
+
+    def check_writable(self) -> None:
+        check_writable(self.folder / "chunk")
 
     def save(self, rows: slice, results: dict[str, np.ndarray]) -> None:
         header = {"format_version": FORMAT_VERSION, "start": rows.start, "stop": rows.stop, "leaves": list(results)}

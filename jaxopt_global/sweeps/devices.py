@@ -1,49 +1,90 @@
-"""Spreads a chunk over the local devices, and results over the hosts."""
+"""Solves a chunk on the local devices. Here every array has one more leading axis, with an entry for each device."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, PartitionSpec
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
+from jaxopt_global.core.meshless import meshless
+from jaxopt_global.core.waiting import Pace, compiled
+from jaxopt_global.sweeps.stages import Stage, cut_at_loops
 
-_SHARED_ROWS = 2**16  # exchanged between hosts at a time
-
-
-def solve_rows(function: Function, leaves: list[Any], rows: slice, width: int) -> list[np.ndarray]:
-    """The results of some rows. Every call has `width` of them, so that there is one compilation."""
-    devices, count = tuple(jax.local_devices()), rows.stop - rows.start
-    width = -(-width // len(devices)) * len(devices)
-    # The filler repeats the rows in turn, so that one hard instance is not multiplied.
-    index = rows.start + np.arange(width) % count
-    results = _on_devices(function, [leaf[index] for leaf in leaves], devices)
-    return [np.asarray(result)[:count] for result in results]
+_FIRST_STEPS = 16
 
 
-@functools.partial(jax.jit, static_argnames="devices")
-def _on_devices(function: Function, leaves: list[Any], devices: tuple[Any, ...]) -> list[Any]:
-    def solve_all(function: Function, leaves: list[Any]) -> list[Any]:
-        return jax.vmap(function.outputs)(*leaves)
+class ChunkSolver:
+    """Every call is filled up to `width` rows, so that there is one compilation. `check` may raise, to stop it."""
 
-    if len(devices) == 1:
-        return solve_all(function, leaves)
-    # Unlike a sharded `jit`, this lets each device's loops end on their own.
-    mesh, split = Mesh(np.array(devices), "rows"), PartitionSpec("rows")
-    return jax.shard_map(solve_all, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(
-        function, leaves
-    )
+    def __init__(self, function: Function, leaves: list[Any], width: int, check: Callable[[], None]) -> None:
+        self._function, self._leaves, self._check = function, leaves, check
+        self._mesh = Mesh(np.array(jax.local_devices()), "rows")
+        self._shape = self._mesh.size, -(-width // self._mesh.size)
+        self._paces: dict[int, Pace] = {}
+
+    def __call__(self, rows: slice) -> list[np.ndarray]:
+        count = rows.stop - rows.start
+        # The filler repeats the rows in turn, so that one hard instance is not multiplied.
+        index = (rows.start + np.arange(np.prod(self._shape)) % count).reshape(self._shape)
+        with compat.under_no_mesh():
+            results = self._run([self._spread(leaf[index]) for leaf in self._leaves])
+        return [np.asarray(result).reshape(index.size, *result.shape[2:])[:count] for result in results]
+
+    def _spread(self, array: Any) -> Array:
+        return jax.device_put(array, NamedSharding(self._mesh, PartitionSpec("rows")))
+
+    @functools.cached_property
+    def _data(self) -> list[Array]:
+        return [self._spread(jnp.broadcast_to(a, (self._mesh.size, *a.shape))) for a in self._function.data]
+
+    def _run(self, leaves: list[Array]) -> list[Array]:
+        own = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+        arguments, stages = _stages(_solve_all.trace(self._function, own).jaxpr, self._mesh)
+        values = dict(zip(arguments, [*self._data, *leaves], strict=True))
+        for k, (stage, straight, advance) in enumerate(stages):
+            operands = [values[var] for var in stage.inputs]
+            results = compiled(straight, operands, check=self._check)(operands)
+            values.update(zip(stage.kept, results))
+            results = results[len(stage.kept) :]
+            if stage.loop is not None:
+                pace, fixed = self._paces.setdefault(k, Pace(_FIRST_STEPS)), stage.loop.fixed
+                values.update(zip(stage.loop.eqn.outvars, self._loop(advance, pace, results[:fixed], results[fixed:])))
+        return results
+
+    def _loop(self, jitted: Any, pace: Pace, fixed: list[Array], state: list[Array]) -> list[Array]:
+        def on_each(steps: np.int32) -> Array:
+            return self._spread(np.full(self._mesh.size, steps))
+
+        advance, going = compiled(jitted, fixed, state, on_each(pace.steps), check=self._check), True
+        while np.asarray(going).any():
+            self._check()
+            state, going = pace.timed(lambda steps, state=state: advance(fixed, state, on_each(steps)))  # type: ignore[misc]
+        return state
 
 
-def share(results: list[np.ndarray], finished: np.ndarray) -> None:
-    """Gives every host the rows that any host has finished, in place."""
-    if jax.process_count() == 1:
-        return
-    for start in range(0, len(finished), _SHARED_ROWS):
-        rows = slice(start, start + _SHARED_ROWS)
-        flags, *blocks = multihost_utils.process_allgather([array[rows] for array in (finished, *results)])
-        for result, block in zip(results, blocks):
-            result[rows] = block[flags.argmax(0), np.arange(flags.shape[1])]
-        finished[rows] = flags.any(0)
+@jax.jit
+def _solve_all(function: Function, leaves: list[Array]) -> list[Array]:
+    return jax.vmap(function.outputs)(*leaves)
+
+
+@functools.lru_cache(maxsize=32)
+def _stages(closed: Any, mesh: Mesh) -> tuple[list[Any], list[tuple[Stage, Any, Any]]]:
+    """Each stage with its straight code and its loop, as functions for all the devices."""
+
+    def on_devices(function: Callable[..., Any], **options: Any) -> Any:
+        def own_part(*args: Any) -> Any:
+            return jax.tree.map(lambda a: jnp.asarray(a)[None], function(*jax.tree.map(lambda a: a[0], args)))
+
+        # Unlike a sharded `jit`, this lets each device's loops end on their own.
+        rows = PartitionSpec("rows")
+        each = jax.shard_map(meshless(own_part), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+        return jax.jit(each, out_shardings=NamedSharding(mesh, rows), **options)
+
+    arguments, stages = cut_at_loops(closed)
+    return arguments, [(s, on_devices(s.run), s.loop and on_devices(s.loop.advance, donate_argnums=1)) for s in stages]

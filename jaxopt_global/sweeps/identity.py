@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxopt_global.core.compat import is_jaxpr, open_jaxpr
+from jaxopt_global.core.compat import fusing_is_on, is_jaxpr, open_jaxpr
 from jaxopt_global.core.function import Function
 
 
@@ -23,11 +23,14 @@ def identify(function: Function, leaves: list[Any]) -> Identity:
     return Identity(_digest(leaves), _digest([function.program.jaxpr, function.constants()]), _environment())
 
 
-@functools.cache
 def _environment() -> str:
-    """Whatever else shapes a traced solve: JAX, the backend and this package's code."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    return _digest([jax.__version__, jax.default_backend(), *(np.frombuffer(source, np.uint8) for source in sources)])
+    """Whatever else shapes a traced solve."""
+    return _digest([jax.__version__, jax.default_backend(), jax.device_count() > 1, fusing_is_on(), _own_code()])
+
+
+@functools.cache
+def _own_code() -> str:
+    return _digest([np.fromfile(path, np.uint8) for path in sorted(Path(__file__).parents[1].rglob("*.py"))])
 
 
 def _digest(value: Any) -> str:

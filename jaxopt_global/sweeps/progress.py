@@ -1,14 +1,14 @@
 """A progress bar on standard error."""
 
-import sys
 import time
+
+from jaxopt_global.core.terminal import StatusLine
 
 _LENGTH = 30
 
 
-class ProgressBar:
-    def __init__(self) -> None:
-        self._first: tuple[float, int] | None = None
+class ProgressBar(StatusLine):
+    _first: tuple[float, int] | None = None
 
     def __call__(self, done: int, total: int) -> None:
         # The first chunk pays for compiling, so the rate is taken from the end of it.
@@ -18,5 +18,4 @@ class ProgressBar:
         if self._first is not None and self._first[1] < done < total:
             remaining = f", {(time.monotonic() - self._first[0]) * (total - done) / (done - self._first[1]):.0f} s left"
         bar = "#" * (_LENGTH * done // max(total, 1))
-        line = f"[{bar:<{_LENGTH}}] {done}/{total}{remaining}"
-        print(f"\r{line:<70}", end="\n" if done == total else "", file=sys.stderr, flush=True)
+        self.show(f"[{bar:<{_LENGTH}}] {done}/{total}{remaining}")

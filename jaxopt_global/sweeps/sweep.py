@@ -1,8 +1,9 @@
 """`sweep`: `vmap` for batches of any size."""
 
+import itertools
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ import numpy as np
 
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.solution import Solution, count_statuses
-from jaxopt_global.core.status import Status
-from jaxopt_global.sweeps import devices
-from jaxopt_global.sweeps.checkpoint import Checkpoint, Chunk
-from jaxopt_global.sweeps.identity import identify
+from jaxopt_global.core.terminal import is_terminal
+from jaxopt_global.sweeps.checkpoint import Checkpoint
+from jaxopt_global.sweeps.devices import ChunkSolver
+from jaxopt_global.sweeps.hosts import Hosts
+from jaxopt_global.sweeps.identity import Identity, identify
 from jaxopt_global.sweeps.progress import ProgressBar
+from jaxopt_global.sweeps.resume import stored_chunks
 
 _ROWS_PER_DEVICE = 4096
 
@@ -45,52 +48,73 @@ def sweep(
     total = len(leaves[0])
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size >= 1):
         raise ValueError(f"chunk_size must be a whole number, at least 1, got {chunk_size!r}")
-    usual = min(
-        _ROWS_PER_DEVICE * jax.local_device_count(), 1 << max(-(-total // jax.process_count()) - 1, 0).bit_length()
-    )
-    width = usual if chunk_size is None else min(int(chunk_size), max(total, _ROWS_PER_DEVICE))
-    function, shapes = _traced(solve, leaves, tree)
-    results = {
-        jax.tree_util.keystr(path): np.zeros((total, *s.shape), s.dtype)
-        for path, s in jax.tree.leaves_with_path(shapes)
-    }
-    finished, shown = (
-        np.zeros(total, bool),
-        (sys.stderr.isatty() and jax.process_index() == 0) if progress is None else progress,
-    )
-    report = shown if callable(shown) else ProgressBar() if shown else lambda done, total: None
+    hosts = Hosts()
+    shown = (is_terminal() and hosts.own == 0) if progress is None else progress
+    with hosts.apart():
+        function, shapes = _traced(solve, leaves, tree)
+        identity = identify(function, leaves) if checkpoint is not None or hosts.count > 1 else None
+    results = _Results(shapes, total)
+    widths = _chunk_widths(hosts, total, chunk_size, identity)
+    solve_rows = ChunkSolver(function, leaves, widths[hosts.own], hosts.check)
 
-    def solve_rows(rows: slice) -> dict[str, np.ndarray]:
-        return dict(zip(results, devices.solve_rows(function, leaves, rows, width)))
+    def solve_again(rows: slice) -> dict[str, np.ndarray]:
+        return results.named(solve_rows(slice(rows.start, min(rows.stop, rows.start + widths[hosts.own]))))
 
-    def keep(rows: slice, found: dict[str, np.ndarray]) -> None:
-        for name, result in results.items():
-            result[rows] = found[name]
-        finished[rows] = True
+    with hosts.apart():
+        store = None if checkpoint is None or identity is None else Checkpoint(Path(checkpoint), identity)
+        for chunk in () if store is None else stored_chunks(store, results.arrays, solve_again):
+            results.keep(chunk.rows, chunk.results)
+    hosts.share(list(results.arrays.values()), results.finished)
 
-    store = None if checkpoint is None else Checkpoint(Path(checkpoint), identify(function, leaves))
-    if store is not None:
-        for chunk in _stored_chunks(
-            store, results, lambda start, stop: solve_rows(slice(start, min(stop, start + width)))
-        ):
-            keep(chunk.rows, chunk.results)
-        devices.share(list(results.values()), finished)
-    pending, done = list(_gaps(finished, width)), int(finished.sum())
-    report(done, total)
-    for start in range(0, len(pending), jax.process_count()):
-        turn = pending[start : start + jax.process_count()]
-        for rows in turn[jax.process_index() :][:1]:
-            keep(rows, found := solve_rows(rows))
-            if store is not None:
-                store.save(rows, found)
-        report(done := done + sum(rows.stop - rows.start for rows in turn), total)
-    devices.share(list(results.values()), finished)
-    solved = jax.tree.unflatten(
-        jax.tree.structure(shapes), [jax.device_put(results.pop(name)) for name in list(results)]
-    )
+    with ProgressBar() as bar:
+        report = shown if callable(shown) else bar if shown else lambda done, total: None
+        with hosts.apart():
+            report(done := int(results.finished.sum()), total)
+            if store is not None and done < total:
+                store.check_writable()
+            for turn in _turns(results.finished, widths):
+                for rows in turn[hosts.own : hosts.own + 1]:
+                    results.keep(rows, found := results.named(solve_rows(rows)))
+                    if store is not None:
+                        store.save(rows, found)
+                report(done := done + sum(rows.stop - rows.start for rows in turn), total)
+    hosts.share(list(results.arrays.values()), results.finished)
+    solved = results.release()
     if shown is True and isinstance(solved, Solution):
         print(count_statuses(solved.status), file=sys.stderr)
     return solved
+
+
+class _Results:
+    """On the host, by their path in the result's pytree."""
+
+    def __init__(self, shapes: Any, total: int) -> None:
+        paths, self._tree = jax.tree.flatten_with_path(shapes)
+        self.arrays = {jax.tree_util.keystr(path): np.zeros((total, *s.shape), s.dtype) for path, s in paths}
+        self.finished = np.zeros(total, bool)
+
+    def named(self, leaves: list[np.ndarray]) -> dict[str, np.ndarray]:
+        return dict(zip(self.arrays, leaves))
+
+    def keep(self, rows: slice, found: dict[str, np.ndarray]) -> None:
+        for name, array in self.arrays.items():
+            array[rows] = found[name]
+        self.finished[rows] = True
+
+    def release(self) -> Any:
+        """As JAX arrays. Each is let go of here once it is copied."""
+        return jax.tree.unflatten(self._tree, [jax.device_put(self.arrays.pop(name)) for name in list(self.arrays)])
+
+
+def _chunk_widths(hosts: Hosts, total: int, chunk_size: int | None, identity: Identity | None) -> list[int]:
+    """Of each host. By default they are in proportion to the hosts' devices."""
+    share = -(-total * jax.local_device_count() // jax.device_count())
+    usual = min(_ROWS_PER_DEVICE * jax.local_device_count(), 1 << max(share - 1, 0).bit_length())
+    width = usual if chunk_size is None else min(int(chunk_size), max(total, _ROWS_PER_DEVICE))
+    widths, digests = hosts.gather([width, int(identity.parameters[:15], 16) if identity else 0]).T
+    if (digests != digests[0]).any():
+        raise ValueError("the processes were given different params; each must pass all of them")
+    return widths.tolist()
 
 
 def _host_leaves(params: Any) -> tuple[list[Any], Any]:
@@ -132,46 +156,11 @@ def _traced(solve: Callable[[Any], Any], leaves: list[Any], tree: Any) -> tuple[
     return trace(flat, *row), shapes[0]
 
 
-def _stored_chunks(
-    store: Checkpoint, results: dict[str, np.ndarray], solve_again: Callable[[int, int], Any]
-) -> Iterator[Chunk]:
-    """After an upgrade the traced programs differ anyway, so one chunk is solved again and must agree."""
-    checked = {store.identity}
-    for chunk in store.chunks():
-        count = chunk.rows.stop - chunk.rows.start
-        # Releases before this field did not check their derivatives.
-        unchecked = {
-            name: np.zeros((count, *array.shape[1:]), bool)
-            for name, array in results.items()
-            if name.endswith(".derivative_trusted")
-        }
-        chunk = chunk._replace(results=unchecked | chunk.results)
-        if {name: (a.shape, a.dtype) for name, a in chunk.results.items()} != {
-            name: ((count, *a.shape[1:]), a.dtype) for name, a in results.items()
-        }:
-            raise store.refusal("another problem")
-        if chunk.identity not in checked and not _agree(chunk.results, solve_again(chunk.rows.start, chunk.rows.stop)):
-            raise store.refusal("another problem")
-        checked.add(chunk.identity)
-        yield chunk
-
-
-def _agree(old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> bool:
-    """Solutions agree if neither's value is below the other's bound. Any other results must be close."""
-    old = {name: array[: len(new[name])] for name, array in old.items()}
-    prefixes = [name.removesuffix(".bound") for name in new if name.endswith(".bound")]
-    if not prefixes:
-        return all(np.allclose(old[name], new[name], 1e-3, 1e-3, equal_nan=True) for name in new)
-    for prefix in prefixes:
-        for first, second in ((old, new), (new, old)):
-            value, bound = first[prefix + ".value"], second[prefix + ".bound"]
-            bound = np.where(second[prefix + ".status"] == Status.LOCAL, second[prefix + ".value"], bound)
-            if ((value < bound) & ~np.isclose(value, bound, *[1e3 * np.finfo(value.dtype).eps + 1e-6] * 2)).any():
-                return False
-    return True
-
-
-def _gaps(finished: np.ndarray, width: int) -> Iterator[slice]:
-    edges = np.flatnonzero(np.diff(finished, prepend=True, append=True)).tolist()
+def _turns(finished: np.ndarray, widths: list[int]) -> list[list[slice]]:
+    """The rows left to solve. In each turn, every host gets one chunk."""
+    edges, chunks = np.flatnonzero(np.diff(finished, prepend=True, append=True)).tolist(), []
+    sizes = itertools.cycle(widths)
     for start, stop in zip(edges[::2], edges[1::2]):
-        yield from (slice(first, min(first + width, stop)) for first in range(start, stop, width))
+        while start < stop:
+            chunks.append(slice(start, start := min(start + next(sizes), stop)))
+    return [chunks[k : k + len(widths)] for k in range(0, len(chunks), len(widths))]

@@ -9,6 +9,7 @@ from jax import lax
 import jaxopt_global as jg
 from experiments.jax_calls import same
 from jaxopt_global.core.function import trace
+from jaxopt_global.enclosure.lowered import lower_problem
 from jaxopt_global.fractional.ratios import Ratios, is_known_convex
 from tests.support import assert_proved, lanes, names
 
@@ -70,3 +71,11 @@ def test_cuts_are_not_taken_from_a_rule_that_may_be_false():
 
     assert convex_by_rules(lambda x: jax.nn.relu(x) + jax.nn.softplus(x))
     assert not convex_by_rules(lambda x: same(x, 4.0) ** 2)
+
+
+def test_a_users_rule_on_a_function_of_jax_is_the_users():
+    straight_through = jax.custom_jvp(jnp.tanh)
+    straight_through.defjvps(lambda tangent, *_: tangent)
+    suspects = [straight_through, jax.lax.stop_gradient, jax.nn.softplus, lambda x: jax.nn.logsumexp(x * np.arange(3))]
+    flags = [lower_problem(jg.make_problem(f, 0.0, 1)).autodiff_may_differ for f in suspects]
+    assert flags == [True, True, False, False]

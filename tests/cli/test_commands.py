@@ -7,7 +7,7 @@ import pytest
 import jaxopt_global as jg
 from experiments import cases
 from jaxopt_global.cli.main import main
-from jaxopt_global.cli.model_file import read_model
+from jaxopt_global.models.files import read_model
 
 PROBLEM = """
 import jax.numpy as jnp, jaxopt_global as jg

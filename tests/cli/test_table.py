@@ -67,3 +67,24 @@ def test_text_never_becomes_a_formula():
         "ok",
         "",
     ]
+
+
+@pytest.mark.parametrize("rest", ["3,4,y\n5,6,z\n", '3,4,y\n5,6,"z\n', "3,4,y\n" * 30_000, ""])
+def test_an_open_quote_is_refused(tmp_path, rest):
+    with pytest.raises(InputError, match="row 2: a quote"):
+        read(tmp_path, 'a,b,note\n1,2,"x\n' + rest)
+
+
+def test_doubtful_rows_draw_a_warning(tmp_path, capsys):
+    assert read(tmp_path, 'a,b,note\n1,2,"two\nlines"\n3,4,"said" so\n')["note"] == ["two\nlines", "said so"]
+    assert not capsys.readouterr().err
+    assert read(tmp_path, 'note,a,b\n"x,1,2\ny,3,4\nz",5,6\n Grand total: ,9,12\n')["a"] == [5, 9]
+    warnings = capsys.readouterr().err
+    assert "row 2: a quote opens" in warnings and "row 5: 'Grand total:' looks like a summary" in warnings
+
+
+def test_a_long_file_keeps_its_rows_and_its_decimal_mark(tmp_path):
+    text = "a;b\n" + "1.234;2\n" * 20_000 + "\na;b\n0,5;3\n"
+    assert read(tmp_path, text) == {"a": [1234] * 20_000 + [0.5], "b": [2] * 20_000 + [3]}
+    with pytest.raises(InputError, match="row 20005, column 'b'"):
+        read(tmp_path, text + "1;x\n")

@@ -1,9 +1,10 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxopt_global import Solution, Status
-from jaxopt_global.core.solution import certify
+from jaxopt_global.core.solution import Multipliers, certify
 from jaxopt_global.core.tolerances import make_tolerances
 
 INF, NAN = np.inf, np.nan
@@ -47,3 +48,23 @@ def test_printing():
     many = Solution(jnp.ones(3), jnp.ones(3), jnp.ones(3), jnp.zeros(3), jnp.array([0, 0, 8]), None, {})
     assert "MAX_STEPS" in repr(one) and "Raise max_steps" in repr(one)
     assert "2 OPTIMAL, 1 INVALID" in repr(many)
+
+
+def test_lanes_and_messages():
+    def make(status):
+        zero, x = 0.0 * status, {"a": status + jnp.zeros(4)}
+        return Solution(
+            x, zero + status, zero, zero, status, Multipliers(ineq=x["a"], eq=x["a"][:0], lower=x, upper=x), {}
+        )
+
+    batch = jax.vmap(jax.vmap(make))(jnp.array([[0, 2, 0], [4, 0, 0]]))
+    assert batch[1, 0].x["a"].tolist() == [4] * 4 and batch[..., 1].multipliers.ineq[:, 0].tolist() == [2, 0]
+    assert batch[~batch.success].value.tolist() == [2, 4] and batch[-1][[0, 0]].status.tolist() == [4, 4]
+    assert [lane.value.shape for lane in batch] == [(3,), (3,)] and jax.jit(lambda k: batch[k, 0].value)(1) == 4
+    assert batch[1][0].message == f"MAX_STEPS: {Status.MAX_STEPS.message}"
+    assert [line.split(":")[0] for line in batch.message.splitlines()] == ["4 OPTIMAL", "1 INFEASIBLE", "1 MAX_STEPS"]
+    for index in (2, (0, 0, 0)):
+        with pytest.raises(IndexError):
+            batch[index]
+    with pytest.raises(TypeError, match="not a batch"):
+        batch[0, 0][0]

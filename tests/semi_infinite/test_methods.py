@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
+from experiments.jax_calls import same
 from jaxopt_global.semi_infinite import entry
 from jaxopt_global.semi_infinite.chebyshev import chebyshev_centre
 from tests.support import assert_proved, lanes, names
@@ -80,15 +81,21 @@ def test_neither_rounding_in_x_nor_another_familys_nan_hides_a_violation():
         lambda x, t: jnp.stack([x - 2 + 1.5 * jnp.exp(-1e8 * (t - 0.3) ** 2), jnp.sqrt(t - 0.5) - 9]),
         lambda x, t: jnp.stack([x - 2 + 1.5 * jnp.exp(-1e8 * (t - 0.7) ** 2), jnp.sqrt(t - 0.5) - 9]),
         lambda x, t: jnp.stack([jnp.sqrt(x + jnp.exp(50 - x) - jnp.exp(50 - x)) - 1 - t, -1]),  # defined only in floats
+        lambda x, t: jnp.stack([jnp.log(t - 0.45) - 9, x + t - 1.5]),
+        lambda x, t: jnp.stack([same(x, 1.0) + t - 1.5, -1]),
+        lambda x, t: jnp.stack([same(x, 1.001) + t - 1.5, -1]),
     ]
 
     def solve(k, lower, upper):
         chosen = lambda x, t: jax.lax.switch(k, constraints, x, t)
         return jg.minimize_semi_infinite(jnp.negative, chosen, lower, upper, 0.0, 1.0)
 
-    found = jax.jit(jax.vmap(solve))(np.arange(4), np.array([1e-9, 0, 0, -2]), np.array([5e-9, 1, 1, -1]))
+    found = jax.jit(jax.vmap(solve))(
+        np.arange(7), np.array([1e-9, 0, 0, -2, 0, 0, 0]), np.array([5e-9, 1, 1, -1, 1, 1, 1])
+    )
     assert found.value[0] == found.value[3] == np.inf
-    assert_proved(lanes(found, slice(1, 3)), -0.5)
+    assert_proved(lanes(found, np.array([1, 2, 4, 5])), -0.5)
+    assert found.derivative_trusted[5:].tolist() == [True, False]
 
 
 def test_the_dyadic_search_reproduces_the_printed_run(monkeypatch):

@@ -2,9 +2,6 @@ import errno
 import json
 import os
 import shutil
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -13,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
+from tests.support import python
 
-ROOT = Path(__file__).parents[2]
 PARAMS = np.linspace(-1, 1, 11)
 
 
@@ -24,17 +21,6 @@ def nearest(p):
 
 def cheap(p):
     return {"twice": 2 * p, "pair": jnp.stack([p, p > 0])}
-
-
-def run(code, *args, **environment):
-    prelude = "import sys, os, jax, numpy as np, jaxopt_global as jg; jax.config.update('jax_enable_x64', True)\n"
-    return subprocess.Popen(
-        [sys.executable, "-c", prelude + code, *map(str, args)],
-        cwd=ROOT,
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
 
 
 def test_it_returns_what_vmap_would_with_one_compilation(caplog, capsys):
@@ -69,7 +55,7 @@ def test_a_real_kill_loses_no_finished_chunk(tmp_path):
         "jg.sweep(nearest, PARAMS, chunk_size=4, checkpoint=sys.argv[1], "
         "progress=lambda done, _: done == 8 and os.kill(os.getpid(), 9))"
     )
-    with run(code, tmp_path) as process:
+    with python(code, tmp_path) as process:
         assert process.wait() == -9
     (tmp_path / ".chunk-8.npz.0.unfinished").write_bytes(b"PK")
     found, kept = resumed(tmp_path, nearest, chunk_size=4)
@@ -110,26 +96,3 @@ def test_a_version_1_checkpoint_opens_whole(tmp_path):
     np.savez(tmp_path / "chunk-0.npz", header=json.dumps({"format_version": 2}))
     with pytest.raises(ValueError, match="newer"):
         resumed(tmp_path, nearest, chunk_size=4)
-
-
-@pytest.mark.slow
-def test_two_hosts_with_two_devices_each(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    code = (
-        "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), "
-        "coordinator_bind_address=sys.argv[1], cluster_detection_method='deactivate')\n"
-        "from tests.sweeps.test_sweep import nearest, PARAMS\n"
-        "print(jg.sweep(nearest, PARAMS, chunk_size=3, checkpoint=sys.argv[3]).x[:, 0].tolist())"
-    )
-    hosts = [run(code, address, k, tmp_path / str(k), JAX_NUM_CPU_DEVICES="2") for k in range(2)]
-    try:
-        for host in hosts:
-            np.testing.assert_allclose(
-                json.loads(host.communicate(timeout=200)[0].splitlines()[-1]), np.clip(PARAMS, 0, 0.5)
-            )
-    finally:
-        for host in hosts:
-            host.kill()
-    assert [len(list((tmp_path / str(k)).iterdir())) for k in range(2)] == [2, 2]

@@ -1,0 +1,85 @@
+"""Numbers and names as people and spreadsheets write them. A column is handled a block of cells at a time."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+_EITHER_WAY = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 is a thousand or about one
+_SHOWS_MARK = {mark: re.compile(rf"^(?!{_EITHER_WAY}$)[^\n{mark}]*+[{mark}][^\n.,]*+$", re.MULTILINE) for mark in ".,"}
+
+
+class BadCell(Exception):
+    def __init__(self, position: int, reason: str) -> None:
+        super().__init__(reason)
+        self.position = position
+
+
+def plain(text: str) -> str:
+    """Without invisible characters, and with the usual digits and signs."""
+    if not text.isascii():
+        text = text if re.search("[²³¹½¼¾]", text) else unicodedata.normalize("NFKC", text)
+        text = re.sub("[\u200b\ufeff]", "", text).replace("\u2212", "-")
+    return text.strip()
+
+
+def key(name: str) -> str:
+    """A column's name, whatever its case and spacing."""
+    return re.sub(r"[\s_-]+", "_", plain(name)).casefold()
+
+
+def packed(cells: Sequence[str]) -> str:
+    """One line for each cell, which takes a fraction of the memory of a list."""
+    text = "\n".join(map(str.strip, cells))
+    if text.isascii() and text.count("\n") == len(cells) - 1:
+        return text
+    return "\n".join(plain(cell).replace("\n", "\\n") for cell in cells)
+
+
+def decimal_mark(blocks: Iterable[str], delimiter: str) -> str | None:
+    """The mark that the unambiguous cells use. Failing that, a point, unless semicolons or commas raise a doubt."""
+    blocks = list(blocks)
+    has_commas = any("," in block for block in blocks)
+    if not has_commas and delimiter != ";":
+        return "."
+    votes = {mark: sum(len(_SHOWS_MARK[mark].findall(block)) for block in blocks if mark in block) for mark in ".,"}
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def numbers(block: str, mark: str | None) -> np.ndarray:
+    """The cells of a `packed` block."""
+    if mark is None:
+        if not re.search("[.,]", block):
+            return numbers(block, ".")
+        return np.array([_without_a_mark(k, cell) for k, cell in enumerate(block.split("\n"))])
+    good = _lines_of_numbers(mark).match(block + "\n")
+    end = good.end() if good else 0
+    if end <= len(block):
+        cell = block[end:].partition("\n")[0]
+        reason = f"'{cell[:40]}' is not a number with '{mark}' as the decimal mark" if cell else "the cell is empty"
+        raise BadCell(block.count("\n", 0, end), reason)
+    for separator in _group_separators(mark):
+        block = block.replace(separator, "")
+    return np.array(list(map(float, block.replace(",", ".").split("\n"))))
+
+
+def _without_a_mark(position: int, cell: str) -> float:
+    if re.fullmatch(_EITHER_WAY, cell):
+        raise BadCell(position, f"'{cell}' is ambiguous; set decimal to '.' or ','")
+    try:
+        return numbers(cell, "," if cell.count(".") > 1 else ".")[0]
+    except BadCell as error:
+        raise BadCell(position, str(error)) from None
+
+
+def _group_separators(mark: str) -> str:
+    return " '’" + ("," if mark == "." else ".")
+
+
+@functools.cache
+def _lines_of_numbers(mark: str) -> re.Pattern[str]:
+    whole = rf"(?:\d++|[1-9]\d{{0,2}}(?:[{_group_separators(mark)}]\d{{3}})++)"
+    finite = rf"(?:{whole}(?:[{mark}]\d*+)?|[{mark}]\d++)(?:[eE][+-]?\d++)?"
+    return re.compile(rf"(?:[+-]?(?:{finite}|(?i:inf(?:inity)?))\n)*+")

@@ -1,0 +1,43 @@
+"""Opens a model file, which may be gzipped, and hands it to the reader of its format."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+from jaxopt_global.models.builder import Model, ModelError
+from jaxopt_global.models.lp import read_lp
+from jaxopt_global.models.mps import read_mps
+
+LARGEST_BYTES = 2**26  # of text; the densest model of the largest size takes less
+_READERS = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp}
+
+
+def read_model(path: Path) -> Model:
+    """A `ModelError` names the file, and the line or entry at fault."""
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix not in _READERS:
+        raise ModelError(f"{path} must be an .mps, .qps or .lp file, or one of those with .gz added")
+    try:
+        return _READERS[suffix](_lines(_content(path)))
+    except ModelError as error:
+        raise ModelError(f"{path}{f', line {error.line}' if error.line else ''}: {error}") from None
+
+
+def _content(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        try:
+            raw = (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(LARGEST_BYTES + 1)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ModelError(f"the gzip archive is damaged: {error}") from None
+    if len(raw) > LARGEST_BYTES:
+        raise ModelError(f"the limit is {LARGEST_BYTES >> 20} MiB of text")
+    return raw
+
+
+def _lines(raw: bytes) -> list[str]:
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")  # whatever the code page, this keeps different names apart
+    return text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").rstrip("\n").split("\n")
