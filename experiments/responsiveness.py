@@ -1,6 +1,8 @@
 """How soon the package answers a person: after Ctrl-C, and on a large file."""
 
+import re
 import signal
+import string
 import subprocess
 import sys
 import tempfile
@@ -24,7 +26,7 @@ _READ = """
 import pathlib, sys, time
 from jaxopt_global.cli.table import read_table
 start = time.perf_counter()
-read_table(pathlib.Path(sys.argv[1]), list("abcd"))
+read_table(pathlib.Path(sys.argv[1]), list(sys.argv[2]))
 print(time.perf_counter() - start, [line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line][0])
 """
 
@@ -64,15 +66,16 @@ def _exit_delay(arguments: list[str], folder: str, wait: float) -> float:
 
 
 def large_files(settings: dict[str, Any]) -> str:
-    """Four parameters at full precision, and a label."""
     rows = []
-    for count in settings["rows"]:
-        numbers = np.random.default_rng(0).normal(size=(count, 4)).tolist()
-        text = "label,a,b,c,d\n" + "".join(f"run {k},{a},{b},{c},{d}\n" for k, (a, b, c, d) in enumerate(numbers))
-        for form, content in (("commas", text), ("decimal commas", text.replace(",", ";").replace(".", ","))):
+    for count, width in settings["shapes"]:
+        numbers, names = np.random.default_rng(0).normal(size=(count, width)).tolist(), string.ascii_lowercase[:width]
+        lines = [["label", *names], *([f"run {k}", *map(repr, row)] for k, row in enumerate(numbers))]
+        text = "".join(",".join(line) + "\n" for line in lines)
+        forms = {"commas": text, "decimal commas": text.replace(",", ";").replace(".", ",")}
+        for form, content in (forms | {"quoted labels": re.sub(r"run \d+", r'"\g<0>"', text)}).items():
             with tempfile.TemporaryDirectory() as folder:
                 (path := Path(folder, "p.csv")).write_text(content)
-                seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", _READ, path]).split())
-            row = {"rows": f"{count:,}", "form": form, "file": f"{len(content) / 1e6:.0f} MB"}
+                seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", _READ, path, names]).split())
+            row = {"rows": f"{count:,}", "parameters": width, "form": form, "file": f"{len(content) / 1e6:.0f} MB"}
             rows.append(harness.logged(row | {"time": harness.duration(seconds), "peak": f"{peak / 976.6:.0f} MB"}))
     return harness.table(rows)

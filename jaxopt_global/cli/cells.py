@@ -1,5 +1,6 @@
 """Numbers and names as people and spreadsheets write them. A column is handled a block of cells at a time."""
 
+import contextlib
 import functools
 import re
 import unicodedata
@@ -41,9 +42,11 @@ def packed(cells: Sequence[str]) -> str:
 def decimal_mark(blocks: Iterable[str], delimiter: str) -> str | None:
     """The mark that the unambiguous cells use. Failing that, a point, unless semicolons or commas raise a doubt."""
     blocks = list(blocks)
-    has_commas = any("," in block for block in blocks)
-    if not has_commas and delimiter != ";":
+    present = [mark for mark in ".," if any(mark in block for block in blocks)]
+    if "," not in present and delimiter != ";":
         return "."
+    if len(present) == 1:
+        return present[0] if any(map(_SHOWS_MARK[present[0]].search, blocks)) else None
     votes = {mark: sum(len(_SHOWS_MARK[mark].findall(block)) for block in blocks if mark in block) for mark in ".,"}
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
@@ -54,6 +57,10 @@ def numbers(block: str, mark: str | None) -> np.ndarray:
         if not re.search("[.,]", block):
             return numbers(block, ".")
         return np.array([_without_a_mark(k, cell) for k, cell in enumerate(block.split("\n"))])
+    # Within these characters `float` takes just what the pattern does, and is faster.
+    if not block.encode().translate(None, f"0123456789eE+-\n{mark}".encode()):
+        with contextlib.suppress(ValueError):
+            return _floats(block)
     good = _lines_of_numbers(mark).match(block + "\n")
     end = good.end() if good else 0
     if end <= len(block):
@@ -62,7 +69,11 @@ def numbers(block: str, mark: str | None) -> np.ndarray:
         raise BadCell(block.count("\n", 0, end), reason)
     for separator in _group_separators(mark):
         block = block.replace(separator, "")
-    return np.array(list(map(float, block.replace(",", ".").split("\n"))))
+    return _floats(block)
+
+
+def _floats(block: str) -> np.ndarray:
+    return np.fromiter(map(float, block.replace(",", ".").split("\n")), float)
 
 
 def _without_a_mark(position: int, cell: str) -> float:

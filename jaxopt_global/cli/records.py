@@ -1,9 +1,12 @@
-"""The rows of a CSV file in any encoding, one at a time."""
+"""The rows of a CSV file in any encoding, a batch at a time."""
 
 import codecs
 import csv
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple, TextIO
 
 from jaxopt_global.cli.errors import InputError
 
@@ -15,7 +18,26 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 
-Record = tuple[int, list[str]]  # the line on which it starts, and its cells
+_BATCH_CHARACTERS = 2**16  # few enough for the rows to stay in the cache
+
+
+Row = tuple[int, list[str]]  # the line on which it starts, and its cells
+
+
+class Batch(NamedTuple):
+    """Rows, with their cells in one list."""
+
+    starts: Sequence[int]
+    lengths: list[int]
+    cells: list[str]
+
+    def rows(self) -> Iterator[Row]:
+        ends = itertools.accumulate(self.lengths)
+        return ((line, self.cells[end - length : end]) for line, length, end in zip(self.starts, self.lengths, ends))
+
+
+def batch_of(starts: Sequence[int], rows: Sequence[list[str]]) -> Batch:
+    return Batch(starts, list(map(len, rows)), list(itertools.chain.from_iterable(rows)))
 
 
 def encoding_of(path: Path, given: str | None) -> str:
@@ -34,38 +56,41 @@ def encoding_of(path: Path, given: str | None) -> str:
     return given or "utf-8"
 
 
-def records(path: Path, encoding: str, delimiter: str) -> Iterator[Record]:
-    latest = ""
-
-    def lines() -> Iterator[str]:
-        nonlocal latest
+def batches(path: Path, encoding: str, delimiter: str) -> Iterator[Batch]:
+    first = 1
+    try:
         with open(path, encoding=encoding, newline="") as file:
-            for latest in file:
-                yield latest if latest[-1] in "\r\n" else latest.rstrip("\x1a\0")
-        latest = ""
+            while lines := file.readlines(_BATCH_CHARACTERS):
+                lines[-1] = lines[-1].rstrip("\x1a\0")
+                if '"' in "".join(lines):
+                    first = yield from _with_quotes(path, delimiter, lines, file, first)
+                else:
+                    cells = delimiter.join([line.rstrip("\r\n") for line in lines]).split(delimiter)
+                    lengths = [line.count(delimiter) + 1 for line in lines]
+                    yield Batch(range(first, first := first + len(lines)), lengths, cells)
+    except UnicodeError:
+        raise InputError(
+            f"{path}, row {_undecodable_line(path, encoding)}: this is not {encoding} text; "
+            "save it as UTF-8, or set encoding = 'cp1252'"
+        ) from None
 
-    reader, line = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True), 1
-    while True:
+
+def _with_quotes(path: Path, delimiter: str, lines: list[str], rest: TextIO, first: int) -> Generator[Batch, None, int]:
+    """The last row may go on into the `rest` of the file. Returns the number of the line after it."""
+    parse = functools.partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+    reader, starts, rows = parse(itertools.chain(lines, rest), strict=True), [], []
+    while (k := reader.line_num) < len(lines):
         try:
-            for cells in reader:
-                yield line, cells
-                line = reader.line_num + 1
-            return
-        except UnicodeError:
-            raise InputError(
-                f"{path}, row {_undecodable_line(path, encoding)}: this is not {encoding} text; "
-                "save it as UTF-8, or set encoding = 'cp1252'"
-            ) from None
+            rows.append(next(reader))
         except csv.Error as error:
-            if reader.line_num > line or not latest:
-                raise InputError(f'{path}, row {line}: a quote (") opens here and is not closed') from None
-            if "field limit" in str(error):
-                raise InputError(
-                    f"{path}, row {line}: the limit is {csv.field_size_limit()} characters a cell"
-                ) from None
-            # Text after a closing quote does no harm within one line.
-            yield line, next(csv.reader([latest], delimiter=delimiter, skipinitialspace=True))
-            line += 1
+            if reader.line_num > k + 1 or "expected after" not in str(error):
+                yield batch_of(starts, rows)  # the header may be among these
+                within = f" within {csv.field_size_limit():,} characters" if "limit" in str(error) else ""
+                raise InputError(f'{path}, row {first + k}: a quote (") opens here and is not closed{within}') from None
+            rows.append(next(parse([lines[k]])))  # text after a closing quote does no harm within one line
+        starts.append(first + k)
+    yield batch_of(starts, rows)
+    return first + reader.line_num
 
 
 def _undecodable_line(path: Path, encoding: str) -> int:

@@ -10,16 +10,13 @@ import numpy as np
 
 from jaxopt_global.cli.cells import BadCell, decimal_mark, key, numbers, packed, plain
 from jaxopt_global.cli.errors import InputError, suggestion, warn
-from jaxopt_global.cli.records import Record, encoding_of, records
+from jaxopt_global.cli.records import Batch, batch_of, batches, encoding_of
 
 _DELIMITERS = ";\t,|"
 _LONGEST_TITLE = 200  # rows above the header
-_CELLS_AT_ONCE = 2**14
 _NUMBER_STARTS = frozenset("0123456789+-.")
-_SUMMARY = re.compile(
-    r"^\W*((grand|sub)\W?)?(totals?|totale|totaal|sum|summe|summa|gesamt\w*|average|mean)\W*$",
-    re.IGNORECASE | re.MULTILINE,
-)
+_SUMMARY_WORDS = ("total", "totals", "totale", "totaal", "sum", "summe", "gesamt", "average", "mean")
+_SUMMARY = re.compile(rf"\W*((grand|sub)\W?)?({'|'.join(_SUMMARY_WORDS)})\W*", re.IGNORECASE)
 
 
 class _Header(NamedTuple):
@@ -43,7 +40,7 @@ def read_table(
         if name and names.count(name) > 1:
             raise InputError(f"{path}, row {header.line}: the column '{name}' appears twice")
     numeric = [k for k, name in enumerate(names) if name in wanted.values()]
-    lines, columns = _blocks(path, _data_rows(path, encoding, header, numeric[0]), header, numeric)
+    lines, columns = _blocks(path, encoding, header, numeric)
     delimiter = header.delimiter if len(names) > 1 else ""
     mark = decimal or decimal_mark((block for k in numeric for block in columns[k]), delimiter)
     table = {}
@@ -60,7 +57,7 @@ def _find_header(path: Path, encoding: str, required: Sequence[str], optional: S
     """The header is the first row that names the parameters. Whatever stands above it is a title."""
     found, seen, failures = [], [], []
     for delimiter in _DELIMITERS:
-        rows = (row for row in records(path, encoding, delimiter) if any(map(plain, row[1])))
+        rows = (row for batch in batches(path, encoding, delimiter) for row in batch.rows() if any(map(plain, row[1])))
         try:
             for k, (line, cells) in enumerate(itertools.islice(rows, _LONGEST_TITLE)):
                 names = set(map(key, cells))
@@ -79,32 +76,35 @@ def _find_header(path: Path, encoding: str, required: Sequence[str], optional: S
     raise InputError(f"{path} has no header row with the columns {', '.join(required or optional)}{hint}")
 
 
-def _data_rows(path: Path, encoding: str, header: _Header, numeric: int) -> Iterator[Record]:
-    """Each is as long as the header. Blank rows and repeats of the header are left out."""
+def _data_rows(path: Path, batch: Batch, header: _Header, numeric: int) -> Batch:
+    """Each is as long as the header. Blank rows, repeats of the header and whatever stands above it are left out."""
     width, keys = len(header.cells), list(map(key, header.cells))
-    for line, cells in itertools.dropwhile(
-        lambda row: row[0] <= header.line, records(path, encoding, header.delimiter)
-    ):
-        if len(cells) <= numeric or cells[numeric][:1] not in _NUMBER_STARTS:
-            if not any(map(plain, cells)) or (len(cells) == width and all(key(c) == k for c, k in zip(cells, keys))):
-                continue
-        if len(cells) != width:
-            if any(map(plain, cells[width:])):
-                raise InputError(f"{path}, row {line}, column {width + 1}: more cells than the header has")
-            cells = (cells + [""] * width)[:width]
-        yield line, cells
+    if set(batch.lengths) == {width} and batch.starts[0] > header.line:
+        if {cell.lstrip()[:1] for cell in batch.cells[numeric::width]} <= _NUMBER_STARTS:
+            return batch
+    starts, rows = [], []
+    for line, cells in batch.rows():
+        has_number = len(cells) > numeric and cells[numeric].lstrip()[:1] in _NUMBER_STARTS
+        if line <= header.line or not (has_number or (any(map(plain, cells)) and list(map(key, cells)) != keys)):
+            continue
+        if any(map(plain, cells[width:])):
+            raise InputError(f"{path}, row {line}, column {width + 1}: more cells than the header has")
+        starts.append(line)
+        rows.append((cells + [""] * width)[:width])
+    return batch_of(starts, rows)
 
 
-def _blocks(
-    path: Path, rows: Iterator[Record], header: _Header, numeric: list[int]
-) -> tuple[list[np.ndarray], list[list[Any]]]:
+def _blocks(path: Path, encoding: str, header: _Header, numeric: list[int]) -> tuple[list[np.ndarray], list[list[Any]]]:
     """The rows' lines and each column, in blocks. Numbers stay `packed` until the decimal mark is known."""
     lines, columns = [], [list[Any]() for _ in header.cells]
     doubts: dict[str, str] = {}
-    while block := list(itertools.islice(rows, max(64, _CELLS_AT_ONCE // len(columns)))):
-        starts, cells = zip(*block)
-        lines.append(np.array(starts))
-        for k, column in enumerate(zip(*cells)):
+    for batch in batches(path, encoding, header.delimiter):
+        starts, _, cells = _data_rows(path, batch, header, numeric[0])
+        if not starts:
+            continue
+        lines.append(np.fromiter(starts, np.int32))
+        for k in range(len(columns)):
+            column = cells[k :: len(columns)]
             if k in numeric:
                 columns[k].append(packed(column))
             else:
@@ -119,8 +119,8 @@ def _blocks(
 
 def _doubts(lines: Sequence[int], texts: Sequence[str], header: _Header) -> Iterator[tuple[str, str]]:
     """Signs in a column of text that the rows are not the instances that the user means, by kind."""
-    joined = "\n".join(texts)
-    if _SUMMARY.search(joined):
+    joined = "\n".join(texts).lower()
+    if any(word in joined for word in _SUMMARY_WORDS):
         for line, text in zip(lines, texts):
             if _SUMMARY.fullmatch(text):
                 yield "summary", f"row {line}: '{text.strip()}' looks like a summary, but is solved as an instance"

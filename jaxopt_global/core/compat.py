@@ -33,16 +33,8 @@ CALLS = {
 WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
 # These come with a rule. Any other function of JAX's that has one got it from the user.
 _RULES_OF_JAX = (
-    "relu",
-    "relu6",
-    "logaddexp",
-    "logaddexp2",
-    "log1mexp",
-    "logit",
-    "xlogy",
-    "xlog1py",
-    "_xlogx",
-    "_sinc_maclaurin",
+    *("relu", "relu6", "logaddexp", "logaddexp2", "log1mexp", "logit", "xlogy", "xlog1py"),
+    *("_xlogx", "_sinc_maclaurin", "_logsumexp_impl", "_softmax"),
 )
 
 

@@ -20,7 +20,7 @@ from jaxopt_global.enclosure.lowering import Lowering
 from jaxopt_global.enclosure.understood import UnsupportedOperation
 from jaxopt_global.qp.subproblems import solve_safely
 
-_TRUE_RULES = ("relu", "logaddexp")  # JAX's convex functions that have rules of their own
+_TRUE_RULES = ("relu", "logaddexp", "_logsumexp_impl")  # JAX's convex functions that have rules of their own
 
 
 class Ratios(NamedTuple):
