@@ -1,1 +1,1 @@
-"""Benchmarks and worked applications. Run each as `python -m experiments.NAME`."""
+"""Run each as `python -m experiments.run NAME`."""

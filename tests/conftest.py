@@ -4,6 +4,9 @@ import gc
 import importlib.metadata
 import os
 
+from jaxopt_global.finish.solve import finish
+from jaxopt_global.local.polish import polish
+
 QUICK_COMPILATION = [
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_backend_optimization_level=0",
@@ -32,7 +35,6 @@ def _forget_compiled_programs():
 @pytest.fixture
 def unpolished(monkeypatch):
     """Leaves an algorithm's own point as the answer, so that Newton's method cannot hide its faults."""
-    from jaxopt_global.convex import finish, polish
 
     def as_found(problem, lowered, state, budget):
         x = state.x

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from experiments import against_differences, against_jax, jax_calls
+from experiments.searches import against_differences, against_jax, jax_calls
 
 
 @pytest.mark.parametrize(("half", "dtype"), [(0, np.float64), (1, np.float32)])

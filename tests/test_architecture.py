@@ -7,14 +7,18 @@ import jaxopt_global as jg
 
 PACKAGE = Path(jg.__file__).parent
 LAYERS = [
+    ["kernels"],
     ["core"],
     ["enclosure"],
     ["sensitivity"],
     ["qp"],
+    ["polytope"],
+    ["local"],
+    ["finish"],
     ["convex"],
-    ["branch"],
-    ["semi_infinite", "fractional", "dc"],
-    ["sweeps", "models", "plot"],
+    ["search"],
+    ["semi_infinite", "fractional", "concave", "reverse_convex", "dc"],
+    ["reductions", "sweeps", "models", "plot"],
     ["cli"],
 ]
 RANK = {name: k for k, layer in enumerate(LAYERS) for name in layer}
@@ -34,6 +38,13 @@ def test_imports_point_only_to_earlier_layers():
         for name in imports(path) if own in RANK else ():
             other = name.split(".")[1] if name.startswith("jaxopt_global.") else own
             assert other == own or RANK[other] < RANK[own], f"{path} imports {name}"
+
+
+def test_every_folder_has_a_layer_and_only_the_kernels_know_the_device():
+    assert {path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("_", "py."))} == set(RANK)
+    for path in PACKAGE.rglob("*.py"):
+        asks = any(word in path.read_text() for word in ("on_cpu", "default_backend", ".platform"))
+        assert not asks or path.parent.name == "kernels", path
 
 
 def test_solvers_use_no_peer_no_callback_and_no_private_jax():

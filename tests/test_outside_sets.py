@@ -4,7 +4,9 @@ import jax
 import pytest
 
 import jaxopt_global as jg
-from experiments import cases, problem_sets, quadratic
+from experiments import cases
+from experiments.benchmarks import problem_sets
+from experiments.searches.random_problems import quadratic
 from tests.support import assert_proved
 
 pytestmark = [

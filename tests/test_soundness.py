@@ -6,7 +6,7 @@ import functools
 import numpy as np
 import pytest
 
-from experiments import random_problems, soundness
+from experiments.searches import random_problems, soundness
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import jax
 import jaxopt_global
 from jaxopt_global.cli import cluster, solve_command, sweep_command
 from jaxopt_global.cli.errors import InputError
-from jaxopt_global.core.waiting import Stranded, exit_now
+from jaxopt_global.kernels.waiting import Stranded, exit_now
 from jaxopt_global.models.builder import LARGEST_SIZE, ModelError
 
 _EXIT_CODES = """exit codes:

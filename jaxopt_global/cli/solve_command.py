@@ -11,11 +11,11 @@ import numpy as np
 from jaxopt_global.cli.errors import InputError, reading, warn
 from jaxopt_global.cli.results import FORMAT_VERSION
 from jaxopt_global.core.status import Status
-from jaxopt_global.core.waiting import interruptibly
-from jaxopt_global.dc.complementarity import Complementarity
+from jaxopt_global.kernels.waiting import interruptibly
 from jaxopt_global.models.builder import Model
 from jaxopt_global.models.files import read_model
-from jaxopt_global.qp.entry import solve_lp, solve_qp
+from jaxopt_global.qp.solve_qp import solve_lp, solve_qp
+from jaxopt_global.reverse_convex.complementarity import Complementarity
 
 
 def run(options: argparse.Namespace) -> bool:

@@ -16,7 +16,7 @@ from jaxopt_global.cli.picture import check_picture, draw
 from jaxopt_global.cli.results import check_columns, check_destination, write_results
 from jaxopt_global.core.solution import Solution, count_statuses
 from jaxopt_global.core.status import Status
-from jaxopt_global.core.terminal import is_terminal
+from jaxopt_global.finish.terminal import is_terminal
 from jaxopt_global.sweeps.progress import ProgressBar
 from jaxopt_global.sweeps.sweep import sweep
 

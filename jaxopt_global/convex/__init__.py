@@ -1,1 +1,1 @@
-"""Smooth local solves, proximal point and bundle methods."""
+"""Bundle and proximal methods, and the convex subproblems of the other classes."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.convex.cutting import CuttingMethod, CuttingState, lagrangian_hessian, units
-from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
-from jaxopt_global.core.tolerances import by_precision
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.precision import by_precision
 
 
 @dataclasses.dataclass(frozen=True)

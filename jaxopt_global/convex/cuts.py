@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.convex import evidence
-from jaxopt_global.convex.polyhedron import Polyhedron, curved_rows
-from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.tolerances import by_precision, epsilon
-from jaxopt_global.enclosure.linearity import is_affine
+from jaxopt_global.enclosure.graph.linearity import is_affine
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.polytope.polyhedron import Polyhedron, curved_rows
 from jaxopt_global.qp.subproblems import solve_safely
 
 

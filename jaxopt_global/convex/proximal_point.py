@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.convex.cutting import CuttingMethod, CuttingState
-from jaxopt_global.convex.first_order import descend
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.records import choose
 from jaxopt_global.core.solver import require
+from jaxopt_global.kernels.records import choose
+from jaxopt_global.local.first_order import descend
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Problem tracing, the solver protocol, solutions, the loop, batching and small dense linear algebra."""
+"""The vocabulary: problem, solution, status, tolerances, the solver protocol and its loop."""

@@ -4,23 +4,20 @@ Two closures with the same code and different data get equal programs, so `jit` 
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 from jax.sharding import get_abstract_mesh
 
-from jaxopt_global.core.compat import open_jaxpr
-from jaxopt_global.core.meshless import has_mesh, meshless, varying
-from jaxopt_global.core.plain_program import without_mesh
 from jaxopt_global.core.program import Program
-from jaxopt_global.core.records import static
-
-T = TypeVar("T")
+from jaxopt_global.kernels.compat import open_jaxpr
+from jaxopt_global.kernels.meshless import has_mesh, meshless, varying
+from jaxopt_global.kernels.plain_program import without_mesh
+from jaxopt_global.kernels.records import static
 
 
 @jax.tree_util.register_dataclass
@@ -78,21 +75,6 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
     given = [value for k, value in enumerate(constants) if k not in fixed] + list(moving.values())
     data = tuple(jnp.asarray(a.copy() if isinstance(a, np.ndarray) else a) for a in given)
     return Function(data, Program(without_mesh(bare) if has_mesh(data) else bare, fixed))
-
-
-def traced_once(function: Callable[..., T]) -> Callable[..., T]:
-    """Replays `function` from its first trace with each set of shapes. `jit` would trace it again under `vmap`."""
-    traces: dict[Hashable, Any] = {}
-
-    def replay(*args: Any) -> T:
-        leaves, tree = jax.tree.flatten(args)
-        key = tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        if key not in traces:
-            traces[key] = jax.make_jaxpr(function, return_shape=True)(*args)
-        closed, shapes = traces[key]
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(closed)(*leaves))
-
-    return replay
 
 
 def _anonymous(jaxpr: Any) -> Any:

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.layout import Layout, flatten_box
-from jaxopt_global.core.linalg import largest
-from jaxopt_global.core.records import has_nan, static
 from jaxopt_global.core.tolerances import Tolerances, make_tolerances
+from jaxopt_global.kernels.linalg import largest
+from jaxopt_global.kernels.records import has_nan, static
 
 UserFunction = Callable[..., Any]
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxopt_global.core import compat
-from jaxopt_global.core.records import is_float
+from jaxopt_global.kernels import compat
+from jaxopt_global.kernels.records import is_float
 
 _ORDERS = 3  # a second derivative of a solution takes third derivatives of its functions
 _structures: weakref.WeakKeyDictionary[Any, dict[Any, Hashable]] = weakref.WeakKeyDictionary()

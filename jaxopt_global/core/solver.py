@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.batch import chunked
-from jaxopt_global.core.compat import on_cpu
-from jaxopt_global.core.records import record
 from jaxopt_global.core.status import RUNNING
+from jaxopt_global.kernels.batch import chunked
+from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.records import record
 
 
 @record
@@ -102,7 +102,7 @@ class Solver(abc.ABC):
 
     def run(self, problem: Any) -> Any:
         """Solves one instance. Algorithms override this only to batch differently."""
-        return chunked(lambda instance: report(iterate(self, instance)), 32 if on_cpu() else 16384)(problem)
+        return chunked(lambda instance: report(iterate(self, instance)), sizes().stepped_lanes)(problem)
 
 
 def iterate(solver: Solver, problem: Any, state: Any = None) -> Any:

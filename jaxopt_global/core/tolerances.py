@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopt_global.core.records import record
+from jaxopt_global.kernels.records import record
 
 # (atol, rtol, feas_tol) by bytes per float.
 GENERAL = {8: (1e-6, 1e-6, 1e-6), 4: (1e-3, 1e-4, 1e-4)}
@@ -66,18 +66,3 @@ def _scalar(name: str, value: Any, dtype: Any) -> Any:
     if getattr(value, "shape", None) != ():
         raise TypeError(f"{name} must be a scalar, got {value!r}")
     return value.astype(dtype)
-
-
-def epsilon(array: Any) -> float:
-    """The spacing of floats at 1, in the precision of `array`."""
-    return float(jnp.finfo(array.dtype).eps)
-
-
-def hair(x: Array) -> Array:
-    """The shortest step from the edge of a domain at `x` after which a root or a logarithm has two derivatives."""
-    return 2 * epsilon(x) * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.25
-
-
-def by_precision(array: Any, double: float, single: float) -> float:
-    """One of two constants, by the precision of `array`."""
-    return double if array.dtype == jnp.float64 else single

@@ -1,1 +1,1 @@
-"""Concave, DC, reverse-convex and indefinite quadratic problems."""
+"""Minimising a difference of convex functions."""

@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.first_order import descend
-from jaxopt_global.convex.polyhedron import Polyhedron, is_polyhedral
-from jaxopt_global.convex.spectral import spectral_descent
+from jaxopt_global.convex.linearisation import LocalMethod, halves
+from jaxopt_global.convex.sets.subproblems import LARGEST_DENSE, by_bundle, nearest
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
-from jaxopt_global.dc.convex_step import LARGEST_DENSE, by_bundle, nearest
-from jaxopt_global.dc.local import LocalMethod, halves
+from jaxopt_global.local.first_order import descend
+from jaxopt_global.local.spectral import spectral_descent
+from jaxopt_global.polytope.polyhedron import Polyhedron, is_polyhedral
 from jaxopt_global.sensitivity.switches import has_kinks
 
 

@@ -1,6 +1,5 @@
 """`enclose`: a guaranteed range of a function over a box."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,15 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.batch import folded, map_chunks
-from jaxopt_global.core.compat import fused, on_cpu
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.layout import Layout
-from jaxopt_global.core.meshless import meshless
 from jaxopt_global.core.problem import Tracing
-from jaxopt_global.core.records import detach, has_nan
-from jaxopt_global.enclosure.lowering import Lowering
-from jaxopt_global.enclosure.tape import Tape
+from jaxopt_global.enclosure.graph.lowering import Lowering
+from jaxopt_global.enclosure.graph.tape import Tape, on_one_box
+from jaxopt_global.kernels.meshless import meshless
+from jaxopt_global.kernels.records import detach, has_nan
 
 
 def enclose(fun: Callable[..., Any], lower: Any, upper: Any, *, args: tuple[Any, ...] = ()) -> tuple[Any, Any]:
@@ -52,20 +49,3 @@ def enclose_function(function: Function, lower: Array, upper: Array) -> tuple[Ar
     low, high = on_one_box(Tape([*variables, *data], outputs), jnp.append(lower, values), jnp.append(upper, values))
     void = has_nan((values, lower, upper)) | (lower > upper).any()
     return jnp.where(void, -jnp.inf, low), jnp.where(void, jnp.inf, high)
-
-
-def on_one_box(tape: Tape, lo: Array, hi: Array) -> tuple[Array, Array]:
-    """Runs a tape on vectors. A `vmap` around this becomes the tape's lanes."""
-
-    def run(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = tape.intervals(ends[0].T, ends[1].T)
-        return low.T, high.T
-
-    low, high = folded(lambda ends: map_chunks(fused(run), ends, lane_width(tape.slots)))((lo[None], hi[None]))
-    return low[0], high[0]
-
-
-def lane_width(rows: int) -> int:
-    """How many lanes to evaluate together: a CPU wants all the rows in cache, an accelerator wants long rows."""
-    budget, most = (2**17, 64) if on_cpu() else (2**26, 2**14)
-    return min(most, max(16, 2 ** int(math.log2(max(1, budget // rows)))))

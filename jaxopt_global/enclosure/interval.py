@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import expit
 
-from jaxopt_global.core.compat import stored
+from jaxopt_global.kernels.fusing import stored
 
 INF = math.inf
 EXP_ULPS = LOG_ULPS = 8

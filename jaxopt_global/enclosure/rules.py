@@ -11,8 +11,8 @@ from jax import Array
 from jax.scipy import special
 
 from jaxopt_global.enclosure import interval as iv
-from jaxopt_global.enclosure import logic
-from jaxopt_global.enclosure.graph import Node, Operand
+from jaxopt_global.enclosure.graph import logic
+from jaxopt_global.enclosure.graph.nodes import Node, Operand
 from jaxopt_global.enclosure.interval import INF, Interval, increasing
 
 Condition = Callable[..., Sequence[Node]]

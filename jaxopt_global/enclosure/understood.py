@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jaxopt_global.core import compat
+from jaxopt_global.kernels import compat
 
 # These say where and how a result is computed or stored, never what it is.
 _WITHOUT_EFFECT = {

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.branch.branch_and_bound import BranchAndBound
-from jaxopt_global.convex.polyhedron import is_polyhedral, linear_part
-from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.core.tolerances import epsilon
-from jaxopt_global.enclosure.curvature import shapes
-from jaxopt_global.enclosure.linearity import affine_form, is_affine
-from jaxopt_global.enclosure.lowering import Lowering
+from jaxopt_global.enclosure.graph.curvature import shapes
+from jaxopt_global.enclosure.graph.linearity import affine_form, is_affine
+from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.understood import UnsupportedOperation
+from jaxopt_global.kernels import compat
+from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.polytope.polyhedron import is_polyhedral, linear_part
 from jaxopt_global.qp.subproblems import solve_safely
+from jaxopt_global.search.branch_and_bound import BranchAndBound
 
 _TRUE_RULES = ("relu", "logaddexp", "_logsumexp_impl")  # JAX's convex functions that have rules of their own
 

@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.branch.branch_and_bound import BranchAndBound
 from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.convex.cutting import CuttingMethod
-from jaxopt_global.convex.polyhedron import linear_part
-from jaxopt_global.core import linalg as la
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem, finite_box
 from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.enclosure.linearity import affine_form
+from jaxopt_global.enclosure.graph.linearity import affine_form
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.polytope.polyhedron import linear_part
 from jaxopt_global.qp.certificate import dual_bound
 from jaxopt_global.qp.subproblems import solve_safely
+from jaxopt_global.search.branch_and_bound import BranchAndBound
 
 _MOST_NODES = 200_000
 _FAR = 1e4  # on an unbounded set, points stay within this many times the problem's own scale

@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core import linalg as la
-from jaxopt_global.core.compat import stored
-from jaxopt_global.core.tolerances import by_precision
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.qp.support_base import Move, Pricing, SupportBase, pivot_floor, tie_slack
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.core import linalg as la
-from jaxopt_global.core.compat import stored
-from jaxopt_global.core.tolerances import by_precision, epsilon
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.qp.cancellation import cancelled
 from jaxopt_global.qp.curvature import indefiniteness_price
 from jaxopt_global.qp.problem import QP

@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.core.batch import kernel
-from jaxopt_global.core.compat import stored
-from jaxopt_global.core.records import choose
 from jaxopt_global.core.status import Status
+from jaxopt_global.kernels.batch import kernel
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.records import choose
 from jaxopt_global.qp.adaptive import AdaptiveMethod
 from jaxopt_global.qp.curvature import proved_firmness
 from jaxopt_global.qp.dual_active_set import DualActiveSet

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.core import linalg as la
-from jaxopt_global.core.compat import stored
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.qp.problem import QP
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.core import linalg as la
 from jaxopt_global.core.status import RUNNING, Status
-from jaxopt_global.core.tolerances import epsilon
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.qp.problem import QP
 
 # Steps without a new best: this many, and this many more for each variable and row. Degenerate vertices need them.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core import linalg as la
 from jaxopt_global.core.status import Status
+from jaxopt_global.kernels import linalg as la
 from jaxopt_global.qp.problem import QP, QPState, reported
 
 

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.core import linalg as la
-from jaxopt_global.core.compat import stored
-from jaxopt_global.core.records import choose, record
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.core.tolerances import GAP_SHARE, by_precision, epsilon
+from jaxopt_global.core.tolerances import GAP_SHARE
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.kernels.records import choose, record
 from jaxopt_global.qp import scaling
 from jaxopt_global.qp.dictionary import Dictionary, first_dictionary, refactored
 from jaxopt_global.qp.method import QPMethod

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.core import linalg as la
-from jaxopt_global.core.compat import stored
-from jaxopt_global.core.records import record
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.core.tolerances import by_precision
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.kernels.records import record
 from jaxopt_global.qp import scaling
 from jaxopt_global.qp.method import QPMethod
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported

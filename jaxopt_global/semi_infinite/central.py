@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.convex.cuts import Cuts, Oracle, model_floor, no_cuts, off_kinks, tangents
-from jaxopt_global.convex.polyhedron import Polyhedron, linear_part
-from jaxopt_global.core import linalg as la
 from jaxopt_global.core.problem import Problem, finite_box
-from jaxopt_global.core.records import record
 from jaxopt_global.core.solver import Solver, State, fresh, improve, require
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.core.tolerances import by_precision
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.kernels.records import record
+from jaxopt_global.polytope.polyhedron import Polyhedron, linear_part
 from jaxopt_global.qp.subproblems import solve_roughly
 from jaxopt_global.semi_infinite.chebyshev import with_radius
 from jaxopt_global.semi_infinite.indices import IndexOracle

@@ -7,21 +7,20 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.branch.box_search import BoxSearch
-from jaxopt_global.convex.confirm import is_cheap_to_lower
 from jaxopt_global.convex.cuts import Tags
-from jaxopt_global.core import linalg as la
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.records import has_nan
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.enclosure import regularity, scalars
-from jaxopt_global.enclosure.enclose import on_one_box
-from jaxopt_global.enclosure.graph import Node
-from jaxopt_global.enclosure.lowered import Lowered
-from jaxopt_global.enclosure.lowering import Lowering
-from jaxopt_global.enclosure.tape import Tape
+from jaxopt_global.enclosure.graph import regularity, scalars
+from jaxopt_global.enclosure.graph.lowered import Lowered
+from jaxopt_global.enclosure.graph.lowering import Lowering
+from jaxopt_global.enclosure.graph.nodes import Node
+from jaxopt_global.enclosure.graph.tape import Tape, on_one_box
 from jaxopt_global.enclosure.understood import UnsupportedOperation
+from jaxopt_global.finish.confirm import is_cheap_to_lower
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.records import has_nan
+from jaxopt_global.search.box.box_search import BoxSearch
 from jaxopt_global.semi_infinite.indices import IndexSet
 
 _MOST_NODES = 1_000_000

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_global.core import compat
-from jaxopt_global.core import linalg as la
-from jaxopt_global.core.batch import kernel
 from jaxopt_global.core.function import Function
-from jaxopt_global.core.records import detach, is_float
-from jaxopt_global.core.tolerances import hair
+from jaxopt_global.kernels import compat
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.batch import kernel
+from jaxopt_global.kernels.precision import hair
+from jaxopt_global.kernels.records import detach, is_float
 
 # model(problem, x) is the objective and the constraints' residuals. The problem also has `lower` and `upper`.
 # A quadratic one may save autodiff's work with `matrices()`: its Hessian and the residuals' Jacobian.

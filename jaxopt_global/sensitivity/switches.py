@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
-from jaxopt_global.core.records import is_float
-from jaxopt_global.core.tolerances import hair
+from jaxopt_global.kernels import compat
+from jaxopt_global.kernels.precision import hair
+from jaxopt_global.kernels.records import is_float
 
 
 class Kind(enum.IntEnum):

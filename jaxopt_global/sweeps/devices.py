@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_global.core import compat
 from jaxopt_global.core.function import Function
-from jaxopt_global.core.meshless import meshless
-from jaxopt_global.core.waiting import Pace, compiled
+from jaxopt_global.kernels import compat
+from jaxopt_global.kernels.meshless import meshless
+from jaxopt_global.kernels.waiting import Pace, compiled
 from jaxopt_global.sweeps.stages import Stage, cut_at_loops
 
 _FIRST_STEPS = 16

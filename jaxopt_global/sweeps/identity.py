@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxopt_global.core.compat import fusing_is_on, is_jaxpr, open_jaxpr
 from jaxopt_global.core.function import Function
+from jaxopt_global.kernels.compat import is_jaxpr, open_jaxpr
+from jaxopt_global.kernels.fusing import compilation_target
 
 
 class Identity(NamedTuple):
@@ -25,7 +26,7 @@ def identify(function: Function, leaves: list[Any]) -> Identity:
 
 def _environment() -> str:
     """Whatever else shapes a traced solve."""
-    return _digest([jax.__version__, jax.default_backend(), jax.device_count() > 1, fusing_is_on(), _own_code()])
+    return _digest([*compilation_target(), _own_code()])
 
 
 @functools.cache

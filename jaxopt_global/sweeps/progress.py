@@ -2,7 +2,7 @@
 
 import time
 
-from jaxopt_global.core.terminal import StatusLine
+from jaxopt_global.finish.terminal import StatusLine
 
 _LENGTH = 30
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
-from jaxopt_global.core import compat
+from jaxopt_global.kernels import compat
+from jaxopt_global.kernels.fusing import is_routine
 
 _DRIVER = "unfinished"  # the name of the condition of a solver's loop
 
@@ -76,7 +77,7 @@ def _is_driver(eqn: JaxprEqn) -> bool:
 
 
 def _holds_a_driver(eqn: JaxprEqn) -> bool:
-    bodies = [] if compat.is_routine(eqn) else compat.sub_programs(eqn)
+    bodies = [] if is_routine(eqn) else compat.sub_programs(eqn)
     return _is_driver(eqn) or any(_holds_a_driver(e) for body in bodies for e in compat.open_jaxpr(body)[0].eqns)
 
 

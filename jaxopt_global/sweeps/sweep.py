@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.solution import Solution, count_statuses
-from jaxopt_global.core.terminal import is_terminal
+from jaxopt_global.finish.terminal import is_terminal
 from jaxopt_global.sweeps.checkpoint import Checkpoint
 from jaxopt_global.sweeps.devices import ChunkSolver
 from jaxopt_global.sweeps.hosts import Hosts

@@ -94,7 +94,7 @@ def test_model_files(command):
 
 @pytest.mark.skipif(not cases.FOLDER.exists(), reason="the outside problem sets are absent")
 def test_the_qps_files():
-    from experiments.quadratic import padded
+    from experiments.benchmarks.quadratic import padded
 
     for name, facts in json.loads((cases.FOLDER / "qps" / "optima.json").read_text()).items():
         model = read_model(cases.FOLDER / "qps" / name)

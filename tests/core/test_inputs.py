@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from experiments.jax_calls import same
+from experiments.searches.jax_calls import same
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.layout import flatten_box
 

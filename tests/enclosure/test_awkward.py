@@ -7,11 +7,11 @@ import pytest
 from jax import lax
 
 import jaxopt_global as jg
-from experiments.jax_calls import same
+from experiments.searches.jax_calls import same
 from jaxopt_global.core.function import trace
-from jaxopt_global.enclosure.graph import postorder
-from jaxopt_global.enclosure.linearity import affine_form, is_affine
-from jaxopt_global.enclosure.lowered import lower_problem
+from jaxopt_global.enclosure.graph.linearity import affine_form, is_affine
+from jaxopt_global.enclosure.graph.lowered import lower_problem
+from jaxopt_global.enclosure.graph.nodes import postorder
 
 INF = np.inf
 

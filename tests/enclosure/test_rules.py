@@ -10,10 +10,10 @@ import pytest
 from jax.scipy import special
 
 import jaxopt_global as jg
-from jaxopt_global.enclosure.derivatives import Differentiator
-from jaxopt_global.enclosure.graph import Graph
+from jaxopt_global.enclosure.graph.derivatives import Differentiator
+from jaxopt_global.enclosure.graph.nodes import Graph
+from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.rules import RULES
-from jaxopt_global.enclosure.tape import Tape
 from tests.support import optimised
 
 SAME_NAME = "exp expm1 log log1p log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil sign"

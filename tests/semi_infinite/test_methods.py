@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from experiments.jax_calls import same
-from jaxopt_global.semi_infinite import entry
+from experiments.searches.jax_calls import same
+from jaxopt_global.semi_infinite import minimize_semi_infinite as entry
 from jaxopt_global.semi_infinite.chebyshev import chebyshev_centre
 from tests.support import assert_proved, lanes, names
 

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxopt_global as jg
-from experiments.jax_calls import same
+from experiments.searches.jax_calls import same
 from tests.support import names
 
 SAMPLES = np.random.default_rng(0).normal(size=(12, 101))

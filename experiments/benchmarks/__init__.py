@@ -1,0 +1,1 @@
+"""Speed and step counts, beside peers and printed runs."""

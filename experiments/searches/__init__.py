@@ -1,0 +1,1 @@
+"""Random searches for false certificates and wrong derivatives."""

@@ -1,0 +1,145 @@
+"""Hunts for false certificates: no sampled feasible point may lie below a bound, whatever the status."""
+
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxopt_global as jg
+from experiments import harness
+from experiments.searches import random_problems as make
+from experiments.searches.random_problems import DATA, Trial
+
+SAMPLES = 200
+
+
+def instances(
+    trial: Trial, rng: np.random.Generator, count: int, dtype: Any, most_steps: int
+) -> tuple[np.ndarray, ...]:
+    """Data, boxes and step limits. Some boxes have no width along a side."""
+    n, scale = trial.size, 10.0 ** rng.choice([0, 0, 0, 0, -6, -2, 2, 6] if trial.wild else [0], (count, 1))
+    lower = np.round(rng.uniform(-3, 1, (count, n)) * 4) / 4 * scale
+    upper = lower + rng.uniform(0.5, 4, (count, n)) * scale * (rng.random((count, n)) > 0.03)
+    p = np.round(rng.normal(size=(count, DATA)) * 64) / 64
+    p[:, :n], p[:, -1] = rng.uniform(lower, upper), np.arange(count) % trial.programs
+    steps = rng.choice([1, 3, 20, most_steps, most_steps], count).astype(np.int32)
+    return *(array.astype(dtype) for array in (p, lower, upper)), steps
+
+
+def faults(
+    trial: Trial, rng: np.random.Generator, data: tuple[np.ndarray, ...], solutions: jg.Solution
+) -> Iterator[str]:
+    """Samples lie all over each box, at its corners, at the planted point, and closer and closer to the answer."""
+    solutions, n = jax.tree.map(np.asarray, solutions), trial.size
+    corners, eps = np.array(list(itertools.product([0, 1], repeat=n))), float(np.finfo(data[0].dtype).eps)
+    for k, (p, lower, upper) in enumerate(zip(*(array.astype(np.longdouble) for array in data[:3]))):
+        x, bound, value = solutions.x[k, :n], solutions.bound[k], solutions.value[k]
+        nearby = x + rng.normal(size=(SAMPLES // 2, n)) * np.geomspace(1e-7, 0.1, SAMPLES // 2)[:, None] * (
+            upper - lower
+        )
+        shares = np.concatenate([rng.random((SAMPLES // 2, n)), corners])
+        points = np.clip(np.concatenate([lower + shares * (upper - lower), nearby, [p[:n], x]]), lower, upper).T
+        try:
+            with np.errstate(all="ignore", divide="raise"):
+                values, violations = trial.objective(points, p, np), trial.violation(points, p, np)
+        except (
+            FloatingPointError
+        ):  # a sample sits on a pole, where floating point has a value and the function has none
+            points = points[:, : SAMPLES // 2] if (lower < upper).all() else points[:, :0]
+            with np.errstate(all="ignore"):
+                values, violations = trial.objective(points, p, np), trial.violation(points, p, np)
+        # The allowance is for the reference's own rounding.
+        below = (
+            (violations <= 0)
+            & (values < bound - (eps * abs(bound) if np.isfinite(bound) else 0) - 1e-17)
+            & np.isfinite(values)
+        )
+        status = jg.Status(solutions.status[k])
+        if np.isnan(bound) or below.any():
+            yield f"instance {k}: {status.name} with bound {bound}, but {values[below][:1]} at {points.T[below][:1]}"
+        elif status == jg.Status.OPTIMAL and not (np.isfinite(value) and bound <= value):
+            yield f"instance {k}: OPTIMAL with value {value} and bound {bound}"
+
+
+def run_trial(
+    trial: Trial, rng: np.random.Generator, count: int, dtype: Any, most_steps: int
+) -> tuple[np.ndarray, list[str]]:
+    """The statuses and the faults. A count of 1 is a solve without `vmap`, repeated 20 times."""
+    data = instances(trial, rng, 20 if count == 1 else count, dtype, most_steps)
+    with jax.enable_x64(dtype == np.float64):
+        if count == 1:
+            solve = jax.jit(trial.solve)
+            solutions = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(solve(*row) for row in zip(*data)))
+        else:
+            solutions = jax.jit(jax.vmap(trial.solve))(*data)
+    return np.asarray(solutions.status), list(faults(trial, rng, data, solutions))
+
+
+def plan(settings: dict[str, Any]) -> list[tuple[Callable[[np.random.Generator], Trial], int]]:
+    """Makers of trials, each with its batch size."""
+    large, small = settings["large_batch"], settings["small_batch"]
+    methods: dict[Callable[..., Trial], list[Any]] = {
+        make.quadratic: [None, None, jg.AdaptiveMethod(), jg.SupportMethod(), jg.Wolfe(), jg.Complementarity()],
+        make.nonsmooth_convex: [None, None, jg.ProximalPoint(), jg.Bundle(capacity=4)],
+        make.semi_infinite: [None, jg.CentralCuttingPlane()],
+        make.fractional: [None, jg.Dinkelbach(convex=True), jg.DualDinkelbach(), jg.ProximalDinkelbach()],
+        make.concave: [
+            None,
+            jg.OuterApproximation(),
+            jg.TuyCuts(),
+            jg.ConeSplitting(),
+            jg.ConeBisection(bound="B"),
+            jg.TuyCuts(minorant=True),
+        ],
+        make.reverse_convex: [
+            None,
+            jg.EdgeCuts(),
+            jg.VertexRanking(),
+            jg.TwoPhase(),
+            jg.EdgeSearch(),
+            jg.TwoPhase(variant=1),
+        ],
+    }
+    return [
+        *[(functools.partial(make.box, programs=settings["programs_in_a_pack"]), large)] * settings["packs"],
+        *((make.box, 1 if k % 3 == 0 else large) for k in range(settings["box"])),
+        *((make.constrained, (1, large, small, small, small)[k % 5]) for k in range(settings["constrained"])),
+        *[(functools.partial(make.constrained, by_qbb=True), small), (make.difference, small)] * 2,
+        *(
+            (functools.partial(maker, solver=solver), large if maker is make.quadratic else small)
+            for maker in methods
+            for solver in methods[maker]
+        ),
+    ]
+
+
+def report(settings: dict[str, Any]) -> str:
+    tally: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for seed, (maker, count) in enumerate(plan(settings)):
+        rng, dtype = np.random.default_rng(seed), np.float32 if seed % 3 == 2 else np.float64
+        trial = maker(rng)
+        statuses, found = run_trial(trial, rng, count, dtype, settings["most_steps"])
+        counts = {
+            "programs": trial.programs,
+            "compilations": 1,
+            "instances": len(statuses),
+            "in float32": len(statuses) * (dtype == np.float32),
+        }
+        counts |= {
+            status.name: int((statuses == status).sum()) for status in (jg.Status.OPTIMAL, jg.Status.INFEASIBLE)
+        } | {"faults": len(found)}
+        for kind in (trial.kind, "all"):
+            tally[kind].update(counts)
+        print(seed, trial.kind, dtype.__name__, np.bincount(statuses), len(found), *found[:3], flush=True)
+        jax.clear_caches()
+    return harness.table(
+        [
+            {"class": kind} | {name: f"{count:,}" for name, count in tally[kind].items()}
+            for kind in sorted(tally, key=lambda kind: kind == "all")
+        ]
+    )

@@ -1,1 +1,0 @@
-"""Branch and bound: the node pool, bounds, contraction and branching."""

@@ -1,0 +1,1 @@
+"""Minimising a concave function over a convex set."""

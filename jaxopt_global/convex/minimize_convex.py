@@ -1,0 +1,39 @@
+"""`minimize_convex`."""
+
+from typing import Any
+
+from jaxopt_global.convex.bundle import Bundle
+from jaxopt_global.core.problem import Tracing, UserFunction
+from jaxopt_global.core.solution import Solution
+from jaxopt_global.core.solver import Solver, check_solver
+from jaxopt_global.finish.solve import solve
+
+
+def minimize_convex(
+    fun: UserFunction,
+    lower: Any,
+    upper: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
+    x0: Any = None,
+    solver: Solver | None = None,
+    atol: Any = None,
+    rtol: Any = None,
+    feas_tol: Any = None,
+    max_steps: Any = None,
+) -> Solution:
+    """The minimum of a convex function, which may be nonsmooth, under convex `ineq` and linear `eq`.
+
+    The bound rests on your word that the functions are convex; evidence against it gives `NOT_CONVEX`.
+    Any differentiable operation may be used. `solver` is `Bundle` (the default) or `ProximalPoint`.
+    The other arguments are those of `minimize`.
+
+    >>> data = jnp.array([1.0, 2.0, 7.0])
+    >>> round(float(jg.minimize_convex(lambda x: jnp.abs(x - data).sum(), -10.0, 10.0).x), 6)
+    2.0
+    """
+    solver, tracing = check_solver(solver, "minimize_convex", Bundle()), Tracing(lower, upper, args)
+    limits = atol, rtol, feas_tol, solver.step_limit(max_steps)
+    return solve(tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, limits), solver)

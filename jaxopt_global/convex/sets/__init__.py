@@ -1,0 +1,1 @@
+"""A convex feasible set: separating from it, minimising over it, and enclosing it in a polytope."""

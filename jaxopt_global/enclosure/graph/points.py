@@ -1,0 +1,88 @@
+"""What enclosures say of single points. Only a point that they show to be feasible may close a gap."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.enclosure.graph import regularity
+from jaxopt_global.enclosure.graph.curvature import shapes
+from jaxopt_global.enclosure.graph.nan import NanTest
+from jaxopt_global.enclosure.graph.nodes import Node, postorder
+from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval, absolute
+from jaxopt_global.kernels.linalg import largest
+from jaxopt_global.kernels.precision import by_precision
+
+_JUMPS = ("less", "touch", "floor", "round")
+_EDGE_AT_ZERO = ("sqrt", "real_power", "pow", "xlogx")
+_OTHER_EDGES = ("asin", "acos", "acosh", "nan_if")
+
+
+def provable(feas_tol: Array) -> Array:
+    """The violation that an enclosure must rule out.
+
+    In float32 the enclosure of a row with terms of a few hundred is already wider than the default tolerance.
+    """
+    return by_precision(feas_tol, 1, 10) * feas_tol
+
+
+class Verdict(NamedTuple):
+    """Points are on the last axis."""
+
+    value: Interval
+    violation: Array  # at most this
+    undefined: Interval
+
+    def proved_value(self, feas_tol: Array) -> Array:
+        """The objective is at most this. It is `inf` unless the point is shown to be feasible."""
+        feasible = (self.violation <= provable(feas_tol)) & (self.undefined.hi < 0.5) & (self.value.lo > -jnp.inf)
+        return jnp.where(feasible, self.value.hi, jnp.inf)
+
+    def hides(self, natural: Interval, gap: Array) -> Array:
+        """Whether rounding blurs this ordinary point of a box as much as the box does, so that cutting is of no use."""
+        noise = self.value.hi - self.value.lo
+        blurred = (noise > gap / 2) | (self.undefined.lo < self.undefined.hi)
+        reach = jnp.maximum(noise, gap)
+        alike = (natural.lo >= self.value.lo - reach / 16) & (natural.hi <= self.value.hi + reach)
+        return blurred & alike & (noise < jnp.inf)
+
+
+def watched(functions: Sequence[Node]) -> list[Node]:
+    """The nodes that a verdict is read from. `functions` are the objective, the inequalities and the equalities."""
+    return [NanTest(functions[0].graph)(*functions), *functions]
+
+
+def read_verdict(rows: Interval, inequalities: int = 0) -> Verdict:
+    residuals = Interval(rows.lo[2:], rows.hi[2:])
+    equality = np.arange(len(residuals.hi))[:, None] >= inequalities
+    violation = largest(jnp.where(equality, absolute(residuals).hi, residuals.hi))
+    return Verdict(Interval(rows.lo[1], rows.hi[1]), jnp.maximum(violation, 0), Interval(rows.lo[0], rows.hi[0]))
+
+
+def has_edges(function: Node) -> bool:
+    """Whether it jumps or has a limited domain, so that rounding can move a point across."""
+    jumps = any(node.op in _JUMPS and node.degree for node in postorder([function]))
+    return jumps or regularity.undefined(function.graph)(function) is not function.graph.zero
+
+
+def may_rest_on_an_edge(functions: Sequence[Node]) -> bool:
+    """Whether a minimum could lie on a jump, or on an edge of a domain at which the function is finite."""
+    nodes = [node for node in postorder(functions) if node.degree]
+    operands = [node.args[0] for node in nodes if node.op in _EDGE_AT_ZERO]
+    positive = (a.terms()[0] > 0 and shape.nonnegative for a, shape in zip(operands, shapes(operands)))
+    return not all(positive) or any(node.op in _JUMPS + _OTHER_EDGES for node in nodes)
+
+
+class PointCheck:
+    def __init__(
+        self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]
+    ) -> None:
+        self.tape, self.inequalities = Tape([*variables, *data], watched(functions)), inequalities
+
+    def __call__(self, x: Array, data: Array) -> Verdict:
+        """Points are columns."""
+        inputs = jnp.concatenate([x, data])
+        return read_verdict(self.tape.intervals(inputs, inputs), self.inequalities)

@@ -1,0 +1,177 @@
+"""Evaluates a graph on many boxes or points at once.
+
+The graph becomes a table of instructions, and one compiled loop walks it, each instruction acting on a whole row
+of lanes. XLA sees one branch for each kind of operation, so compile time does not grow with the graph.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_global.enclosure import interval as iv
+from jaxopt_global.enclosure.graph.nodes import Node, fold, postorder
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.rules import RULES
+from jaxopt_global.kernels.batch import folded, map_chunks
+from jaxopt_global.kernels.device import lane_width
+from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.linalg import at, repeat
+
+_ARITY = 4
+
+
+class Tape:
+    """Computes `outputs` from `inputs`. Arrays have one row a node and one column a lane."""
+
+    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
+        outputs = fold(outputs, {node: node for node in inputs}, _shorten_sums)
+        outputs = _distinct(outputs)
+        order = postorder(outputs, set(inputs))
+        self._literals = [node for node in order if node.op == "const"]
+        program = [node for node in order if node.op != "const"]
+        slot, self.slots = _allocate([*inputs, *self._literals], program, outputs)
+        self._kinds = sorted({_kind(node) for node in program})
+        number = {kind: k for k, kind in enumerate(self._kinds)}
+        self._code = np.array(
+            [_filled([number[_kind(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program],
+            np.int32,
+        )
+        self._consts = np.array([_filled(list(map(_to_float, n.consts)), 1 + _ARITY) for n in program])
+        self._outputs = slice(len(inputs) + len(self._literals), len(inputs) + len(self._literals) + len(outputs))
+
+    def __len__(self) -> int:
+        return len(self._code)
+
+    def intervals(self, lo: Array, hi: Array) -> Interval:
+        rows = self.stacked(lo, hi)
+        return Interval(rows[:, 0], rows[:, 1])
+
+    def stacked(self, lo: Array, hi: Array) -> Array:
+        """The same as one array, with the two ends on its middle axis."""
+        literals = np.array([_enclose_literal(node.consts[0], lo.dtype) for node in self._literals], lo.dtype)
+        return self._run(stored(jnp.stack(iv.between(*stored((lo, hi))), 1)), literals.reshape(-1, 2, 1), _on_intervals)
+
+    def points(self, values: Array) -> Array:
+        """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""
+        literals = np.array([_to_float(node.consts[0]) for node in self._literals])
+        return self._run(values, _narrow(literals, values.dtype).reshape(-1, 1), _on_points)
+
+    def _run(self, inputs: Array, literals: np.ndarray, evaluate: Callable[..., Array]) -> Array:
+        row = inputs.shape[1:]
+        rows = jnp.zeros((self.slots, *row), inputs.dtype)  # `lax.empty` would join every `vmap` around it
+        for start, block in ((0, inputs), (len(inputs), jnp.broadcast_to(literals, (len(literals), *row)))):
+            rows = lax.dynamic_update_slice_in_dim(rows, block, start, 0)
+        code, consts = jnp.asarray(self._code), jnp.asarray(_narrow(self._consts, inputs.dtype))
+
+        def branch(kind: tuple[str, int, int], rows: Array, k: Array) -> Array:
+            op, arity, count = kind
+            operands = [at(rows, at(code, k)[2 + j]) for j in range(arity)]
+            return evaluate(op, [at(consts, k)[j] for j in range(count)], operands)
+
+        def execute(k: Array, rows: Array) -> Array:
+            branches = [functools.partial(branch, kind) for kind in self._kinds]
+            result = lax.switch(at(code, k)[0], branches, rows, k)
+            return lax.dynamic_update_index_in_dim(rows, result, at(code, k)[1], 0, allow_negative_indices=False)
+
+        rows = repeat(len(self), execute, rows)
+        return rows[self._outputs]
+
+
+def _on_intervals(op: str, consts: list[Array], rows: list[Array]) -> Array:
+    operands = [Interval(row[0], row[1]) for row in rows]
+    if op in ("add", "sum"):
+        return jnp.stack(iv.add(consts[1:], *operands) if op == "add" else iv.combine(consts, *operands))
+    return jnp.stack(RULES[op].interval(*consts, *operands))
+
+
+def _on_points(op: str, consts: list[Array], rows: list[Array]) -> Array:
+    if op in ("add", "sum"):
+        return functools.reduce(operator.add, map(operator.mul, consts[1:], rows), consts[0])
+    return RULES[op].point(*consts, *rows)
+
+
+def _kind(node: Node) -> tuple[str, int, int]:
+    plain = node.op == "sum" and node.consts[0] == 0 and [abs(weight) for weight in node.consts[1:]] == [1, 1]
+    return "add" if plain else node.op, len(node.args), len(node.consts)
+
+
+def _shorten_sums(node: Node, args: list[Node]) -> Node:
+    """Splits a long sum into a tree of short ones, and turns `x + c` into the cheap and sharp `add`."""
+    graph = node.graph
+    if node.op != "sum":
+        return graph.rebuild(node, args)
+    constant, terms = node.consts[0], list(zip(node.consts[1:], args))
+    if len(terms) == 1 and abs(terms[0][0]) == 1 and constant:
+        constant, terms = 0.0, [*terms, (1.0, graph.wrap(constant))]
+
+    def short(constant: Any, terms: Sequence[tuple[Any, Node]]) -> Node:
+        weights, nodes = zip(*terms)
+        return graph.node("sum", nodes, (constant, *weights))
+
+    while len(terms) > _ARITY:
+        groups = [terms[k : k + _ARITY] for k in range(0, len(terms), _ARITY)]
+        terms = [group[0] if len(group) == 1 else (1.0, short(0.0, group)) for group in groups]
+    return short(constant, terms)
+
+
+def _distinct(outputs: Sequence[Node]) -> list[Node]:
+    """Each output is computed straight into its own row, so a leaf or a repeated one becomes a copy."""
+    seen: dict[Node, None] = {}
+    for node in outputs:
+        seen[Node(node.graph, "held", (node,), (), node.degree) if node in seen or not node.args else node] = None
+    return list(seen)
+
+
+def _allocate(given: list[Node], program: list[Node], outputs: Sequence[Node]) -> tuple[dict[Node, int], int]:
+    """A row for each node, the given ones and the outputs first. The other rows are reused, to stay in cache."""
+    last_reader: dict[Node, Node | None] = {arg: node for node in program for arg in node.args}
+    last_reader |= dict.fromkeys(outputs)
+    slot, count = {node: k for k, node in enumerate([*given, *outputs])}, len(given) + len(outputs)
+    free: list[int] = []
+    for node in program:
+        if not node.args:
+            raise ValueError("the graph reads a leaf that is not among the tape's inputs")
+        free.extend(slot[arg] for arg in dict.fromkeys(node.args) if last_reader[arg] is node)
+        if node not in slot:
+            slot[node], count = (free.pop(), count) if free else (count, count + 1)
+    return slot, count
+
+
+def _filled(values: list[Any], length: int) -> list[Any]:
+    return values + [0] * (length - len(values))
+
+
+def _to_float(number: Any) -> float:
+    return float(number) if not abs(number) > 1.7e308 else (np.inf if number > 0 else -np.inf)
+
+
+def _narrow(values: np.ndarray, dtype: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return values.astype(dtype)
+
+
+def _enclose_literal(number: Any, dtype: Any) -> tuple[float, float]:
+    if number != number:
+        return -np.inf, np.inf
+    info, nearest = np.finfo(dtype), _narrow(np.array(_to_float(number)), dtype)
+    lo = nearest if float(nearest) <= number else np.nextafter(nearest, -info.max)
+    hi = nearest if float(nearest) >= number else np.nextafter(nearest, info.max)
+    if 0 < abs(number) < info.tiny:  # XLA would flush it
+        lo, hi = -info.tiny * (number < 0), info.tiny * (number > 0)
+    return min(float(lo), float(info.max) / 8), max(float(hi), -float(info.max) / 8)
+
+
+def on_one_box(tape: Tape, lo: Array, hi: Array) -> tuple[Array, Array]:
+    """Runs a tape on vectors. A `vmap` around this becomes the tape's lanes."""
+
+    def run(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = tape.intervals(ends[0].T, ends[1].T)
+        return low.T, high.T
+
+    low, high = folded(lambda ends: map_chunks(fused(run), ends, lane_width(tape.slots)))((lo[None], hi[None]))
+    return low[0], high[0]

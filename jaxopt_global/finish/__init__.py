@@ -1,0 +1,1 @@
+"""The one exit of every nonlinear solve: polish, confirm, certify, differentiate."""

@@ -1,0 +1,102 @@
+"""Loops that run as one native routine on a CPU, and control over what is computed where inside one."""
+
+import contextvars
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn
+
+from jaxopt_global.kernels.device import on_cpu
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+_inside_routine = contextvars.ContextVar("inside_routine", default=False)
+
+
+def is_routine(eqn: JaxprEqn) -> bool:
+    """Whether it is a call that `fused` made."""
+    return eqn.params.get("name") == "routine"
+
+
+def is_inside_routine() -> bool:
+    return _inside_routine.get()
+
+
+def fusing_is_on() -> bool:
+    setting = os.environ.get("JAXOPT_GLOBAL_FUSE", "").strip().lower()
+    if setting not in ("", "1", "true", "on", "0", "false", "off"):
+        raise ValueError(f"JAXOPT_GLOBAL_FUSE must be 0 or 1, got {setting!r}")
+    return setting not in ("0", "false", "off")
+
+
+def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[..., T]:
+    """Asks XLA's CPU backend to compile `function`, loops included, into one native routine.
+
+    Otherwise each array operation is dispatched apart, which on small arrays costs more than the arithmetic.
+    Results are the same. XLA cannot compile its library calls there, so `function` must avoid sorts, scatters,
+    matrix-matrix products, and `jnp` reductions of 4,096 elements or more: `linalg` has safe forms.
+    `updates_first` promises that it reads all of its first argument, which it may then overwrite without a copy.
+    """
+    if not on_cpu() or not fusing_is_on():
+        return function
+
+    def call(*args: Any) -> T:
+        if _inside_routine.get():
+            return staged(function, *args)
+        leaves, tree = jax.tree.flatten(args)
+        certain = len(jax.tree.leaves(args[0])) if updates_first else 0
+
+        def routine(inputs: dict[int, Any]) -> Any:
+            filled = [inputs[k] if k in inputs else np.zeros(a.shape, a.dtype) for k, a in enumerate(leaves)]
+            # XLA aborts on a routine with an argument that it never reads, so this one reads them all.
+            firsts = [lax.slice(a.ravel(), (0,), (1,)).astype(bool) for k, a in inputs.items() if k >= certain]
+            witness = lax.concatenate(firsts, 0) if firsts else None
+            context = contextvars.copy_context()
+            context.run(_inside_routine.set, True)
+            results = context.run(function, *jax.tree.unflatten(tree, filled))
+            # The barrier keeps an argument from being returned as it is, which would put the mark on its producer.
+            return lax.optimization_barrier((results, witness))
+
+        # This barrier keeps XLA from moving a constant argument inside, which would leave it unread.
+        outputs = jax.jit(routine)(lax.optimization_barrier({k: a for k, a in enumerate(leaves) if jnp.size(a)}))
+        return lax.optimization_barrier(set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false"))[0]
+
+    return call
+
+
+def staged(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`. Inside a `fused` routine its results are computed once and stored.
+
+    Otherwise XLA repeats cheap work in every consumer, and copies an array that is read late and updated in place.
+    """
+    if not _inside_routine.get():
+        return function(*args)
+    results = jax.jit(lambda *inner: lax.optimization_barrier(function(*inner)))(*args)
+    return set_xla_metadata(results, inlineable="false")
+
+
+def stored(values: T) -> T:
+    """`values`, which a `fused` routine computes at this point and no later."""
+    return staged(lambda same: same, values)
+
+
+def stores(step: F) -> F:
+    """A step whose results are `stored`, which keeps that word out of its mathematics."""
+
+    @functools.wraps(step)
+    def storing(*args: Any, **settings: Any) -> Any:
+        return stored(step(*args, **settings))
+
+    return cast(F, storing)
+
+
+def compilation_target() -> list[Any]:
+    """What shapes a traced solve, besides the problem and this package."""
+    return [jax.__version__, jax.default_backend(), jax.device_count() > 1, fusing_is_on()]

@@ -1,0 +1,1 @@
+"""Local methods: Newton steps, SQP, first-order descent, and the polish."""

@@ -1,0 +1,189 @@
+"""Moves between the smooth pieces of a problem: the active signature method of Griewank and Walther (2019).
+
+The nearest switches are inequalities that keep a Newton step on its piece. One that stops the step is crossed
+if the objective goes on falling beyond it. Nothing depends on how steep a kink is.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_global.core.problem import Problem
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.local import newton
+from jaxopt_global.sensitivity import implicit, kinks, switches
+from jaxopt_global.sensitivity.kinks import Piece
+from jaxopt_global.sensitivity.switches import Kind, Order
+
+_CLEARANCE = 16  # ulps between a point and a jump or an edge, so that an enclosure can tell which side it is on
+_APPROACH = 0.97  # of the way to an edge in one step, since the function may rise steeply there
+_CLOSE = 1e-3  # as a share of a variable's range
+
+
+class Memory(NamedTuple):
+    """By switch."""
+
+    orders: Array
+    y: Array
+
+
+class Watch(NamedTuple):
+    """The watched switches at one point."""
+
+    piece: Piece
+    kind: Array
+    used: Array
+    held: Array  # on the edge of a domain
+
+    def of_kind(self, kind: Kind) -> Array:
+        return self.used & (self.kind == kind)
+
+
+class Crossing(NamedTuple):
+    memory: Memory
+    piece: Piece  # the old one, with its pins
+    crossed: Array
+    faithful: Array  # false at a point such as the tip of a norm, where the curvature is all rounding
+
+
+class _Forces(NamedTuple):
+    """For each watched switch. Slopes are along its normal into the piece, for a unit of the switch."""
+
+    y: Array
+    outward: Array  # the Lagrangian's slope without this switch's own term
+    bend: Array  # how that changes on the other side
+    noise: Array
+    rise: Array  # how its value changes there
+    depth: Array  # of the point inside the piece
+    steepness: Array  # of the switch
+
+
+class Pieces:
+    def __init__(self, problem: Problem, kinds: np.ndarray) -> None:
+        self.problem, self.kinds = problem, kinds
+        self._functions, self._count = kinks.functions_of(problem), problem.ineq.size + problem.eq.size
+
+    def first_memory(self) -> Memory:
+        size = len(self.kinds)
+        return Memory(jnp.full(size, Order.FREE.value, jnp.int8), jnp.zeros(size, self.problem.lower.dtype))
+
+    def watch(self, x: Array, memory: Memory) -> Watch:
+        def switch_values(x: Array) -> tuple[Array, switches.Switches]:
+            met = switches.evaluate(self._functions, x, memory.orders)[1]
+            return met.values, met
+
+        units = newton.units(x, self.problem)
+        points = jnp.stack([x, x + _CLOSE * units * newton.askew(x)])
+        normals, both = jax.vmap(jax.jacfwd(switch_values, has_aux=True))(points)
+        steepness = jnp.linalg.norm(la.finite_or(normals[0], 0) * units, axis=1)
+        # A switch that only touches zero, as a square does, belongs on the side that surrounds the point.
+        touches = (both.values[0] == 0) & (steepness == 0)
+        met = switches.Switches(both.values[0], jnp.where(touches, both.positive[1], both.positive[0]))
+        distance = la.ratio(jnp.abs(met.values), steepness, (steepness > 0) & jnp.isfinite(met.values))
+        distance = jnp.where((memory.y != 0) & (distance < jnp.inf), 0, distance)
+        nearness, watched = lax.top_k(-distance, len(kinks.blank_piece(x, len(self.kinds)).watched))
+        kind, positive, used = jnp.asarray(self.kinds, jnp.int8)[watched], met.positive[watched], nearness > -jnp.inf
+        edge = kind == Kind.EDGE
+        if (self.kinds == Kind.EDGE).any():
+            used &= ~edge | jax.vmap(lambda k: self._is_read(x, memory.orders, k))(watched)
+        signs = jnp.where(used, jnp.where(positive | edge, -1, 1), 0).astype(x.dtype)
+        held = used & edge & ~positive
+        return Watch(Piece(met.positive, watched, signs, held), kind, used, held)
+
+    def _is_read(self, x: Array, orders: Array, k: Array) -> Array:
+        """An edge in a branch that is not taken is no constraint."""
+        poisoned = jnp.where(la.one_hot(k, len(orders)), jnp.int8(Order.POISON), orders)
+        results = switches.evaluate(self._functions, x, poisoned)[0]
+        return jnp.isnan(jnp.concatenate([result.ravel() for result in results])).any()
+
+    def for_the_step(self, at: newton.Local, watch: Watch) -> tuple[newton.Local, Array]:
+        """The expansion with each switch's row moved to where a step should stop, and the rows that count."""
+        residuals, normals = at.residuals[self._count :], at.jacobian[self._count :]
+        clearance = self._clearance(at, watch)
+        short = watch.of_kind(Kind.EDGE) & ~watch.held
+        residuals = jnp.where(short, _APPROACH * jnp.minimum(residuals, 0), residuals + clearance)
+        # An edge that is also a variable's bound is left to the bound, which an infinite slope presses on.
+        alone = watch.held[:, None] & (normals != 0) & ((normals != 0).sum(1, keepdims=True) == 1)
+        walled = alone & jnp.where(normals < 0, at.x <= at.lower, at.x >= at.upper) & (residuals >= 0)[:, None]
+        gradient = jnp.where(walled.any(0), jnp.where(at.x <= at.lower, jnp.inf, -jnp.inf), at.gradient)
+        moved = at._replace(gradient=gradient, residuals=jnp.concatenate([at.residuals[: self._count], residuals]))
+        return moved, watch.used & ~walled.any(1)
+
+    def _clearance(self, at: newton.Local, watch: Watch) -> Array:
+        """A switch on one variable rounds in proportion to it. One on several has terms that cannot be seen."""
+        normals = jnp.abs(at.jacobian[self._count :])
+        open_side = watch.of_kind(Kind.JUMP) & (watch.piece.signs < 0)
+        size = jnp.abs(at.x) + (open_side | ((normals > 0).sum(1) > 1))[:, None] * newton.units(at.x, at)
+        return jnp.where(watch.kind == Kind.KINK, 0, _CLEARANCE * epsilon(at.x) * la.total(normals * size, 1))
+
+    def cross(self, at: newton.Local, watch: Watch, direction: newton.Direction, following: Array) -> Crossing:
+        """Changes the sides that a step to `following` shows to be wrong."""
+        piece, (forces, faithful) = watch.piece, self._forces(at, watch, direction, following)
+        blur = 1e3 * epsilon(following) * jnp.abs(at.value) + 1e-4 * self.problem.tol.atol
+        falls, stops = _beyond_kinks(forces, watch, blur)
+        steepest = la.argmax(jnp.where(falls, (forces.y + forces.bend) * forces.steepness, -jnp.inf))
+        crosses = (falls & la.one_hot(steepest, len(falls))) | _beyond_edges(forces, watch, self._clearance(at, watch))
+
+        # The other switches follow their signs again, so that a step may pass one that is not watched.
+        touching = jnp.abs(forces.depth) <= epsilon(following) ** 0.5 * forces.steepness
+        kept = watch.used & ((forces.y != 0) | crosses | watch.held | touching)
+        orders = jnp.where(kept, (piece.positive[piece.watched] ^ crosses).astype(jnp.int8), jnp.int8(Order.FREE))
+        blank = self.first_memory()
+        memory = Memory(blank.orders.at[piece.watched].set(orders), blank.y.at[piece.watched].set(forces.y))
+        return Crossing(memory, piece._replace(pinned=watch.held | stops), crosses.any(), faithful)
+
+    def _forces(self, at: newton.Local, watch: Watch, direction: newton.Direction, x: Array) -> tuple[_Forces, Array]:
+        """From the Lagrangian at `x` on each neighbouring piece. Also: whether the Hessian holds a hair away."""
+        piece, units, inward = watch.piece, newton.units(at.x, at), -at.jacobian[self._count :]
+        nudge = by_precision(x, 1e-11, 1e-5) * jnp.where(x == 0, units, x) * newton.askew(x)
+
+        def lagrangian(x: Array, crossed: Array) -> tuple[Array, Array]:
+            other = piece._replace(positive=piece.positive ^ la.one_hot(crossed, len(piece.positive)))
+            return implicit.lagrangian(*kinks.model(kinks.Smoothed(self.problem, other), x), direction.y)
+
+        crossed = jnp.pad(piece.watched, (2, 0), constant_values=-1)
+        points = jnp.where(la.one_hot(1, len(crossed))[:, None], x + nudge, x)
+        (values, residuals), slopes = jax.vmap(jax.value_and_grad(lagrangian, has_aux=True))(points, crossed)
+        squares = la.total((inward * units) ** 2, 1)
+
+        def along_normals(forces: Array) -> Array:
+            return la.ratio(la.total(forces * inward * units**2, 1), squares, squares > 0, 0)
+
+        pull, y = la.magnitude(la.finite_or(at.gradient, 0) * units), direction.y[self._count :]
+        terms = pull + la.magnitude(la.matvec(at.hessian, at.x) * units)
+        forces = _Forces(
+            y=y,
+            outward=y + along_normals(slopes[0] + direction.z),
+            bend=along_normals(slopes[2:] - slopes[0]),
+            noise=64 * epsilon(x) * la.ratio(terms, jnp.sqrt(squares), squares > 0, 0),
+            rise=values[2:] - values[0],
+            depth=-residuals[0, self._count :],
+            steepness=jnp.sqrt(squares),
+        )
+        predicted, seen = (
+            la.magnitude(change * units) for change in (la.matvec(at.hessian, nudge), slopes[1] - slopes[0])
+        )
+        return forces, ~(predicted > 2 * seen + 1e-3 * pull)
+
+
+def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Array]:
+    """Of the kinks and jumps that the step presses on: those beyond which the objective falls, and those that stop it.
+
+    Beyond a kink the multiplier would be `-(y + bend)`. Beyond a jump the value itself decides.
+    """
+    y, _, bend, noise, rise, depth, steepness = forces
+    pressed, jump = watch.used & (watch.kind != Kind.EDGE) & (y > 0), rise - bend * depth
+    meets = (watch.kind == Kind.KINK) | (jnp.abs(jump) <= blur + 16 * noise * steepness + jnp.abs(bend * depth))
+    return pressed & jnp.where(meets, y + bend > noise, jump < 0), pressed & ~(meets & (-bend <= noise))
+
+
+def _beyond_edges(forces: _Forces, watch: Watch, clearance: Array) -> Array:
+    """An edge is held once it draws the point in, and let go if the objective falls just inside it."""
+    _, outward, bend, noise, _, depth, steepness = forces
+    reached = depth <= 4 * clearance + epsilon(depth) * steepness
+    drawn = (depth <= _CLOSE * steepness) & (outward > jnp.abs(bend) / 2) & ((bend < 0) | reached)
+    return watch.of_kind(Kind.EDGE) & jnp.where(watch.held, outward + bend < -noise, drawn)

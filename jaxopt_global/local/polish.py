@@ -1,0 +1,227 @@
+"""Newton's method until the optimality conditions hold. A gap of 1e-6 fixes x only to about 1e-3."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.enclosure.graph.lowered import Lowered
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.batch import kernel
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.kernels.records import choose
+from jaxopt_global.local import newton
+from jaxopt_global.local.pieces import Memory, Pieces
+from jaxopt_global.local.taped import TapedExpansion
+from jaxopt_global.qp.problem import make_qp
+from jaxopt_global.qp.subproblems import solve_roughly
+from jaxopt_global.sensitivity import kinks
+
+LARGEST_POLISHED = 100  # variables; a dense Hessian of more would cost more than a large local solve
+MOST_STEPS = 100  # each kink on the way takes one
+FEW_STEPS = 8  # for a point that is far from proved, and so will have no derivative
+_MOST_SMOOTH_STEPS = 24  # three or four are usual
+_MOST_RETREATS = 8
+
+
+class Polished(NamedTuple):
+    x: Array
+    value: Array
+    violation: Array
+    y: Array
+    z: Array
+    piece: kinks.Piece
+    regular: Array  # the optimality conditions hold here, and have no other solution nearby
+
+
+class _Start(NamedTuple):
+    x: Array
+    lower: Array
+    upper: Array
+    bound: Array
+    budget: Array
+    tol: Tolerances
+
+
+class _Visit(NamedTuple):
+    """What is learnt at one point."""
+
+    found: Polished
+    level: Array  # the objective on the piece, which does not jump if rounding puts the point just off it
+    curvature: Array  # the Hessian's diagonal
+    direction: newton.Direction
+    following: Array
+    memory: Any  # for the next visit
+    crossed: Array  # which is on another piece
+
+
+class _Search(NamedTuple):
+    best: Polished
+    last: _Visit  # that was not retreated from
+    x: Array
+    steps: Array
+    retreats: Array
+    settled: Array
+    going: Array
+
+
+def unpolished(problem: Problem, x: Array, switches: int = 0) -> Polished:
+    piece = kinks.blank_piece(x, switches)
+    y, zero = jnp.zeros(problem.ineq.size + problem.eq.size + len(piece.watched), x.dtype), jnp.zeros((), x.dtype)
+    return Polished(x, zero + jnp.inf, zero + jnp.inf, y, jnp.zeros_like(x), piece, jnp.bool(False))
+
+
+def is_near(x: Array, other: Array, box: Any) -> Array:
+    """Whether derivatives at the one point can stand for those at the other."""
+    return la.every(jnp.abs(x - other) <= by_precision(x, 1e-6, 1e-3) * newton.units(x, box))
+
+
+def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
+    """The best iterate from `x`, with its multipliers. A gap to `bound` that was closed stays closed.
+
+    `budget` limits the steps.
+    """
+    if problem.size > LARGEST_POLISHED:
+        return _first_order(problem, x)
+    start, kinds = _Start(x, problem.lower, problem.upper, bound, budget, problem.tol), kinks.switch_kinds(problem)
+    if not len(kinds):
+        return _polish_smooth(problem, start, lambda x, y: newton.expand(problem.terms, x, y, start.lower, start.upper))
+    pieces, count = Pieces(problem, kinds), problem.ineq.size + problem.eq.size
+
+    def visit(x: Array, last: newton.Direction, memory: Memory, first: Array) -> _Visit:
+        watch = pieces.watch(x, memory)
+        last = last._replace(y=jnp.concatenate([last.y[:count], memory.y[watch.piece.watched]]))
+        smoothed = kinks.Smoothed(problem, watch.piece)
+        at = newton.expand(lambda x: kinks.model(smoothed, x), x, last.y, problem.lower, problem.upper)
+        aimed, used = pieces.for_the_step(at, watch)
+        equality = jnp.concatenate([jnp.arange(count) >= problem.ineq.size, watch.held])
+        direction = newton.sqp_direction(aimed, equality, jnp.pad(used, (count, 0), constant_values=True), last, first)
+        following = newton.advance(aimed, direction)
+        memory, piece, crossed, faithful = pieces.cross(at, watch, direction, following)
+        truth, regular = (problem.objective(x), problem.violation(x)), direction.regular & faithful
+        found, following = Polished(x, *truth, direction.y, direction.z, piece, regular), jnp.where(first, x, following)
+        return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, memory, crossed)
+
+    blank = unpolished(problem, x, len(kinds))
+    return _iterate(visit, start, blank, pieces.first_memory(), count)
+
+
+def polish_on_tape(problem: Problem, lowered: Lowered, x: Array, bound: Array, budget: Array) -> Polished:
+    """The same without regard to switches."""
+    expand, n, m = TapedExpansion(lowered), problem.size, len(lowered.functions) - 1
+
+    def run(start: _Start, values: Array) -> Polished:
+        return _polish_smooth(problem, start, lambda x, y: expand(x, y, start.lower, start.upper, values))
+
+    start = _Start(x, problem.lower, problem.upper, bound, budget, problem.tol)
+    return kernel(run, fuse=(n + m) * n < 4000)(start, lowered.values)
+
+
+def _polish_smooth(problem: Problem, start: _Start, expand: Callable[[Array, Array], newton.Local]) -> Polished:
+    """Only the sizes of `problem` are read."""
+    count, blank = problem.ineq.size + problem.eq.size, unpolished(problem, start.x)
+    equality = jnp.arange(count) >= problem.ineq.size
+
+    def visit(x: Array, last: newton.Direction, _: None, first: Array) -> _Visit:
+        at = expand(x, last.y)
+        if count:  # the first visit only estimates the multipliers that the Hessian needs
+            direction = newton.sqp_direction(at, equality, jnp.ones_like(equality), last, first)
+            following = jnp.where(first, x, newton.advance(at, direction))
+        else:
+            direction = newton.box_direction(at)
+            following = newton.advance(at, direction)
+        violation = la.magnitude(jnp.where(equality, at.residuals, jnp.maximum(at.residuals, 0)))
+        found = Polished(x, at.value, violation, direction.y, direction.z, blank.piece, direction.regular)
+        return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, None, jnp.bool(False))
+
+    return _iterate(visit, start._replace(budget=jnp.minimum(start.budget, _MOST_SMOOTH_STEPS)), blank, None, count)
+
+
+def _iterate(visit: Callable[..., _Visit], start: _Start, blank: Polished, memory: Any, constraints: int) -> Polished:
+    probing = int(len(blank.y) > 0)
+
+    def advance(search: _Search) -> _Search:
+        first, last = search.steps == 0, search.last
+        here = visit(search.x, last.direction, last.memory, first)
+        price = 2 * la.total(jnp.abs(here.direction.y[:constraints]))
+        better = stored(first | _improves(start, here.found, search.best, price))
+        retreats = stored(~first & ~last.crossed & _overshot(start, last, here, constraints))
+        settled = stored(~retreats & (search.steps >= probing) & _has_settled(start, last, here))
+        going = ~settled & (search.steps < start.budget) & (search.retreats < _MOST_RETREATS)
+        return _Search(
+            choose(better, here.found, search.best),
+            choose(retreats, last, here),
+            jnp.where(retreats, last.found.x + (search.x - last.found.x) / 4, here.following),
+            search.steps + 1,
+            search.retreats + retreats,
+            settled,
+            going,
+        )
+
+    x, no = start.x, jnp.bool(False)
+    still = newton.Direction(jnp.zeros_like(x), blank.y, blank.z, no, no)
+    nowhere = _Visit(blank, blank.value, jnp.full_like(x, jnp.nan), still, x, memory, no)
+    end = lax.while_loop(lambda s: s.going, advance, _Search(blank, nowhere, x, jnp.int32(0), jnp.int32(0), no, ~no))
+    best, final = end.best, end.last.found
+    # Rounding at a jump or an edge can leave the best value with a point just beside the last one.
+    beside = final._replace(x=best.x, value=best.value, violation=best.violation)
+    return choose(end.settled & is_near(best.x, final.x, start), beside, best._replace(regular=no))
+
+
+def _rounding(tol: Tolerances, value: Array) -> Array:
+    return 64 * epsilon(value) * jnp.abs(value) + 1e-4 * tol.allowed_gap(value)
+
+
+def _improves(start: _Start, found: Polished, best: Polished, price: Array) -> Array:
+    """`price` is what a unit of violation saves: a point that used the feasibility tolerance was that much cheaper."""
+    tol, value = start.tol, found.value
+    no_worse = value <= best.value + _rounding(tol, value) + price * best.violation
+    negligible = jnp.minimum(tol.feas_tol / 100 + 1e3 * epsilon(value), tol.feas_tol / 2)
+    feasible = found.violation <= jnp.maximum(best.violation, negligible)
+    closed = best.value - start.bound <= tol.allowed_gap(best.value)
+    stays_closed = ~closed | (value - start.bound <= 0.99 * tol.allowed_gap(value))
+    rescued = ~(best.violation <= tol.feas_tol) & (found.violation < best.violation) & jnp.isfinite(value)
+    return (no_worse & feasible & stays_closed) | rescued
+
+
+def _overshot(start: _Start, last: _Visit, here: _Visit, constraints: int) -> Array:
+    """Whether a step left the domain or went uphill. Along a curved constraint even a good one may climb a little."""
+    allowance = _rounding(start.tol, last.level)
+    if len(last.direction.y):
+        price = 2 * la.total(jnp.abs(last.direction.y[:constraints]))
+        allowance += start.tol.allowed_gap(last.level) + la.times(price, la.finite_or(last.found.violation, 0))
+    return ~(here.level <= last.level + allowance)
+
+
+def _has_settled(start: _Start, last: _Visit, here: _Visit) -> Array:
+    """Whether the step is down to rounding. Near a pole a tiny step is not enough: the Hessian must be steady too."""
+    x, eps = here.found.x, epsilon(here.level)
+    units = newton.units(x, start)
+    length, before = (la.magnitude((visit.following - visit.found.x) / units) for visit in (here, last))
+    still = la.every(jnp.abs(here.following - x) <= 4 * eps * jnp.abs(x))
+    small = (length <= by_precision(x, 1e-12, 1e-6)) | ((length <= eps**0.5) & (length >= before / 2))
+    blur = 1e-2 * jnp.abs(here.curvature) + 1e3 * eps * la.smallest(jnp.abs(here.curvature)) + eps
+    steady = la.every(jnp.abs(here.curvature - last.curvature) <= blur)
+    return ~here.crossed & (still | (small & steady & (before > 0)))
+
+
+def _first_order(problem: Problem, x: Array) -> Polished:
+    """`x` as it is, with multipliers from an LP over a tiny neighbourhood."""
+    (value, slope), y = jax.value_and_grad(problem.objective)(x), jnp.zeros(0, x.dtype)
+    if problem.constrained:
+        residuals, rows = problem.constraints(x), la.finite_or(jax.jacrev(problem.constraints)(x), 0)
+        low, reach = (
+            jnp.where(jnp.arange(len(rows)) < problem.ineq.size, -jnp.inf, -residuals),
+            10 * problem.tol.feas_tol,
+        )
+        box = jnp.maximum(problem.lower - x, -reach), jnp.minimum(problem.upper - x, reach)
+        y = solve_roughly(make_qp(None, la.finite_or(slope, 0), rows, low, -residuals, *box)).y[len(x) :]
+        slope += la.vecmat(y, rows)
+    pressed = ((x <= problem.lower) & (slope > 0)) | ((x >= problem.upper) & (slope < 0))
+    z = jnp.where(pressed, -slope, 0)
+    return unpolished(problem, x)._replace(value=value, violation=problem.violation(x), y=y, z=z)

@@ -1,0 +1,1 @@
+"""Linear rows, and the corners, vertices and edges of the sets that they bound."""

@@ -1,0 +1,256 @@
+"""Rewritings of other problems as concave or reverse-convex ones (Benacer, 1986), and the way back.
+
+Each function returns a `Reduction`, whose `solve` takes the keywords of `minimize` that concern the solver.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.concave.minimize_concave import minimize_concave
+from jaxopt_global.convex.minimize_convex import minimize_convex
+from jaxopt_global.core.layout import flatten_box
+from jaxopt_global.core.solution import Solution
+from jaxopt_global.core.solver import require
+from jaxopt_global.core.status import Status
+from jaxopt_global.enclosure.enclose import enclose
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.records import detach
+from jaxopt_global.polytope import vertices
+from jaxopt_global.polytope.corners import cheapest_vertex, enclosing_simplex, faces
+from jaxopt_global.polytope.polyhedron import Polyhedron
+from jaxopt_global.reverse_convex.minimize_reverse_convex import minimize_reverse_convex
+from jaxopt_global.search.minimize import minimize
+
+__all__ = [
+    "Reduction",
+    "absolute_sum",
+    "bilinear",
+    "blending",
+    "canonical_form",
+    "convex_equalities",
+    "dc_fractional",
+    "linear_complementarity",
+    "zero_one",
+]
+
+Map = Callable[[Array], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduction:
+    """A rewritten problem, `entry(*arguments, ineq=ineq, eq=eq)`, whose point `recover` maps back."""
+
+    entry: Callable[..., Solution]
+    arguments: tuple[Any, ...]
+    ineq: Map | None = None
+    eq: Map | None = None
+    recover: Callable[[Array], Any] = lambda x: x
+    is_exact: Callable[[Solution], Any] = lambda solution: True
+
+    def solve(self, **options: Any) -> Solution:
+        """`x` is in the original variables. The multipliers are those of the rewritten problem."""
+        solution = self.entry(*self.arguments, ineq=self.ineq, eq=self.eq, **options)
+        wrong = solution.success & ~jnp.asarray(self.is_exact(solution))
+        status, bound = (
+            jnp.where(wrong, Status.INVALID.value, solution.status),
+            jnp.where(wrong, -jnp.inf, solution.bound),
+        )
+        return dataclasses.replace(
+            solution,
+            x=self.recover(solution.x),
+            status=status,
+            bound=bound,
+            gap=jnp.where(wrong, jnp.inf, solution.gap),
+        )
+
+
+def _floats(*values: Any) -> list[Array]:
+    return [jnp.asarray(value) * 1.0 for value in values]
+
+
+def _rows(function: Map | None, x: Array) -> Array:
+    return x[:0] if function is None else jnp.ravel(jnp.asarray(function(x)))
+
+
+def _linear(matrix: Any, side: Any) -> Map | None:
+    return None if matrix is None else lambda x: jnp.asarray(matrix) @ x - jnp.asarray(side)
+
+
+def canonical_form(
+    g: Map, h: Map, lower: Any, upper: Any, *, ineq: Map | None = None, eq: Map | None = None
+) -> Reduction:
+    """Minimise `g(x)[0] - h(x)[0]` subject to `g(x)[1:] - h(x)[1:] <= 0`, all convex, on a finite box.
+
+    Two more variables make the objective linear and leave one reverse-convex constraint.
+    """
+    _, lower, upper = flatten_box(lower, upper)
+    (z_low, t_low), (z_high, t_high) = enclose(
+        lambda x: (_rows(g, x)[0] - _rows(h, x)[0], _rows(h, x).sum()), lower, upper
+    )
+
+    def convex_rows(v: Array) -> Array:
+        x, (z, t), concave = v[:-2], v[-2:], _rows(h, v[:-2])
+        rows = _rows(g, x) + (concave.sum() - concave) - t
+        return jnp.concatenate([rows[:1] - z, rows[1:], _rows(ineq, x)])
+
+    box = jnp.append(lower, jnp.stack([z_low - 1, t_low - 1])), jnp.append(upper, jnp.stack([z_high + 1, t_high + 1]))
+    arguments = lambda v: v[-2], lambda v: _rows(h, v[:-2]).sum() - v[-1], *box
+    return Reduction(minimize_reverse_convex, arguments, convex_rows, lambda v: _rows(eq, v[:-2]), lambda v: v[:-2])
+
+
+def convex_equalities(fun: Map, equalities: Map, lower: Any, upper: Any, *, ineq: Map | None = None) -> Reduction:
+    """Minimise `fun` subject to convex `equalities(x) == 0`: each is at most zero, and their sum at least zero."""
+    arguments = fun, lambda x: _rows(equalities, x).sum(), lower, upper
+    return Reduction(
+        minimize_reverse_convex, arguments, lambda x: jnp.concatenate([_rows(equalities, x), _rows(ineq, x)])
+    )
+
+
+def blending(cost: Any, interactions: Any, linear: Any, low: Any, high: Any, *, most: Any = 1.0) -> Reduction:
+    """The cheapest fractions `0 <= x <= most`, summing to 1, with `low <= x @ interactions @ x + linear @ x <= high`.
+
+    `interactions` has one matrix for each property. An infinite `low` or `high` leaves that side free.
+    """
+    cost, interactions, linear, low, high = _floats(cost, interactions, linear, low, high)
+    n, symmetric = len(cost), (interactions + interactions.swapaxes(1, 2)) / 2
+    # Each property is scaled to eigenvalues of at most 1, so that one |x|^2 makes them all convex.
+    scale = detach(jnp.abs(symmetric).sum(2).max(1))
+    scale = jnp.where(scale > 0, jnp.minimum(scale, 1e30), 1)
+
+    def convex_rows(v: Array) -> Array:
+        x = v[:n]
+        properties = ((symmetric @ x + linear) @ x) / scale
+        return jnp.concatenate([properties - high / scale, low / scale - properties]) + x @ x - v[n]
+
+    box = jnp.append(jnp.zeros_like(cost), 1 / n), jnp.append(jnp.broadcast_to(jnp.asarray(most, cost.dtype), n), 1)
+    arguments = lambda v: cost @ v[:n], lambda v: v[:n] @ v[:n] - v[n], *box
+    return Reduction(minimize_reverse_convex, arguments, convex_rows, lambda v: v[:n].sum() - 1, lambda v: v[:n])
+
+
+def absolute_sum(C: Any, d: Any, lower: Any, upper: Any, *, G: Any = None, h: Any = None) -> Reduction:
+    """Maximise `sum(abs(C @ x - d))` on a finite box with `G @ x <= h`. The solution's value is minus that sum."""
+    (C, d), (_, lower, upper) = _floats(C, d), flatten_box(lower, upper)
+    least, most = enclose(lambda x: C @ x - d, lower, upper)
+
+    def parts(v: Array) -> list[Array]:
+        return jnp.split(v, [len(lower), len(lower) + len(d)])
+
+    box = jnp.pad(lower, (0, 2 * len(d))), jnp.concatenate([upper, jnp.maximum(most, 0), jnp.maximum(-least, 0)])
+    arguments = lambda v: -v[len(lower) :].sum(), lambda v: -jnp.minimum(*parts(v)[1:]).sum(), *box
+    return Reduction(
+        minimize_reverse_convex,
+        arguments,
+        lambda v: _rows(_linear(G, h), parts(v)[0]),
+        lambda v: C @ parts(v)[0] - d - parts(v)[1] + parts(v)[2],
+        lambda v: parts(v)[0],
+    )
+
+
+def dc_fractional(
+    numerator: Map,
+    denominator: Map,
+    lower: Any,
+    upper: Any,
+    *,
+    ineq: Map | None = None,
+    shape: Literal["convex", "concave"] | None = None,
+    positive: bool = True,
+) -> Reduction:
+    """Minimise one ratio on a finite box, through `t = 1 / denominator(x)` and `y = t * x` (Charnes and Cooper, 1962).
+
+    `enclose` must show the denominator positive on the box. Given the numerator's `shape`, the result is a convex or
+    a concave problem: it needs a concave denominator if the least ratio is `positive`, and a convex one if not.
+    A wrong `positive` gives `INVALID`. Without a `shape` nothing is assumed.
+    """
+    require(shape in (None, "convex", "concave"), f"shape must be 'convex', 'concave' or None, got {shape!r}")
+    _, lower, upper = flatten_box(lower, upper)
+    least, most = enclose(denominator, lower, upper)
+    t = jnp.where(least > 0, jnp.stack([1 / most, 1 / least]), jnp.nan)
+
+    def perspective(function: Map | None) -> Map:
+        return lambda v: v[-1] * _rows(function, v[:-1] / v[-1])
+
+    def rows(v: Array) -> Array:
+        return jnp.concatenate([lower * v[-1] - v[:-1], v[:-1] - upper * v[-1], perspective(ineq)(v)])
+
+    def recover(v: Array) -> Array:
+        return jnp.clip(v[:-1] / v[-1], lower, upper)
+
+    box = jnp.append((t[:, None] * lower).min(0), t[0]), jnp.append((t[:, None] * upper).max(0), t[1])
+    if shape is None:
+        return Reduction(
+            minimize, (perspective(numerator), *box), rows, lambda v: perspective(denominator)(v) - 1, recover
+        )
+    return Reduction(
+        minimize_convex if shape == "convex" else minimize_concave,
+        (perspective(numerator), *box),
+        lambda v: jnp.append(rows(v), (1 - perspective(denominator)(v)) * (1 if positive else -1)),
+        recover=recover,
+        is_exact=lambda solution: (solution.value > 0) == positive,
+    )
+
+
+def zero_one(
+    c: Any, G: Any = None, h: Any = None, A: Any = None, b: Any = None, *, penalty: float | None = None
+) -> Reduction:
+    """Minimise `c @ x` over x in {0, 1} with `G @ x <= h` and `A @ x == b`, as `sum(x * (x - 1)) >= 0` on the unit box.
+
+    With a `penalty` that sum moves into a concave objective; one too small to force whole numbers gives `INVALID`.
+    """
+    (c,) = _floats(c)
+    box, rows = (jnp.zeros_like(c), jnp.ones_like(c)), (_linear(G, h), _linear(A, b))
+    if penalty is None:
+        return Reduction(
+            minimize_reverse_convex, (lambda x: c @ x, lambda x: jnp.sum(x**2 - x), *box), *rows, jnp.round
+        )
+    arguments = lambda x: c @ x + penalty * jnp.sum(x - x**2), *box
+    return Reduction(
+        minimize_concave,
+        arguments,
+        *rows,
+        jnp.round,
+        lambda solution: jnp.abs(solution.x - solution.x.round()).max() < 1e-4,
+    )
+
+
+def bilinear(
+    c: Any, d: Any, Q: Any, x_set: tuple[Any, ...], y_set: tuple[Any, ...], *, capacity: int = 32
+) -> Reduction:
+    """Minimise `c @ x + d @ y + x @ Q @ y` over two polytopes, each `(lower, upper)` or `(lower, upper, G, h)`.
+
+    The minimum over the vertices of y's polytope is concave in x. More than `capacity` of them gives `INVALID`.
+    The solution's `x` is the pair (x, y).
+    """
+    c, d, Q = _floats(c, d, Q)
+    _, lower, upper = flatten_box(*y_set[:2])
+    rows, sides = _floats(*y_set[2:]) or (jnp.zeros_like(lower)[None], jnp.ones_like(lower[:1]))
+    region = detach(Polyhedron(rows, jnp.full_like(sides, -jnp.inf), sides, lower, upper))
+    simplex = vertices.simplex(
+        enclosing_simplex(region, cheapest_vertex(region, 0 * region.lower)[0]), capacity, 2 * (len(d) + len(rows))
+    )
+    polytope = vertices.cut_all(simplex, faces(region))
+    corners = jnp.where(polytope.alive[:, None], polytope.points, polytope.points[jnp.argmax(polytope.alive)])
+    corners = jnp.where(polytope.overflowed | ~polytope.alive.any(), jnp.nan, corners)
+
+    def costs(x: Array) -> Array:
+        return la.matmul(corners, d) + la.matmul(corners, Q.T) @ x
+
+    rows_of_x = _linear(*x_set[2:]) if x_set[2:] else None
+    return Reduction(
+        minimize_concave,
+        (lambda x: c @ x + costs(x).min(), *x_set[:2]),
+        rows_of_x,
+        recover=lambda x: (x, corners[jnp.argmin(costs(x))]),
+    )
+
+
+def linear_complementarity(M: Any, q: Any, upper: Any) -> Reduction:
+    """Find `0 <= z <= upper` with `w = M @ z + q >= 0` and `z @ w == 0`. One exists just if the minimum is 0."""
+    M, q = _floats(M, q)
+    return Reduction(
+        minimize_concave, (lambda z: jnp.minimum(z, M @ z + q).sum(), jnp.zeros_like(q), upper), lambda z: -(M @ z + q)
+    )

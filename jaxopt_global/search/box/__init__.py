@@ -1,0 +1,1 @@
+"""Nodes that are boxes without constraints, bounded by Taylor forms."""

@@ -1,0 +1,1 @@
+"""Nodes that are simplices, bounded by quadratic underestimators."""

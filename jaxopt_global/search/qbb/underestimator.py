@@ -1,0 +1,76 @@
+"""QBB's convex relaxation on one simplex, in barycentric coordinates, and its bound from an inexact solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.core.status import Status
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.qp.dual_active_set import DualActiveSet
+from jaxopt_global.qp.problem import make_qp
+
+
+class Underestimators(NamedTuple):
+    """Row j is `weights . values[j] - weights . D(a[j]) . weights / 2`. Row 0 is the objective; the rest are <= 0."""
+
+    vertices: Array
+    values: Array  # (rows, vertices); not finite in a row that gives no information
+    a: Array  # (rows, variables)
+
+
+def _distances(vertices: Array, a: Array) -> Array:
+    return la.total((vertices[:, None] - vertices) ** 2 * a, 2)
+
+
+def safe_bound(model: Underestimators, weights: Array, y: Array) -> Array:
+    """A bound on the least of the rows combined by any `y >= 0`, from its tangent at any point of the simplex."""
+    terms = stored(la.times(y[:, None], model.values))
+    distances = stored(_distances(model.vertices, stored(la.total(la.times(y[:, None], model.a)))))
+    pull = stored(la.matvec(distances, weights))
+    rounding = (
+        (len(y) + 3 * len(weights) + 8) * epsilon(y) * (la.largest(la.total(jnp.abs(terms))) + la.magnitude(distances))
+    )
+    bound = la.smallest(la.total(terms) - pull) + la.total(weights * pull) / 2 - rounding
+    return jnp.where(bound == bound, bound, -jnp.inf)
+
+
+def improve(model: Underestimators, bending: Array, weights: Array, y: Array) -> tuple[Array, Array, Array]:
+    """One Newton step on the relaxation: new weights, multipliers and a bound, which is `inf` if it is infeasible.
+
+    `bending` is the Hessian of the convex terms whose tangents `model.values` holds.
+    """
+    count = len(weights)
+    usable = la.every(jnp.isfinite(model.values), 1) & la.every(jnp.isfinite(model.a), 1)
+    values, a = stored((jnp.where(usable[:, None], model.values, 0), jnp.where(usable[:, None], model.a, 0)))
+    offsets = stored(model.vertices - la.vecmat(weights, model.vertices))
+    # With these slopes, which differ from the gradient by a constant, a row's tangent is `slopes . weights`.
+    slopes = stored(values - la.total(a[:, None] * offsets**2, 2))
+    level = la.smallest(slopes[0])
+    curvature = stored(2 * jnp.diag(la.vecmat(y, a)) + la.finite_or(bending, 0))
+    hessian = stored(la.total(stored(la.total(offsets[:, None] * curvature, 2))[:, None] * offsets, 2))
+    scale = jnp.maximum(la.magnitude(hessian), la.magnitude(slopes[0] - level))
+    scale = jnp.where(scale > 0, scale, 1)
+    spring = by_precision(y, 1e-6, 1e-3) * scale
+    qp = make_qp(
+        hessian + spring * jnp.eye(count, dtype=y.dtype) + scale,
+        slopes[0] - level - spring * weights,
+        jnp.concatenate([jnp.ones((1, count), y.dtype), slopes[1:]]),
+        jnp.where(jnp.arange(len(y)) == 0, 1, -jnp.inf),
+        jnp.where(jnp.arange(len(y)) == 0, 1, 0),
+        0,
+        jnp.inf,
+    )
+    found = DualActiveSet().unchecked(stored(qp))
+    infeasible, moved = found.status == Status.INFEASIBLE, jnp.maximum(found.x, 0)
+    moved = stored(jnp.where(~infeasible & (la.total(moved) > 0), moved / la.total(moved), weights))
+    prices = jnp.where(usable, jnp.maximum(la.finite_or(found.y[count:], 0), 0), 0)
+    prices = stored(jnp.where(jnp.arange(len(y)) == 0, ~infeasible, prices).astype(y.dtype))
+    bound = safe_bound(model, moved, prices)
+    return (
+        moved,
+        jnp.where(infeasible, y, prices),
+        jnp.where(infeasible, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound),
+    )

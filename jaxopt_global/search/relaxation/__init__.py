@@ -1,0 +1,1 @@
+"""Nodes that are boxes with constraints, bounded by a linear relaxation."""

@@ -1,0 +1,158 @@
+"""Expands the nodes of a constrained problem: propagate, relax, reduce, look for a feasible point, branch.
+
+A cell is the lower ends, then the upper ends, of the columns of the lifted problem.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.enclosure.graph.backward import propagate
+from jaxopt_global.enclosure.graph.lowered import Lowered
+from jaxopt_global.enclosure.graph.regularity import undefined
+from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.batch import each_column
+from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.replay import traced_once
+from jaxopt_global.search import bisect
+from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.search.relaxation import envelopes
+from jaxopt_global.search.relaxation.lifting import Lifting
+from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
+from jaxopt_global.search.repair import Repair
+
+_PROPAGATION_ROUNDS = 3
+_ENOUGH_REDUCTION = 0.5  # if the side to cut has just shrunk to this share, the node is relaxed again instead
+_PULL = 0.3  # of the cut, from the relaxed point towards the middle
+
+
+class ConstrainedExpander:
+    """A lane's data are its root box, both ends of the lifting's coefficients, then the values of `data`."""
+
+    branches = 2
+    round_length = 32
+
+    def __init__(self, lowered: Lowered, lifting: Lifting) -> None:
+        functions, inequalities, variables, data = lowered[:4]
+        graph = variables[0].graph
+        self.size, self.width, self._inequalities, self._lifting = (
+            len(variables),
+            sizes().lp_nodes,
+            inequalities,
+            lifting,
+        )
+        ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
+        sides = [graph.zero.apply("at_most")] * inequalities + [graph.zero] * (len(functions) - 1 - inequalities)
+        narrowed = propagate([*zip(functions, [ceiling, *sides]), *zip(lifting.operations, known)])
+        ranges = [narrowed.get(node, node) for node in [*variables, *lifting.operations, *lifting.operands, *functions]]
+        self._propagation = Tape([*variables, *known, ceiling, *data], [*ranges, undefined(graph)(*functions)])
+        self._objective_row = len(ranges) - len(functions)
+        self._curves = envelopes.CurveEnvelopes(lifting.curves, data) if lifting.curves else None
+        self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
+        self._repair = Repair(lowered, lifting.operations)
+        self._expand = traced_once(self._in_stages)
+
+    def __call__(self, block: Block) -> Expansion:
+        return self._expand(block)
+
+    def _in_stages(self, block: Block) -> Expansion:
+        n, count = self.size, len(self._lifting.coefficients)
+        lo, hi = jnp.split(block.cells, 2)
+        root_lo, root_hi, least, most, data = jnp.split(block.data, np.cumsum([n, n, count, count]))
+        root, cutoff = Interval(root_lo, root_hi), block.tol.cutoff(block.incumbent)
+        box, operands, natural, empty = fused(self._propagate)(Interval(lo, hi), cutoff, data)
+        node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data)
+        relaxed = fused(self._relax)(node, block.live & ~empty)
+        bound = jnp.maximum(natural.lo, relaxed.bound)
+        remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
+        point, value, hidden_above, truth = fused(self._repair)(
+            relaxed.point[:n], root, data, remains, block.incumbent, block.tol
+        )
+        children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, root)
+        # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
+        exhausted = (
+            (value - bound <= 2 * relaxed.rounding)
+            & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value)))
+            & (value < jnp.inf)
+        ) | bisect.overflowed(bound)
+        exhausted |= bound >= hidden_above
+        if self._repair.has_edges:
+            middle = bisect.cut_points(Interval(box.lo[:n], box.hi[:n]))
+            exhausted |= fused(self._repair.check)(middle, data).hides(natural, block.tol.allowed_gap(block.incumbent))
+        alive &= remains & ~exhausted
+        # Whatever was cut away for being no better than the cutoff is bounded by it.
+        return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
+
+    def _propagate(self, box: Interval, cutoff: Array, data: Array) -> tuple[Interval, Interval, Interval, Array]:
+        columns, first = len(box.lo), self._objective_row
+        floor = jnp.full_like(cutoff, -jnp.inf)[None]
+
+        def narrow(_: Array, carry: tuple[Interval, Interval, Array]) -> tuple[Interval, Interval, Array]:
+            lo, hi = (end[:columns] for end in carry[0])
+            rows = self._propagation.intervals(
+                jnp.concatenate([lo, floor, data]), jnp.concatenate([hi, cutoff[None], data])
+            )
+            empty = carry[2] | la.some(rows.lo > rows.hi) | (rows.lo[-1] > 0.5)
+            return Interval(rows.lo[:first], rows.hi[:first]), Interval(rows.lo[first], rows.hi[first]), empty
+
+        padded = Interval(*(jnp.pad(end, ((0, first - columns), (0, 0))) for end in box))
+        ranges, natural, empty = la.repeat(
+            _PROPAGATION_ROUNDS, narrow, (padded, Interval(floor[0], cutoff), jnp.zeros(len(cutoff), bool))
+        )
+        return (
+            Interval(*(end[:columns] for end in ranges)),
+            Interval(*(end[columns:] for end in ranges)),
+            natural,
+            empty,
+        )
+
+    def _enclose(
+        self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array
+    ) -> NodeData:
+        n, products, lanes = self.size, len(self._lifting.products), len(cutoff)
+        u, v, w = (Interval(*ends) for ends in zip(*(jnp.split(end, [products, 2 * products]) for end in operands)))
+        facets = envelopes.mccormick(u, v)
+        if self._curves is not None:
+            curved = self._curves(w, stored(bisect.cut_points(w)), data)
+            facets = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), facets, curved)
+        slopes, offsets = jnp.zeros((0, n, lanes), cutoff.dtype), Interval(*jnp.zeros((2, 0, lanes), cutoff.dtype))
+        if self._opaque is not None:
+            slopes, offsets = self._opaque(Interval(box.lo[:n], box.hi[:n]), data)
+        return NodeData(box, coefficients, facets, slopes, offsets, cutoff)
+
+    def _relax(self, node: NodeData, wanted: Array) -> Relaxed:
+        nothing = jnp.full_like(node.cutoff, -jnp.inf)
+        skipped = Relaxed(
+            nothing, node.box, jnp.zeros_like(node.box.lo), jnp.zeros_like(node.box.lo[self.size :]), nothing
+        )
+        return each_column(functools.partial(relax, self._lifting, self._inequalities), wanted, (node,), skipped)
+
+    def _branch(self, before: Interval, relaxed: Relaxed, truth: Array, root: Interval) -> tuple[Array, Array]:
+        n, support = self.size, self._lifting.support[..., None]
+        box = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n])
+        middle, share = stored((bisect.cut_points(box), bisect.relative_width(box, root)))
+        share = stored(jnp.minimum(share, 1e6))
+        # Each operation's error at the relaxed point, times its price, goes to its variables, the widest first.
+        error = jnp.abs(truth - relaxed.point[n:])
+        effect = stored(la.finite_or(error * relaxed.prices, 0))
+        widest = stored(la.largest(jnp.where(support, share, 0), 1))
+        score = stored(la.total(jnp.where(support, la.ratio(effect, widest, widest > 0, 0)[:, None] * share, 0)))
+        nonlinear = support.any(0) | (not len(support))
+        # A little of the score goes by width alone, so that no side is left long for ever.
+        score = share * (la.ratio(score, la.largest(score), la.largest(score) > 0, 0) + 1e-2)
+        near = (1 - _PULL) * relaxed.point[:n] + _PULL * middle
+        points = stored(jnp.where((share <= 1) & bisect.can_cut(box, near), near, middle))
+        side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
+        shrunk = la.some(side & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
+        below = ((0, len(truth)), (0, 0))
+        points = jnp.pad(points, below)
+        halves = bisect.halves(relaxed.box, stored(jnp.pad(side & ~shrunk, below)), Interval(points, points))
+        children = jnp.concatenate(halves, 1)
+        return children, jnp.stack([cut, cut & ~shrunk])

@@ -1,0 +1,87 @@
+"""The base of every algorithm that searches a tree on the shared pool."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.core.solver import Solver, State, iterate, require
+from jaxopt_global.core.status import RUNNING
+from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.kernels.batch import folded, in_turn
+from jaxopt_global.kernels.device import sizes
+from jaxopt_global.search.pool import Expander, Forest, Pool, PoolState
+
+
+class Planting(NamedTuple):
+    forest: Forest
+    notes: Any  # whatever `harvest` needs; by default a status that was settled before the search
+
+
+class SearchState(NamedTuple):
+    """For stepping by hand. `result` reads it."""
+
+    planting: Planting
+    pool: PoolState
+
+
+@dataclasses.dataclass(frozen=True)
+class TreeSearch(Solver):
+    """`max_steps` counts the nodes of each instance.
+
+    Attributes:
+        capacity: open nodes that each instance has room for, whatever the others in its batch do.
+    """
+
+    capacity: int | None = None
+
+    def __post_init__(self) -> None:
+        require(self.capacity is None or self.capacity >= 1, f"capacity must be at least 1, got {self.capacity}")
+
+    @abc.abstractmethod
+    def plant(self, problem: Any) -> Planting:
+        """The lanes of one instance."""
+
+    def harvest(self, problem: Any, notes: Any, lanes: State) -> State:
+        """The result of one instance, from those of its lanes."""
+        only = jax.tree.map(lambda a: a[0], lanes)
+        return dataclasses.replace(only, status=jnp.where(notes == RUNNING, only.status, notes))
+
+    def one_lane(
+        self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances, status: Array
+    ) -> Planting:
+        """A single search, which is skipped if `status` is already final."""
+        tol = dataclasses.replace(tol, max_steps=jnp.where(status == RUNNING, tol.max_steps, 0))
+        return Planting(self.forest(expander, *jax.tree.map(lambda a: a[None], (roots, data, x, value, tol))), status)
+
+    def forest(self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances) -> Forest:
+        return Forest(roots, data, x, value, tol, expander, self.capacity or sizes().open_nodes)
+
+    def run(self, problem: Any) -> State:
+        return self.grow(problem, self.plant(problem))
+
+    def grow(self, problem: Any, planting: Planting) -> State:
+        return self.harvest(problem, planting.notes, folded(lambda lanes: iterate(Pool(), lanes))(planting.forest))
+
+    def init(self, problem: Any) -> SearchState:
+        planting = self.plant(problem)
+        return SearchState(planting, in_turn(Pool().init)(planting.forest))
+
+    def step(self, problem: Any, state: SearchState) -> SearchState:
+        """One round of blocks."""
+        return self.advance(problem, state, jnp.int32(state.planting.forest.expander.round_length))
+
+    def advance(self, problem: Any, state: SearchState, steps: Array) -> SearchState:
+        return state._replace(pool=in_turn(Pool().advance)(state.planting.forest, state.pool, steps))
+
+    def done(self, problem: Any, state: SearchState) -> Array:
+        return Pool().done(state.planting.forest, state.pool)
+
+    def unfinished(self, problem: Any, state: SearchState) -> Array:
+        return ~self.done(problem, state)
+
+    def result(self, problem: Any, state: SearchState) -> State:
+        return self.harvest(problem, state.planting.notes, in_turn(Pool().result)(state.planting.forest, state.pool))

@@ -1,0 +1,101 @@
+"""`minimize_semi_infinite`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_global.convex.cuts import Tags
+from jaxopt_global.core.layout import Layout, flatten_box
+from jaxopt_global.core.problem import Problem, Tracing, UserFunction
+from jaxopt_global.core.solution import Solution
+from jaxopt_global.core.solver import Solver, check_solver, require
+from jaxopt_global.finish.confirm import confirm, lower_if_cheap
+from jaxopt_global.finish.solve import conclude
+from jaxopt_global.kernels.meshless import meshless
+from jaxopt_global.kernels.records import detach
+from jaxopt_global.semi_infinite.exchange import Exchange
+from jaxopt_global.semi_infinite.indices import SEEDS, IndexSet
+from jaxopt_global.semi_infinite.reduction import has_true_slopes, reduced
+from jaxopt_global.semi_infinite.rounds import Rounds
+
+
+def minimize_semi_infinite(
+    fun: UserFunction,
+    constraint: UserFunction,
+    lower: Any,
+    upper: Any,
+    index_lower: Any,
+    index_upper: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
+    x0: Any = None,
+    solver: Solver | None = None,
+    atol: Any = None,
+    rtol: Any = None,
+    feas_tol: Any = None,
+    max_steps: Any = None,
+) -> Solution:
+    """Minimises a convex `fun` subject to `constraint(x, t, *args) <= 0` for every t in a box.
+
+    Feasibility on the whole box is proved by branch and bound over t. The bound rests on your word that the
+    functions are convex in x; any shape in t will do. `multipliers.indices` and `.weights` are the dual measure.
+
+    Args:
+        constraint: each output is one family of constraints.
+        index_lower: with `index_upper`, a finite box of one to three dimensions. It gives t its shape.
+        solver: `Exchange` (the default) or `CentralCuttingPlane`. The other arguments are those of `minimize`.
+
+    >>> line = jg.minimize_semi_infinite(  # the best uniform fit of a line to t**2
+    ...     lambda x: x[2], lambda x, t: jnp.abs(t**2 - x[0] - x[1] * t) - x[2], [-9] * 3, [9] * 3, 0.0, 1.0
+    ... )
+    >>> line.x.round(6).tolist()
+    [-0.125, 1.0, 0.125]
+    """
+    solver, tracing = check_solver(solver, "minimize_semi_infinite", Exchange()), Tracing(lower, upper, args)
+    layout, first, last = flatten_box(index_lower, index_upper, "index_", tracing.layout.dtype)
+    index_set = IndexSet(tracing.vector("constraint", constraint, (layout, first)), first, last, None)  # type: ignore[arg-type]
+    require(index_set.constraint.size > 0, "constraint must return at least one number")
+    limits = atol, rtol, feas_tol, solver.step_limit(max_steps)
+    return _solve(
+        tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, limits, index_set=index_set), solver, layout
+    )
+
+
+def seeded(problem: Problem) -> Problem:
+    """The problem with its first seeds, at an unremarkable point inside the index set."""
+    index_set = problem.parts["index_set"]
+    places = detach(index_set.place(np.full((SEEDS, len(index_set.lower)), 0.4142)))
+    return dataclasses.replace(
+        problem, parts={"index_set": index_set._replace(seeds=Tags(jnp.zeros(SEEDS, jnp.int32), places))}
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("solver", "index_layout"))
+@meshless
+def _solve(problem: Problem, solver: Solver, index_layout: Layout) -> Solution:
+    problem = seeded(problem)
+    state = Rounds(solver).run(detach(problem))
+    counts = dict(state.extra)
+    found, peaks = counts.pop("found"), counts.pop("peaks")
+    active = found.y[problem.ineq.size : problem.ineq.size + len(peaks.smooth)] > 0
+    found = found._replace(
+        regular=found.regular & (peaks.smooth & has_true_slopes(detach(problem), found.x, peaks) | ~active).all()
+    )
+    if (lowered := lower_if_cheap(detach(problem))) is not None:
+        confirmed = confirm(detach(problem), lowered, found, found.x, state.bound, strictly=False)
+        found = confirmed._replace(violation=jnp.maximum(found.violation, confirmed.violation))
+    solution = conclude(reduced(problem, peaks), found, dataclasses.replace(state, extra=counts))
+    ineq, weights = jnp.split(solution.multipliers.ineq, [problem.ineq.size])
+    indices = jax.vmap(index_layout.unflatten)(peaks.tags.t)
+    multipliers = dataclasses.replace(solution.multipliers, ineq=ineq, weights=weights, indices=indices)
+    return dataclasses.replace(
+        solution,
+        multipliers=multipliers,
+        stats=solution.stats | {"violation": found.violation, "families": peaks.tags.number},
+    )
