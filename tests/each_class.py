@@ -53,4 +53,5 @@ def check(name, way):
         (by_p, by_c), found = jax.jit(jax.grad(total, (0, 1), has_aux=True), **options)(given, 0.5)
     assert np.all(np.asarray(found.status) == jg.Status.OPTIMAL), (name, way, found)
     np.testing.assert_allclose([np.ravel(found.x), by_p], [p - 0.25, np.ones(8)], atol=1e-6, err_msg=f"{name}, {way}")
+    np.testing.assert_allclose(found[5].x, p[5] - 0.25, atol=1e-6)
     np.testing.assert_allclose(by_c, -4, atol=1e-5, err_msg=f"{name}, {way}")

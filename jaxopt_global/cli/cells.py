@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -21,7 +21,9 @@ class BadCell(Exception):
 def plain(text: str) -> str:
     """Without invisible characters, and with the usual digits and signs."""
     if not text.isascii():
-        text = text if re.search("[²³¹½¼¾]", text) else unicodedata.normalize("NFKC", text)
+        # Normalising would make plain digits of powers, indices and fractions.
+        if not any(unicodedata.category(character) == "No" for character in text):
+            text = unicodedata.normalize("NFKC", text)
         text = re.sub("[\u200b\ufeff]", "", text).replace("\u2212", "-")
     return text.strip()
 
@@ -29,6 +31,13 @@ def plain(text: str) -> str:
 def key(name: str) -> str:
     """A column's name, whatever its case and spacing."""
     return re.sub(r"[\s_-]+", "_", plain(name)).casefold()
+
+
+def matcher(names: Sequence[str]) -> Callable[[str], str]:
+    """Gives the name that a column stands for, or its own. Names that share a key must be spelt exactly."""
+    keys = list(map(key, names))
+    known = {own: name for own, name in zip(keys, names) if keys.count(own) == 1}
+    return lambda column: plain(column) if plain(column) in names else known.get(key(column), column.strip())
 
 
 def packed(cells: Sequence[str]) -> str:
@@ -73,7 +82,13 @@ def numbers(block: str, mark: str | None) -> np.ndarray:
 
 
 def _floats(block: str) -> np.ndarray:
-    return np.fromiter(map(float, block.replace(",", ".").split("\n")), float)
+    cells = block.replace(",", ".").split("\n")
+    values = np.fromiter(map(float, cells), float)
+    extremes = np.flatnonzero(np.isinf(values) | (values == 0)).tolist()
+    for cell in dict.fromkeys(cells[k] for k in extremes):
+        if re.match("[^eE]*[1-9]", cell):
+            raise BadCell(cells.index(cell), f"'{cell[:40]}' is outside the range of float64")
+    return values
 
 
 def _without_a_mark(position: int, cell: str) -> float:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_global.cli.cells import key
+from jaxopt_global.cli.cells import key, matcher
 from jaxopt_global.cli.config import Config
 from jaxopt_global.cli.errors import InputError, reading, warn
 from jaxopt_global.cli.grid import MOST_INSTANCES, expand_grid
@@ -84,8 +84,8 @@ def _arrays(path: Path, names: list[str], required: list[str]) -> dict[str, np.n
         if len(required) > 1 and loaded.shape[1:2] != (len(required),):
             raise InputError(f"{path} must have a column for each of {', '.join(required)}, got shape {loaded.shape}")
         loaded = dict(zip(required, loaded.swapaxes(0, 1))) if len(required) > 1 else dict.fromkeys(names[:1], loaded)
-    known = {key(name): name for name in names}
-    columns = {known.get(key(name), name): np.asarray(array) for name, array in loaded.items()}
+    named = matcher(names)
+    columns = {named(name): np.asarray(array) for name, array in loaded.items()}
     if len(columns) < len(loaded):
         raise InputError(f"{path} has two arrays for one parameter, among {', '.join(loaded)}")
     if len({array.shape[:1] for array in columns.values()}) != 1 or not all(

@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxopt_global.cli.errors import InputError, reading, warn
 from jaxopt_global.cli.results import FORMAT_VERSION
+from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.status import Status
+from jaxopt_global.core.tolerances import QUADRATIC, make_tolerances
 from jaxopt_global.kernels.waiting import interruptibly
 from jaxopt_global.models.builder import Model
 from jaxopt_global.models.files import read_model
@@ -34,7 +36,7 @@ def run(options: argparse.Namespace) -> bool:
     }
     if "P" in settings:
         settings["solver"] = Complementarity() if options.nonconvex else None
-    solution = interruptibly(lambda: jax.block_until_ready((solve_qp if "P" in settings else solve_lp)(**settings)))
+    solution = interruptibly(lambda: jax.block_until_ready(_solve(settings, model.sign * model.constant)))
     status, x = Status(int(solution.status)), dict(zip(model.names, solution.x.tolist()))
     numbers = {name: model.sign * float(getattr(solution, name)) + model.constant for name in ("value", "bound")} | {
         "gap": float(solution.gap)
@@ -63,6 +65,17 @@ def run(options: argparse.Namespace) -> bool:
         if math.isfinite(numbers["value"]):
             print("", *(f"{name} = {value + 0:.12g}" for name, value in x.items()), sep="\n")
     return status == Status.OPTIMAL
+
+
+def _solve(settings: dict[str, Any], constant: float) -> Solution:
+    """The relative tolerance is meant for the value with its `constant`, which the solvers do not see."""
+    solve = solve_qp if "P" in settings else solve_lp
+    solution = solve(**settings)
+    tol = make_tolerances(solution.value.dtype, settings["atol"], settings["rtol"], None, 0, QUADRATIC)
+    allowed = float(tol.allowed_gap(solution.value + constant))
+    if solution.status == Status.OPTIMAL and solution.gap > allowed:
+        return solve(**settings | {"atol": allowed, "rtol": 0.0})
+    return solution
 
 
 def _check_single_precision(model: Model) -> None:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_global.cli.cells import BadCell, decimal_mark, key, numbers, packed, plain
+from jaxopt_global.cli.cells import BadCell, decimal_mark, key, matcher, numbers, packed, plain
 from jaxopt_global.cli.errors import InputError, suggestion, warn
 from jaxopt_global.cli.records import Batch, batch_of, batches, encoding_of
 
 _DELIMITERS = ";\t,|"
 _LONGEST_TITLE = 200  # rows above the header
+_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 _NUMBER_STARTS = frozenset("0123456789+-.")
 _SUMMARY_WORDS = ("total", "totals", "totale", "totaal", "sum", "summe", "gesamt", "average", "mean")
 _SUMMARY = re.compile(rf"\W*((grand|sub)\W?)?({'|'.join(_SUMMARY_WORDS)})\W*", re.IGNORECASE)
@@ -33,13 +34,13 @@ def read_table(
     decimal: str | None = None,
 ) -> dict[str, np.ndarray]:
     """Every column, in the file's order: the named ones as numbers under those names, the others as text."""
-    encoding, wanted = encoding_of(path, encoding), {key(name): name for name in [*required, *optional]}
+    encoding, wanted = encoding_of(path, encoding), [*required, *optional]
     header = _find_header(path, encoding, required, optional)
-    names = [wanted.get(key(cell), cell.strip()) for cell in header.cells]
+    names = list(map(matcher(wanted), header.cells))
     for name in names:
         if name and names.count(name) > 1:
             raise InputError(f"{path}, row {header.line}: the column '{name}' appears twice")
-    numeric = [k for k, name in enumerate(names) if name in wanted.values()]
+    numeric = [k for k, name in enumerate(names) if name in wanted]
     lines, columns = _blocks(path, encoding, header, numeric)
     delimiter = header.delimiter if len(names) > 1 else ""
     mark = decimal or decimal_mark((block for k in numeric for block in columns[k]), delimiter)
@@ -55,20 +56,27 @@ def read_table(
 
 def _find_header(path: Path, encoding: str, required: Sequence[str], optional: Sequence[str]) -> _Header:
     """The header is the first row that names the parameters. Whatever stands above it is a title."""
-    found, seen, failures = [], [], []
+    found, seen, failures, named = [], [], [], matcher([*required, *optional])
     for delimiter in _DELIMITERS:
         rows = (row for batch in batches(path, encoding, delimiter) for row in batch.rows() if any(map(plain, row[1])))
+        title: list[tuple[int, list[str]]] = []
         try:
-            for k, (line, cells) in enumerate(itertools.islice(rows, _LONGEST_TITLE)):
-                names = set(map(key, cells))
-                seen += list(names) if k < 10 else []
-                if names >= set(map(key, required)) and names & set(map(key, [*required, *optional])):
-                    found.append(_Header(delimiter, line, cells))
+            for line, cells in itertools.islice(rows, _LONGEST_TITLE):
+                names = set(map(named, cells))
+                seen += list(map(key, cells)) if len(title) < 10 else []
+                if names >= set(required) and names & {*required, *optional}:
+                    found.append((_Header(delimiter, line, cells), title))
                     break
+                title.append((line, cells))
         except InputError as error:
             failures.append(error)
     if found:
-        return max(found, key=lambda header: len(header.cells))
+        header, title = min(found, key=lambda pair: (pair[0].line, -len(pair[0].cells)))
+        places = [k for k, cell in enumerate(header.cells) if named(cell) in (*required, *optional)]
+        for line, cells in title:
+            if len(cells) == len(header.cells) and all(_NUMBER.fullmatch(plain(cells[k])) for k in places):
+                raise InputError(f"{path}, row {line}: this looks like data, but the header is in row {header.line}")
+        return header
     if len(failures) == len(_DELIMITERS):
         raise failures[0]
     missing = next((name for name in required if key(name) not in seen), None)
@@ -126,8 +134,8 @@ def _doubts(lines: Sequence[int], texts: Sequence[str], header: _Header) -> Iter
                 yield "summary", f"row {line}: '{text.strip()}' looks like a summary, but is solved as an instance"
     if joined.count("\n") >= len(texts) or "\r" in joined:
         for line, text in zip(lines, texts):
-            inner = re.split("\r\n?|\n", text)[1:]
-            if any(part.count(header.delimiter) >= len(header.cells) - 1 and re.search(r"\d", part) for part in inner):
+            holds_a_row = text.count(header.delimiter) >= len(header.cells) - 1 and re.search(r"\d", text)
+            if holds_a_row and re.search("[\r\n]", text):
                 yield "quote", f"row {line}: a quote opens here, and the rows up to its end are read as one cell"
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.kernels.meshless import replicated
 from jaxopt_global.kernels.records import record
 
 
@@ -74,11 +75,12 @@ class Solution:
         """Lanes of a batch. The index is as for an array, and acts on the batch axes only."""
         if not self.status.ndim:
             raise TypeError("this Solution is not a batch, so it has no lanes to index")
-        index = np.asarray(index, None if index else int) if isinstance(index, list) else index
+        index = np.asarray(index, None if index else int) if isinstance(index, list | range) else index
         if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
             np.broadcast_to(0, self.status.shape)[index]  # NumPy refuses an index out of range, which JAX would clip
         own = index if isinstance(index, tuple) else (index,)
-        return jax.tree.map(lambda leaf: leaf[(*own, *[slice(None)] * (leaf.ndim - self.status.ndim))], self)
+        rest = self.status.ndim
+        return jax.tree.map(lambda leaf: replicated(leaf)[(*own, *[slice(None)] * (leaf.ndim - rest))], self)
 
     def __iter__(self) -> Iterator["Solution"]:
         if not self.status.ndim:

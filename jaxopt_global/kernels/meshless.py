@@ -136,3 +136,13 @@ ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch
 mlir.register_lowering(_call, _lower)
+
+
+def replicated(array: Any) -> Any:
+    """Whole on each device of an explicit mesh, since JAX refuses to index along an axis that is split there."""
+    sharding = jax.typeof(array).sharding if isinstance(array, Array) else None
+    if sharding is None or not any(sharding.spec):
+        return array
+    if isinstance(array, jax.core.Tracer):
+        return jax.sharding.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
+    return jax.device_put(array, NamedSharding(array.sharding.mesh, PartitionSpec()))

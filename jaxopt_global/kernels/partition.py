@@ -4,6 +4,7 @@ Left alone, XLA would split every array of a solver's loop, with a collective at
 is known only when the program is lowered, so the choice is made there.
 """
 
+import contextvars
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.fusing import is_inside_routine
 from jaxopt_global.kernels.meshless import meshless
 
+_apart = contextvars.ContextVar("apart", default=False)  # an enclosing call has given each device its lanes
 _by_lanes = Primitive("by_lanes")
 _by_lanes.multiple_results = True
 _by_lanes.def_impl(lambda *leaves, **settings: jax.jit(lambda *a: _by_lanes.bind(*a, **settings))(*leaves))
@@ -42,7 +44,7 @@ def _lower(context: Any, *values: Any, program: Any, function: Callable[..., Any
     mesh = _mesh(context.module_context.axis_context)
     axes = tuple(name for name in mesh.axis_names if name not in mesh.manual_axes)
     count = math.prod(mesh.shape[name] for name in axes)
-    if count == 1:
+    if count == 1 or _apart.get():
         return compat.lower_plainly(jaxpr_as_fun(program), context, values)
     lanes = next((aval.shape[0] for aval, has in zip(context.avals_in, split) if has), None)
 
@@ -60,7 +62,9 @@ def _lower(context: Any, *values: Any, program: Any, function: Callable[..., Any
         )(*(filled(leaf) if has else leaf for leaf, has in zip(leaves, split)))
         return results if lanes is None else [result[:lanes] for result in results]
 
-    return compat.lower_plainly(partitioned, context, values)
+    inside = contextvars.copy_context()
+    inside.run(_apart.set, True)
+    return inside.run(compat.lower_plainly, partitioned, context, values)
 
 
 def _mesh(axis_context: Any) -> AbstractMesh:

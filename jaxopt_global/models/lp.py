@@ -26,7 +26,7 @@ def read_lp(lines: Sequence[str]) -> Model:
     try:
         reader.read()
     except ModelError as error:
-        error.line = reader.tokens.last.line
+        error.line = error.line or reader.tokens.last.line
         raise
     return reader.builder.model()
 
@@ -49,6 +49,8 @@ class _Reader:
         self.builder.sign = 1 if section == "minimise" else -1
         self._objective()
         while (opened := self._open_section()) != "end":
+            if opened == "rows" and section not in ("minimise", "maximise"):
+                raise ModelError(f"'{self.tokens.last.text}' begins the rows again; a variable cannot have that name")
             section = opened or section
             if opened in ("minimise", "maximise"):
                 raise ModelError("a second objective begins here")
@@ -77,6 +79,8 @@ class _Reader:
 
     def _open_section(self, labelled: bool = False) -> str | None:
         words = self._section_ahead(labelled)
+        if len(words) == 1 and words != ["end"] and self.tokens.peek().text in self.builder.variables:
+            raise ModelError(f"'{self.tokens.take().text}' is both a variable and a keyword; rename the variable")
         for word in words:
             self.tokens.skip(word)
         if words and labelled:
@@ -102,6 +106,9 @@ class _Reader:
         name = self.tokens.expect("name", "a variable")
         if name.lower() in (*_INFINITY, "nan"):
             raise ModelError(f"expected a variable or a finite number, got '{name}'")
+        is_odd = name.count("(") != name.count(")") or name.endswith((";", ",", "²", "³"))
+        if is_odd and name not in self.builder.variables:
+            self.builder.warnings.append(f"line {self.tokens.last.line}: all of '{name}' is the name of a variable")
         self.builder.add_variable(name)
         return name
 

@@ -61,7 +61,11 @@ class Tokens:
 
 def _scan(lines: Sequence[str]) -> Iterator[Token]:
     for number, line in enumerate(lines, 1):
-        code = re.sub(r"\\\*.*?\*\\|\\.*", " ", line) if "\\" in line else line
+        code, _, comment = line.partition("\\")
+        if re.match(r"\*[^\\]*\*\\\s*[^\s\\]", comment):
+            error = ModelError("programs differ on whether text after a closed comment counts; move it to a new line")
+            error.line = number
+            raise error
         yield from (Token(found.lastgroup or "", found[0], number) for found in _TOKEN.finditer(code))
     while True:
         yield Token("end", "", len(lines))

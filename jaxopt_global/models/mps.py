@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from jaxopt_global.models.builder import Builder, Model, ModelError, Row, coefficient, side, unsupported
 
 _SENSES = dict.fromkeys(["MIN", "MINIMIZE", "MINIMISE"], 1) | dict.fromkeys(["MAX", "MAXIMIZE", "MAXIMISE"], -1)
-_SENSE_IN_A_COMMENT = re.compile(r"\*\s*SENSE\s*:\s*(\w+)\s*", re.IGNORECASE)  # as PuLP writes it
+_SENSE_IN_A_COMMENT = re.compile(r"\*\s*SENSE\s*:\s*(M(?:IN|AX)\w*)\s*", re.IGNORECASE)  # as PuLP writes it
 _WITH_AN_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS")
 _UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ", "LAZYCONS", "USERCUTS")
 _FIXED_FIELDS = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})\s*")
@@ -88,6 +88,8 @@ class _Reader:
     def _open(self, section: str, argument: list[str]) -> None:
         if section == "NAME" and self._kinds:
             raise ModelError("a second model begins here")
+        if self._section == "ENDATA" and section != "ENDATA":
+            self._no_entry([section])
         if section == "QSECTION" and argument and argument != [self._objective]:
             raise unsupported(f"the quadratic row '{argument[0]}'")
         self._section = section

@@ -92,6 +92,13 @@ def test_model_files(command):
         assert code == 2 and message in output
 
 
+@pytest.mark.slow
+def test_a_constant_that_cancels_the_value_tightens_the_gap(command):
+    text = "Maximize\n 2000000 x + [ -2 x^2 ] / 2 - 1000000000000\nSubject To\n x <= 999999\nEnd"
+    answer = json.loads(command("m.lp", text, "--json")[1])
+    assert answer["value"] == -1 <= answer["bound"] and (answer["status"] == "PRECISION" or answer["gap"] <= 1e-9)
+
+
 @pytest.mark.skipif(not cases.FOLDER.exists(), reason="the outside problem sets are absent")
 def test_the_qps_files():
     from experiments.benchmarks.quadratic import padded

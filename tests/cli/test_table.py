@@ -39,6 +39,11 @@ def test_saved_forms_read_alike(tmp_path, content):
         ("a,bb\n1,2\n", "did you mean 'bb'"),
         ("a,b,A\n1,2,3\n", "twice"),
         ("a,b\n", "no rows"),
+        ("a,b\n1,10⁴\n", "row 2, column 'b'.*not a number"),
+        ("a,b\n0,inf\n1e-999,1\n", "row 3, column 'a'.*range"),
+        ("a,b\n0,1e999\n", "row 2, column 'b'.*range"),
+        ("-2,1\na,b\n1,2\n", "row 1: this looks like data"),
+        ("a,b\n1,2\na;b;c\n5;6;7\n", "row 3"),
         (CLEAN.encode("cp1252"), "row 2.*encoding"),
     ],
 )
@@ -81,6 +86,16 @@ def test_doubtful_rows_draw_a_warning(tmp_path, capsys):
     assert read(tmp_path, 'note,a,b\n"x,1,2\ny,3,4\nz",5,6\n Grand total: ,9,12\n')["a"] == [5, 9]
     warnings = capsys.readouterr().err
     assert "row 2: a quote opens" in warnings and "row 5: 'Grand total:' looks like a summary" in warnings
+
+
+def test_ditto_marks_draw_a_warning(tmp_path, capsys):
+    read(tmp_path, 'a,site,b\n1,X,2\n3,",4\n5,",6\n')
+    assert "row 3: a quote opens" in capsys.readouterr().err
+
+
+def test_names_that_differ_only_in_case(tmp_path):
+    assert read(tmp_path, "A,b,k\n1,2,5\n", optional=["k", "K"]) == {"a": [1], "b": [2], "k": [5]}
+    assert read(tmp_path, "a,b,B\n1,2,5\n", optional=["B"]) == {"a": [1], "b": [2], "B": [5]}
 
 
 def test_a_long_file_keeps_its_rows_and_its_decimal_mark(tmp_path):

@@ -51,7 +51,7 @@ def ending(*lines):
         (("* été\n" + MPS).replace("\n", "\r").encode("cp1252"), ".qps"),
         (MPS.replace("\n ", "\n").replace(" ", "\t").replace("rhs", "RHS"), None),
         (MPS.replace(" L c1", " L c1\n N spare").replace("-2 c1 1", "-.2D1 c1 1\n y spare 7 $ note"), None),
-        ("\\* a *\\ min -x-y-y st x+y+1<=5 end", None),
+        ("\\* a *\\\nmin -x-y-y st x+y+1<=5 end", None),
         ("min\nst: -1 x\n -2\n y\ns.t.\nend: 4 >= x + y\ngeneral\nEND", None),
     ],
 )
@@ -84,6 +84,10 @@ def test_ranges_constants_and_quadratic_parts(read):
 
 def test_a_variable_that_only_has_bounds_draws_a_warning(read):
     assert read(LP.replace("End", "Bounds\n yy <= 1\nEnd")).warnings == ["line 6: 'yy' has bounds, but is used nowhere"]
+
+
+def test_brackets_that_become_part_of_a_name_draw_a_warning(read):
+    assert read(LP.replace("x + y", "2(x + y)")).warnings[0] == "line 4: all of '(x' is the name of a variable"
 
 
 @pytest.mark.parametrize(
@@ -127,6 +131,10 @@ def test_a_variable_that_only_has_bounds_draws_a_warning(read):
         (LP.replace("End", "Binaries\n x\nEnd"), "integer"),
         (LP.replace("<= 4", "= 1 -> x <= 1"), "indicator"),
         (LP + "Bounds\n x <= 1", "after End"),
+        (LP.replace("c1: x", "st + x"), "line 4.*'st' begins the rows again"),
+        (LP.replace("y", "gen").replace("End", "Bounds\n gen free\nEnd"), "line 6.*both a variable and a keyword"),
+        (LP.replace("- 2 y", "\\* was *\\ - 2 y"), "line 2.*closed comment"),
+        (MPS + "BOUNDS\n LO b x 3\nENDATA", "line 11.*after ENDATA"),
         ("", "Minimize or Maximize"),
     ],
 )
