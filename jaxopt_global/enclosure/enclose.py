@@ -11,7 +11,8 @@ from jaxopt_global.core.function import Function
 from jaxopt_global.core.layout import Layout
 from jaxopt_global.core.problem import Tracing
 from jaxopt_global.enclosure.graph.lowering import Lowering
-from jaxopt_global.enclosure.graph.tape import Tape, on_one_box
+from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach, has_nan
 
@@ -46,6 +47,6 @@ def enclose_function(function: Function, lower: Array, upper: Array) -> tuple[Ar
     variables = lowering.variables(len(lower))
     outputs = lowering.lower(function, variables)
     data, values = lowering.data(outputs)
-    low, high = on_one_box(Tape([*variables, *data], outputs), jnp.append(lower, values), jnp.append(upper, values))
+    low, high = Tape([variables, data], list(outputs)).on_one_box(Interval(lower, upper), values)
     void = has_nan((values, lower, upper)) | (lower > upper).any()
     return jnp.where(void, -jnp.inf, low), jnp.where(void, jnp.inf, high)

@@ -1,5 +1,7 @@
 """A problem's true derivatives, from its graph. They cost nothing to compile, and follow no custom rule."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +12,19 @@ from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.local import newton
 from jaxopt_global.sensitivity import switches
 from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 from jaxopt_global.sensitivity.kinks import functions_of
+
+
+class _Derivatives(NamedTuple):
+    value: Any
+    residuals: Any
+    gradient: Any
+    jacobian: Any
+    hessian: Any  # of the Lagrangian
 
 
 class TapedExpansion:
@@ -24,16 +33,14 @@ class TapedExpansion:
         graph, calculus = objective.graph, Differentiator(variables)
         weights = [graph.datum() for _ in constraints]
         lagrangian = graph.total([objective, *(y * c for y, c in zip(weights, constraints))])
-        slopes = [entry for function in lowered.functions for entry in calculus.gradient(function)]
-        outputs = [*lowered.functions, *slopes, *calculus.hessian(lagrangian)]
-        self._tape = Tape([*variables, *weights, *lowered.data], outputs)
+        slopes = calculus.gradient(objective), calculus.jacobian(constraints)
+        outputs = _Derivatives(objective, constraints, *slopes, calculus.hessian(lagrangian))
+        self._tape = Tape([variables, weights, lowered.data], outputs)
 
     def __call__(self, x: Array, y: Array, lower: Array, upper: Array, data: Array) -> newton.Local:
-        n, m = len(x), len(y)
-        rows = stored(self._tape.points(jnp.concatenate([x, y, data])[:, None])[:, 0])
-        value, residuals, gradient, jacobian, hessian = jnp.split(rows, [1, 1 + m, 1 + m + n, (1 + m) * (1 + n)])
-        jacobian, hessian = (la.finite_or(entries, 0).reshape(len(entries) // n, n) for entries in (jacobian, hessian))
-        return newton.Local(x, lower, upper, value[0], gradient, residuals, jacobian, hessian)
+        at = jax.tree.map(lambda lanes: lanes[..., 0], self._tape.points(x[:, None], y[:, None], data[:, None]))
+        jacobian, hessian = la.finite_or(at.jacobian, 0), la.finite_or(at.hessian, 0)
+        return newton.Local(x, lower, upper, at.value, at.gradient, at.residuals, jacobian, hessian)
 
 
 def autodiff_is_true(problem: Problem, lowered: Lowered, x: Array, y: Array) -> Array:

@@ -34,6 +34,14 @@ class Repaired(NamedTuple):
     watched: Array
 
 
+class _Outputs(NamedTuple):
+    undefined: Any
+    objective: Any
+    residuals: Any
+    jacobian: Any
+    watched: Any
+
+
 class Repair:
     """`watched` nodes are evaluated at the start."""
 
@@ -41,32 +49,32 @@ class Repair:
         functions, inequalities, variables, data = lowered[:4]
         calculus, self._count, self.check = Differentiator(variables), len(functions) - 1, lowered.point_check()
         self.has_edges = has_edges(functions[0])
-        jacobian = [entry for function in functions[1:] for entry in calculus.gradient(function)]
-        self._tape = Tape([*variables, *data], [undefined(calculus.graph)(*functions), *functions, *jacobian, *watched])
+        (objective, *rows), outside = functions, undefined(calculus.graph)(*functions)
+        outputs = _Outputs(outside, objective, rows, calculus.jacobian(rows), list(watched))
+        self._tape = Tape([variables, data], outputs)
         self._equality, self._watched = np.arange(self._count) >= inequalities, len(watched)
 
     def __call__(
         self, start: Array, root: Interval, data: Array, wanted: Array, incumbent: Array, tol: Tolerances
     ) -> Repaired:
-        (n, lanes), m, feas_tol = start.shape, self._count, tol.feas_tol
+        lanes, feas_tol = start.shape[1], tol.feas_tol
 
         def advance(carry: Any) -> Any:
             k, x, going, value, watched, before = carry
-            rows = stored(self._tape.points(jnp.concatenate([x, data])))
-            objective, residuals = rows[1], rows[2 : 2 + m]
-            jacobian = stored(la.finite_or(rows[2 + m : 2 + m + m * n], 0).reshape(m, n, lanes))
+            at = self._tape.points(x, data)
+            objective, residuals, jacobian = at.objective, at.residuals, stored(la.finite_or(at.jacobian, 0))
             rounding = stored(8 * epsilon(x) * la.total(jnp.abs(jacobian * x), 1))
             # Where rounding outgrows the tolerance, only a point clear of an inequality can be shown to meet it.
             residuals += jnp.where(self._equality[:, None], 0, jnp.maximum(2 * rounding - provable(feas_tol), 0))
             excess = jnp.where(self._equality[:, None], jnp.abs(residuals), residuals)
             # Well inside the tolerance, so that the value is close to that of an exactly feasible point.
             allowed = jnp.clip(rounding, feas_tol / 100, feas_tol / 2)
-            defined = (rows[0] < 0.5) & (objective > -jnp.inf)
+            defined = (at.undefined < 0.5) & (objective > -jnp.inf)
             feasible, violation = stored((la.every(excess <= allowed) & defined, la.largest(excess)))
             value = jnp.where(going & feasible, objective, value)
             going = stored(going & ~feasible & (k < _MOST_STEPS) & (objective < incumbent) & (violation < before))
             moved, solved = each_column(self._project, going, (x, root, residuals, jacobian), (x, going))
-            watched = jnp.where(k == 0, rows[len(rows) - self._watched :], watched)
+            watched = jnp.where(k == 0, at.watched, watched)
             return k + 1, moved, going & solved, value, watched, jnp.where(k == 0, jnp.inf, violation)
 
         nothing = jnp.full(lanes, jnp.inf, start.dtype)

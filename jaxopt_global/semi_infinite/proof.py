@@ -15,7 +15,8 @@ from jaxopt_global.enclosure.graph import regularity, scalars
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.nodes import Node
-from jaxopt_global.enclosure.graph.tape import Tape, on_one_box
+from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.understood import UnsupportedOperation
 from jaxopt_global.finish.confirm import is_cheap_to_lower
 from jaxopt_global.kernels import linalg as la
@@ -56,8 +57,8 @@ def _lower_slack(index_set: IndexSet, x: Array, enclose_x: bool) -> Lowered:
     data, values = lowering.data([slack, stranded])
     invalid = has_nan((x, values))
     if stranded is not lowering.graph.zero:
-        corners = (jnp.append(corner, values) for corner in (index_set.lower, index_set.upper))
-        invalid |= on_one_box(Tape([*t, *data], [stranded]), *corners)[0][0] > 0.5
+        whole = Interval(index_set.lower, index_set.upper)
+        invalid |= Tape([t, data], stranded).on_one_box(whole, values).lo > 0.5
     return Lowered([slack], 0, t, data, values, first_status((invalid, Status.INVALID)))
 
 

@@ -126,9 +126,7 @@ def test_every_slope_matches_autodiff():
             others = [y] * (op in ("mul", "pow", "logaddexp", "max", "min", "atan2"))
             nodes[op] = (x + (op == "acosh")).apply(op, *others, consts=consts.get(op, ()))
     calculus = Differentiator([x, y])
-    tape = Tape(
-        [x, y], [entry for node in nodes.values() for entry in calculus.hessian(node) + calculus.gradient(node)]
-    )
+    tape = Tape([[x, y]], [[*calculus.hessian(node), calculus.gradient(node)] for node in nodes.values()])
     point = jnp.array([0.4, 0.7])
     found = jax.jit(tape.points)(point[:, None]).reshape(len(nodes), 6)
 

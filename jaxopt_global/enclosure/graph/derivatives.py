@@ -6,6 +6,8 @@ it picks one side of a kink. Here a kink yields the hull of both sides, which th
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxopt_global.enclosure.graph.nodes import Node, fold
 from jaxopt_global.enclosure.rules import RULES
 
@@ -24,10 +26,13 @@ class Differentiator:
         entries = self.sparse(node)
         return [entries.get(k, self.graph.zero) for k in range(self.size)]
 
-    def hessian(self, node: Node) -> list[Node]:
-        """Row by row. Both halves hold the same nodes."""
-        rows = [self.gradient(entry) for entry in self.gradient(node)]
-        return [rows[min(i, j)][max(i, j)] for i in range(self.size) for j in range(self.size)]
+    def jacobian(self, nodes: Sequence[Node]) -> np.ndarray:
+        return np.array([self.gradient(node) for node in nodes], object).reshape(len(nodes), self.size)
+
+    def hessian(self, node: Node) -> np.ndarray:
+        """Both halves hold the same nodes."""
+        rows = self.jacobian(self.gradient(node))
+        return np.where(np.tri(self.size, dtype=bool), rows.T, rows)
 
     def _chain(self, node: Node, inner: list[Gradient]) -> Gradient:
         if not any(inner):

@@ -45,7 +45,7 @@ def affine_form(function: Function) -> tuple[Array, Array]:
     entries = [entry for node, constant in zip(affine, constants) for entry in (*calculus.gradient(node), constant)]
     distinct = {entry: k for k, entry in enumerate(dict.fromkeys(entries))}
     data, values = lowering.data(entries)
-    table = Tape(data, list(distinct)).points(values[:, None])[np.array([distinct[entry] for entry in entries]), 0]
+    table = Tape([data], list(distinct)).points(values[:, None])[np.array([distinct[entry] for entry in entries]), 0]
     table = table.reshape(len(affine), -1)
     return table[:, :-1], table[:, -1]
 

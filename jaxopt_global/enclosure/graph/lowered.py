@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.problem import Problem
@@ -12,8 +11,6 @@ from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.nodes import Node, postorder
 from jaxopt_global.enclosure.graph.points import PointCheck, Verdict, read_verdict
 from jaxopt_global.enclosure.graph.regularity import undefined
-from jaxopt_global.enclosure.graph.tape import on_one_box
-from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.records import has_nan
 
 
@@ -31,9 +28,8 @@ class Lowered(NamedTuple):
 
     def judge(self, points: Array) -> Verdict:
         """The verdict on each row of `points`."""
-        tape, inputs = self.point_check().tape, jax.vmap(jnp.append, (0, None))(points, self.values)
-        ends = jax.vmap(lambda point: on_one_box(tape, point, point), out_axes=1)(inputs)
-        return read_verdict(Interval(*ends), self.inequalities)
+        found = jax.vmap(self.point_check().tape.on_one_box, (0, None), -1)(points, self.values)
+        return read_verdict(found, self.inequalities)
 
 
 def lower_problem(problem: Problem) -> Lowered:

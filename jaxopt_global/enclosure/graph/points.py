@@ -1,7 +1,7 @@
 """What enclosures say of single points. Only a point that they show to be feasible may close a gap."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,16 +50,23 @@ class Verdict(NamedTuple):
         return blurred & alike & (noise < jnp.inf)
 
 
-def watched(functions: Sequence[Node]) -> list[Node]:
-    """The nodes that a verdict is read from. `functions` are the objective, the inequalities and the equalities."""
-    return [NanTest(functions[0].graph)(*functions), *functions]
+class Watched(NamedTuple):
+    """The outputs of a tape that a verdict is read from."""
+
+    undefined: Any
+    objective: Any
+    residuals: Any
 
 
-def read_verdict(rows: Interval, inequalities: int = 0) -> Verdict:
-    residuals = Interval(rows.lo[2:], rows.hi[2:])
-    equality = np.arange(len(residuals.hi))[:, None] >= inequalities
-    violation = largest(jnp.where(equality, absolute(residuals).hi, residuals.hi))
-    return Verdict(Interval(rows.lo[1], rows.hi[1]), jnp.maximum(violation, 0), Interval(rows.lo[0], rows.hi[0]))
+def watched(functions: Sequence[Node]) -> Watched:
+    """`functions` are the objective, the inequalities and the equalities."""
+    return Watched(NanTest(functions[0].graph)(*functions), functions[0], list(functions[1:]))
+
+
+def read_verdict(found: Watched, inequalities: int = 0) -> Verdict:
+    equality = np.arange(len(found.residuals.hi))[:, None] >= inequalities
+    violation = largest(jnp.where(equality, absolute(found.residuals).hi, found.residuals.hi))
+    return Verdict(found.objective, jnp.maximum(violation, 0), found.undefined)
 
 
 def has_edges(function: Node) -> bool:
@@ -80,9 +87,8 @@ class PointCheck:
     def __init__(
         self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]
     ) -> None:
-        self.tape, self.inequalities = Tape([*variables, *data], watched(functions)), inequalities
+        self.tape, self.inequalities = Tape([variables, data], watched(functions)), inequalities
 
     def __call__(self, x: Array, data: Array) -> Verdict:
         """Points are columns."""
-        inputs = jnp.concatenate([x, data])
-        return read_verdict(self.tape.intervals(inputs, inputs), self.inequalities)
+        return read_verdict(self.tape.intervals(x, data), self.inequalities)

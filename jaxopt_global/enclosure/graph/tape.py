@@ -5,10 +5,12 @@ of lanes. XLA sees one branch for each kind of operation, so compile time does n
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,9 +28,18 @@ _ARITY = 4
 
 
 class Tape:
-    """Computes `outputs` from `inputs`. Arrays have one row a node and one column a lane."""
+    """Computes named outputs from groups of inputs. Arrays have one row a node and one column a lane.
 
-    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
+    `named` is a pytree, such as a `NamedTuple`, whose leaves are nodes or nested lists of them. Results come back in
+    the same tree, each leaf with its own shape and then the lanes. A call takes one operand for each group.
+    """
+
+    def __init__(self, groups: Sequence[Sequence[Node]], named: Any) -> None:
+        leaves, self._tree = jax.tree.flatten(named, is_leaf=lambda leaf: isinstance(leaf, list))
+        leaves = [np.array(leaf, object) for leaf in leaves]
+        self._shapes = [leaf.shape for leaf in leaves]
+        inputs = [node for group in groups for node in group]
+        outputs = [node for leaf in leaves for node in leaf.flat]
         outputs = fold(outputs, {node: node for node in inputs}, _shorten_sums)
         outputs = _distinct(outputs)
         order = postorder(outputs, set(inputs))
@@ -47,19 +58,37 @@ class Tape:
     def __len__(self) -> int:
         return len(self._code)
 
-    def intervals(self, lo: Array, hi: Array) -> Interval:
-        rows = self.stacked(lo, hi)
-        return Interval(rows[:, 0], rows[:, 1])
+    def intervals(self, *operands: Interval | Array) -> Any:
+        """An `Interval` for each output. An operand that is an array stands for single points."""
+        return self.read(self.table(*operands))
 
-    def stacked(self, lo: Array, hi: Array) -> Array:
-        """The same as one array, with the two ends on its middle axis."""
+    def table(self, *operands: Interval | Array) -> Array:
+        """The same as one array for `read`, which passes between routines without a copy."""
+        lo, hi = _joined(operands)
         literals = np.array([_enclose_literal(node.consts[0], lo.dtype) for node in self._literals], lo.dtype)
         return self._run(stored(jnp.stack(iv.between(*stored((lo, hi))), 1)), literals.reshape(-1, 2, 1), _on_intervals)
 
-    def points(self, values: Array) -> Array:
+    def read(self, table: Array) -> Any:
+        return self._tree.unflatten(map(Interval, self._parts(table[:, 0]), self._parts(table[:, 1])))
+
+    def on_one_box(self, *operands: Interval | Array) -> Any:
+        """As `intervals`, without the axis of lanes. A `vmap` around this becomes that axis."""
+
+        def run(box: Interval) -> Array:
+            return jnp.moveaxis(self.table(Interval(box.lo.T, box.hi.T)), -1, 0)
+
+        in_blocks = folded(lambda boxes: map_chunks(fused(run), boxes, lane_width(self.slots)))
+        return self.read(in_blocks(Interval(*(end[None] for end in _joined(operands))))[0])
+
+    def points(self, *operands: Array) -> Any:
         """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""
-        literals = np.array([_to_float(node.consts[0]) for node in self._literals])
-        return self._run(values, _narrow(literals, values.dtype).reshape(-1, 1), _on_points)
+        values = jnp.concatenate(operands)
+        literals = _narrow(np.array([_to_float(node.consts[0]) for node in self._literals]), values.dtype)
+        return self._tree.unflatten(self._parts(stored(self._run(values, literals.reshape(-1, 1), _on_points))))
+
+    def _parts(self, rows: Array) -> list[Array]:
+        ends = np.cumsum([0, *map(math.prod, self._shapes)])
+        return [rows[a:b].reshape(shape + rows.shape[1:]) for a, b, shape in zip(ends, ends[1:], self._shapes)]
 
     def _run(self, inputs: Array, literals: np.ndarray, evaluate: Callable[..., Array]) -> Array:
         row = inputs.shape[1:]
@@ -80,6 +109,11 @@ class Tape:
 
         rows = repeat(len(self), execute, rows)
         return rows[self._outputs]
+
+
+def _joined(operands: Sequence[Interval | Array]) -> Interval:
+    boxes = [operand if isinstance(operand, Interval) else Interval(operand, operand) for operand in operands]
+    return Interval(*map(jnp.concatenate, zip(*boxes)))
 
 
 def _on_intervals(op: str, consts: list[Array], rows: list[Array]) -> Array:
@@ -164,14 +198,3 @@ def _enclose_literal(number: Any, dtype: Any) -> tuple[float, float]:
     if 0 < abs(number) < info.tiny:  # XLA would flush it
         lo, hi = -info.tiny * (number < 0), info.tiny * (number > 0)
     return min(float(lo), float(info.max) / 8), max(float(hi), -float(info.max) / 8)
-
-
-def on_one_box(tape: Tape, lo: Array, hi: Array) -> tuple[Array, Array]:
-    """Runs a tape on vectors. A `vmap` around this becomes the tape's lanes."""
-
-    def run(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = tape.intervals(ends[0].T, ends[1].T)
-        return low.T, high.T
-
-    low, high = folded(lambda ends: map_chunks(fused(run), ends, lane_width(tape.slots)))((lo[None], hi[None]))
-    return low[0], high[0]

@@ -1,7 +1,7 @@
 """Expands the nodes of a problem whose only constraint is its box. A cell is (lower, upper, centre)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,7 @@ from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.device import lane_width
-from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.fusing import fused, stored, stores
 from jaxopt_global.kernels.linalg import every, largest, some, times
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
@@ -20,6 +20,20 @@ from jaxopt_global.search.box import taylor
 from jaxopt_global.search.pool import Block, Expansion
 
 _ENOUGH_CONTRACTION = 0.3  # a box with a side that shrank to this share is bounded again before it is cut
+
+
+class _Outputs(NamedTuple):
+    """Of the tape. The first three are flags."""
+
+    undefined: Any
+    rough: Any
+    kinked: Any
+    natural: Any
+    centre_value: Any
+    centre_gradient: Any
+    gradient: Any
+    hessian: Any
+    judged: Any  # what is `Watched` at the centre and at the middle, as far as either is needed
 
 
 class _Known(NamedTuple):
@@ -47,15 +61,18 @@ class BoxExpander:
         graph, self.size = objective.graph, len(variables)
         calculus, centre = Differentiator(variables), [graph.variable() for _ in variables]
         gradient, undefined = calculus.gradient(objective), regularity.undefined(graph)(objective)
-        flags = [undefined, regularity.rough(graph)(objective), regularity.kinked(graph)(objective)]
-        at_centre = graph.substitute([objective, *gradient], dict(zip(variables, centre)))
-        outputs = [*flags, objective, *at_centre, *gradient, *calculus.hessian(objective)]
+        rough, kinked = regularity.rough(graph)(objective), regularity.kinked(graph)(objective)
+        value, *slope = graph.substitute([objective, *gradient], dict(zip(variables, centre)))
         # A centre may lie on a jump or an edge. The middle is then a second try, and shows what rounding hides.
         middle = [graph.variable() for _ in variables] if points.has_edges(objective) else []
-        judged = points.watched([objective])
-        self._judged = [place for place in (centre, middle) if place and (middle or judged[0] is not graph.zero)]
-        outputs += [node for place in self._judged for node in graph.substitute(judged, dict(zip(variables, place)))]
-        self._enclosures = Tape([*variables, *centre, *middle, *data], outputs)
+        nan = points.watched([objective]).undefined
+        self._judged = [place for place in (centre, middle) if place and (middle or nan is not graph.zero)]
+        copies = (graph.substitute([nan, objective], dict(zip(variables, place))) for place in self._judged)
+        judged = tuple(points.Watched(nan, copy, []) for nan, copy in copies)
+        outputs = _Outputs(
+            undefined, rough, kinked, objective, value, slope, gradient, calculus.hessian(objective), judged
+        )
+        self._enclosures = Tape([variables, centre, middle, data], outputs)
         self.width = lane_width(self._enclosures.slots)
         self._expand = traced_once(self._in_stages)
 
@@ -64,41 +81,33 @@ class BoxExpander:
 
     def _in_stages(self, cells: Array, data: Array, gap: Array) -> Expansion:
         # Separate routines compile side by side, and faster than one long one.
-        rows, point, value, hidden = fused(self._evaluate)(cells, data, gap)
-        bounded = fused(_bound)(cells, rows)
-        children, alive, lost = fused(_divide)(cells, rows, data, bounded, hidden)
+        table, point, value, hidden = fused(self._evaluate)(cells, data, gap)
+        bounded = fused(lambda cells, table: _bound(*self._read(cells, table)))(cells, table)
+        divide = fused(lambda cells, table, *rest: _divide(*self._read(cells, table), *rest))
+        children, alive, lost = divide(cells, table, data, bounded, hidden)
         return Expansion(children, alive, bounded.bound, lost, point, value)
 
     def _evaluate(self, cells: Array, data: Array, gap: Array) -> tuple[Array, Array, Array, Array]:
-        """The tape's rows, a point with its proved value, and whether rounding hides the box."""
+        """The tape's table, a point with its proved value, and whether rounding hides the box."""
         (lo, hi, centre), data = jnp.split(cells, 3), data[2 * self.size :]
         places = [centre, stored(bisect.cut_points(Interval(lo, hi)))] if len(self._judged) == 2 else [centre]
-        rows = self._enclosures.stacked(jnp.concatenate([lo, *places, data]), jnp.concatenate([hi, *places, data]))
-        (t, known), hidden = _read(cells, rows), jnp.zeros(len(gap), bool)
+        table = self._enclosures.table(Interval(lo, hi), *places, data)
+        found, hidden = self._enclosures.read(table), jnp.zeros(len(gap), bool)
         if not self._judged:
-            return rows, centre, t.value.hi, hidden
-        parts = jnp.split(rows[-2 * len(places) :], len(places))
-        verdicts = [points.read_verdict(Interval(part[:, 0], part[:, 1])) for part in parts]
+            return table, centre, found.centre_value.hi, hidden
+        verdicts = list(map(points.read_verdict, found.judged))
         values = [verdict.proved_value(jnp.zeros_like(gap)) for verdict in verdicts]
         if len(places) == 2:
-            hidden = verdicts[1].hides(known.natural, gap)
-        return rows, jnp.where(values[-1] < values[0], places[-1], centre), jnp.minimum(values[0], values[-1]), hidden
+            hidden = verdicts[1].hides(found.natural, gap)
+        return table, jnp.where(values[-1] < values[0], places[-1], centre), jnp.minimum(values[0], values[-1]), hidden
+
+    def _read(self, cells: Array, table: Array) -> tuple[taylor.Taylor, _Known]:
+        (lo, hi, centre), f = jnp.split(cells, 3), self._enclosures.read(table)
+        t = taylor.Taylor(Interval(lo, hi), centre, f.centre_value, f.centre_gradient, f.gradient, f.hessian)
+        return t, _Known(f.natural, f.undefined.lo > 0.5, f.rough.hi < 0.5, f.rough.hi + f.kinked.hi < 0.5)
 
 
-def _read(cells: Array, rows: Array) -> tuple[taylor.Taylor, _Known]:
-    """Names the tape's outputs."""
-    (lo, hi, centre), n = jnp.split(cells, 3), len(cells) // 3
-
-    def part(start: int, *shape: int) -> Interval:
-        return Interval(*(rows[start : start + n ** len(shape), end].reshape(*shape, -1) for end in (0, 1)))
-
-    undefined, rough, kinked, natural = map(part, range(4))
-    t = taylor.Taylor(Interval(lo, hi), centre, part(4), part(5, n), part(5 + n, n), part(5 + 2 * n, n, n))
-    return t, _Known(natural, undefined.lo > 0.5, rough.hi < 0.5, rough.hi + kinked.hi < 0.5)
-
-
-def _bound(cells: Array, rows: Array) -> _Bounded:
-    t, known = _read(cells, rows)
+def _bound(t: taylor.Taylor, known: _Known) -> _Bounded:
     coupled = stored(taylor.coupled_slope(t))
     t = t._replace(gradient=stored(taylor.sharpest_gradient(t, coupled, known.smooth)))
     convex, step = taylor.convex_bound_and_step(t)
@@ -110,11 +119,13 @@ def _bound(cells: Array, rows: Array) -> _Bounded:
     )
 
 
-def _divide(cells: Array, rows: Array, data: Array, bounded: _Bounded, hidden: Array) -> tuple[Array, Array, Array]:
-    (t, known), bound = _read(cells, rows), bounded.bound
+def _divide(
+    t: taylor.Taylor, known: _Known, data: Array, bounded: _Bounded, hidden: Array
+) -> tuple[Array, Array, Array]:
+    bound = bounded.bound
     t, root = t._replace(gradient=bounded.gradient), Interval(*jnp.split(data[: 2 * len(t.centre)], 2))
-    kept, two_faces = stored(_contract(t, root, bounded.coupled, known.lipschitz, known.smooth))
-    halves, cut, shrunk = stored(_halves(t, kept, root, two_faces, known.lipschitz))
+    kept, two_faces = _contract(t, root, bounded.coupled, known.lipschitz, known.smooth)
+    halves, cut, shrunk = _halves(t, kept, root, two_faces, known.lipschitz)
     children = jnp.concatenate([*halves, _centres(halves, bounded, t.centre + bounded.step)], 1)
     # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
     noise = t.value.hi - t.value.lo
@@ -124,6 +135,7 @@ def _divide(cells: Array, rows: Array, data: Array, bounded: _Bounded, hidden: A
     return children, jnp.stack([going, going & ~shrunk]), jnp.where(remains & ~going, bound, jnp.inf)
 
 
+@stores
 def _contract(
     t: taylor.Taylor, root: Interval, coupled: Interval, lipschitz: Array, smooth: Array
 ) -> tuple[Interval, Array]:
@@ -152,6 +164,7 @@ def _contract(
     return kept, concave & (kept.lo < kept.hi)
 
 
+@stores
 def _halves(
     t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array
 ) -> tuple[Interval, Array, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
-from jaxopt_global.enclosure.graph.tape import Tape, on_one_box
+from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import epsilon
@@ -32,7 +32,7 @@ def hinted(problem: Problem, lowered: Lowered) -> tuple[Array, Array]:
 
 
 def enclose_coefficients(lowered: Lowered, lifting: Lifting) -> Interval:
-    return Interval(*on_one_box(Tape(lowered.data, lifting.coefficients), lowered.values, lowered.values))
+    return Tape([lowered.data], list(lifting.coefficients)).on_one_box(lowered.values)
 
 
 def linear_rows(lowered: Lowered) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Linear inequalities that enclose each nonlinear operation over a box. Nodes are on the last axis."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.records import choose
 from jaxopt_global.search.relaxation.lifting import Lifting, operand
 
 
@@ -41,6 +42,13 @@ def _middle(range_: Interval) -> tuple[Array, Array]:
     return middle, jnp.maximum(range_.hi - middle, middle - range_.lo) * (1 + 4 * epsilon(middle))
 
 
+class _Curves(NamedTuple):
+    values: Any  # at three points
+    slopes: Any
+    bend: Any  # the second derivative, over the whole range
+    trouble: Any
+
+
 class CurveEnvelopes:
     """Three tangents and a secant for each curve. Where it bends both ways, they move by its worst curvature."""
 
@@ -58,30 +66,34 @@ class CurveEnvelopes:
             bend = graph.zero if known else calculus.gradient(slopes[3])[3]
             inputs.append(places)
             outputs.append([*copies[:3], *slopes[:3], bend, (undefined if known else rough)(copies[3])])
-        self._tape = Tape([*np.array(inputs, object).T.flat, *data], list(np.array(outputs, object).T.flat))
+        *values, bend, trouble = map(list, zip(*outputs))
+        self._tape = Tape([*zip(*inputs), data], _Curves(values[:3], values[3:], bend, trouble))
 
     def __call__(self, u: Interval, touch: Array, data: Array) -> Facets:
-        points = jnp.stack([u.lo, touch, u.hi])
-        flat = points.reshape(-1, points.shape[-1])
-        rows = self._tape.intervals(jnp.concatenate([flat, u.lo, data]), jnp.concatenate([flat, u.hi, data]))
-        lo, hi = (end.reshape(8, *u.lo.shape) for end in rows)
+        points, found = jnp.stack([u.lo, touch, u.hi]), self._tape.intervals(u.lo, touch, u.hi, u, data)
         # From here on the curve is turned so that it is convex, or more convex than not.
-        upright = stored(jnp.where(self._curvature == 0, lo[6] + hi[6] >= 0, self._curvature > 0))
-        sign, trouble = jnp.where(upright, 1, -1).astype(lo.dtype), hi[7] > 0.5
-        lo, hi = stored((jnp.where(upright, lo, -hi), jnp.where(upright, hi, -lo)))
-        width, eps = u.hi - u.lo, 4 * epsilon(lo)
-        slope, doubt = _middle(Interval(lo[3:6], hi[3:6]))
+        upright = stored(jnp.where(self._curvature == 0, found.bend.lo + found.bend.hi >= 0, self._curvature > 0))
+        sign, trouble = jnp.where(upright, 1, -1).astype(points.dtype), found.trouble.hi > 0.5
+        (lo, hi), slopes, bend = stored([choose(upright, part, Interval(-part.hi, -part.lo)) for part in found[:3]])
+        width, eps, sag = u.hi - u.lo, 4 * epsilon(lo), jnp.maximum(-bend.lo, 0)
+        slope, doubt = _middle(slopes)
         reach = jnp.maximum(points - u.lo, u.hi - points)
-        loss = la.times(doubt, reach) + la.times(jnp.maximum(-lo[6], 0), reach * reach / 2)
-        tangents = lo[:3] - slope * points - loss - eps * (jnp.abs(lo[:3]) + jnp.abs(slope * points) + loss)
+        loss = la.times(doubt, reach) + la.times(sag, reach * reach / 2)
+        tangents = lo - slope * points - loss - eps * (jnp.abs(lo) + jnp.abs(slope * points) + loss)
         chord = stored(la.ratio(hi[2] - hi[0], width, width > 0, 0))
-        bulge = la.times(jnp.maximum(-lo[6], 0), width * width / 8)
-        ends = hi[:3:2] - chord * points[::2] + eps * (jnp.abs(hi[:3:2]) + jnp.abs(chord * points[::2]) + bulge)
+        bulge = la.times(sag, width * width / 8)
+        ends = hi[::2] - chord * points[::2] + eps * (jnp.abs(hi[::2]) + jnp.abs(chord * points[::2]) + bulge)
         offset = jnp.concatenate([tangents, -(jnp.maximum(ends[0], ends[1]) + bulge)[None]])
         first = jnp.concatenate([slope, -chord[None]])
         return Facets(
             jnp.stack([sign, sign, sign, -sign]), first, jnp.zeros_like(first), jnp.where(trouble, -jnp.inf, offset)
         )
+
+
+class _Opaque(NamedTuple):
+    rough: Any
+    value: Any  # at the centre
+    gradient: Any
 
 
 class MeanValueEnvelopes:
@@ -91,18 +103,15 @@ class MeanValueEnvelopes:
         graph, calculus = variables[0].graph, Differentiator(variables)
         centre, rough = [graph.variable() for _ in variables], regularity.rough(graph)
         values = graph.substitute(lifting.opaque, dict(zip(variables, centre)))
-        outputs = [
-            node for w, value in zip(lifting.opaque, values) for node in (rough(w), value, *calculus.gradient(w))
-        ]
-        self._tape = Tape([*variables, *centre, *data], outputs)
+        outputs = _Opaque(list(map(rough, lifting.opaque)), list(values), calculus.jacobian(lifting.opaque))
+        self._tape = Tape([variables, centre, data], outputs)
 
     def __call__(self, box: Interval, data: Array) -> tuple[Array, Interval]:
         centre, radius = stored(_middle(box))
         centre = jnp.clip(la.finite_or(centre, 0), *box)
-        rows = self._tape.intervals(jnp.concatenate([box.lo, centre, data]), jnp.concatenate([box.hi, centre, data]))
-        lo, hi = (end.reshape(-1, 2 + len(centre), centre.shape[-1]) for end in rows)
-        slope, doubt = stored(_middle(Interval(lo[:, 2:], hi[:, 2:])))
+        rough, value, gradient = self._tape.intervals(box, centre, data)
+        slope, doubt = stored(_middle(gradient))
         shift, loss = la.total(slope * centre, 1), la.total(la.times(doubt, radius), 1)
-        size = la.total(jnp.abs(slope * centre), 1) + loss + jnp.maximum(-lo[:, 1], hi[:, 1])
-        loss = jnp.where(hi[:, 0] > 0.5, jnp.inf, loss + (len(centre) + 4) * epsilon(size) * size)
-        return slope, Interval(lo[:, 1] - shift - loss, hi[:, 1] - shift + loss)
+        size = la.total(jnp.abs(slope * centre), 1) + loss + jnp.maximum(-value.lo, value.hi)
+        loss = jnp.where(rough.hi > 0.5, jnp.inf, loss + (len(centre) + 4) * epsilon(size) * size)
+        return slope, Interval(value.lo - shift - loss, value.hi - shift + loss)

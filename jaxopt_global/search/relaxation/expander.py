@@ -4,6 +4,7 @@ A cell is the lower ends, then the upper ends, of the columns of the lifted prob
 """
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,16 @@ _ENOUGH_REDUCTION = 0.5  # if the side to cut has just shrunk to this share, the
 _PULL = 0.3  # of the cut, from the relaxed point towards the middle
 
 
+class _Narrowed(NamedTuple):
+    """The ranges after one round of propagation."""
+
+    columns: Any
+    operands: Any
+    objective: Any
+    constraints: Any
+    undefined: Any
+
+
 class ConstrainedExpander:
     """A lane's data are its root box, both ends of the lifting's coefficients, then the values of `data`."""
 
@@ -51,9 +62,10 @@ class ConstrainedExpander:
         ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
         sides = [graph.zero.apply("at_most")] * inequalities + [graph.zero] * (len(functions) - 1 - inequalities)
         narrowed = propagate([*zip(functions, [ceiling, *sides]), *zip(lifting.operations, known)])
-        ranges = [narrowed.get(node, node) for node in [*variables, *lifting.operations, *lifting.operands, *functions]]
-        self._propagation = Tape([*variables, *known, ceiling, *data], [*ranges, undefined(graph)(*functions)])
-        self._objective_row = len(ranges) - len(functions)
+        groups = [*variables, *lifting.operations], lifting.operands, functions
+        columns, operands, (objective, *rows) = ([narrowed.get(node, node) for node in group] for group in groups)
+        outputs = _Narrowed(columns, operands, objective, rows, undefined(graph)(*functions))
+        self._propagation = Tape([[*variables, *known], [ceiling], data], outputs)
         self._curves = envelopes.CurveEnvelopes(lifting.curves, data) if lifting.curves else None
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
@@ -91,27 +103,18 @@ class ConstrainedExpander:
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
 
     def _propagate(self, box: Interval, cutoff: Array, data: Array) -> tuple[Interval, Interval, Interval, Array]:
-        columns, first = len(box.lo), self._objective_row
-        floor = jnp.full_like(cutoff, -jnp.inf)[None]
+        """The ranges of the columns, of the operands and of the objective, and whether the box is empty."""
+        below_cutoff = Interval(jnp.full_like(cutoff, -jnp.inf), cutoff)
 
-        def narrow(_: Array, carry: tuple[Interval, Interval, Array]) -> tuple[Interval, Interval, Array]:
-            lo, hi = (end[:columns] for end in carry[0])
-            rows = self._propagation.intervals(
-                jnp.concatenate([lo, floor, data]), jnp.concatenate([hi, cutoff[None], data])
-            )
-            empty = carry[2] | la.some(rows.lo > rows.hi) | (rows.lo[-1] > 0.5)
-            return Interval(rows.lo[:first], rows.hi[:first]), Interval(rows.lo[first], rows.hi[first]), empty
+        def narrow(_: Array, carry: Any) -> Any:
+            columns, *_ranges, empty = carry
+            table = self._propagation.table(columns, Interval(*(end[None] for end in below_cutoff)), data)
+            found = self._propagation.read(table)
+            empty |= la.some(table[:, 0] > table[:, 1]) | (found.undefined.lo > 0.5)
+            return found.columns, found.operands, found.objective, empty
 
-        padded = Interval(*(jnp.pad(end, ((0, first - columns), (0, 0))) for end in box))
-        ranges, natural, empty = la.repeat(
-            _PROPAGATION_ROUNDS, narrow, (padded, Interval(floor[0], cutoff), jnp.zeros(len(cutoff), bool))
-        )
-        return (
-            Interval(*(end[:columns] for end in ranges)),
-            Interval(*(end[columns:] for end in ranges)),
-            natural,
-            empty,
-        )
+        unset = Interval(*jnp.zeros((2, len(self._lifting.operands), len(cutoff)), cutoff.dtype))
+        return la.repeat(_PROPAGATION_ROUNDS, narrow, (box, unset, below_cutoff, jnp.zeros(len(cutoff), bool)))
 
     def _enclose(
         self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array
