@@ -12,16 +12,19 @@ from jax import Array
 
 from jaxopt_global.concave.minimize_concave import minimize_concave
 from jaxopt_global.convex.minimize_convex import minimize_convex
+from jaxopt_global.core.function import trace
 from jaxopt_global.core.layout import flatten_box
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.enclose import enclose
+from jaxopt_global.enclosure.graph.linearity import is_affine
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.records import detach
 from jaxopt_global.polytope import vertices
-from jaxopt_global.polytope.corners import cheapest_vertex, enclosing_simplex, faces
+from jaxopt_global.polytope.corners import cheapest_vertex, corner_at, enclosing_simplex
 from jaxopt_global.polytope.polyhedron import Polyhedron
+from jaxopt_global.polytope.rows import half_spaces
 from jaxopt_global.reverse_convex.minimize_reverse_convex import minimize_reverse_convex
 from jaxopt_global.search.minimize import minimize
 
@@ -172,7 +175,14 @@ def dc_fractional(
     t = jnp.where(least > 0, jnp.stack([1 / most, 1 / least]), jnp.nan)
 
     def perspective(function: Map | None) -> Map:
+        """`t * function(y / t)`. That of an affine function is written so that it is seen to be affine."""
+        if is_affine(trace(lambda x: _rows(function, x), lower)).all():
+            return lambda v: _rows(function, v[:-1]) + (v[-1] - 1) * _rows(function, jnp.zeros_like(lower))
         return lambda v: v[-1] * _rows(function, v[:-1] / v[-1])
+
+    def concave_everywhere(v: Array) -> Array:
+        """The classical methods look beyond the set, and a perspective is concave only where t is positive."""
+        return jnp.where(v[-1] > 0, perspective(numerator)(v), -jnp.inf)
 
     def rows(v: Array) -> Array:
         return jnp.concatenate([lower * v[-1] - v[:-1], v[:-1] - upper * v[-1], perspective(ineq)(v)])
@@ -187,7 +197,7 @@ def dc_fractional(
         )
     return Reduction(
         minimize_convex if shape == "convex" else minimize_concave,
-        (perspective(numerator), *box),
+        (perspective(numerator) if shape == "convex" else concave_everywhere, *box),
         lambda v: jnp.append(rows(v), (1 - perspective(denominator)(v)) * (1 if positive else -1)),
         recover=recover,
         is_exact=lambda solution: (solution.value > 0) == positive,
@@ -228,11 +238,13 @@ def bilinear(
     c, d, Q = _floats(c, d, Q)
     _, lower, upper = flatten_box(*y_set[:2])
     rows, sides = _floats(*y_set[2:]) or (jnp.zeros_like(lower)[None], jnp.ones_like(lower[:1]))
-    region = detach(Polyhedron(rows, jnp.full_like(sides, -jnp.inf), sides, lower, upper))
+    region = detach(Polyhedron(half_spaces(rows, sides), lower, upper))
     simplex = vertices.simplex(
-        enclosing_simplex(region, cheapest_vertex(region, 0 * region.lower)[0]), capacity, 2 * (len(d) + len(rows))
+        enclosing_simplex(region, corner_at(region.faces(), cheapest_vertex(region, 0 * region.lower)[0])),
+        capacity,
+        2 * (len(d) + len(rows)),
     )
-    polytope = vertices.cut_all(simplex, faces(region))
+    polytope = vertices.cut_all(simplex, region.faces())
     corners = jnp.where(polytope.alive[:, None], polytope.points, polytope.points[jnp.argmax(polytope.alive)])
     corners = jnp.where(polytope.overflowed | ~polytope.alive.any(), jnp.nan, corners)
 

@@ -4,9 +4,6 @@ import gc
 import importlib.metadata
 import os
 
-from jaxopt_global.finish.solve import finish
-from jaxopt_global.local.polish import polish
-
 QUICK_COMPILATION = [
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_backend_optimization_level=0",
@@ -30,15 +27,3 @@ pytest.register_assert_rewrite("tests.support")
 def _forget_compiled_programs():
     yield
     jax.clear_caches()
-
-
-@pytest.fixture
-def unpolished(monkeypatch):
-    """Leaves an algorithm's own point as the answer, so that Newton's method cannot hide its faults."""
-
-    def as_found(problem, lowered, state, budget):
-        x = state.x
-        return polish.unpolished(problem, x)._replace(value=problem.objective(x), violation=problem.violation(x))
-
-    monkeypatch.setattr(finish, "_polish", as_found)
-    monkeypatch.setattr(finish, "lower_if_cheap", lambda problem: None)

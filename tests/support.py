@@ -1,5 +1,6 @@
 """Independent references and common checks."""
 
+import dataclasses
 import functools
 import itertools
 import os
@@ -73,3 +74,8 @@ def vertices_in_box(G, h):
 
 def stacked(rows):
     return [np.array(column, float) for column in zip(*rows)]
+
+
+def unpolished(solver):
+    """It returns its own point, so that Newton's method cannot hide its faults."""
+    return dataclasses.replace(solver, polish=False)

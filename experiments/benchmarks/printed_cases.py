@@ -51,7 +51,7 @@ def verdict(solution: jg.Solution, optimum: float | None, printed: Any = None) -
     ):
         raise AssertionError(f"{solution} contradicts the optimum {optimum}")
     return (
-        f"{int(solution.stats['steps'])}"
+        f"{int(solution.stats.get('descents', solution.stats['steps']))}"
         + (f" ({printed})" if printed else "")
         + ("" if solution.success else f" {harness.status(solution)}")
     )
@@ -154,17 +154,12 @@ def concave_and_reverse(settings: dict[str, Any]) -> str:
         row = {"problem": case["name"]} | {
             name: verdict(solve(solver=solver), optimum, _printed_count(case, name)) for name, solver in methods.items()
         }
-        if "H" in data:
+        for name, cutting in {"Complementarity": False, "KKT cuts": True}.items() if "H" in data else ():
+            P, q = -np.array(data["H"], float), -np.array(data["d"], float)
             solution = jg.solve_qp(
-                -np.array(data["H"], float),
-                -np.array(data["d"], float),
-                data["A"],
-                data["b"],
-                lb=data["lb"],
-                solver=jg.Complementarity(),
+                P, q, data["A"], data["b"], lb=data["lb"], solver=jg.Complementarity(cutting=cutting)
             )
-            row["Complementarity"] = verdict(
-                solution, optimum + data["const"], (case["printed"] or {}).get("iterations")
-            )
+            printed = (case["printed"] or {}).get("iterations") if cutting else None
+            row[name] = verdict(solution, optimum + data["const"], printed)
         tables["g" in data].append(harness.logged(row))
     return "\n\n".join(map(harness.table, tables.values()))

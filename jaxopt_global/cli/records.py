@@ -78,7 +78,7 @@ def batches(path: Path, encoding: str, delimiter: str) -> Iterator[Batch]:
 def _with_quotes(path: Path, delimiter: str, lines: list[str], rest: TextIO, first: int) -> Generator[Batch, None, int]:
     """The last row may go on into the `rest` of the file. Returns the number of the line after it."""
     parse = functools.partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
-    reader, starts, rows = parse(itertools.chain(lines, rest), strict=True), [], []
+    reader, starts, rows = parse(itertools.chain(lines, rest), strict=True), list[int](), []
     while (k := reader.line_num) < len(lines):
         try:
             rows.append(next(reader))

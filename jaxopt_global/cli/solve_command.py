@@ -74,7 +74,8 @@ def _solve(settings: dict[str, Any], constant: float) -> Solution:
     tol = make_tolerances(solution.value.dtype, settings["atol"], settings["rtol"], None, 0, QUADRATIC)
     allowed = float(tol.allowed_gap(solution.value + constant))
     if solution.status == Status.OPTIMAL and solution.gap > allowed:
-        return solve(**settings | {"atol": allowed, "rtol": 0.0})
+        settings = settings | {"atol": allowed, "rtol": 0.0}
+        return solve(**settings)
     return solution
 
 

@@ -1,13 +1,14 @@
 """Conical branch and bound for concave minimisation (Thoai and Tuy, 1980; Zwart, 1974; Benacer, 1986)."""
 
 import dataclasses
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.concave.cone_bounds import Cone, bound_a, bound_b, exits_of, falls_without_limit
 from jaxopt_global.concave.start import begin
 from jaxopt_global.convex.sets.body import Body, safely_below
 from jaxopt_global.core.problem import Problem
@@ -16,15 +17,14 @@ from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.device import sizes
 from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.polytope.corners import Halfspaces, closeness, corner
-from jaxopt_global.polytope.crossing import crossing
-from jaxopt_global.polytope.polyhedron import is_polyhedral
-from jaxopt_global.qp.problem import make_qp
-from jaxopt_global.qp.subproblems import solve_safely
+from jaxopt_global.kernels.records import choose
+from jaxopt_global.polytope.linear_part import is_polyhedral
+from jaxopt_global.polytope.polyhedron import are_equalities
 from jaxopt_global.search.pool import Block, Expansion
 from jaxopt_global.search.qbb.simplices import split_longest_edge
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
+_FLAT = 1e-9  # a generator with less of the weight would give a child without volume
 _BISECT_EVERY = 12  # levels of splitting through the LP solution, which alone is not known to be finite
 
 
@@ -32,7 +32,7 @@ _BISECT_EVERY = 12  # levels of splitting through the LP solution, which alone i
 class ConeBisection(TreeSearch):
     """For a concave objective on a convex set. Cones from one point are bisected and bounded.
 
-    The objective must be concave and defined around the set too; NaN there gives `INVALID`.
+    The objective must be concave around the set too, where it may be `-inf`; NaN there gives `INVALID`.
     Curved constraints need a strictly feasible point.
 
     Attributes:
@@ -53,26 +53,13 @@ class ConeBisection(TreeSearch):
 
     def plant(self, problem: Problem) -> Planting:
         require(is_polyhedral(problem) or not self.through_solution, "ConeSplitting needs linear constraints")
-        (body, first), n = begin(problem), problem.size
-        width = body.region.upper - body.region.lower
-        if body.curved.size:
-            apex, usable = body.inside, (body.height(body.inside) < 0) & (body.planes.slack(body.inside) > 0).all()
-            around = np.concatenate([np.eye(n), -np.ones((1, n)) / n**0.5]).astype(width.dtype) * la.finite_or(width, 1)
-            roots = around[np.array([np.delete(np.arange(n + 1), k) for k in range(n + 1)])]
-        else:
-            cone = corner(body.planes, body.planes.touching(body.vertex))
-            # An edge that leaves an equality has no feasible point, and is left out.
-            opposite = (cone.basis + len(body.planes.offsets) // 2) % len(body.planes.offsets)
-            pinned = body.planes.offsets[cone.basis] + body.planes.offsets[opposite] <= 0
-            apex, usable = cone.apex, cone.sharp
-            roots = jnp.where(pinned[:, None], 0, cone.edges / jnp.linalg.norm(cone.edges, axis=1, keepdims=True))[None]
-        usable &= jnp.isfinite(width).all() | (self.bound == "B")
+        body, first = begin(problem)
+        apex, generators, usable = _cones_around_a_point(body) if body.curved.size else _cone_at_a_vertex(body)
+        usable &= body.region.is_bounded | (self.bound == "B")
         status = first_status((first["status"] != RUNNING, first["status"]), (~usable, Status.PRECISION))
-        roots = jnp.pad(roots.reshape(len(roots), -1), ((0, 0), (0, 1)))
-        expander = _ConeExpander(self, max(n, 2) if self.through_solution else 2)
-        return self.one_lane(
-            expander, roots, _Lane(problem, body, apex), first["x"], first["value"], problem.tol, status
-        )
+        roots = jnp.pad(generators.reshape(len(generators), -1), ((0, 0), (0, 1)))
+        expander = _ConeExpander(self, max(problem.size, 2) if self.through_solution else 2)
+        return self.one_lane(expander, roots, (problem, body, apex), first["x"], first["value"], problem.tol, status)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,10 +72,19 @@ class ConeSplitting(ConeBisection):
     through_solution: ClassVar[bool] = True
 
 
-class _Lane(NamedTuple):
-    problem: Problem
-    body: Body
-    apex: Array
+def _cones_around_a_point(body: Body) -> tuple[Array, Array, Array]:
+    """One for each facet of a simplex. Every axis, either way, is then a generator or the middle of a cone."""
+    n, width = len(body.inside), la.finite_or(body.region.upper - body.region.lower, 1)
+    simplex = np.concatenate([np.eye(n), -np.ones((1, n))]).astype(width.dtype) * width
+    interior = (body.height(body.inside) < 0) & (body.planes.slack(body.inside) > 0).all()
+    return body.inside, simplex[np.array([np.delete(np.arange(n + 1), k) for k in range(n + 1)])], interior
+
+
+def _cone_at_a_vertex(body: Body) -> tuple[Array, Array, Array]:
+    """An edge that leaves an equality has no feasible point, and is left out."""
+    cone = body.corner
+    edges = cone.edges / jnp.linalg.norm(cone.edges, axis=1, keepdims=True)
+    return cone.apex, jnp.where(are_equalities(body.planes)[cone.basis, None], 0, edges)[None], cone.sharp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,99 +103,42 @@ class _ConeExpander:
         return jax.vmap(self._expand, -1, -1)(block)
 
     def _expand(self, block: Block) -> Expansion:
-        problem, body, apex = block.data
-        n, depth, at_apex = (
-            problem.size,
-            block.cells[-1],
-            problem.objective(jnp.clip(apex, problem.lower, problem.upper)),
-        )
-        generators = block.cells[:-1].reshape(n, n)
-        real, far = generators.any(1), by_precision(apex, 1e100, 1e15)
-        rays = jnp.concatenate([generators, generators.mean(0)[None]])
-        exits, planes = _exits(body, apex, rays)
-        beyond = jax.vmap(problem.objective)(apex + far * rays) if self.settings.bound == "B" else at_apex
-        falling = ((exits == jnp.inf) & (beyond < at_apex - 1 - jnp.abs(at_apex))).any() & (not body.curved.size)
-        points = jnp.clip(apex + la.finite_or(exits, 0)[:, None] * rays, problem.lower, problem.upper)
-
-        def lowest_at(lengths: Array) -> Array:
-            tips = jax.vmap(problem.objective)(apex + jnp.where(real, lengths, 0)[:, None] * generators)
-            return jnp.minimum(tips.min(), at_apex)
-
-        rates, room = la.matmul(planes.normals, generators.T), jnp.maximum(planes.slack(apex), 0) + closeness(apex)
-        if self.settings.bound == "B":
-            usable = ((rates >= 0) | ~real).all(1) & (room < jnp.inf)
-            lengths = jnp.minimum(la.ratio(room[:, None], rates, rates > 0), far)
-            # If all the cone's rays lie in the set, no half-space closes it, and none is needed.
-            usable, lengths = (
-                jnp.append(usable, (exits == jnp.inf).all()),
-                jnp.concatenate([lengths, jnp.full_like(lengths[:1], far)]),
-            )
-            floors = jnp.where(usable, jax.vmap(lowest_at)(lengths), -jnp.inf)
-            bound, weights = (
-                jnp.where(jnp.isnan(floors).all(where=usable) & usable.any(), jnp.nan, jnp.nanmax(floors)),
-                None,
-            )
-        else:
+        (problem, body, apex), depth = block.data, block.cells[-1]
+        cone = Cone(apex, block.cells[:-1].reshape(problem.size, problem.size))
+        exits = exits_of(problem, body, cone)
+        points, weights, unbounded = exits.points, None, jnp.bool(False)
+        if self.settings.bound == "A":
             best = jnp.minimum(block.incumbent, jax.vmap(problem.feasible_value)(points).min())
-            level = best - block.tol.allowed_gap(best) / 2
-            caps = la.ratio(
-                2 * jnp.linalg.norm(body.region.upper - body.region.lower), jnp.linalg.norm(generators, axis=1), real, 1
-            )
-            lengths = caps * jax.vmap(lambda end: crossing(lambda x: problem.objective(x) >= level, apex, end)[0])(
-                apex + caps[:, None] * generators
-            )
-            lengths = jnp.maximum(lengths, 1e-9 * caps)
-            lp = make_qp(
-                None,
-                -jnp.ones_like(apex),
-                rates * lengths,
-                -jnp.inf,
-                room,
-                0,
-                jnp.where(real, jnp.inf, 0),
-                jnp.where(block.live, 50 + 10 * n, 0),
-            )
-            floor, weights, _ = solve_safely(lp)
-            bound, weights = (
-                jnp.where(floor > -jnp.inf, lowest_at(-floor * lengths), -jnp.inf),
-                jnp.maximum(weights, 0) * lengths,
-            )
-            points = jnp.concatenate(
-                [points, jnp.clip(apex + la.vecmat(weights, generators), problem.lower, problem.upper)[None]]
-            )
+            bound, weights = bound_a(problem, body, cone, exits, best - block.tol.allowed_gap(best) / 2, block.live)
+            omega = jnp.clip(apex + la.vecmat(weights, cone.generators), problem.lower, problem.upper)
+            points = jnp.concatenate([points, omega[None]])
+        else:
+            bound, unbounded = bound_b(problem, cone, exits), falls_without_limit(problem, cone, exits)
+        values, bound = jax.vmap(lambda x: problem.feasible_value(x, 0.1))(points), safely_below(bound)
 
-        values = jax.vmap(lambda x: problem.feasible_value(x, 0.1))(points)
-        children, alive = self._split(generators, real, weights, depth)
-        bound = safely_below(bound)
+        children, alive = _bisect(cone, self.branches)
+        if self.settings.through_solution and weights is not None and problem.size > 1:
+            radial, useful = _split_through(cone, weights)
+            due = (useful.sum() > 1) & ((depth + 1) % _BISECT_EVERY != 0)
+            children, alive = choose(due, (radial, useful), (children, alive))
         cells = jnp.concatenate([children.reshape(len(children), -1), jnp.full((len(children), 1), depth + 1)], 1)
-        fault = first_status((jnp.isnan(bound), Status.INVALID), (falling, Status.UNBOUNDED))
-        return Expansion(
-            cells, alive, bound, jnp.where(alive.any(), jnp.inf, bound), points[jnp.argmin(values)], values.min(), fault
-        )
-
-    def _split(self, generators: Array, real: Array, weights: Array | None, depth: Array) -> tuple[Array, Array]:
-        # A generator that is left out takes the place of a real one, so that no edge to it is ever the longest.
-        filled = jnp.where(real[:, None], generators, generators.sum(0) / jnp.maximum(real.sum(), 1))
-        halves = jnp.where(real[:, None], split_longest_edge(filled[..., None], 0.5)[..., 0], 0)
-        wide = la.magnitude(filled - filled[0]) > by_precision(filled, 1e-12, 1e-5)
-        halves, both = halves[np.minimum(np.arange(self.branches), 1)], wide & (np.arange(self.branches) < 2)
-        if not self.settings.through_solution or len(generators) < 2:
-            return halves, both
-        assert weights is not None
-        weights = jnp.where(weights > 1e-9 * weights.max(), weights, 0)
-        children = jnp.where(
-            np.eye(len(generators), dtype=bool)[..., None], la.vecmat(weights / weights.sum(), generators), generators
-        )
-        through = ((weights > 0).sum() > 1) & ((depth + 1) % _BISECT_EVERY != 0)
-        return jnp.where(through, children, halves), jnp.where(through, weights > 0, both)
+        fault = first_status((jnp.isnan(bound), Status.INVALID), (unbounded, Status.UNBOUNDED))
+        lost = jnp.where(alive.any(), jnp.inf, bound)
+        return Expansion(cells, alive, bound, lost, points[jnp.argmin(values)], values.min(), fault)
 
 
-def _exits(body: Body, apex: Array, rays: Array) -> tuple[Array, Halfspaces]:
-    """How far each ray stays in the set, and half-spaces that hold the set, with the tangents where the rays leave."""
-    steps = jax.vmap(lambda ray: body.planes.steps(apex, ray).min())(rays)
-    if not body.curved.size:
-        return steps, body.planes
-    caps = la.finite_or(steps, 1e6)
-    inner, outer = jax.vmap(lambda end: crossing(lambda x: body.height(x) <= 0, apex, end))(apex + caps[:, None] * rays)
-    tangents = jax.vmap(body.tangent)(apex + (caps * outer)[:, None] * rays)
-    return caps * inner, body.planes.joined(jax.tree.map(lambda a: a[:, 0], tangents))
+def _bisect(cone: Cone, branches: int) -> tuple[Array, Array]:
+    """At the middle of the farthest pair of generators. Any further branches are dead."""
+    # A generator that is left out takes the place of a real one, so that no edge to it is ever the longest.
+    real = cone.real[:, None]
+    filled = jnp.where(real, cone.generators, cone.generators.sum(0) / jnp.maximum(real.sum(), 1))
+    halves = jnp.where(real, split_longest_edge(filled[..., None], 0.5)[..., 0], 0)
+    wide = la.magnitude(filled - filled[0]) > by_precision(filled, 1e-12, 1e-5)
+    return halves[np.minimum(np.arange(branches), 1)], wide & (np.arange(branches) < 2)
+
+
+def _split_through(cone: Cone, weights: Array) -> tuple[Array, Array]:
+    """One child for each generator with weight, in which the LP's solution takes its place."""
+    weights = jnp.where(weights > _FLAT * weights.max(), weights, 0)
+    omega = la.vecmat(weights / weights.sum(), cone.generators)
+    return jnp.where(np.eye(len(weights), dtype=bool)[..., None], omega, cone.generators), weights > 0

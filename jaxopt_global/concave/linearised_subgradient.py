@@ -5,8 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.linearisation import LocalMethod
-from jaxopt_global.convex.sets.subproblems import cheapest
+from jaxopt_global.convex.linearisation import LocalMethod, linearised_step
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.polytope.polyhedron import Polyhedron
 
@@ -19,4 +18,4 @@ class LinearisedSubgradient(LocalMethod):
     """
 
     def follow(self, problem: Problem, region: Polyhedron, x: Array, y: Array, accuracy: Array) -> tuple[Array, Array]:
-        return cheapest(problem, region, -y, x, accuracy), jnp.bool(True)
+        return linearised_step(problem, region, x, y, accuracy), jnp.bool(True)

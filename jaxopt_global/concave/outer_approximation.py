@@ -19,7 +19,7 @@ class OuterApproximation(VertexMethod):
     """For a concave objective on a compact convex set. The best vertex of a polytope around the set gives the bound.
 
     Each step cuts that vertex off, so a polytope takes at most one step for each constraint. The objective
-    must be concave and defined on a simplex around the set; NaN there gives `INVALID`.
+    must be concave on a simplex around the set, where it may be `-inf`; NaN there gives `INVALID`.
     """
 
     solves: ClassVar[tuple[str, ...]] = ("minimize_concave",)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.concave.start import begin
-from jaxopt_global.convex.sets.body import safely_below
+from jaxopt_global.convex.sets.body import Body, safely_below
 from jaxopt_global.convex.sets.outer_polytope import PolytopeState, VertexMethod
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import improve, require
@@ -16,13 +16,15 @@ from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.records import record
 from jaxopt_global.polytope import vertex_cuts, vertices
-from jaxopt_global.polytope.corners import Halfspaces, closeness, corner, enclosing_simplex
-from jaxopt_global.polytope.polyhedron import is_polyhedral
+from jaxopt_global.polytope.corners import corner_at, enclosing_simplex
+from jaxopt_global.polytope.crossing import reaches
+from jaxopt_global.polytope.linear_part import is_polyhedral
+from jaxopt_global.polytope.rows import Rows, closeness, free_slots
 
 
 @record
 class _State(PolytopeState):
-    cuts: Halfspaces
+    cuts: Rows
     uncut: Array  # of the polytope's vertices
     adjacent: Array  # to one that has been visited
     current: Array
@@ -37,7 +39,7 @@ class TuyCuts(VertexMethod):
 
     Attributes:
         minorant: whether an affine function under the objective chooses the vertices and gives a running bound.
-            The objective must then be defined on a simplex around the polytope; NaN there gives `INVALID`.
+            The objective must then be concave on a simplex around the polytope; NaN there gives `INVALID`.
     """
 
     solves: ClassVar[tuple[str, ...]] = ("minimize_concave",)
@@ -50,21 +52,11 @@ class TuyCuts(VertexMethod):
         polytope, status = self.listed(body, first["status"])
         minorant, score = jnp.zeros(problem.size + 1, body.vertex.dtype), jnp.abs(polytope.points - body.vertex).sum(1)
         if self.minorant:
-            points, cone = (
-                enclosing_simplex(body.region, body.vertex),
-                corner(body.planes, body.planes.touching(body.vertex)),
-            )
-            values = jax.vmap(problem.objective)(points)
-            slopes = -la.vecmat(
-                (values[1:] - values[0]) / la.total(cone.normals * (points[0] - points[1:]), 1), cone.normals
-            )
-            minorant, score = (
-                jnp.append(slopes, values[0] - la.total(slopes * points[0])),
-                la.matvec(polytope.points, slopes),
-            )
+            minorant = _affine_minorant(problem, body)
+            score = la.matvec(polytope.points, minorant[:-1])
         first["status"] = first_status((status != RUNNING, status), (jnp.isnan(minorant).any(), Status.INVALID))
         current, nothing = jnp.argmin(jnp.where(polytope.alive, score, jnp.inf)), jnp.zeros_like(polytope.alive)
-        cuts = vertex_cuts.no_cuts(body.vertex)
+        cuts = free_slots(vertex_cuts.KEPT_CUTS, body.vertex)
         return _State(
             **first,
             body=body,
@@ -77,27 +69,19 @@ class TuyCuts(VertexMethod):
         )
 
     def step(self, problem: Problem, state: _State) -> _State:
-        planes, region, points = state.body.planes, state.body.region, state.polytope.points
+        region, points = state.body.region, state.polytope.points
         near, here = vertices.neighbours(state.polytope, state.current), la.one_hot(state.current, len(points))
         candidates = jnp.clip(points, problem.lower, problem.upper)
         values = jnp.where(near | here, jax.vmap(problem.feasible_value)(candidates), jnp.inf)
         state = improve(state, candidates[jnp.argmin(values)], values.min())
 
-        level, cone = (
-            state.value - problem.tol.allowed_gap(state.value) / 2,
-            corner(planes, planes.touching(points[state.current])),
-        )
-        caps = 2 * jnp.linalg.norm(region.upper - region.lower) / jnp.linalg.norm(cone.edges, axis=1)
-        lengths = vertex_cuts.reaches(cone, lambda x: problem.objective(x) >= level, caps)
-        # Where some edge falls below the level at once, a shallow cut removes this vertex and no other.
-        shallow = jnp.full_like(lengths, jnp.minimum(vertex_cuts.edge_lengths(cone, planes).min(), caps.min()))
-        plane = vertex_cuts.cut_through(cone, jnp.where((lengths > 1e-9 * caps).all(), lengths, shallow))
-        plane = plane._replace(offsets=jnp.where(cone.sharp, plane.offsets, jnp.inf))
+        level = state.value - problem.tol.allowed_gap(state.value) / 2
+        plane = _tuy_cut(problem, state.body, points[state.current], level)
         cuts, depth = vertex_cuts.with_cut(state.cuts, plane, state.steps), jax.vmap(plane.slack)(points)[:, 0]
         uncut, adjacent = state.uncut & ~here & (depth >= -closeness(points)), state.adjacent | near
 
         floor, _ = vertex_cuts.least_beyond(region, cuts, state.minorant[:-1])
-        floor = jnp.where(self.minorant | (floor == jnp.inf), floor + state.minorant[-1], -jnp.inf)
+        floor = jnp.where(floor == jnp.inf, floor, floor + state.minorant[-1] if self.minorant else -jnp.inf)
         bound = safely_below(jnp.minimum(jnp.where(uncut.any(), floor, jnp.inf), level))
         preferred = jnp.where(self.minorant & (uncut & adjacent).any(), uncut & adjacent, uncut)
         current = jnp.argmin(
@@ -115,3 +99,22 @@ class TuyCuts(VertexMethod):
             adjacent=adjacent,
             current=current,
         )
+
+
+def _tuy_cut(problem: Problem, body: Body, vertex: Array, level: Array) -> Rows:
+    """Where some edge falls below the level at once, a shallow cut removes this vertex and no other."""
+    cone = corner_at(body.planes, vertex)
+    caps = 2 * body.region.diameter / jnp.linalg.norm(cone.edges, axis=1)
+    lengths, _ = reaches(lambda x: problem.objective(x) >= level, cone.apex, cone.edges, caps)
+    shallow = jnp.minimum(vertex_cuts.edge_lengths(cone, body.planes).min(), caps.min())
+    return vertex_cuts.cut_through(cone, jnp.where((lengths > 1e-9 * caps).all(), lengths, shallow))
+
+
+def _affine_minorant(problem: Problem, body: Body) -> Array:
+    """It interpolates the objective on a simplex around the set. It is `-inf` if the objective is so there."""
+    cone = body.corner
+    points = enclosing_simplex(body.region, cone)
+    values = jax.vmap(problem.objective)(points)
+    rates = (values[1:] - values[0]) / la.total(cone.normals * (points[0] - points[1:]), 1)
+    slopes = jnp.where(values.min() == -jnp.inf, 0, -la.vecmat(rates, cone.normals))
+    return jnp.append(slopes, jnp.where(values.min() == -jnp.inf, -jnp.inf, values[0] - la.total(slopes * points[0])))

@@ -1,8 +1,10 @@
 """`minimize_convex`."""
 
+import dataclasses
 from typing import Any
 
 from jaxopt_global.convex.bundle import Bundle
+from jaxopt_global.convex.proximal_point import ProximalPoint, trace_prox
 from jaxopt_global.core.problem import Tracing, UserFunction
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import Solver, check_solver
@@ -36,4 +38,9 @@ def minimize_convex(
     """
     solver, tracing = check_solver(solver, "minimize_convex", Bundle()), Tracing(lower, upper, args)
     limits = atol, rtol, feas_tol, solver.step_limit(max_steps)
-    return solve(tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, limits), solver)
+    problem = tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, limits)
+    if isinstance(solver, ProximalPoint) and solver.prox is not None:
+        # As part of the problem, it may close over traced data, and a new closure compiles nothing.
+        problem = dataclasses.replace(problem, parts={"prox": trace_prox(solver.prox, problem, args)})
+        solver = dataclasses.replace(solver, prox=None)
+    return solve(problem, solver)

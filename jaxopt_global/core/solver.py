@@ -60,13 +60,19 @@ def improve(state: Any, x: Array, value: Array) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Solver(abc.ABC):
-    """An algorithm: frozen settings, and pure functions over a `State` of fixed shape."""
+    """An algorithm: frozen settings, and pure functions over a `State` of fixed shape.
+
+    Attributes:
+        polish: whether Newton's method refines the point at the end. Without it `x` is the algorithm's own, and a
+            nonlinear problem gets no multipliers and no trusted derivative.
+    """
 
     # The entry points that accept this algorithm, and its step limit when the user gives none.
     solves: ClassVar[tuple[str, ...]] = ("minimize",)
     default_steps: ClassVar[int] = 1000
     encloses: ClassVar[bool] = False  # whether it works from enclosures, and so takes no convexity on trust
     proves: ClassVar[bool] = True  # false for a local method
+    polish: bool = dataclasses.field(default=True, kw_only=True)
 
     @abc.abstractmethod
     def init(self, problem: Any) -> Any:
@@ -129,6 +135,10 @@ def check_solver(solver: Any, entry: str, default: Solver) -> Solver:
     if entry not in solver.solves:
         raise TypeError(f"solver {type(solver).__name__} is for {' and '.join(solver.solves)}, not for {entry}")
     return solver
+
+
+def check_capacity(capacity: int | None, least: int) -> None:
+    require(capacity is None or capacity >= least, f"capacity must be at least {least}, got {capacity}")
 
 
 def require(condition: bool, message: str) -> None:

@@ -35,6 +35,10 @@ class Tolerances:
         """Tolerances for a subproblem."""
         return dataclasses.replace(self, atol=atol, rtol=self.rtol * 0, max_steps=jnp.asarray(max_steps, jnp.int32))
 
+    def only_if(self, wanted: ArrayLike) -> "Tolerances":
+        """No steps otherwise. That is how a lane skips work which the others in its batch need."""
+        return dataclasses.replace(self, max_steps=jnp.where(wanted, self.max_steps, 0))
+
     def cutoff(self, value: Array) -> Array:
         """The lower bound at which an algorithm whose best value is `value` may stop."""
         return value - GAP_SHARE * self.allowed_gap(value)

@@ -10,9 +10,10 @@ from jaxopt_global.convex.linearisation import LocalMethod, halves
 from jaxopt_global.convex.sets.subproblems import LARGEST_DENSE, by_bundle, nearest
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
-from jaxopt_global.local.first_order import descend
+from jaxopt_global.local.first_order import descend, warn_of_idle_steps
 from jaxopt_global.local.spectral import spectral_descent
-from jaxopt_global.polytope.polyhedron import Polyhedron, is_polyhedral
+from jaxopt_global.polytope.linear_part import is_polyhedral
+from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.sensitivity.switches import has_kinks
 
 
@@ -23,6 +24,7 @@ class DCA(LocalMethod):
     Attributes:
         starts: how many starts run side by side: `x0`, and fixed pseudo-random points. The best is returned.
         complete: whether to try the subgradients on all sides of a kink of h, and keep the best step.
+            `stats["all_sides"]` then says whether every combination of sides was tried at the last point.
         regularisation: makes the subproblem strongly convex. More means shorter steps.
         optimizer: an optax optimiser, for the inexact form: each subproblem then gets `inner_steps` projected steps.
     """
@@ -38,6 +40,7 @@ class DCA(LocalMethod):
             self.regularisation >= 0 and self.inner_steps >= 1,
             "regularisation must be >= 0, and inner_steps at least 1",
         )
+        warn_of_idle_steps(self)
 
     def follow(self, problem: Problem, region: Polyhedron, x: Array, y: Array, accuracy: Array) -> tuple[Array, Array]:
         g = halves(problem)[0]

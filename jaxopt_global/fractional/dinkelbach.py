@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.solver import Solver, State, fresh, improve
+from jaxopt_global.core.solver import Solver, State, fresh, improve, require
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.fractional import subproblem
 from jaxopt_global.fractional.ratios import denominator_floors, is_known_convex, is_linear
@@ -76,6 +76,10 @@ class Dinkelbach(Solver):
         return dataclasses.replace(
             following, weights=weights / weights.sum(), status=first_status((stalled, status), default=following.status)
         )
+
+
+def require_convexity(solver: Dinkelbach) -> None:
+    require(solver.convex, f"{type(solver).__name__} takes convexity on your word; for convex=False use Dinkelbach")
 
 
 def absorb(problem: Problem, state: Any, request: Request, answer: Answer, least_slope: Array) -> Any:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.fractional.dinkelbach import Dinkelbach, FractionalState, absorb
+from jaxopt_global.fractional.dinkelbach import Dinkelbach, FractionalState, absorb, require_convexity
 from jaxopt_global.fractional.subproblem import Request
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.records import record
@@ -28,6 +28,9 @@ class DualDinkelbach(Dinkelbach):
     """
 
     convex: bool = True
+
+    def __post_init__(self) -> None:
+        require_convexity(self)
 
     def init(self, problem: Problem) -> _State:
         first = super().init(problem)

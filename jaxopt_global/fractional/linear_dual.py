@@ -14,7 +14,7 @@ from jaxopt_global.fractional.ratios import is_linear
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.records import record
-from jaxopt_global.polytope.polyhedron import linear_part
+from jaxopt_global.polytope.linear_part import linear_part
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly, solve_safely
 
@@ -54,8 +54,8 @@ class LinearDualDinkelbach(Solver):
         forms = [(affine_form(f)[0], f(origin)) for f in problem.parts["ratios"]]
         top, bottom = (jnp.concatenate([at_origin[None], slopes.T]) for slopes, at_origin in forms)
         shifted = region.seen_from(origin)
-        rows = jnp.concatenate([shifted.rows, -shifted.rows, jnp.eye(problem.size, dtype=origin.dtype)])
-        sides = jnp.concatenate([shifted.high, -shifted.low, shifted.upper])
+        rows = jnp.concatenate([shifted.rows.normals, -shifted.rows.normals, jnp.eye(problem.size, dtype=origin.dtype)])
+        sides = jnp.concatenate([shifted.rows.high, -shifted.rows.low, shifted.upper])
         present, count = jnp.isfinite(sides), top.shape[1]
         invalid = problem.is_invalid() | ~(bottom > 0).all() | ~jnp.isfinite(origin).all()
         empty = solve_safely(region.program(jnp.zeros_like(origin)))[0] == jnp.inf

@@ -16,7 +16,7 @@ from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.understood import UnsupportedOperation
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.polytope.polyhedron import is_polyhedral, linear_part
+from jaxopt_global.polytope.linear_part import is_polyhedral, linear_part
 from jaxopt_global.qp.subproblems import solve_safely
 from jaxopt_global.search.branch_and_bound import BranchAndBound
 

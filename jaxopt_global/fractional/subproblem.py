@@ -16,7 +16,8 @@ from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.linearity import affine_form
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.polytope.polyhedron import linear_part
+from jaxopt_global.polytope.linear_part import linear_part
+from jaxopt_global.polytope.rows import half_spaces
 from jaxopt_global.qp.certificate import dual_bound
 from jaxopt_global.qp.subproblems import solve_safely
 from jaxopt_global.search.branch_and_bound import BranchAndBound
@@ -55,26 +56,27 @@ def by_lp(problem: Problem, request: Request) -> Answer:
     rows = jnp.concatenate([slopes, -jnp.ones_like(constants)[:, None]], 1)
     cost, steps = (
         la.one_hot(n, n + 1).astype(rows.dtype),
-        jnp.where(request.wanted, 50 + 5 * (n + len(rows) + len(region.low)), 0),
+        jnp.where(request.wanted, 50 + 5 * (n + len(rows) + len(region.rows.low)), 0),
     )
-    reach = la.ratio(
-        jnp.abs(region.high), la.largest(jnp.abs(region.rows), 1), jnp.isfinite(region.high) & region.rows.any(1), 0
-    )
+    normals, _, high = region.rows
+    reach = la.ratio(jnp.abs(high), la.largest(jnp.abs(normals), 1), jnp.isfinite(high) & normals.any(1), 0)
     capped = region.within(*finite_box(region.lower, region.upper, problem.start(), _FAR * (1 + la.magnitude(reach))))
-    floor, point, y = solve_safely(capped.with_rows(rows, -jnp.inf, -constants).program(cost, max_steps=steps))
+    floor, point, y = solve_safely(capped.with_rows(half_spaces(rows, -constants)).program(cost, max_steps=steps))
     # The same multipliers bound the problem without the cap.
-    whole = region.with_rows(rows, -jnp.inf, -constants).program(cost)
+    whole = region.with_rows(half_spaces(rows, -constants)).program(cost)
     floor = jnp.where(floor < jnp.inf, dual_bound(whole, whole.clip(point), y), -jnp.inf)
     x, weights = jnp.clip(point[:n], problem.lower, problem.upper), jnp.maximum(y[n + 1 : n + 1 + len(rows)], 0)
     return Answer(x, floor, weights, first_status())
 
 
-def by_cuts(problem: Problem, request: Request, method: CuttingMethod = Bundle()) -> Answer:  # noqa: B008
+def by_cuts(problem: Problem, request: Request, method: CuttingMethod = Bundle(), **parts: Array) -> Answer:  # noqa: B008
     pieces = trace(request.pieces(problem), problem.lower)
     tol = problem.tol.absolute(request.accuracy, jnp.where(request.wanted, method.default_steps, 0))
     state = iterate(
         method,
-        problem.with_objective(lambda x: jnp.max(pieces(x)), parts={"pieces": pieces}, x0=request.start, tol=tol),
+        problem.with_objective(
+            lambda x: jnp.max(pieces(x)), parts={"pieces": pieces} | parts, x0=request.start, tol=tol
+        ),
     )
     weights = la.vecmat(
         state.weights, (state.cuts.tags.number[:, None] == jnp.arange(pieces.size)).astype(state.weights.dtype)

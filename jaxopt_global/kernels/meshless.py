@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
@@ -139,10 +140,10 @@ mlir.register_lowering(_call, _lower)
 
 
 def replicated(array: Any) -> Any:
-    """Whole on each device of an explicit mesh, since JAX refuses to index along an axis that is split there."""
-    sharding = jax.typeof(array).sharding if isinstance(array, Array) else None
-    if sharding is None or not any(sharding.spec):
+    """Whole, since JAX refuses to index along an axis that an explicit mesh splits. A known array goes to the host."""
+    mesh = jax.typeof(array).sharding.mesh if isinstance(array, Array) else None
+    if mesh is None or not mesh.explicit_axes:
         return array
     if isinstance(array, jax.core.Tracer):
-        return jax.sharding.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
-    return jax.device_put(array, NamedSharding(array.sharding.mesh, PartitionSpec()))
+        return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
+    return np.asarray(array)

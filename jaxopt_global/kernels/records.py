@@ -41,3 +41,18 @@ def has_nan(tree: Any) -> Array:
 def detach(tree: T) -> T:
     """The same tree, with no derivatives flowing through it."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_float(leaf) else leaf, tree)
+
+
+def picked(tree: T, index: Any) -> T:
+    """Those rows of every array."""
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def joined(*trees: T) -> T:
+    """The rows of each tree in turn."""
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), *trees)
+
+
+def overwritten(tree: T, slots: Array, new: T) -> T:
+    """With `new` rows in those slots. A slot past the end drops its row."""
+    return jax.tree.map(lambda old, rows: old.at[slots].set(rows, mode="drop"), tree, new)

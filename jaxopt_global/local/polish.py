@@ -1,5 +1,6 @@
 """Newton's method until the optimality conditions hold. A gap of 1e-6 fixes x only to about 1e-3."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,7 +40,7 @@ class Polished(NamedTuple):
     regular: Array  # the optimality conditions hold here, and have no other solution nearby
 
 
-class _Start(NamedTuple):
+class Start(NamedTuple):
     x: Array
     lower: Array
     upper: Array
@@ -71,8 +72,14 @@ class _Search(NamedTuple):
 
 
 def unpolished(problem: Problem, x: Array, switches: int = 0) -> Polished:
+    """`x` as it is, without multipliers."""
+    blank = _blank(problem.ineq.size + problem.eq.size, x, switches)
+    return blank._replace(value=problem.objective(x), violation=problem.violation(x))
+
+
+def _blank(constraints: int, x: Array, switches: int = 0) -> Polished:
     piece = kinks.blank_piece(x, switches)
-    y, zero = jnp.zeros(problem.ineq.size + problem.eq.size + len(piece.watched), x.dtype), jnp.zeros((), x.dtype)
+    y, zero = jnp.zeros(constraints + len(piece.watched), x.dtype), jnp.zeros((), x.dtype)
     return Polished(x, zero + jnp.inf, zero + jnp.inf, y, jnp.zeros_like(x), piece, jnp.bool(False))
 
 
@@ -88,10 +95,12 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
     """
     if problem.size > LARGEST_POLISHED:
         return _first_order(problem, x)
-    start, kinds = _Start(x, problem.lower, problem.upper, bound, budget, problem.tol), kinks.switch_kinds(problem)
+    start, kinds = Start(x, problem.lower, problem.upper, bound, budget, problem.tol), kinks.switch_kinds(problem)
+    count = problem.ineq.size + problem.eq.size
     if not len(kinds):
-        return _polish_smooth(problem, start, lambda x, y: newton.expand(problem.terms, x, y, start.lower, start.upper))
-    pieces, count = Pieces(problem, kinds), problem.ineq.size + problem.eq.size
+        expand = functools.partial(newton.expand, problem.terms, lower=start.lower, upper=start.upper)
+        return _polish_smooth(problem.ineq.size, count, start, expand)
+    pieces = Pieces(problem, kinds)
 
     def visit(x: Array, last: newton.Direction, memory: Memory, first: Array) -> _Visit:
         watch = pieces.watch(x, memory)
@@ -107,25 +116,37 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
         found, following = Polished(x, *truth, direction.y, direction.z, piece, regular), jnp.where(first, x, following)
         return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, memory, crossed)
 
-    blank = unpolished(problem, x, len(kinds))
+    blank = _blank(count, x, len(kinds))
     return _iterate(visit, start, blank, pieces.first_memory(), count)
 
 
 def polish_on_tape(problem: Problem, lowered: Lowered, x: Array, bound: Array, budget: Array) -> Polished:
     """The same without regard to switches."""
-    expand, n, m = TapedExpansion(lowered), problem.size, len(lowered.functions) - 1
+    start, n, m = (
+        Start(x, problem.lower, problem.upper, bound, budget, problem.tol),
+        problem.size,
+        len(lowered.functions) - 1,
+    )
+    return kernel(newton_on_tape(lowered), fuse=(n + m) * n < 4000)(start, lowered.values)
 
-    def run(start: _Start, values: Array) -> Polished:
-        return _polish_smooth(problem, start, lambda x, y: expand(x, y, start.lower, start.upper, values))
 
-    start = _Start(x, problem.lower, problem.upper, bound, budget, problem.tol)
-    return kernel(run, fuse=(n + m) * n < 4000)(start, lowered.values)
+def newton_on_tape(lowered: Lowered) -> Callable[[Start, Array], Polished]:
+    """A local solve as a function of its start and the data, which `fused` can compile."""
+    expand, count = TapedExpansion(lowered), len(lowered.functions) - 1
+
+    def run(start: Start, data: Array) -> Polished:
+        return _polish_smooth(
+            lowered.inequalities, count, start, lambda x, y: expand(x, y, start.lower, start.upper, data)
+        )
+
+    return run
 
 
-def _polish_smooth(problem: Problem, start: _Start, expand: Callable[[Array, Array], newton.Local]) -> Polished:
-    """Only the sizes of `problem` are read."""
-    count, blank = problem.ineq.size + problem.eq.size, unpolished(problem, start.x)
-    equality = jnp.arange(count) >= problem.ineq.size
+def _polish_smooth(
+    inequalities: int, count: int, start: Start, expand: Callable[[Array, Array], newton.Local]
+) -> Polished:
+    """`count` is the number of constraints."""
+    blank, equality = _blank(count, start.x), jnp.arange(count) >= inequalities
 
     def visit(x: Array, last: newton.Direction, _: None, first: Array) -> _Visit:
         at = expand(x, last.y)
@@ -142,7 +163,7 @@ def _polish_smooth(problem: Problem, start: _Start, expand: Callable[[Array, Arr
     return _iterate(visit, start._replace(budget=jnp.minimum(start.budget, _MOST_SMOOTH_STEPS)), blank, None, count)
 
 
-def _iterate(visit: Callable[..., _Visit], start: _Start, blank: Polished, memory: Any, constraints: int) -> Polished:
+def _iterate(visit: Callable[..., _Visit], start: Start, blank: Polished, memory: Any, constraints: int) -> Polished:
     probing = int(len(blank.y) > 0)
 
     def advance(search: _Search) -> _Search:
@@ -177,7 +198,7 @@ def _rounding(tol: Tolerances, value: Array) -> Array:
     return 64 * epsilon(value) * jnp.abs(value) + 1e-4 * tol.allowed_gap(value)
 
 
-def _improves(start: _Start, found: Polished, best: Polished, price: Array) -> Array:
+def _improves(start: Start, found: Polished, best: Polished, price: Array) -> Array:
     """`price` is what a unit of violation saves: a point that used the feasibility tolerance was that much cheaper."""
     tol, value = start.tol, found.value
     no_worse = value <= best.value + _rounding(tol, value) + price * best.violation
@@ -189,7 +210,7 @@ def _improves(start: _Start, found: Polished, best: Polished, price: Array) -> A
     return (no_worse & feasible & stays_closed) | rescued
 
 
-def _overshot(start: _Start, last: _Visit, here: _Visit, constraints: int) -> Array:
+def _overshot(start: Start, last: _Visit, here: _Visit, constraints: int) -> Array:
     """Whether a step left the domain or went uphill. Along a curved constraint even a good one may climb a little."""
     allowance = _rounding(start.tol, last.level)
     if len(last.direction.y):
@@ -198,7 +219,7 @@ def _overshot(start: _Start, last: _Visit, here: _Visit, constraints: int) -> Ar
     return ~(here.level <= last.level + allowance)
 
 
-def _has_settled(start: _Start, last: _Visit, here: _Visit) -> Array:
+def _has_settled(start: Start, last: _Visit, here: _Visit) -> Array:
     """Whether the step is down to rounding. Near a pole a tiny step is not enough: the Hessian must be steady too."""
     x, eps = here.found.x, epsilon(here.level)
     units = newton.units(x, start)
@@ -212,7 +233,7 @@ def _has_settled(start: _Start, last: _Visit, here: _Visit) -> Array:
 
 def _first_order(problem: Problem, x: Array) -> Polished:
     """`x` as it is, with multipliers from an LP over a tiny neighbourhood."""
-    (value, slope), y = jax.value_and_grad(problem.objective)(x), jnp.zeros(0, x.dtype)
+    slope, y = jax.grad(problem.objective)(x), jnp.zeros(0, x.dtype)
     if problem.constrained:
         residuals, rows = problem.constraints(x), la.finite_or(jax.jacrev(problem.constraints)(x), 0)
         low, reach = (
@@ -224,4 +245,4 @@ def _first_order(problem: Problem, x: Array) -> Polished:
         slope += la.vecmat(y, rows)
     pressed = ((x <= problem.lower) & (slope > 0)) | ((x >= problem.upper) & (slope < 0))
     z = jnp.where(pressed, -slope, 0)
-    return unpolished(problem, x)._replace(value=value, violation=problem.violation(x), y=y, z=z)
+    return unpolished(problem, x)._replace(y=y, z=z)

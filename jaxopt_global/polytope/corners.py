@@ -1,7 +1,11 @@
-"""A polyhedron as a list of half-spaces: its corners, their edges, and the simplex around it."""
+"""The corners of a polyhedron: their edges, the pivots between them, and the simplex on one that holds it all.
+
+Here `planes` are unit half-spaces.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,51 +13,12 @@ from jax import Array
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import kernel
 from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.kernels.records import picked
 from jaxopt_global.polytope.polyhedron import Polyhedron
+from jaxopt_global.polytope.rows import Rows, closeness
 from jaxopt_global.qp.subproblems import solve_safely
 
-
-def closeness(points: Array) -> Array:
-    """A point nearer than this to a plane counts as on it."""
-    return by_precision(points, 1e-10, 1e-5) * (1e-3 + la.largest(jnp.abs(points), -1))
-
-
-class Halfspaces(NamedTuple):
-    """`normals @ x <= offsets`, with unit normals. An offset of `inf` masks its row."""
-
-    normals: Array
-    offsets: Array
-
-    def slack(self, x: Array) -> Array:
-        return self.offsets - la.matvec(self.normals, x)
-
-    def contains(self, x: Array) -> Array:
-        return (self.slack(x) >= -closeness(x)).all()
-
-    def touching(self, x: Array) -> Array:
-        return self.slack(x) <= 10 * closeness(x)
-
-    def steps(self, x: Array, direction: Array) -> Array:
-        """How far along `direction` each plane is."""
-        rate = la.matvec(self.normals, direction)
-        return jnp.maximum(la.ratio(self.slack(x), rate, rate > la.dependence(x) * la.magnitude(direction)), 0)
-
-    def joined(self, other: "Halfspaces") -> "Halfspaces":
-        return Halfspaces(*(jnp.concatenate(parts) for parts in zip(self, other)))
-
-
-def halfspaces(normals: Array, offsets: Array) -> Halfspaces:
-    lengths = jnp.linalg.norm(normals, axis=1)
-    usable = (lengths > 0) & (lengths < jnp.inf)
-    flat = jnp.where((lengths == 0) & (offsets < 0), -1, jnp.inf)
-    return Halfspaces(la.ratio(normals, lengths[:, None], usable[:, None], 0), la.ratio(offsets, lengths, usable, flat))
-
-
-def faces(region: Polyhedron) -> Halfspaces:
-    rows = jnp.concatenate([jnp.eye(len(region.lower), dtype=region.rows.dtype), region.rows])
-    return halfspaces(
-        jnp.concatenate([rows, -rows]), jnp.concatenate([region.upper, region.high, -region.lower, -region.low])
-    )
+_LEAST_DEPTH = 1e4  # of a simplex, in units of `closeness`, so that its vertices can be told apart
 
 
 class Corner(NamedTuple):
@@ -66,37 +31,72 @@ class Corner(NamedTuple):
     sharp: Array  # false if there were not enough independent ones
 
 
-def corner(planes: Halfspaces, touching: Array) -> Corner:
+def corner(planes: Rows, touching: Array) -> Corner:
     """The cone of the first independent half-spaces among those `touching`. Any will do at a degenerate vertex."""
     n = planes.normals.shape[1]
     gram = la.matmul(planes.normals, planes.normals.T)
-    inverse, chosen = kernel(la.inverse_psd)(gram, touching & (planes.offsets < jnp.inf))
+    inverse, chosen = kernel(la.inverse_psd)(gram, touching & (planes.high < jnp.inf))
     basis = jnp.argsort(~chosen, stable=True)[:n]
     normals = planes.normals[basis]
     edges = -la.matmul(inverse[basis][:, basis], normals)
-    edges += la.matmul(
-        la.matmul(edges, normals.T) + jnp.eye(n, dtype=edges.dtype), edges
-    )  # undoes the squared condition
-    return Corner(-la.vecmat(la.finite_or(planes.offsets[basis], 0), edges), basis, normals, edges, chosen.sum() == n)
+    # One step of refinement undoes the squared condition.
+    edges += la.matmul(la.matmul(edges, normals.T) + jnp.eye(n, dtype=edges.dtype), edges)
+    return Corner(-la.vecmat(la.finite_or(planes.high[basis], 0), edges), basis, normals, edges, chosen.sum() == n)
+
+
+def corner_at(planes: Rows, vertex: Array) -> Corner:
+    return corner(planes, planes.touching(vertex))
+
+
+def preferred_corner(planes: Rows, rank: Array) -> Corner:
+    """The cone of the independent half-spaces of lowest `rank`. One of `inf` is left out."""
+    order = jnp.argsort(rank, stable=True)
+    cone = corner(picked(planes, order), rank[order] < jnp.inf)
+    return cone._replace(basis=order[cone.basis])
+
+
+def as_mask(basis: Array, planes: Rows) -> Array:
+    return (jnp.arange(len(planes.high)) == basis[..., None]).any(-2)
+
+
+def generic_weights(count: int, like: Array) -> np.ndarray:
+    """Positive numbers that no data are likely to tie with."""
+    return (1.5 + np.cos(np.arange(count) ** 2.0)).astype(like.dtype)
+
+
+def pivots(planes: Rows, cone: Corner, perturbation: Array) -> tuple[Array, Array]:
+    """For each edge of a feasible basis, the step to the next basis, and that basis as a mask.
+
+    Ties are broken as if the planes were moved out by a vanishing multiple of `perturbation` (Charnes, 1952).
+    That makes every vertex simple, so these pivots reach all the true edges of a degenerate one.
+    """
+    spare = perturbation + la.matvec(planes.normals, la.vecmat(perturbation[cone.basis], cone.edges))
+    others = planes.masked(as_mask(cone.basis, planes))
+
+    def pivot(k: Array, edge: Array) -> tuple[Array, Array]:
+        steps = others.steps(cone.apex, edge)
+        tied = (steps < jnp.inf) & planes.touching(cone.apex + la.finite_or(steps.min(), 0) * edge)
+        entering = jnp.argmin(la.ratio(spare, la.matvec(planes.normals, edge), tied))
+        return steps.min(), as_mask(cone.basis.at[k].set(entering.astype(cone.basis.dtype)), planes)
+
+    return jax.vmap(pivot)(jnp.arange(len(cone.basis)), cone.edges)
 
 
 def cheapest_vertex(region: Polyhedron, cost: Array) -> tuple[Array, Array]:
     """A vertex that minimises the cost, and whether the polyhedron is proved empty."""
     # A slight tilt into every finite face makes the minimiser a vertex, even for a cost of zero.
-    planes = faces(region)
-    weights = jnp.where(
-        planes.offsets < jnp.inf, (1.5 + np.cos(np.arange(len(planes.offsets)) ** 2.0)).astype(cost.dtype), 0
-    )
+    lp = region.program(cost)
+    lengths = jnp.pad(jnp.linalg.norm(lp.rows, axis=1), (lp.size, 0), constant_values=1)
+    up, down = generic_weights(2 * len(lengths), cost).reshape(2, -1)
+    outward = jnp.where(lp.high < jnp.inf, up, 0) - jnp.where(lp.low > -jnp.inf, down, 0)
     tilt = jnp.where(la.magnitude(cost) > 0, by_precision(cost, 1e-10, 1e-5) * la.magnitude(cost), 1)
-    bound, x, _ = solve_safely(region.program(cost - tilt * la.vecmat(weights, planes.normals)))
+    bound, x, _ = solve_safely(region.program(cost - tilt * lp.pull(la.ratio(outward, lengths, lengths > 0, 0))))
     return jnp.clip(x, region.lower, region.upper), bound == jnp.inf
 
 
-def enclosing_simplex(region: Polyhedron, vertex: Array) -> Array:
-    """The vertices of a simplex that holds the polytope, with its apex at `vertex`. NaN if there is none."""
-    planes = faces(region)
-    cone = corner(planes, planes.touching(vertex))
+def enclosing_simplex(region: Polyhedron, cone: Corner) -> Array:
+    """The vertices of a simplex that holds the polytope, closed off from one of its corners. NaN if there is none."""
     total = cone.normals.sum(0)
     depth = la.total(total * cone.apex) - region.extent(total[None])[0]
-    depth = jnp.where(cone.sharp & (depth < jnp.inf), jnp.maximum(depth, 1e4 * closeness(vertex)), jnp.nan)
+    depth = jnp.where(cone.sharp & (depth < jnp.inf), jnp.maximum(depth, _LEAST_DEPTH * closeness(cone.apex)), jnp.nan)
     return jnp.concatenate([cone.apex[None], cone.apex + depth * cone.edges])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,3 +26,9 @@ def crossing(inside: Callable[[Array], Array], start: Array, end: Array) -> tupl
 
 def along(start: Array, end: Array, share: Array) -> Array:
     return jnp.where(share == 1, end, start + share * (end - start))
+
+
+def reaches(inside: Callable[[Array], Array], apex: Array, rays: Array, caps: Array) -> tuple[Array, Array]:
+    """For each ray from `apex`, up to its cap, a length that is `inside` and one just beyond it that is not."""
+    inner, outer = jax.vmap(lambda end: crossing(inside, apex, end))(apex + caps[:, None] * rays)
+    return caps * inner, caps * outer

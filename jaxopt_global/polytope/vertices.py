@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.polytope.corners import Halfspaces, closeness
+from jaxopt_global.kernels.records import picked
+from jaxopt_global.polytope.rows import Rows, closeness
 
 
 class Vertices(NamedTuple):
@@ -48,10 +49,10 @@ def neighbours(polytope: Vertices, k: Array) -> Array:
     return polytope.alive & are_adjacent(polytope, polytope.on & polytope.on[k]) & ~la.one_hot(k, len(polytope.alive))
 
 
-def cut(polytope: Vertices, normal: Array, offset: Array) -> Vertices:
-    """The part with `normal @ x <= offset`, for a unit normal."""
+def cut(polytope: Vertices, plane: Rows) -> Vertices:
+    """The part inside one unit half-space."""
     points, on, alive, _ = polytope
-    excess, near = la.matvec(points, normal) - offset, closeness(points)
+    excess, near = la.matvec(points, plane.normals[0]) - plane.high[0], closeness(points)
     gone, capacity = alive & (excess > near), len(alive)
     inner, outer, real, too_many = near_pairs(polytope, alive & (excess < -near), gone, 2 * capacity)
     shared = on[inner] & on[outer]
@@ -69,10 +70,8 @@ def cut(polytope: Vertices, normal: Array, offset: Array) -> Vertices:
     return Vertices(jnp.where(filled[:, None], born[source], points), on, kept | filled, overflowed)
 
 
-def cut_all(polytope: Vertices, planes: Halfspaces) -> Vertices:
+def cut_all(polytope: Vertices, planes: Rows) -> Vertices:
     def next_cut(k: Array, polytope: Vertices) -> Vertices:
-        return lax.cond(
-            planes.offsets[k] < jnp.inf, cut, lambda same, *_: same, polytope, planes.normals[k], planes.offsets[k]
-        )
+        return lax.cond(planes.high[k] < jnp.inf, cut, lambda same, _: same, polytope, picked(planes, k[None]))
 
-    return la.repeat(len(planes.offsets), next_cut, polytope)
+    return la.repeat(len(planes.high), next_cut, polytope)

@@ -16,7 +16,7 @@ class SupportMethod(SupportBase):
 
     def move(self, at: Pricing) -> Move:
         n, costs = len(at.costs), at.costs
-        z, low, high = at.z[:n], at.low[:n], at.high[:n]
+        z, low, high = at.nonbasic
         violating = at.rest & (jnp.abs(costs) > at.noise) & jnp.where(costs > 0, z > low, z < high)
         # Finiteness rests on taking those strictly inside their bounds first.
         inside = violating & (z > low) & (z < high)
@@ -28,10 +28,8 @@ class SupportMethod(SupportBase):
         p = at.completed(jnp.where(moving, -jnp.sign(costs), 0), jnp.where(settled, costs, 0))
         direction = stored(at.dictionary.extend(p))
 
-        ratios = stored(
-            at.bound_ratios(direction, jnp.pad(at.support | moving, (0, len(at.z) - n), constant_values=True))
-        )
-        event = stored(at.first_event(ratios, jnp.abs(direction), tie_slack(at, direction)))
+        ratios = stored(at.bound_ratios(direction, at.in_all_slots(at.support | moving, True)))
+        event = at.first_event(ratios, jnp.abs(direction), tie_slack(at, direction))
         to_bound = jnp.where(la.smallest(ratios) < jnp.inf, la.at(ratios, event), jnp.inf)
         curvature = la.total(p * at.hessian_times(p))
         scale = 0 if at.problem.P is None else la.magnitude(at.problem.P) * la.total(direction * direction)

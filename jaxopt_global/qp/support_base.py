@@ -6,7 +6,7 @@ minimises the total violation: a violated row's excess is its artificial variabl
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import GAP_SHARE
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose, record
 from jaxopt_global.qp import scaling
@@ -67,15 +67,25 @@ class Pricing(NamedTuple):
     careful: Array  # after many stalls, ties go to the least index
 
     @property
-    def rest(self) -> Array:
+    def nonbasic(self) -> tuple[Array, Array, Array]:
+        """Their values, lower bounds and upper bounds."""
         n = len(self.costs)
-        return ~self.support & (self.low[:n] < self.high[:n])
+        return self.z[:n], self.low[:n], self.high[:n]
 
+    @property
+    def rest(self) -> Array:
+        _, low, high = self.nonbasic
+        return ~self.support & (low < high)
+
+    def in_all_slots(self, of_nonbasic: Array, of_basic: Any = 0) -> Array:
+        return jnp.pad(of_nonbasic, (0, len(self.z) - len(self.costs)), constant_values=of_basic)
+
+    @stores
     def hessian_times(self, p: Array) -> Array:
         if self.problem.P is None:
             return jnp.zeros_like(p)
         d = self.dictionary
-        return stored(jnp.where(self.curved, d.reduce(stored(self.problem.curve(stored(d.x_part(p))))), 0))
+        return jnp.where(self.curved, d.reduce(stored(self.problem.curve(stored(d.x_part(p))))), 0)
 
     def completed(self, p: Array, drift: Array) -> Array:
         """A move of R, with the move of S that keeps its reduced costs at zero."""
@@ -87,6 +97,7 @@ class Pricing(NamedTuple):
         matters = watched & (jnp.abs(move) > la.dependence(move) * la.magnitude(move))
         return jnp.maximum(la.ratio(jnp.where(move > 0, self.high, self.low) - self.z, move, matters), 0)
 
+    @stores
     def first_event(self, ratios: Array, strength: Array, slack: Array) -> Array:
         """The slot with the least ratio. Among those within `slack` of it, the strongest."""
         tied = (ratios <= la.smallest(ratios + slack)) & (ratios < jnp.inf)
@@ -263,8 +274,8 @@ def _advance(state: SupportState, at: Pricing, move: Move) -> SupportState:
     heading = jnp.sign(move.direction)
     z = at.z + move.length * move.direction
     z = jnp.where(here & move.blocked, jnp.where(heading > 0, at.high, at.low), z)
-    side = jnp.pad(move.side, (0, len(z) - n))
-    arrived = move.complete & jnp.pad(at.rest, (0, len(z) - n)) & (side != 0)
+    side = at.in_all_slots(move.side)
+    arrived = move.complete & at.in_all_slots(at.rest) & (side != 0)
     z = jnp.where(arrived, jnp.where(side > 0, at.high, at.low), z)
     side = jnp.where(here & move.blocked, heading, side)
 
@@ -273,7 +284,7 @@ def _advance(state: SupportState, at: Pricing, move: Move) -> SupportState:
     from_support = jnp.where(at.support & (size > pivot_floor(at, size)), size, 0)
     column = stored(jnp.where(la.largest(from_support) > 0, la.argmax(from_support), move.entering))
     swaps = (move.event >= n) & ~move.complete
-    support = jnp.where(here, ~move.blocked, jnp.pad(at.support & ~(swaps & la.one_hot(column, n)), (0, len(z) - n)))
+    support = jnp.where(here, ~move.blocked, at.in_all_slots(at.support & ~(swaps & la.one_hot(column, n))))
     levels, in_support, side = stored(tuple(map(d.by_entry, (z, support, side))))
     qp, moved = at.problem, move.length * la.magnitude(move.direction) > _feasibility(z) * la.magnitude(z)
     return dataclasses.replace(

@@ -1,72 +1,63 @@
-"""Indefinite QP by branching on the complementarity pairs of its KKT conditions (Giannessi and Tomasin, 1973)."""
+"""Indefinite QP through its KKT conditions, on which the objective is linear."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.solver import State
+from jaxopt_global.core.solver import State, iterate, report
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.batch import in_turn
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.qp.implied import implied_box
 from jaxopt_global.qp.problem import QP, QPState, make_qp, symmetrised
 from jaxopt_global.qp.subproblems import solve_safely
 from jaxopt_global.qp.verdict import descent_ray, is_feasible, is_stationary
-from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.reverse_convex.kkt_cuts import KKTCuts
+from jaxopt_global.reverse_convex.patterns import PatternExpander, root_pattern
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
-_OPEN, _ACTIVE, _SLACK = 0, 1, 2  # what a node has decided for one side of one constraint
+
+class _Notes(NamedTuple):
+    problem: QP
+    bounded: Array
+    shift: Array  # that was taken off P for the rays
 
 
 @dataclasses.dataclass(frozen=True)
 class Complementarity(TreeSearch):
-    """For `solve_qp` with any symmetric `P`. At a KKT point the objective is linear, so each node is an LP.
+    """For `solve_qp` with any symmetric `P`. It finds the best KKT point, by branching on complementarity pairs.
 
-    The best KKT point is the minimum only if one exists. So on an unbounded set a second search proves that the
+    That point is the minimum only if one exists. So on an unbounded set a second search proves that the
     objective curves upward along every ray; without that the status is `UNBOUNDED` or `PRECISION`.
     The work grows with the number of constraints; beyond about 30, `minimize` is faster.
+
+    Attributes:
+        cutting: whether to use Benacer's (1986) cuts in place of the branching. They keep the vertices of a polytope
+            in the space of variables and multipliers, so expect about 10 of those in all. `capacity` counts vertices.
     """
 
     solves: ClassVar[tuple[str, ...]] = ("solve_qp",)
     default_steps: ClassVar[int] = 1_000_000
+    cutting: bool = False
+
+    def run(self, problem: QP) -> State:
+        if not self.cutting:
+            return super().run(problem)
+        (lanes, notes), method = _with_rays(problem), KKTCuts(self.capacity)
+        return self.harvest(problem, notes, jax.vmap(in_turn(lambda qp: report(iterate(method, qp))))(lanes))
 
     def plant(self, problem: QP) -> Planting:
-        assert problem.P is not None
-        n, P = problem.size, symmetrised(problem.P)
-        problem = dataclasses.replace(problem, P=P, x0=None, y0=None)
-        lower, upper = implied_box(problem.rows, problem.low[n:], problem.high[n:], problem.low[:n], problem.high[:n])
-        # Over the rays of unit size, this one stays near zero only if P is strictly positive on them all.
-        shift = by_precision(P, 1e-6, 1e-2) * jnp.where(la.magnitude(P) > 0, la.magnitude(P), 1)
-        limit = jnp.where(jnp.arange(len(problem.low)) < n, 1, jnp.inf).astype(P.dtype)
-        low, high = jnp.where(problem.low > -jnp.inf, 0, -limit), jnp.where(problem.high < jnp.inf, 0, limit)
-        bounded, invalid = jnp.isfinite(upper - lower).all(), problem.is_invalid()
-        tol = dataclasses.replace(problem.tol, max_steps=jnp.where(invalid, 0, problem.tol.max_steps))
-        of_rays = dataclasses.replace(
-            tol.absolute(shift / 8, jnp.where(bounded, 0, tol.max_steps)), rtol=tol.rtol * 0 + 0.1
+        lanes, notes = _with_rays(problem)
+        roots, x = jax.vmap(root_pattern)(lanes)[:, None], jax.vmap(QP.start)(lanes)
+        return Planting(
+            self.forest(PatternExpander(), roots, lanes, x, jnp.array([jnp.inf, 0], x.dtype), lanes.tol), notes
         )
-        rays = dataclasses.replace(
-            problem, P=P - shift * jnp.eye(n, dtype=P.dtype), q=problem.q * 0, low=low, high=high, tol=of_rays
-        )
-        lanes = jax.tree.map(lambda *parts: jnp.stack(parts), dataclasses.replace(problem, tol=tol), rays)
-        sides = jnp.concatenate([lanes.high, lanes.low], 1)
-        roots = jnp.where(
-            jnp.isinf(sides), _SLACK, jnp.where(jnp.tile(lanes.low == lanes.high, 2), _ACTIVE, _OPEN)
-        ).astype(P.dtype)
-        forest = self.forest(
-            _PatternExpander(),
-            roots[:, None],
-            lanes,
-            jax.vmap(QP.start)(lanes),
-            jnp.array([jnp.inf, 0], P.dtype),
-            lanes.tol,
-        )
-        return Planting(forest, (problem, bounded, shift))
 
-    def harvest(self, problem: QP, notes: tuple[QP, Array, Array], lanes: State) -> QPState:
+    def harvest(self, problem: QP, notes: _Notes, lanes: State) -> QPState:
         (problem, bounded, shift), (x, ray) = notes, lanes.x
         n, gradient = problem.size, problem.curve(x) + problem.q
         tangent = make_qp(
@@ -102,41 +93,23 @@ class Complementarity(TreeSearch):
         )
 
 
-class _PatternExpander:
-    """A cell holds a decision for each upper side, then for each lower side."""
-
-    branches = 2
-    round_length = 64
-
-    @property
-    def width(self) -> int:
-        return sizes().lp_nodes
-
-    def __call__(self, block: Block) -> Expansion:
-        return jax.vmap(self._expand, -1, -1)(block)
-
-    def _expand(self, block: Block) -> Expansion:
-        qp, pattern = block.data, block.cells
-        n, (at_high, at_low) = qp.size, jnp.split(pattern == _ACTIVE, 2)
-        low, high = jnp.where(at_high, qp.high, qp.low), jnp.where(at_low, qp.low, qp.high)
-        normals = jnp.concatenate([jnp.eye(n, dtype=low.dtype), qp.rows])
-        normals, sides = jnp.concatenate([normals, -normals]), la.finite_or(jnp.concatenate([qp.high, -qp.low]), 0)
-        # The variables are x and the sides' multipliers; the rows are stationarity and the problem's own.
-        rows = jnp.block([[qp.P, normals.T], [qp.rows, jnp.zeros((len(qp.rows), len(sides)), low.dtype)]])
-        row_low, row_high = (jnp.concatenate([-qp.q, ends[n:]]) for ends in (low, high))
-        box = jnp.pad(low[:n], (0, len(sides))), jnp.concatenate([high[:n], jnp.where(pattern == _SLACK, 0, jnp.inf)])
-        steps = jnp.where(block.live, 50 + 5 * sum(rows.shape), 0)
-        bound, point, _ = solve_safely(
-            make_qp(None, jnp.concatenate([qp.q, -sides]) / 2, rows, row_low, row_high, *box, steps)
-        )
-        x, y = qp.clip(point[:n]), jnp.maximum(point[n:], 0)
-
-        undecided = pattern == _OPEN
-        chosen = jnp.argmax(jnp.where(undecided, y * jnp.maximum(sides - la.matvec(normals, x), 0), -1))
-        here, opposite = la.one_hot(chosen, len(sides)), la.one_hot((chosen + len(low)) % len(sides), len(sides))
-        children = jnp.stack(
-            [jnp.where(here, _ACTIVE, jnp.where(opposite, _SLACK, pattern)), jnp.where(here, _SLACK, pattern)]
-        )
-        going = undecided.any() & (bound < jnp.inf)
-        value = jnp.where(is_feasible(qp, x), qp.objective(x), jnp.inf)
-        return Expansion(children, jnp.stack([going, going]), bound, jnp.where(going, jnp.inf, bound), x, value)
+def _with_rays(problem: QP) -> tuple[QP, _Notes]:
+    """Two lanes: the problem, and its curvature over the rays of unit size."""
+    assert problem.P is not None
+    n, P = problem.size, symmetrised(problem.P)
+    problem = dataclasses.replace(problem, P=P, x0=None, y0=None)
+    lower, upper = implied_box(problem.rows, problem.low[n:], problem.high[n:], problem.low[:n], problem.high[:n])
+    bounded, tol = jnp.isfinite(upper - lower).all(), problem.tol.only_if(~problem.is_invalid())
+    # The second minimum stays near zero only if P is strictly positive on all the rays.
+    shift = by_precision(P, 1e-6, 1e-2) * jnp.where(la.magnitude(P) > 0, la.magnitude(P), 1)
+    limit = jnp.where(jnp.arange(len(problem.low)) < n, 1, jnp.inf).astype(P.dtype)
+    rays = dataclasses.replace(
+        problem,
+        P=P - shift * jnp.eye(n, dtype=P.dtype),
+        q=problem.q * 0,
+        low=jnp.where(problem.low > -jnp.inf, 0, -limit),
+        high=jnp.where(problem.high < jnp.inf, 0, limit),
+        tol=dataclasses.replace(tol.only_if(~bounded), atol=shift / 8, rtol=tol.rtol * 0 + 0.1),
+    )
+    lanes = jax.tree.map(lambda *parts: jnp.stack(parts), dataclasses.replace(problem, tol=tol), rays)
+    return lanes, _Notes(problem, bounded, shift)

@@ -15,7 +15,7 @@ from jaxopt_global.enclosure.graph.linearity import affine_form, is_affine
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.polytope import vertices
 from jaxopt_global.polytope.crossing import along, crossing
-from jaxopt_global.polytope.polyhedron import is_polyhedral
+from jaxopt_global.polytope.linear_part import is_polyhedral
 
 
 def convex_part(problem: Problem) -> Problem:
@@ -25,7 +25,20 @@ def convex_part(problem: Problem) -> Problem:
 
 def allowed(problem: Problem, x: Array) -> Array:
     """Whether the reverse constraint holds. The slight allowance keeps rounding from losing a feasible vertex."""
-    return problem.parts["reverse"](x)[0] >= -problem.tol.feas_tol / 1000
+    return _margin(problem, x) >= 0
+
+
+def forbidden(problem: Problem, x: Array) -> Array:
+    """Where the constraint is NaN, a point is neither."""
+    return _margin(problem, x) < 0
+
+
+def _margin(problem: Problem, x: Array) -> Array:
+    return problem.parts["reverse"](x)[0] + problem.tol.feas_tol / 1000
+
+
+def is_undefined(problem: Problem, points: Array, among: Array) -> Array:
+    return (among & jnp.isnan(jax.vmap(problem.parts["reverse"])(points)[:, 0])).any()
 
 
 def cost_of(problem: Problem) -> tuple[Array, Array]:
@@ -58,10 +71,10 @@ def begin(solver: Solver, problem: Problem, linear_only: bool) -> tuple[Body, di
     )
 
 
-def boundary_between(problem: Problem, forbidden: Array, feasible: Array) -> tuple[Array, Array]:
+def boundary_between(problem: Problem, inner: Array, outer: Array) -> tuple[Array, Array]:
     """Points just short of, and just past, where the reverse constraint starts to hold."""
-    shares = crossing(lambda x: ~allowed(problem, x), forbidden, feasible)
-    return along(forbidden, feasible, shares[0]), along(forbidden, feasible, shares[1])
+    shares = crossing(lambda x: ~allowed(problem, x), inner, outer)
+    return along(inner, outer, shares[0]), along(inner, outer, shares[1])
 
 
 class Found(NamedTuple):
@@ -82,7 +95,7 @@ def search_edges(problem: Problem, polytope: vertices.Vertices) -> Found:
     short, past = jax.vmap(lambda u, v: boundary_between(problem, u, v))(points[inner], points[outer])
     on_edges = jnp.where(real, jnp.minimum(*(jax.vmap(problem.objective)(ends) for ends in (short, past))), jnp.inf)
     costs = jnp.concatenate([at_vertices, on_edges])
-    undefined = (alive & jnp.isnan(jax.vmap(problem.parts["reverse"])(points)[:, 0])).any()
+    undefined = is_undefined(problem, points, alive)
     status = first_status(
         (undefined, Status.INVALID), (too_many, Status.CAPACITY), (la.smallest(costs) == jnp.inf, Status.INFEASIBLE)
     )

@@ -7,23 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.convex.sets.body import safely_below
+from jaxopt_global.convex.sets.body import Body, safely_below
 from jaxopt_global.convex.sets.outer_polytope import PolytopeState, VertexMethod
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import choose, record
+from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.kernels.records import choose, joined, record
 from jaxopt_global.polytope import vertices
-from jaxopt_global.polytope.corners import Halfspaces, corner, halfspaces
+from jaxopt_global.polytope.corners import as_mask, corner, enclosing_simplex, preferred_corner
+from jaxopt_global.polytope.rows import Rows, unit_half_spaces
 from jaxopt_global.reverse_convex import edges
 from jaxopt_global.reverse_convex.edge_search import search_and_cut
-from jaxopt_global.reverse_convex.reverse_descent import descend_fully
+from jaxopt_global.reverse_convex.reverse_descent import descend_from
 
 
 @record
 class _State(PolytopeState):
-    simplex: vertices.Vertices
     level: Array  # the polytope holds every feasible point up to this cost
     descents: Array
 
@@ -35,8 +36,9 @@ class _State(PolytopeState):
 class TwoPhase(VertexMethod):
     """For a linear objective on a polytope, with one reverse-convex constraint.
 
-    Phase 1 pivots downhill from an allowed vertex to the constraint's boundary. Phase 2 cuts a simplex around the
-    cheaper points until it has no allowed vertex, which is the proof, or one in the polytope, which restarts phase 1.
+    Phase 1 pivots downhill from an allowed vertex to the constraint's boundary. Phase 2 builds a simplex there around
+    the cheaper points, and cuts it until it has no allowed vertex, which is the proof, or one in the polytope, which
+    restarts phase 1. The first allowed vertex comes from phase 2, on a simplex around the whole polytope.
 
     Attributes:
         variant: 1 runs phase 1 once and then searches edges; 2 replaces the pivots by `ReverseDescent`'s steps.
@@ -56,7 +58,6 @@ class TwoPhase(VertexMethod):
             **first,
             body=body,
             polytope=simplex,
-            simplex=simplex,
             level=jnp.full_like(first["value"], jnp.inf),
             descents=jnp.int32(0),
         )
@@ -70,39 +71,54 @@ class TwoPhase(VertexMethod):
         return choose(state.descents > 0, searched, self._alternate(problem, state))  # type: ignore[return-value]
 
     def _alternate(self, problem: Problem, state: _State) -> _State:
-        (points, _, alive, _), planes, (cost, constant) = state.polytope, state.body.planes, edges.cost_of(problem)
+        points, _, alive, _ = state.polytope
         open_ = alive & jax.vmap(lambda x: edges.allowed(problem, x))(points)
-        inside = open_ & jax.vmap(planes.contains)(points)
-        restart = inside.any()
-        vertex = points[jnp.argmin(jnp.where(jnp.where(restart, inside, open_), la.matvec(points, cost), jnp.inf))]
-        if self.variant == 2:
-            reached = descend_fully(problem, state.body.vertex, vertex, restart)
-        else:
-            reached = _pivot_down(
-                problem, halfspaces(cost[None], (state.level - constant)[None]).joined(planes), vertex, restart
-            )
-        state = choose(restart, edges.offer(problem, edges.offer(problem, state, vertex), reached), state)
+        inside = open_ & jax.vmap(state.body.planes.contains)(points)
+        restart, costs = inside.any(), jax.vmap(problem.objective)(points)
+        vertex = points[jnp.argmin(jnp.where(jnp.where(restart, inside, open_), costs, jnp.inf))]
 
-        level = jnp.where(restart, state.value - problem.tol.allowed_gap(state.value) / 2, state.level)
-        plane = choose(restart, halfspaces(cost[None], (level - constant)[None]), state.body.separate(vertex)[0])
-        polytope = vertices.cut(
-            choose(restart & (self.variant != 1), state.simplex, state.polytope), plane.normals[0], plane.offsets[0]
-        )
+        descended = self._phase_one(problem, state, vertex, restart)
+        plane = choose(restart, _level_row(problem, descended.level), state.body.separate(vertex)[0])
+        following = choose(restart, descended, state)
+        polytope = vertices.cut(following.polytope, plane)
         status = first_status(
-            ((alive & jnp.isnan(jax.vmap(problem.parts["reverse"])(points)[:, 0])).any(), Status.INVALID),
+            (edges.is_undefined(problem, points, alive), Status.INVALID),
             (~open_.any(), Status.INFEASIBLE),  # under the level; with a point in hand this closes the gap
             (polytope.overflowed, Status.CAPACITY),
-            (restart & ~(level < state.level), Status.PRECISION),
+            (restart & ~(following.level < state.level), Status.PRECISION),
         )
-        bound = jnp.where(open_.any(), state.bound, jnp.maximum(state.bound, safely_below(level)))
-        return dataclasses.replace(
-            state, polytope=polytope, level=level, bound=bound, status=status, descents=state.descents + restart
-        )
+        bound = jnp.where(open_.any(), state.bound, jnp.maximum(state.bound, safely_below(state.level)))
+        return dataclasses.replace(following, polytope=polytope, bound=bound, status=status)
+
+    def _phase_one(self, problem: Problem, state: _State, vertex: Array, wanted: Array) -> _State:
+        """Descends from an allowed vertex to a new level, and starts phase 2 there."""
+        if self.variant == 2:
+            reached = descend_from(problem, state.body.vertex, vertex, wanted)
+        else:
+            reached = _pivot_down(problem, joined(_level_row(problem, state.level), state.body.planes), vertex, wanted)
+        state = edges.offer(problem, edges.offer(problem, state, vertex), reached)
+        level = state.value - problem.tol.allowed_gap(state.value) / 2
+        points = _simplex_at(state.body, state.x, _level_row(problem, level))
+        # On an edge that is almost level, the new simplex is so long that its vertices lose their digits.
+        usable = la.magnitude(points - state.x) <= by_precision(level, 1e3, 30) * state.body.region.diameter
+        polytope = choose(usable, self.simplex(state.body, points), state.polytope)
+        return dataclasses.replace(state, polytope=polytope, level=level, descents=state.descents + 1)
 
 
-def _pivot_down(problem: Problem, planes: Halfspaces, vertex: Array, wanted: Array) -> Array:
+def _level_row(problem: Problem, level: Array) -> Rows:
+    cost, constant = edges.cost_of(problem)
+    return unit_half_spaces(cost[None], (level - constant)[None])
+
+
+def _simplex_at(body: Body, x: Array, level_row: Rows) -> Array:
+    """Around the points below the level. Its corner is made of that row and the faces nearest to `x`."""
+    rank = jnp.pad(body.planes.slack(x), (1, 0), constant_values=-jnp.inf)
+    return enclosing_simplex(body.region.with_rows(level_row), preferred_corner(joined(level_row, body.planes), rank))
+
+
+def _pivot_down(problem: Problem, planes: Rows, vertex: Array, wanted: Array) -> Array:
     """Simplex pivots by Bland's rule, until an edge leads to a forbidden vertex. Returns the boundary point on it."""
-    cost, count = edges.cost_of(problem)[0], len(planes.offsets)
+    cost, most_pivots = edges.cost_of(problem)[0], 10 * len(planes.high)
 
     def pivot(carry: Any) -> Any:
         x, basis, _, _, steps = carry
@@ -111,19 +127,11 @@ def _pivot_down(problem: Problem, planes: Halfspaces, vertex: Array, wanted: Arr
         k = jnp.argmax(downhill)
         lengths = planes.steps(x, cone.edges[k])
         following = x + jnp.where(downhill.any() & cone.sharp, la.finite_or(lengths.min(), 0), 0) * cone.edges[k]
-        basis = (jnp.arange(count)[:, None] == cone.basis.at[k].set(jnp.argmin(lengths).astype(cone.basis.dtype))).any(
-            1
-        )
-        going = edges.allowed(problem, following)
-        return (
-            jnp.where(going, following, x),
-            basis,
-            following,
-            going & downhill.any() & (steps < 10 * count),
-            steps + 1,
-        )
+        basis = as_mask(cone.basis.at[k].set(jnp.argmin(lengths).astype(cone.basis.dtype)), planes)
+        allowed = edges.allowed(problem, following)
+        going = allowed & downhill.any() & (steps < most_pivots)
+        return jnp.where(allowed, following, x), basis, following, going, steps + 1
 
-    x, _, beyond, _, _ = lax.while_loop(
-        lambda carry: carry[3], pivot, (vertex, planes.touching(vertex), vertex, wanted, jnp.int32(0))
-    )
+    first = vertex, planes.touching(vertex), vertex, wanted, jnp.int32(0)
+    x, _, beyond, _, _ = lax.while_loop(lambda carry: carry[3], pivot, first)
     return edges.boundary_between(problem, beyond, x)[1]

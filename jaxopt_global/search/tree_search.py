@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.solver import Solver, State, iterate, require
+from jaxopt_global.core.solver import Solver, State, check_capacity, iterate
 from jaxopt_global.core.status import RUNNING
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.batch import folded, in_turn
@@ -39,7 +39,7 @@ class TreeSearch(Solver):
     capacity: int | None = None
 
     def __post_init__(self) -> None:
-        require(self.capacity is None or self.capacity >= 1, f"capacity must be at least 1, got {self.capacity}")
+        check_capacity(self.capacity, 1)
 
     @abc.abstractmethod
     def plant(self, problem: Any) -> Planting:
@@ -54,7 +54,7 @@ class TreeSearch(Solver):
         self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances, status: Array
     ) -> Planting:
         """A single search, which is skipped if `status` is already final."""
-        tol = dataclasses.replace(tol, max_steps=jnp.where(status == RUNNING, tol.max_steps, 0))
+        tol = tol.only_if(status == RUNNING)
         return Planting(self.forest(expander, *jax.tree.map(lambda a: a[None], (roots, data, x, value, tol))), status)
 
     def forest(self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances) -> Forest:

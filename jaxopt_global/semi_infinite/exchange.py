@@ -4,7 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from jaxopt_global.convex.bundle import Bundle
-from jaxopt_global.convex.cuts import Oracle
+from jaxopt_global.convex.oracle import Oracle
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.semi_infinite.indices import IndexOracle
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.convex.cuts import Oracle, Tags
+from jaxopt_global.convex.oracle import Oracle, Tags
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.kernels import linalg as la

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_global.convex.cuts import Tags
+from jaxopt_global.convex.oracle import Tags
 from jaxopt_global.core.layout import Layout, flatten_box
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.core.solution import Solution

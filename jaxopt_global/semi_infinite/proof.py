@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.cuts import Tags
+from jaxopt_global.convex.oracle import Tags
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.cuts import Tags
+from jaxopt_global.convex.oracle import Tags
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.finish.confirm import lower_if_cheap

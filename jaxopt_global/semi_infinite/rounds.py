@@ -11,7 +11,7 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, iterate
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import choose, has_nan, record
+from jaxopt_global.kernels.records import choose, has_nan, is_float, record
 from jaxopt_global.local.polish import FEW_STEPS, LARGEST_POLISHED, Polished, polish, unpolished
 from jaxopt_global.semi_infinite.indices import IndexSet
 from jaxopt_global.semi_infinite.proof import prove_violation
@@ -45,11 +45,12 @@ class Rounds(Solver):
         shapes = jax.eval_shape(lambda: (find_peaks(index_set, x), self.method.init(problem).details()))
         peaks, counts = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
         unusable = ~(jnp.isfinite(index_set.upper - index_set.lower) & (index_set.lower <= index_set.upper)).all()
-        switches = len(kinks.switch_kinds(problem)) if problem.size <= LARGEST_POLISHED else 0
+        no_value = jnp.full((), jnp.inf, x.dtype)
+        switches = len(kinks.switch_kinds(problem)) if self.method.polish and problem.size <= LARGEST_POLISHED else 0
         return _State(
             **fresh(x, status=first_status((problem.is_invalid() | unusable | has_nan(index_set), Status.INVALID))),
             seeds=index_set.seeds,
-            found=unpolished(reduced(problem, peaks), x, switches),
+            found=unpolished(reduced(problem, peaks), x, switches)._replace(value=no_value, violation=no_value),
             peaks=peaks,
             counts=counts,
             rounds=jnp.int32(0),
@@ -73,7 +74,11 @@ class Rounds(Solver):
                 reduced(problem, peaks), carry[0].x, bound, jnp.where(wanted & (state.rounds % 3 < 2), 2 * FEW_STEPS, 0)
             ), peaks
 
-        found, peaks = la.repeat(2, refine, (state.found._replace(x=inner.x), state.peaks))
+        found = state.found._replace(x=inner.x, value=problem.objective(inner.x))
+        if self.method.polish:
+            found, peaks = la.repeat(2, refine, (found, state.peaks))
+        else:
+            peaks = find_peaks(index_set, inner.x)
         proved, seen, place = prove_violation(problem, found.x, wanted)
         found = found._replace(violation=jnp.where(wanted, jnp.maximum(problem.violation(found.x), proved), jnp.inf))
         value = jnp.where(found.violation <= tol.feas_tol, found.value, jnp.inf)
@@ -94,6 +99,11 @@ class Rounds(Solver):
             seeds=choose(again, jax.tree.map(lambda old, new: old.at[slot].set(new), state.seeds, place), state.seeds),
             found=found,
             peaks=peaks,
-            counts=jax.tree.map(jnp.add, state.counts, inner.details()),
+            counts=jax.tree.map(_carried_over, state.counts, inner.details()),
             rounds=state.rounds + 1,
         )
+
+
+def _carried_over(old: Array, new: Array) -> Array:
+    """Counts add up over the rounds. Anything else that the method reports is from the last."""
+    return new if new.ndim or is_float(new) else old + new

@@ -80,6 +80,12 @@ def evaluate(functions: Sequence[Function], x: Array, orders: Array | None) -> t
     return results, walk.switches()
 
 
+def matter(function: Function, x: Array, orders: Array) -> Array:
+    """Which switches belong to a maximum or a minimum that the function's value depends on, under those orders."""
+    # Orders that are floats add a zero to each such result, through which its weight can be read.
+    return jax.grad(lambda orders: evaluate([function], x, orders)[0][0].sum())(orders.astype(x.dtype)) != 0
+
+
 def _only_last(operands: Sequence[Any]) -> tuple[bool, ...]:
     return (False,) * (len(operands) - 1) + (True,)
 
@@ -193,7 +199,9 @@ class _Walk:
 
     def extreme(self, name: str, a: Array, b: Array) -> Array:
         lead = a - b if name.endswith("max") else b - a
-        return jnp.where(self._decide(Kind.KINK, jnp.where(jnp.isnan(a), jnp.inf, lead))[0], a, b)
+        first, orders = self._decide(Kind.KINK, jnp.where(jnp.isnan(a), jnp.inf, lead))
+        result = jnp.where(first, a, b)
+        return result + (orders - lax.stop_gradient(orders)).astype(result.dtype) if is_float(orders) else result
 
     def reduce(self, eqn: JaxprEqn, a: Array) -> Array:
         """As a knockout tournament."""

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog, minimize
 
 import jaxopt_global as jg
-from tests.support import assert_proved, lanes, names
+from tests.support import assert_proved, lanes, names, unpolished
 
 RNG = np.random.default_rng(0)
 A, TARGETS = RNG.normal(size=(12, 4)), RNG.normal(size=(10, 12))
@@ -17,9 +17,13 @@ def least_absolute(b):
     return linprog(np.r_[np.zeros(4), np.ones(12)], rows, np.r_[b, -b], bounds=(None, None)).fun
 
 
-@pytest.mark.usefixtures("unpolished")
 @pytest.mark.parametrize(
-    "solver", [jg.Bundle(), jg.ProximalPoint(optimizer=optax.adam(0.05), inner_steps=30)], ids=["bundle", "optax"]
+    "solver",
+    [
+        jg.Bundle(),
+        *(pytest.param(jg.ProximalPoint(optimizer=o), marks=pytest.mark.slow) for o in (None, optax.adam(0.05))),
+    ],
+    ids=["bundle", "plain", "optax"],
 )
 def test_least_absolute_deviations_on_the_whole_space(solver):
     def solve(b, bend, steps):
@@ -27,12 +31,12 @@ def test_least_absolute_deviations_on_the_whole_space(solver):
             lambda x: jnp.abs(A @ x - b).sum() - bend * x @ x,
             np.full(4, -np.inf),
             np.inf,
-            solver=solver,
+            solver=unpolished(solver),
             max_steps=steps,
         )
 
     found, optimum = (
-        jax.vmap(solve)(TARGETS, np.r_[np.zeros(9), 1.0], np.r_[np.full(8, 999), 6, 999]),
+        jax.vmap(solve)(TARGETS, np.r_[np.zeros(9), 1.0], np.r_[np.full(8, 999), 3, 999]),
         list(map(least_absolute, TARGETS)),
     )
     assert_proved(lanes(found, slice(8)), optimum[:8])
@@ -41,11 +45,11 @@ def test_least_absolute_deviations_on_the_whole_space(solver):
     )
 
 
-@pytest.mark.usefixtures("unpolished")
-def test_smooth_constraints_and_infeasibility():
+@pytest.mark.parametrize("solver", [jg.Bundle(), pytest.param(jg.ProximalPoint(), marks=pytest.mark.slow)], ids=str)
+def test_smooth_constraints_and_infeasibility(solver):
     def solve(b, radius):
         rows = {"ineq": lambda x: jnp.linalg.norm(x) - radius, "eq": lambda x: x.sum() - 0.2}
-        return jg.minimize_convex(lambda x: jax.nn.logsumexp(A @ x - b), [-5] * 4, 5, **rows)
+        return jg.minimize_convex(lambda x: jax.nn.logsumexp(A @ x - b), [-5] * 4, 5, solver=unpolished(solver), **rows)
 
     rows = [{"type": "ineq", "fun": lambda x: 0.09 - x @ x}, {"type": "eq", "fun": lambda x: x.sum() - 0.2}]
     optimum = [
@@ -55,33 +59,57 @@ def test_smooth_constraints_and_infeasibility():
     assert_proved(jax.vmap(solve)(TARGETS, np.r_[np.full(9, 0.3), 0.05]), [*optimum, np.inf], 1e-5)
 
 
-def test_the_proximal_point_of_abs_is_soft_thresholding():
-    solver, problem = jg.ProximalPoint(growth=1), jg.make_problem(jnp.abs, -np.inf, np.inf, x0=2.5)
-    step, state, centres = jax.jit(solver.step), jax.jit(solver.init)(problem), []
-    for _ in range(6):
+def soft_threshold(x, t):
+    return jnp.sign(x) * jnp.maximum(jnp.abs(x) - t, 0)
+
+
+@pytest.mark.parametrize(
+    ("function", "settings", "centres"),
+    [
+        (jnp.abs, {"prox": soft_threshold}, [2.5, 1.5, 0.5, 0]),
+        (lambda x: x**2 / 2, {}, 2.5 / 2 ** np.arange(4)),
+        (lambda x: x**2 / 2, {"optimizer": optax.sgd(0.3)}, 2.5 / 2 ** np.arange(4)),
+    ],
+    ids=["own", "bundle", "optax"],
+)
+def test_each_step_is_a_whole_proximal_step(function, settings, centres):
+    solver, problem = jg.ProximalPoint(growth=1, **settings), jg.make_problem(function, -np.inf, np.inf, x0=2.5)
+    step, state = jax.jit(solver.step), jax.jit(solver.init)(problem)
+    for centre in centres:
         state = step(problem, state)
-        centres.append(round(float(state.centre[0]), 1))
-    assert list(dict.fromkeys(centres)) == [2.5, 1.5, 0.5, 0]
+        assert state.centre[0] == pytest.approx(centre, abs=1e-3)
 
 
-@pytest.mark.usefixtures("unpolished")
+def test_a_prox_may_close_over_data_and_a_wrong_one_spoils_no_proof():
+    def solve(centre, shift):
+        prox = lambda x, t, c: {"u": c + soft_threshold(x["u"] - c, t) + shift}
+        solver, box = jg.ProximalPoint(prox=prox, polish=False), ({"u": np.full(3, -9.0)}, 9)
+        return jg.minimize_convex(lambda x, c: jnp.abs(x["u"] - c).sum() + 1, *box, args=(centre,), solver=solver)
+
+    found = jax.vmap(solve, (None, 0))(np.array([3.0, -2, 5]), np.array([0, 0.5, np.nan]))
+    assert_proved(lanes(found, slice(2)), 1)
+    assert found.stats["proximal_steps"][0] == 4 and names(found)[2] == "INVALID"  # 1 + 1.5 + 2.25 < 5
+
+
+@pytest.mark.slow
+def test_an_optimizer_that_does_nothing_takes_no_proximal_step():
+    def solve(optimizer):
+        solver = jg.ProximalPoint(optimizer=optimizer, polish=False)
+        return jg.minimize_convex(lambda x: jnp.sum((A @ x - TARGETS[0]) ** 2), [-5] * 4, 5, solver=solver)
+
+    working, idle = solve(optax.sgd(0.02)), solve(optax.set_to_zero())
+    for found in (working, idle):
+        assert_proved(found, np.linalg.lstsq(A, TARGETS[0])[1][0])
+    assert idle.stats["proximal_steps"] == 0 < working.stats["proximal_steps"]
+    assert working.stats["steps"] < idle.stats["steps"]
+
+
 def test_a_full_buffer_says_so_and_keeps_a_true_bound():
     found = jg.minimize_convex(
         lambda x: jnp.abs(A @ x - TARGETS[0]).sum(),
         [-5] * 4,
         5,
-        solver=jg.Bundle(capacity=2, newton=False),
+        solver=jg.Bundle(capacity=2, newton=False, polish=False),
         max_steps=60,
     )
     assert names(found) == ["CAPACITY"] and -np.inf < found.bound <= least_absolute(TARGETS[0]) <= found.value
-
-
-def test_the_local_solver_finds_feasible_minima_and_leaves_a_maximum():
-    def solve(start):
-        objective = lambda x: x[0] * x[3] * x[:3].sum() + x[2] + jnp.cos(x[4])  # Hock and Schittkowski's 71, and a hill
-        rows = {"ineq": lambda x: 25 - x[:4].prod(), "eq": lambda x: x[:4] @ x[:4] - 40}
-        return jg.minimize(objective, [1, 1, 1, 1, -4], [5, 5, 5, 5, 4], x0=start, solver=jg.SQP(), **rows)
-
-    found = jax.vmap(solve)(np.array([[1.0, 5, 5, 1, 0], [2, 4, 3, 2, 1]]))
-    assert names(found) == ["LOCAL"] * 2 and (found.bound == -np.inf).all()
-    np.testing.assert_allclose(found.value, 17.0140173 - 1, atol=1e-6)

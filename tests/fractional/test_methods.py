@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from tests.support import assert_proved, grid, lanes, names, stacked
+from tests.support import assert_proved, grid, lanes, names, stacked, unpolished
 
 INF = np.inf
 # Rows of slopes and a constant: numerators, denominators, one constraint; then upper bounds, start and optimum.
@@ -23,14 +23,13 @@ def solve_affine(solver, max_steps=None):
     def solve(top, bottom, row, upper, start):
         at = lambda rows: lambda x: rows @ jnp.append(x, 1)
         return jg.minimize_fractional(
-            at(top), at(bottom), 0, upper, ineq=at(row), x0=start, solver=solver, max_steps=max_steps
+            at(top), at(bottom), 0, upper, ineq=at(row), x0=start, solver=unpolished(solver), max_steps=max_steps
         )
 
     *data, optimum = stacked(AFFINE.values())
     return jax.vmap(solve)(*data), optimum
 
 
-@pytest.mark.usefixtures("unpolished")
 @pytest.mark.parametrize("solver", [jg.Dinkelbach(), jg.Dinkelbach(normalised=False), jg.DualDinkelbach()], ids=str)
 def test_affine_ratios(solver):
     found, optimum = solve_affine(solver)
@@ -40,7 +39,6 @@ def test_affine_ratios(solver):
         assert found.stats["steps"][0] == (1 if solver.normalised else 13)
 
 
-@pytest.mark.usefixtures("unpolished")
 def test_the_linear_dual_bounds_an_unattained_infimum():
     found, optimum = solve_affine(jg.LinearDualDinkelbach())
     assert names(found) == ["INVALID", "INVALID", "OPTIMAL", "INFEASIBLE", "PRECISION", "INVALID", "INVALID"]
@@ -48,7 +46,6 @@ def test_the_linear_dual_bounds_an_unattained_infimum():
     assert optimum[4] - 1e-8 < found.bound[4] <= optimum[4]
 
 
-@pytest.mark.usefixtures("unpolished")
 @pytest.mark.parametrize(
     "solver",
     [jg.ProximalDinkelbach(), jg.ProximalDinkelbach(strong=True), jg.DualDinkelbach()],
@@ -59,7 +56,7 @@ def test_convex_ratios_and_evidence_against_convexity(solver):
     def solve(bend):
         numerators = lambda x: jnp.stack([bend * (x[0] - 1) ** 2 + x[1] ** 2 + 1, x[0] ** 2 + (x[1] - 2) ** 2 + 1])
         return jg.minimize_fractional(
-            numerators, lambda x: [3 - x[0], 1 + x.sum()], [0, 0], 1.5, x0=[1.5, 0], solver=solver
+            numerators, lambda x: [3 - x[0], 1 + x.sum()], [0, 0], 1.5, x0=[1.5, 0], solver=unpolished(solver)
         )
 
     x, found = grid([0, 0], [1.5, 1.5], 1500), jax.vmap(solve)(np.array([1.0, -1]))
@@ -81,3 +78,19 @@ def test_nonconvex_ratios_are_solved_globally_with_derivatives():
     slope, found = jax.jit(jax.grad(value, has_aux=True))(3.7)
     assert_proved(found, by_grid(3.7))
     assert slope > 0.05 and slope == pytest.approx((by_grid(3.71) - by_grid(3.69)) / 0.02, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_strong_method_outgrows_a_short_step():
+    def solve(growth):
+        solver = jg.ProximalDinkelbach(strong=True, step_size=0.01, growth=growth, polish=False)
+        return jg.minimize_fractional(lambda x: x**2 + 1, lambda x: 1 + x, 0, 3, x0=3, solver=solver, max_steps=30)
+
+    assert_proved(solve(None), 2 * 2**0.5 - 2)
+    assert names(solve(1)) == ["MAX_STEPS"]
+
+
+@pytest.mark.parametrize("method", [jg.DualDinkelbach, jg.ProximalDinkelbach])
+def test_a_method_that_needs_convexity_refuses_to_do_without(method):
+    with pytest.raises(ValueError, match="convex=False"):
+        method(convex=False)

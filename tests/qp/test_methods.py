@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import itertools
 
@@ -8,6 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxopt_global as jg
+from jaxopt_global.qp.problem import make_qp
 from tests.support import lanes, names, stacked
 
 N, M, E, INF = 4, 4, 2, np.inf
@@ -184,3 +186,32 @@ def test_a_derivative_that_would_drop_a_needed_row_is_not_trusted():
 
     found = jax.vmap(solve)(np.array([0.5, 1e-3], np.float32))
     assert found.success.all() and found.derivative_trusted.tolist() == [True, False]
+
+
+def test_wolfe_without_lemke_solves_definite_problems_and_owns_up_to_a_stall():
+    """Every variable has a lower bound, since splitting a free one makes the matrix singular."""
+    rng = np.random.default_rng(0)
+    rows = [
+        (f @ f.T + 0.1 * np.eye(N), *random_problem(seed, N)[1:6], np.full(N, -3), np.full(N, 3))
+        for seed, f in enumerate(rng.normal(size=(24, N, N)))
+    ]
+    rows += [(0 * P, *rest) for P, *rest in rows]
+    found = jax.vmap(functools.partial(jg.solve_qp, solver=jg.Wolfe(lemke=False, polish=False)))(*stacked(rows))
+    optimum = np.array([reference(*row) for row in rows])
+    stalled = np.array(names(found)) == "PRECISION"
+    assert not stalled[:24].any() and stalled[24:].any() and (found.bound <= optimum + 1e-9).all()
+    np.testing.assert_allclose(found.value[~stalled], optimum[~stalled], atol=1e-7)
+
+
+def test_the_worked_trace_of_the_adaptive_method():
+    """The source's basic variables x3 = 4 - x1 - 2 x2 and x4 = 5 - 2 x1 - x2 are the two rows here."""
+    P, q, rows = jnp.array([[2.0, 1], [1, 12]]), jnp.array([-2.0, 8]), jnp.array([[1.0, 2], [2, 1]])
+    problem = make_qp(P, q, rows, 0, jnp.array([4, 5]), 0, jnp.array([2.5, 2]))
+    problem, solver = dataclasses.replace(problem, x0=jnp.array([0.0, 1])), jg.AdaptiveMethod()
+    step, state = jax.jit(solver.step), jax.jit(solver.init)(problem)
+    for x, beta in [([0, 1], 22.5), ([0.625, 0.75], 13.21875), ([1, 0], 0)]:
+        state = step(problem, state)  # it reports the point that it priced, and then moves
+        found, units = solver.result(problem, state), state.scaled.cost_unit
+        np.testing.assert_allclose(found.x, x, atol=1e-12)
+        assert problem.objective(found.x) - state.best.floor * units == pytest.approx(beta, abs=1e-9)
+    assert state.status == jg.Status.OPTIMAL

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import jax
@@ -6,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from tests.support import assert_proved, lanes, names, random_polytope, stacked, vertices_in_box
+from jaxopt_global.core.solver import iterate
+from tests.support import assert_proved, lanes, names, random_polytope, stacked, unpolished, vertices_in_box
 
 
 def by_enumeration(G, h, cost, weights, centre, level):
@@ -46,7 +48,7 @@ def solve_all(solver, data):
     def solve(G, h, cost, weights, centre, level):
         reverse = lambda x: weights @ (x - centre) ** 2 - level
         return jg.minimize_reverse_convex(
-            lambda x: cost @ x, reverse, [0, 0, 0], 2, ineq=lambda x: G @ x - h, solver=solver
+            lambda x: cost @ x, reverse, [0, 0, 0], 2, ineq=lambda x: G @ x - h, solver=unpolished(solver)
         )
 
     return jax.vmap(solve)(*data)
@@ -55,14 +57,12 @@ def solve_all(solver, data):
 @pytest.mark.parametrize(
     "solver", [jg.EdgeSearch(), jg.VertexRanking(), *(jg.TwoPhase(variant=k) for k in range(3))], ids=str
 )
-@pytest.mark.usefixtures("unpolished")
 def test_random_problems_against_enumeration(solver):
     data, optimum = problems()
     assert optimum[:2] == pytest.approx([-8.5, 0.6]) and np.inf in optimum
     assert_proved(solve_all(solver, data), optimum)
 
 
-@pytest.mark.usefixtures("unpolished")
 def test_local_descent_stays_feasible():
     data, optimum = problems()
     found = solve_all(jg.ReverseDescent(), data)
@@ -71,13 +71,12 @@ def test_local_descent_stays_feasible():
 
 
 @pytest.mark.parametrize("solver", [jg.EdgeCuts(), jg.EdgeCuts(lazy=False)], ids=str)
-@pytest.mark.usefixtures("unpolished")
 @pytest.mark.slow
 def test_the_trap_for_lazy_edge_search(solver):
     def solve(slope, bend):
         cost, reverse = lambda x: x[0] * slope + 0.8 * x[1], lambda x: bend * (x @ x - 1)
         return jg.minimize_reverse_convex(
-            cost, reverse, [0, 0], [2, 10], ineq=lambda x: x[0] ** 2 - x[1], solver=solver
+            cost, reverse, [0, 0], [2, 10], ineq=lambda x: x[0] ** 2 - x[1], solver=unpolished(solver)
         )
 
     found, golden = jax.vmap(solve)(np.array([1, 0.1, 1]), np.array([1.0, 1, -1])), (5**0.5 - 1) / 2
@@ -95,3 +94,54 @@ def test_the_default_takes_a_convex_objective_on_a_disconnected_set_and_has_deri
     slopes, found = jax.vmap(jax.grad(value, has_aux=True))(np.array([0.25, -0.25]))
     assert_proved(found, 0.75**2)
     np.testing.assert_allclose(jnp.stack([slopes, found.multipliers.reverse[:, 0]]), [[-1.5, 1.5], [0.75, 0.75]])
+
+
+@pytest.mark.slow
+def test_vertex_ranking_visits_few_of_a_million_vertices():
+    """The second lane lies on an equality, and its cheapest vertex is degenerate."""
+    cost = np.linspace(1, 2, 20)
+
+    def solve(tied):
+        rows = {"eq": lambda x: tied * (x[0] - x[1]), "ineq": lambda x: tied * (x[2] - x[3] - x[0])}
+        solver = jg.VertexRanking(polish=False)
+        return jg.minimize_reverse_convex(
+            lambda x: cost @ x, lambda x: x @ x - 1.25, np.zeros(20), 1, solver=solver, **rows
+        )
+
+    found = jax.vmap(solve)(np.array([0.0, 1]))
+    assert_proved(found, [cost[0] + cost[1] / 2, min((cost[0] + cost[1]) * 0.625**0.5, cost[3] + cost[2] / 2)])
+    assert (found.stats["vertices"] < 100).all()
+
+
+@pytest.mark.slow
+def test_a_full_frontier_keeps_a_true_bound():
+    data, optimum = problems()
+    found = solve_all(jg.VertexRanking(capacity=2), data)
+    assert "CAPACITY" in names(found) and (found.bound <= optimum + 1e-8).all()
+
+
+def test_phase_two_starts_from_a_simplex_at_the_boundary_point():
+    """Outside the unit disc, phase 1 ends at (0, 1) or (1, 0)."""
+    convex = jg.make_problem(lambda x: x[0] + 0.6 * x[1], [0, 0], 2)
+    reverse = jg.make_problem(jnp.sum, [0, 0], 2, ineq=lambda x: x @ x - 1).ineq
+    whole = jg.make_problem(lambda x: x[0] + 0.6 * x[1], [0, 0], 2, ineq=lambda x: 1 - x @ x)
+    problem, solver = dataclasses.replace(whole, parts={"convex": convex, "reverse": reverse}), jg.TwoPhase()
+    state = jax.jit(lambda problem: iterate(solver, problem))(problem)
+    assert state.value == pytest.approx(0.6) and state.descents >= 1
+    np.testing.assert_allclose(state.polytope.points[0], [0, 1], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_complete_form_of_reverse_descent_leaves_a_kink():
+    """Outside a square, from its corner. Each lane gains on one side of the corner only."""
+
+    def solve(centre, complete):
+        distance, solver = lambda x: jnp.sum((x - centre) ** 2), jg.ReverseDescent(complete=complete, polish=False)
+        return jg.minimize_reverse_convex(
+            distance, lambda x: jnp.abs(x).max() - 1, [-2, -2], 2, x0=[1, 1], solver=solver
+        )
+
+    centres = np.array([[0.9, 0.2], [0.2, 0.9]])
+    complete, simple = (jax.vmap(lambda c, k=k: solve(c, k))(centres) for k in (True, False))
+    np.testing.assert_allclose(complete.value, 0.01, atol=1e-6)
+    assert complete.stats["all_sides"].all() and simple.value.max() > 0.02

@@ -6,7 +6,12 @@ import pytest
 import jaxopt_global as jg
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.search.qbb import simplices
-from jaxopt_global.search.qbb.underestimator import Underestimators, improve, safe_bound
+from jaxopt_global.search.qbb.underestimator import (
+    Underestimators,
+    maximum_separation,
+    newton_on_relaxation,
+    safe_bound,
+)
 from tests.support import assert_proved, lanes
 
 
@@ -27,7 +32,9 @@ def test_the_bound_on_the_bilinear_example_holds_at_any_point_and_is_exact_at_th
     model = Underestimators(jnp.array([[0.0, 0], [1, 0], [0, 1]]), jnp.zeros((1, 3)), jnp.full((1, 2), 0.5))
     weights = np.random.default_rng(0).dirichlet(np.ones(3), 50)
     assert (jax.vmap(lambda w: safe_bound(model, w, jnp.ones(1)))(weights) <= -0.25).all()
-    assert jax.jit(improve)(model, jnp.zeros((2, 2)), weights[0], jnp.ones(1))[2] == pytest.approx(-0.25, abs=1e-5)
+    assert jax.jit(newton_on_relaxation)(model, jnp.zeros((2, 2)), weights[0], jnp.ones(1))[2] == pytest.approx(
+        -0.25, abs=1e-5
+    )
 
 
 @pytest.mark.slow
@@ -60,13 +67,48 @@ def test_colville():
 def test_the_one_variable_examples():
     def solve(weight, reach):
         mixed = lambda x: weight * (x**6 - 15 * x**4 + 27 * x**2 + 250) + (1 - weight) * (x**2 - 5 * x + 6) / (x**2 + 1)
-        return jg.minimize(mixed, -reach, reach, solver=jg.QBB(coefficients="uniform", split=0.4))
+        return jg.minimize(mixed, -reach, reach, solver=jg.QBB(coefficients="uniform", split=0.4, polish=False))
 
     assert_proved(jax.vmap(solve)(np.array([1.0, 0]), np.array([4.0, 5])), [7, (7 - 5 * 2**0.5) / 2])
 
 
 @pytest.mark.slow
 def test_kuhn_simplices_with_an_equality_and_a_function_undefined_outside_the_box():
-    solver = jg.QBB(start="kuhn", coefficients="eigenvalue")
+    solver = jg.QBB(start="kuhn", coefficients="eigenvalue", polish=False)
     objective = lambda x: -jnp.sin(x[0]) * jnp.sin(x[0] * x[1]) + 1e-9 * jnp.sqrt(4.5 - x).sum()
     assert_proved(jg.minimize(objective, [0, 0], 4, eq=lambda x: x[0] * x[1] - np.pi / 2, solver=solver), -1)
+
+
+def test_the_maximum_separation_holds_and_is_attained_on_a_regular_simplex():
+    rng = np.random.default_rng(0)
+    vertices, a, weights = rng.normal(size=(4, 3)), rng.random((1, 3)), rng.dirichlet(np.ones(4), 1000)
+    gaps = (weights @ vertices**2 - (weights @ vertices) ** 2) @ a[0]
+    assert gaps.max() <= maximum_separation(vertices, a)[0]
+    triangle = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
+    assert maximum_separation(triangle, np.ones((1, 2)))[0] == pytest.approx(1 / 3)
+
+
+@pytest.mark.slow
+def test_the_local_search_finds_a_minimum_at_the_first_node():
+    def solve(steps):
+        solver = jg.QBB(local_steps=steps, polish=False)
+        bowl = lambda x: jnp.sum(1 - jnp.cos(x - np.array([0.3, 0.6]))) + 0.01 * (x[0] - 0.3) ** 2 * jnp.cos(9 * x[1])
+        return jg.minimize(bowl, [0, 0], 1, solver=solver, max_steps=1)
+
+    assert solve(8).value < 1e-10 and solve(0).value > 1e-3
+
+
+@pytest.mark.slow
+def test_coefficients_from_the_user():
+    """The curvature of x y is at most 1, so a = 1/2 is valid. More is valid too, but slower."""
+
+    def solve(a):
+        solver = jg.QBB(coefficients=a, polish=False)
+        return jg.minimize(lambda x: x[0] * x[1] + 0.6 * jnp.sum((x - 0.3) ** 2), [-1, -1], 1, solver=solver)
+
+    tight, loose = solve(0.5), solve((2.0, 3.0))
+    for found in (tight, loose):
+        assert_proved(found, 0.108 - 0.36**2 / 2.2)
+    assert tight.stats["steps"] < loose.stats["steps"]
+    with pytest.raises(ValueError, match="3 numbers"):
+        solve((1.0, 1.0, 1.0))

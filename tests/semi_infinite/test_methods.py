@@ -7,7 +7,7 @@ import jaxopt_global as jg
 from experiments.searches.jax_calls import same
 from jaxopt_global.semi_infinite import minimize_semi_infinite as entry
 from jaxopt_global.semi_infinite.chebyshev import chebyshev_centre
-from tests.support import assert_proved, lanes, names
+from tests.support import assert_proved, lanes, names, unpolished
 
 
 def first_example(x, t):
@@ -59,6 +59,20 @@ def test_the_worked_examples(solver):
     np.testing.assert_allclose([weights[np.abs(indices - t) < 1e-5].sum() for t in (1 / 3, 1)], [0.75, 0.25], atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [jg.Exchange(), jg.CentralCuttingPlane()], ids=["exchange", "central"])
+def test_a_method_on_its_own(solver):
+    objective, constraint, lower, upper, last = EXAMPLES["tangent"]
+    found = jg.minimize_semi_infinite(objective, constraint, lower, upper, 0, last, solver=unpolished(solver))
+    assert_proved(found, 0.6490420932966572)
+    assert not found.derivative_trusted
+    if type(solver) is jg.CentralCuttingPlane:
+        own, t = found.stats, np.linspace(0, 1, 100_001)
+        assert (own["incumbent"] == found.x).all() and constraint(found.x, t).max() <= own["incumbent_violation"] < 0
+        weights = [own["cut_weights"][np.abs(own["cut_indices"][:, 0] - t) < 1e-2].sum() for t in (1 / 3, 1)]
+        np.testing.assert_allclose(weights, [0.75, 0.25], atol=1e-2)
+
+
 def test_two_indices_two_families_an_ordinary_row_and_derivatives():
     """The support function of an ellipsoid's cap: the constraint is x0 >= p^2 / 4 + x1^2 / 4, at a moving index."""
 
@@ -103,7 +117,7 @@ def test_the_dyadic_search_reproduces_the_printed_run(monkeypatch):
     problem = jg.minimize_semi_infinite(EXAMPLES["Tichatschke and Nebeling"][0], first_example, [-1, 0], [1, 0.2], 0, 8)
     solver = jg.CentralCuttingPlane(level=4, objective_range=(1, 9.04), rescale=False, dyadic_levels=9)
     step, state, steps = jax.jit(solver.step), jax.jit(solver.init)(problem), 0
-    while state.radius > 1e-10:
+    while state.radius > 1e-10 and steps < 500:
         state, steps = step(problem, state), steps + 1
     assert state.value == pytest.approx(3.2211002, abs=1e-7)  # which is infeasible between the grid's points
     # The printed run took 160 steps; a centre need not be unique, so the count depends on the LP solver.

@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.bundle import Bundle
-from jaxopt_global.convex.cuts import off_kinks
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.problem import Problem, finite_box
 from jaxopt_global.core.solver import iterate
@@ -19,39 +18,44 @@ from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.linearity import is_affine
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.polytope.corners import Halfspaces, cheapest_vertex, faces, halfspaces
+from jaxopt_global.kernels.records import choose, picked
+from jaxopt_global.polytope.corners import Corner, cheapest_vertex, corner_at
 from jaxopt_global.polytope.crossing import along, crossing
-from jaxopt_global.polytope.polyhedron import Polyhedron, curved_rows, linear_part
+from jaxopt_global.polytope.linear_part import curved_rows, linear_part
+from jaxopt_global.polytope.polyhedron import Polyhedron, are_equalities
+from jaxopt_global.polytope.rows import Rows, unit_half_spaces
 
 
 class Body(NamedTuple):
     region: Polyhedron  # the linear constraints, with the bounds that they imply
-    planes: Halfspaces  # the same, without those implied bounds
+    planes: Rows  # the same, without those implied bounds
     curved: Function  # the other inequalities
     inside: Array  # a point that meets those strictly, if one was found
     vertex: Array  # of the region
     status: Array  # anything that is settled already
 
+    @property
+    def corner(self) -> Corner:
+        return corner_at(self.planes, self.vertex)
+
     def height(self, x: Array) -> Array:
         return la.largest(jnp.nan_to_num(self.curved(x), nan=jnp.inf))
 
-    def tangent(self, x: Array) -> Halfspaces:
+    def tangent(self, x: Array) -> Rows:
         """A half-space that holds the set, from the highest curved constraint at `x`."""
         value, slope = jax.value_and_grad(lambda x: jnp.max(self.curved(x)))(x)
-        return halfspaces(slope[None], (la.total(slope * x) - value)[None])
+        return unit_half_spaces(slope[None], (la.total(slope * x) - value)[None])
 
-    def separate(self, x: Array) -> tuple[Halfspaces, Array]:
+    def separate(self, x: Array) -> tuple[Rows, Array]:
         """A half-space that holds the set but not `x`, if there is one, and the point where `x` is seen to leave it."""
         worst = jnp.argmin(self.planes.slack(x))
-        row = jax.tree.map(lambda a: a[worst][None], self.planes)
+        row = picked(self.planes, worst[None])
         if not self.curved.size:
             return row, x
         inner, outer = crossing(lambda y: self.height(y) <= 0, self.inside, x)
         # Without a strictly feasible point, the tangent at x itself is the one that is sure to cut it off.
         tangent = self.tangent(jnp.where(self.height(self.inside) < 0, along(self.inside, x, outer), x))
-        return jax.tree.map(lambda a, b: jnp.where(self.planes.contains(x), a, b), tangent, row), along(
-            self.inside, x, inner
-        )
+        return choose(self.planes.contains(x), tangent, row), along(self.inside, x, inner)
 
 
 def describe(problem: Problem, cost: Array) -> Body:
@@ -66,13 +70,13 @@ def describe(problem: Problem, cost: Array) -> Body:
     status = first_status(
         (problem.is_invalid(), Status.INVALID), (refuted, Status.NOT_CONVEX), (empty, Status.INFEASIBLE)
     )
-    return Body(region, faces(given), curved, inside, vertex, status)
+    return Body(region, given.faces(), curved, inside, vertex, status)
 
 
 def _deepest_point(problem: Problem, region: Polyhedron, curved: Function) -> tuple[Array, Array]:
     """Roughly minimises the largest constraint. A positive bound on that proves the set empty."""
-    planes, thick = faces(region), jnp.tile(jnp.concatenate([region.lower < region.upper, region.low < region.high]), 2)
-    depth = 1 + la.magnitude(problem.start())
+    planes, depth = region.faces(), 1 + la.magnitude(problem.start())
+    thick = ~are_equalities(planes)
     pieces = trace(
         lambda x: jnp.concatenate([curved(x), jnp.where(thick, jnp.maximum(-planes.slack(x), -depth), -depth)]),
         problem.lower,
@@ -83,11 +87,6 @@ def _deepest_point(problem: Problem, region: Polyhedron, curved: Function) -> tu
     )
     found = iterate(Bundle(newton=False), dataclasses.replace(free, tol=dataclasses.replace(tol, rtol=tol.rtol + 0.1)))
     return found.x, jnp.where(found.status == Status.NOT_CONVEX, -jnp.inf, found.bound)
-
-
-def slope(problem: Problem, function: Callable[[Array], Array], x: Array) -> Array:
-    """A subgradient, or a supergradient of a concave function."""
-    return la.finite_or(jax.grad(function)(off_kinks(problem, x)), 0)
 
 
 def safely_below(value: Array) -> Array:

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.convex.sets.body import Body
-from jaxopt_global.core.solver import Solver, State, require
+from jaxopt_global.core.solver import Solver, State, check_capacity
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels.records import record
 from jaxopt_global.polytope import vertices
-from jaxopt_global.polytope.corners import closeness, enclosing_simplex
+from jaxopt_global.polytope.corners import enclosing_simplex
+from jaxopt_global.polytope.rows import closeness
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,14 +25,18 @@ class VertexMethod(Solver):
     capacity: int | None = None
 
     def __post_init__(self) -> None:
-        require(self.capacity is None or self.capacity >= 2, f"capacity must be at least 2, got {self.capacity}")
+        check_capacity(self.capacity, 2)
 
     def around(self, body: Body, status: Array) -> tuple[vertices.Vertices, Array]:
         """A simplex around the set, and `status`, which becomes `PRECISION` if the set is unbounded."""
-        points, n = enclosing_simplex(body.region, body.vertex), len(body.vertex)
-        capacity = self.capacity or vertices.default_capacity(n + 2 * (body.curved.size > 0))
-        polytope = vertices.simplex(points, capacity, len(body.planes.offsets) + (128 if body.curved.size else 4))
-        return polytope, first_status((status != RUNNING, status), (jnp.isnan(points).any(), Status.PRECISION))
+        points = enclosing_simplex(body.region, body.corner)
+        unbounded = jnp.isnan(points).any()
+        return self.simplex(body, points), first_status((status != RUNNING, status), (unbounded, Status.PRECISION))
+
+    def simplex(self, body: Body, points: Array) -> vertices.Vertices:
+        """With room for the set's own faces, and for tangents if it is curved."""
+        capacity = self.capacity or vertices.default_capacity(len(body.vertex) + 2 * (body.curved.size > 0))
+        return vertices.simplex(points, capacity, len(body.planes.high) + (128 if body.curved.size else 4))
 
     def listed(self, body: Body, status: Array) -> tuple[vertices.Vertices, Array]:
         """All the vertices of the linear constraints."""
@@ -56,7 +61,7 @@ class PolytopeState(State):
 def cut_off(state: PolytopeState, x: Array) -> tuple[vertices.Vertices, Array, Array]:
     """The polytope without `x`, the point where `x` leaves the set, and the status if no more can be cut."""
     plane, boundary = state.body.separate(x)
-    polytope = vertices.cut(state.polytope, plane.normals[0], plane.offsets[0])
+    polytope = vertices.cut(state.polytope, plane)
     return (
         polytope,
         boundary,

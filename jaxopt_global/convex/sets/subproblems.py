@@ -1,4 +1,4 @@
-"""The convex subproblems of the local methods, each by the cheapest means that the feasible set allows."""
+"""The convex subproblems of other methods, each by the cheapest means that the feasible set allows."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,8 +14,10 @@ from jaxopt_global.core.status import RUNNING
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.local.spectral import spectral_descent
-from jaxopt_global.polytope.polyhedron import Polyhedron, is_polyhedral
-from jaxopt_global.qp.subproblems import solve_roughly
+from jaxopt_global.polytope.corners import cheapest_vertex
+from jaxopt_global.polytope.linear_part import is_polyhedral
+from jaxopt_global.polytope.polyhedron import Polyhedron
+from jaxopt_global.polytope.rows import unit_half_spaces
 
 LARGEST_DENSE = 50  # variables, for methods that keep a dense n by n matrix
 
@@ -31,12 +33,12 @@ def by_bundle(
 
 
 def cheapest(problem: Problem, region: Polyhedron, cost: Array, near: Array, accuracy: Array) -> Array:
-    """Minimises `cost @ x`. On an unbounded set the point stays within a long step of `near`."""
-    lower, upper = finite_box(problem.lower, problem.upper, near, 1e3)
+    """Minimises `cost @ x`, at a vertex if there is one. On an unbounded set it stays within a long step of `near`."""
+    lower, upper = finite_box(region.lower, region.upper, near, 1e3)
     if not problem.constrained:
         return jnp.where(cost > 0, lower, jnp.where(cost < 0, upper, near))
     if is_polyhedral(problem):
-        return jnp.clip(solve_roughly(region.within(lower, upper).program(cost)).x, lower, upper)
+        return cheapest_vertex(region.within(lower, upper), cost)[0]
     return by_bundle(
         dataclasses.replace(problem, lower=lower, upper=upper), lambda x: la.total(cost * x), near, accuracy
     )[0]
@@ -51,19 +53,14 @@ def nearest(problem: Problem, region: Polyhedron, target: Array) -> Array:
             problem, lambda x: la.total((x - target) ** 2), target, 1e3 * epsilon(target) * (1 + la.total(target**2))
         )[0]
     if problem.size <= LARGEST_DENSE:
-        return jnp.clip(
-            solve_roughly(region.program(-target, jnp.eye(len(target), dtype=target.dtype))).x,
-            problem.lower,
-            problem.upper,
-        )
+        return region.nearest(target)
     return _nearest_by_dual(region, target)
 
 
 def _nearest_by_dual(region: Polyhedron, target: Array) -> Array:
     """For many variables and few rows: the dual has one variable for each side of a row."""
-    lengths = jnp.maximum(jnp.linalg.norm(region.rows, axis=1), epsilon(target))
-    rows = jnp.concatenate([region.rows, -region.rows]) / jnp.tile(lengths, 2)[:, None]
-    sides = jnp.concatenate([region.high / lengths, -region.low / lengths])
+    normals, low, high = region.rows
+    rows, _, sides = unit_half_spaces(jnp.concatenate([normals, -normals]), jnp.concatenate([high, -low]))
 
     def point(y: Array) -> Array:
         return jnp.clip(target - la.vecmat(y, rows), region.lower, region.upper)

@@ -69,7 +69,7 @@ class Tape:
         return self._run(stored(jnp.stack(iv.between(*stored((lo, hi))), 1)), literals.reshape(-1, 2, 1), _on_intervals)
 
     def read(self, table: Array) -> Any:
-        return self._tree.unflatten(map(Interval, self._parts(table[:, 0]), self._parts(table[:, 1])))
+        return jax.tree.unflatten(self._tree, map(Interval, self._parts(table[:, 0]), self._parts(table[:, 1])))
 
     def on_one_box(self, *operands: Interval | Array) -> Any:
         """As `intervals`, without the axis of lanes. A `vmap` around this becomes that axis."""
@@ -84,7 +84,9 @@ class Tape:
         """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""
         values = jnp.concatenate(operands)
         literals = _narrow(np.array([_to_float(node.consts[0]) for node in self._literals]), values.dtype)
-        return self._tree.unflatten(self._parts(stored(self._run(values, literals.reshape(-1, 1), _on_points))))
+        return jax.tree.unflatten(
+            self._tree, self._parts(stored(self._run(values, literals.reshape(-1, 1), _on_points)))
+        )
 
     def _parts(self, rows: Array) -> list[Array]:
         ends = np.cumsum([0, *map(math.prod, self._shapes)])

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.status import Status
+from jaxopt_global.enclosure.interval import down
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.problem import make_qp
@@ -21,14 +22,33 @@ class Underestimators(NamedTuple):
     a: Array  # (rows, variables)
 
 
+@stores
 def _distances(vertices: Array, a: Array) -> Array:
     return la.total((vertices[:, None] - vertices) ** 2 * a, 2)
+
+
+@stores
+def maximum_separation(vertices: Array, a: Array) -> Array:
+    """For each row of `a`, the most that an underestimator falls below its interpolant, by Jung's inequality.
+
+    With `a + alpha`, where `alpha` makes a function convex, it bounds that function's distance from its underestimator.
+    Nodes may be on a last axis.
+    """
+    n = len(vertices) - 1
+    squares = (vertices[:, None] - vertices).reshape(-1, *vertices.shape[1:]) ** 2
+    return n / (2 * (n + 1)) * (1 + (n + 8) * epsilon(a)) * la.largest(la.total(squares[:, None] * a, 2))
+
+
+def bound_without_solving(values: Array, separation: Array) -> Array:
+    """From each row's least value at a vertex. It is `inf` if that alone shows a constraint to be violated."""
+    floors = la.finite_or(down(la.smallest(values, 1) - separation, 1), -jnp.inf)
+    return jnp.where(la.some(floors[1:] > 0), jnp.inf, floors[0])
 
 
 def safe_bound(model: Underestimators, weights: Array, y: Array) -> Array:
     """A bound on the least of the rows combined by any `y >= 0`, from its tangent at any point of the simplex."""
     terms = stored(la.times(y[:, None], model.values))
-    distances = stored(_distances(model.vertices, stored(la.total(la.times(y[:, None], model.a)))))
+    distances = _distances(model.vertices, stored(la.total(la.times(y[:, None], model.a))))
     pull = stored(la.matvec(distances, weights))
     rounding = (
         (len(y) + 3 * len(weights) + 8) * epsilon(y) * (la.largest(la.total(jnp.abs(terms))) + la.magnitude(distances))
@@ -37,7 +57,9 @@ def safe_bound(model: Underestimators, weights: Array, y: Array) -> Array:
     return jnp.where(bound == bound, bound, -jnp.inf)
 
 
-def improve(model: Underestimators, bending: Array, weights: Array, y: Array) -> tuple[Array, Array, Array]:
+def newton_on_relaxation(
+    model: Underestimators, bending: Array, weights: Array, y: Array
+) -> tuple[Array, Array, Array]:
     """One Newton step on the relaxation: new weights, multipliers and a bound, which is `inf` if it is infeasible.
 
     `bending` is the Hessian of the convex terms whose tangents `model.values` holds.

@@ -13,7 +13,8 @@ from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.polytope.polyhedron import Polyhedron, polyhedron
+from jaxopt_global.polytope.linear_part import polyhedron
+from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.search.relaxation.expander import ConstrainedExpander
 from jaxopt_global.search.relaxation.lifting import Lifting, lift
 from jaxopt_global.search.relaxation.relax import dense_forms

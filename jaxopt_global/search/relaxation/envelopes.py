@@ -66,8 +66,8 @@ class CurveEnvelopes:
             bend = graph.zero if known else calculus.gradient(slopes[3])[3]
             inputs.append(places)
             outputs.append([*copies[:3], *slopes[:3], bend, (undefined if known else rough)(copies[3])])
-        *values, bend, trouble = map(list, zip(*outputs))
-        self._tape = Tape([*zip(*inputs), data], _Curves(values[:3], values[3:], bend, trouble))
+        *values, bends, troubles = map(list, zip(*outputs))
+        self._tape = Tape([*zip(*inputs), data], _Curves(values[:3], values[3:], bends, troubles))
 
     def __call__(self, u: Interval, touch: Array, data: Array) -> Facets:
         points, found = jnp.stack([u.lo, touch, u.hi]), self._tape.intervals(u.lo, touch, u.hi, u, data)
