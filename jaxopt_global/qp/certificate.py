@@ -14,6 +14,7 @@ from jaxopt_global.qp.problem import QP
 
 _SPILL = 1e-2  # errors in x and y are relative to their largest entries, which count this much as terms
 _BASIC_RESIDUAL = 2  # in eps of its terms: what a refined solve leaves of a basic variable's reduced cost
+_HOLLOW = 0.01  # a bound is dropped if one rounding of P can move it by this share
 _WORTH_REFINING = 0.1  # of the allowed gap
 
 
@@ -160,7 +161,10 @@ def refined_bound(problem: QP, at: Tangent, wanted: Array, firmness: Any = 0) ->
         reach = jnp.maximum(down, up) + jnp.abs(found.remainder[m + 1 :])
         reach = jnp.where(_is_endless(reach, x), jnp.inf, reach)
         charge = indefiniteness_price(problem, x, at.y, *stored((jnp.maximum(pressure, 0), reach)), unproved)
-        return (1 + _rounding(problem, True)) * charge
+        # So far out, the curvature that stops the fall may be no more than the rounding of P.
+        blur = epsilon(x) * la.total(jnp.where(reach == jnp.inf, jnp.abs(la.diagonal(problem.P)) * x * x, 0))
+        hollow = blur > jnp.maximum(problem.tol.allowed_gap(bound), _HOLLOW * jnp.abs(bound))
+        return jnp.where(hollow, jnp.inf, (1 + _rounding(problem, True)) * charge)
 
     return bound - lax.cond(unproved, price, lambda: jnp.zeros_like(bound))
 

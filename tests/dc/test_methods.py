@@ -59,14 +59,9 @@ def test_the_complete_form_finds_the_one_good_side_among_thirty():
 @pytest.mark.parametrize(
     ("h", "n", "optimum", "all_sides"),
     [
-        (
-            lambda x: jnp.maximum(x, -3 * x).sum() + 2 * x.sum() ** 2 / 1e9,
-            4,
-            -4,
-            True,
-        ),  # only all four together are best
-        (lambda x: jnp.maximum(0.9 * x, -(0.9 + 0.3 * (np.arange(30) == 17)) * x).sum(), 30, -0.01, False),
-        (lambda x: jax.lax.top_k((0.9 + 0.3 * (np.arange(30) == 17)) * x, 1)[0][0], 30, -0.01, True),
+        (lambda x: jnp.maximum(2 * x, -3 * x).sum(), 4, -4, True),  # the best step needs all four sides at once
+        (lambda x: jnp.maximum(0.9 * x, -(0.9 + 0.3 * (np.arange(60) == 17)) * x).sum(), 60, -0.01, False),
+        (lambda x: jax.lax.top_k((0.9 + 0.3 * (np.arange(60) == 17)) * x, 1)[0][0], 60, -0.01, True),
         (lambda x: 1.2 * jnp.linalg.norm(x), 1, -0.01, True),
     ],
     ids=["combined", "too many to combine", "top_k", "norm"],

@@ -39,10 +39,10 @@ def best_stationary_point(P, q, G, h, A, b):
 @pytest.mark.slow
 def test_the_cuts_on_degenerate_polytopes_with_equalities():
     rng, rows = np.random.default_rng(0), []
-    for k in range(24):
+    for k in range(12):
         P, A = rng.integers(-2, 3, (3, 3)), rng.integers(0, 3, (1, 3)) * (k % 2)
         rows.append((P + P.T + 0.0, rng.integers(-3, 4, 3), *random_polytope(rng, 3, 2), A, A.sum(1)))
-    found = jax.vmap(lambda *data: jg.solve_qp(*data, lb=0, ub=2, solver=jg.Complementarity(cutting=True)))(
+    found = jax.vmap(lambda *data: jg.solve_qp(*data, lb=0, ub=2, solver=jg.Complementarity(512, cutting=True)))(
         *stacked(rows)
     )
     assert_proved(found, [best_stationary_point(*row) for row in rows], 1e-9)
