@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.qp.cancellation import cancelled
 from jaxopt_global.qp.curvature import indefiniteness_price
@@ -51,6 +51,7 @@ def _least_products(least: Array, most: Array, low: Array, high: Array) -> Array
     return jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:]))
 
 
+@stores
 def boxed_bound(problem: QP, y: Array) -> tuple[Array, Array, Array]:
     """Neumaier and Shcherbina's (2004) bound on an LP from any multipliers, rigorous under rounding.
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.linalg import largest
 
 # Slightly off centre: minimisers at round numbers would otherwise lie on the cuts, and so in many boxes.
@@ -12,6 +12,7 @@ _FRACTION = 0.4921875
 _WIDE = 1e6
 
 
+@stores
 def cut_points(box: Interval) -> Array:
     """A point of each side: near the middle, or by order of magnitude on a huge or infinite side."""
     lo, hi = box

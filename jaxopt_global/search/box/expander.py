@@ -90,7 +90,7 @@ class BoxExpander:
     def _evaluate(self, cells: Array, data: Array, gap: Array) -> tuple[Array, Array, Array, Array]:
         """The tape's table, a point with its proved value, and whether rounding hides the box."""
         (lo, hi, centre), data = jnp.split(cells, 3), data[2 * self.size :]
-        places = [centre, stored(bisect.cut_points(Interval(lo, hi)))] if len(self._judged) == 2 else [centre]
+        places = [centre, bisect.cut_points(Interval(lo, hi))] if len(self._judged) == 2 else [centre]
         table = self._enclosures.table(Interval(lo, hi), *places, data)
         found, hidden = self._enclosures.read(table), jnp.zeros(len(gap), bool)
         if not self._judged:
@@ -108,8 +108,8 @@ class BoxExpander:
 
 
 def _bound(t: taylor.Taylor, known: _Known) -> _Bounded:
-    coupled = stored(taylor.coupled_slope(t))
-    t = t._replace(gradient=stored(taylor.sharpest_gradient(t, coupled, known.smooth)))
+    coupled = taylor.coupled_slope(t)
+    t = t._replace(gradient=taylor.sharpest_gradient(t, coupled, known.smooth))
     convex, step = taylor.convex_bound_and_step(t)
     first = jnp.maximum(known.natural.lo, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
     second = jnp.where(known.smooth, jnp.maximum(convex, taylor.separable_bound(t)), -jnp.inf)
@@ -169,7 +169,7 @@ def _halves(
     t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array
 ) -> tuple[Interval, Array, Array]:
     """Both children of each contracted box, whether it can be cut, and whether the first child is all of it."""
-    cuts, width, before = stored(bisect.cut_points(box)), box.hi - box.lo, t.box.hi - t.box.lo
+    cuts, width, before = bisect.cut_points(box), box.hi - box.lo, t.box.hi - t.box.lo
     smear = times(width, jnp.maximum(-t.gradient.lo, t.gradient.hi))
     score = jnp.where(lipschitz & (largest(smear) < jnp.inf), smear, bisect.relative_width(box, root))
     side, cut = bisect.best_side(score, bisect.can_cut(box, cuts) | two_faces)
@@ -184,7 +184,7 @@ def _centres(halves: Interval, bounded: _Bounded, newton_point: Array) -> Array:
     Otherwise the middle, or on a coarse box Baumann's (1988) centre, which leans downhill. On a monotone side
     that is the end itself, which also reaches a minimum on the edge of a domain.
     """
-    middle, (least, most) = stored(bisect.cut_points(halves)), bounded.gradient
+    middle, (least, most) = bisect.cut_points(halves), bounded.gradient
     lean = stored(jnp.where(bounded.coarse & (most - least < jnp.inf), 0.5 - most / (most - least), 0))
     leaning = middle + times(lean, halves.hi - halves.lo)
     downhill = jnp.where(least >= 0, halves.lo, jnp.where(most <= 0, halves.hi, leaning))

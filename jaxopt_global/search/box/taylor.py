@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.enclosure.interval import Interval, down, meet, up
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.linalg import at, one_hot, repeat, total
 from jaxopt_global.kernels.precision import epsilon
 
@@ -63,12 +63,14 @@ def _lowered(t: Taylor, fall: Array) -> Array:
     return jnp.where(bound == bound, bound, -jnp.inf)
 
 
+@stores
 def coupled_slope(t: Taylor) -> Interval:
     """Encloses each partial derivative while its own variable stays at the centre."""
     low, high = _spread(Interval(*map(_off_diagonal, t.hessian)), *t.reach)
     return Interval(down(t.slope.lo + down(total(low, 1), t.ulps), 1), up(t.slope.hi + up(total(high, 1), t.ulps), 1))
 
 
+@stores
 def sharpest_gradient(t: Taylor, coupled: Interval, smooth: Array) -> Interval:
     """The gradient's natural enclosure, cut down by its mean-value form where that holds."""
     low, high = _spread(diagonal_range(t.hessian), *t.reach)

@@ -11,7 +11,7 @@ from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.qp.dual_active_set import DualActiveSet
-from jaxopt_global.qp.problem import make_qp
+from jaxopt_global.qp.problem import QP, QPState, make_qp
 
 
 class Underestimators(NamedTuple):
@@ -64,35 +64,47 @@ def newton_on_relaxation(
 
     `bending` is the Hessian of the convex terms whose tangents `model.values` holds.
     """
-    count = len(weights)
     usable = la.every(jnp.isfinite(model.values), 1) & la.every(jnp.isfinite(model.a), 1)
-    values, a = stored((jnp.where(usable[:, None], model.values, 0), jnp.where(usable[:, None], model.a, 0)))
-    offsets = stored(model.vertices - la.vecmat(weights, model.vertices))
-    # With these slopes, which differ from the gradient by a constant, a row's tangent is `slopes . weights`.
-    slopes = stored(values - la.total(a[:, None] * offsets**2, 2))
-    level = la.smallest(slopes[0])
-    curvature = stored(2 * jnp.diag(la.vecmat(y, a)) + la.finite_or(bending, 0))
-    hessian = stored(la.total(stored(la.total(offsets[:, None] * curvature, 2))[:, None] * offsets, 2))
-    scale = jnp.maximum(la.magnitude(hessian), la.magnitude(slopes[0] - level))
-    scale = jnp.where(scale > 0, scale, 1)
-    spring = by_precision(y, 1e-6, 1e-3) * scale
-    qp = make_qp(
-        hessian + spring * jnp.eye(count, dtype=y.dtype) + scale,
-        slopes[0] - level - spring * weights,
-        jnp.concatenate([jnp.ones((1, count), y.dtype), slopes[1:]]),
-        jnp.where(jnp.arange(len(y)) == 0, 1, -jnp.inf),
-        jnp.where(jnp.arange(len(y)) == 0, 1, 0),
-        0,
-        jnp.inf,
-    )
-    found = DualActiveSet().unchecked(stored(qp))
-    infeasible, moved = found.status == Status.INFEASIBLE, jnp.maximum(found.x, 0)
-    moved = stored(jnp.where(~infeasible & (la.total(moved) > 0), moved / la.total(moved), weights))
-    prices = jnp.where(usable, jnp.maximum(la.finite_or(found.y[count:], 0), 0), 0)
-    prices = stored(jnp.where(jnp.arange(len(y)) == 0, ~infeasible, prices).astype(y.dtype))
+    slopes, hessian = _expand(_without_void_rows(model, usable), bending, weights, y)
+    found = DualActiveSet().unchecked(_newton_qp(slopes, hessian, weights))
+    infeasible = found.status == Status.INFEASIBLE
+    moved, prices = _read_step(found, usable, weights)
     bound = safe_bound(model, moved, prices)
-    return (
-        moved,
-        jnp.where(infeasible, y, prices),
-        jnp.where(infeasible, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound),
-    )
+    proved = jnp.where(infeasible, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
+    return moved, jnp.where(infeasible, y, prices), proved
+
+
+@stores
+def _without_void_rows(model: Underestimators, usable: Array) -> Underestimators:
+    return model._replace(values=jnp.where(usable[:, None], model.values, 0), a=jnp.where(usable[:, None], model.a, 0))
+
+
+@stores
+def _expand(model: Underestimators, bending: Array, weights: Array, y: Array) -> tuple[Array, Array]:
+    """Each row's tangent, which is `slopes . weights` on the simplex, and the Hessian of the Lagrangian."""
+    offsets = stored(model.vertices - la.vecmat(weights, model.vertices))
+    slopes = model.values - la.total(model.a[:, None] * offsets**2, 2)
+    curvature = stored(2 * jnp.diag(la.vecmat(y, model.a)) + la.finite_or(bending, 0))
+    return slopes, la.total(stored(la.total(offsets[:, None] * curvature, 2))[:, None] * offsets, 2)
+
+
+@stores
+def _newton_qp(slopes: Array, hessian: Array, weights: Array) -> QP:
+    """The objective's row becomes the equality that the weights sum to 1."""
+    cost, is_sum = slopes[0] - la.smallest(slopes[0]), jnp.arange(len(slopes)) == 0
+    scale = jnp.maximum(la.magnitude(hessian), la.magnitude(cost))
+    scale = jnp.where(scale > 0, scale, 1)
+    # The kernel needs a definite matrix. A constant does no harm on the simplex, and a weak spring does the rest.
+    spring = by_precision(weights, 1e-6, 1e-3) * scale
+    definite = hessian + spring * jnp.eye(len(weights), dtype=weights.dtype) + scale
+    rows = jnp.concatenate([jnp.ones_like(slopes[:1]), slopes[1:]])
+    return make_qp(definite, cost - spring * weights, rows, jnp.where(is_sum, 1, -jnp.inf), is_sum, 0, jnp.inf)
+
+
+@stores
+def _read_step(found: QPState, usable: Array, weights: Array) -> tuple[Array, Array]:
+    """Weights on the simplex, and a price for each row. A proof of infeasibility puts none on the objective."""
+    feasible, moved = found.status != Status.INFEASIBLE, jnp.maximum(found.x, 0)
+    moved = jnp.where(feasible & (la.total(moved) > 0), moved / la.total(moved), weights)
+    prices = jnp.where(usable, jnp.maximum(la.finite_or(found.y[len(weights) :], 0), 0), 0)
+    return moved, jnp.where(jnp.arange(len(prices)) == 0, feasible, prices).astype(weights.dtype)

@@ -123,7 +123,7 @@ class ConstrainedExpander:
         u, v, w = (Interval(*ends) for ends in zip(*(jnp.split(end, [products, 2 * products]) for end in operands)))
         facets = envelopes.mccormick(u, v)
         if self._curves is not None:
-            curved = self._curves(w, stored(bisect.cut_points(w)), data)
+            curved = self._curves(w, bisect.cut_points(w), data)
             facets = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), facets, curved)
         slopes, offsets = jnp.zeros((0, n, lanes), cutoff.dtype), Interval(*jnp.zeros((2, 0, lanes), cutoff.dtype))
         if self._opaque is not None:
@@ -140,8 +140,7 @@ class ConstrainedExpander:
     def _branch(self, before: Interval, relaxed: Relaxed, truth: Array, root: Interval) -> tuple[Array, Array]:
         n, support = self.size, self._lifting.support[..., None]
         box = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n])
-        middle, share = stored((bisect.cut_points(box), bisect.relative_width(box, root)))
-        share = stored(jnp.minimum(share, 1e6))
+        middle, share = bisect.cut_points(box), stored(jnp.minimum(bisect.relative_width(box, root), 1e6))
         # Each operation's error at the relaxed point, times its price, goes to its variables, the widest first.
         error = jnp.abs(truth - relaxed.point[n:])
         effect = stored(la.finite_or(error * relaxed.prices, 0))

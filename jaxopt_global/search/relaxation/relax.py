@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.interval import Interval, down, up
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.qp.certificate import boxed_bound
 from jaxopt_global.qp.dual_simplex import DualSimplex
@@ -37,10 +37,10 @@ class Relaxed(NamedTuple):
 
 
 def relax(lifting: Lifting, inequalities: int, node: NodeData) -> Relaxed:
-    lp, constant = stored(_build(lifting, inequalities, node))
-    point, y, infeasible = stored(_solve(lp))
+    lp, constant = _build(lifting, inequalities, node)
+    point, y, infeasible = _solve(lp)
     lp = dataclasses.replace(lp, q=jnp.where(infeasible, 0, lp.q))
-    floor, least, most = stored(boxed_bound(lp, y))
+    floor, least, most = boxed_bound(lp, y)
     bound = jnp.where(infeasible, jnp.where(floor > 0, jnp.inf, -jnp.inf), down(floor + constant, 1))
     bound = jnp.where(bound == bound, bound, -jnp.inf)
     # Moving a column off its cheap end raises the bound, and the cutoff limits how far (Ryoo and Sahinidis, 1996).
@@ -57,6 +57,7 @@ def relax(lifting: Lifting, inequalities: int, node: NodeData) -> Relaxed:
     return Relaxed(bound, Interval(lo, hi), point, prices, jnp.abs(la.total(lp.q * point) - floor))
 
 
+@stores
 def dense_forms(lifting: Lifting, coefficients: Interval) -> tuple[Array, Array]:
     """The forms as a matrix, and how far each entry may be from the truth."""
     middle = coefficients.lo / 2 + coefficients.hi / 2
@@ -67,8 +68,9 @@ def dense_forms(lifting: Lifting, coefficients: Interval) -> tuple[Array, Array]
     return la.take(middle, index), la.take(doubt, index)
 
 
+@stores
 def _build(lifting: Lifting, inequalities: int, node: NodeData) -> tuple[QP, Array]:
-    forms, doubt = stored(dense_forms(lifting, node.coefficients))
+    forms, doubt = dense_forms(lifting, node.coefficients)
     products, curves, (lo, hi) = len(lifting.products), len(lifting.curves), node.box
     functions, columns = len(forms) - 2 * products - curves, len(lo)
     n, eps = columns - len(lifting.operations), epsilon(lo)
@@ -115,6 +117,7 @@ def _build(lifting: Lifting, inequalities: int, node: NodeData) -> tuple[QP, Arr
     return lp, down(constants[0] - slack[0], 1)
 
 
+@stores
 def _solve(lp: QP) -> tuple[Array, Array, Array]:
     """Solves a copy that is centred on the box and scaled to it, so that tolerances shrink with the node."""
     n, (lo, hi) = lp.size, (lp.low[: lp.size], lp.high[: lp.size])
