@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_global.convex.sets.body import Body
@@ -22,6 +23,8 @@ from jaxopt_global.qp.subproblems import solve_safely
 _LONGEST_BISECTION = 1e6  # of a ray that no linear row stops; a tangent from further inside is merely weaker
 _SHORTEST = 1e-9  # share of its cap that a generator is pushed out to, which keeps the LP bounded
 _PARALLEL = 64  # in eps: a ray may lean this much towards a face that it runs along
+_RAY_ERROR = 16 * _PARALLEL  # in eps: how far such a ray may be from one that truly stays in the set
+_DISTANCES = np.array([0.02, 0.1, 1])  # as powers of `_far`, since a fast fall overflows there
 
 
 class Cone(NamedTuple):
@@ -111,7 +114,18 @@ def bound_b(problem: Problem, cone: Cone, exits: Exits) -> Array:
 
 
 def falls_without_limit(problem: Problem, cone: Cone, exits: Exits) -> Array:
-    """A concave function that has once fallen along a ray keeps falling."""
+    """A concave function that has once fallen along a ray keeps falling.
+
+    A ray along a face is rounded, so the fall must hold for every ray that near, as the tangent shows.
+    """
     here = _at_apex(problem, cone)
-    there = jax.vmap(problem.objective)(cone.apex + _far(here) * cone.rays)
+
+    def highest_near(step: Array) -> Array:
+        value, slope = jax.value_and_grad(problem.objective)(cone.apex + step)
+        return value + jnp.abs(slope).sum() * _RAY_ERROR * epsilon(step) * (
+            la.magnitude(step) + la.magnitude(cone.apex)
+        )
+
+    lengths = (_far(here) ** _DISTANCES).astype(here.dtype)
+    there = jax.vmap(jax.vmap(highest_near))(lengths[:, None, None] * cone.rays)
     return (exits.endless & (there < here - 1 - jnp.abs(here))).any()

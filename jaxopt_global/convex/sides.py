@@ -5,7 +5,7 @@ of a norm or a sort, shows only in the gradients nearby, and is sampled.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxopt_global.convex.oracle import off_kinks
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.sensitivity import switches
 from jaxopt_global.sensitivity.switches import Kind, Order
@@ -24,6 +24,7 @@ from jaxopt_global.sensitivity.switches import Kind, Order
 _MOST_COMBINATIONS = 256  # of sides, beyond one for each switch
 _RANDOM_PROBES = 8  # directions, each taken both ways
 _MOST_AXES = 128  # that are probed as well
+_FARTHER = 8  # a second probe at this many times the distance tells a kink from curvature
 
 
 class Tangent(NamedTuple):
@@ -78,9 +79,9 @@ class _Sides:
     def __init__(self, problem: Problem, function: Function, x: Array) -> None:
         self._problem, self._function, self._x = problem, function, off_kinks(problem, x)
         self._nearby = by_precision(x, 1e-6, 1e-3)
-        (values,), met = switches.evaluate([function], self._x, None)
-        self._scale = la.magnitude(values) / (1 + la.magnitude(x)) + la.magnitude(_tangent(function, self._x).slopes)
-        close = jnp.abs(met.values) <= self._nearby * (1 + self._scale * (1 + la.magnitude(x)))
+        _, met = switches.evaluate([function], self._x, None)
+        steepness = la.magnitude(_tangent(function, self._x).slopes)
+        close = jnp.abs(met.values) <= self._nearby * (1 + steepness * (1 + la.magnitude(x)))
         self._tied, self._positive = close & (switches.kinds([function]) == Kind.KINK), met.positive
         self.none = jnp.zeros_like(self._tied)
         self._held_in_probes = self._choices(self.none)
@@ -108,16 +109,22 @@ class _Sides:
         return ~lax.while_loop(lambda carry: carry[1] & (carry[2] < most), count, first)[1]
 
     def probes_needed(self) -> Array:
-        """None, unless the gradient jumps nearby although the tied switches are held."""
-        slopes = jax.vmap(lambda probe: self.tangent(self.none, probe).slopes)(jnp.arange(2 * _RANDOM_PROBES + 1))
-        jumps = la.magnitude(slopes - slopes[0]) > self._nearby**0.5 * self._scale
+        """None, unless the gradient jumps although the tied switches are held. A smooth change grows with distance."""
+        slopes = self.tangent(self.none, jnp.int32(0)).slopes
+
+        def change(probe: Array, distance: Array) -> Array:
+            return jnp.abs(self.tangent(self.none, probe, distance).slopes - slopes)
+
+        probes, distances = jnp.arange(1, 2 * _RANDOM_PROBES + 1), np.array([1, _FARTHER], self._x.dtype)
+        near, far = jax.vmap(jax.vmap(change, (0, None)), (None, 0))(probes, distances).max(1)
+        jumps = (near > far / _FARTHER**0.5 + 64 * epsilon(slopes) * la.magnitude(slopes)).any()
         return jnp.where(jumps, 2 * (_RANDOM_PROBES + min(len(self._x), _MOST_AXES)), 0)
 
-    def tangent(self, flipped: Array, probe: Array) -> Tangent:
+    def tangent(self, flipped: Array, probe: Array, distance: Any = 1) -> Tangent:
         x, orders = self._x, self._orders(flipped, jnp.where(probe == 0, self._tied, self._held_in_probes))
         random = np.random.default_rng(0).normal(size=(_RANDOM_PROBES, len(x)))
         directions = jnp.asarray(np.concatenate([random, np.eye(min(len(x), _MOST_AXES), len(x))]), x.dtype)
-        direction = directions[(probe - 1) // 2] * jnp.sign(probe) * (1 - 2 * (probe % 2))
+        direction = distance * directions[(probe - 1) // 2] * jnp.sign(probe) * (1 - 2 * (probe % 2))
         x = jnp.clip(
             x + self._nearby * (1 + jnp.abs(x)) * direction.astype(x.dtype), self._problem.lower, self._problem.upper
         )

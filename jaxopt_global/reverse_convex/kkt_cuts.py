@@ -52,7 +52,7 @@ class KKTCuts(Solver):
     def init(self, problem: QP) -> _State:
         scaled = scaling.apply(scaling.equilibrate(problem.P, problem.rows), problem)
         form = kkt_form(scaled.problem)
-        unit = jnp.where(la.magnitude(form.offset) > 0, la.magnitude(form.offset), 1)
+        unit = la.finite_or(jnp.nanmedian(jnp.where(form.offset != 0, jnp.abs(form.offset), jnp.nan)), 1)
         form, size = form._replace(offset=form.offset / unit), len(form.offset)
         signs = jnp.concatenate(
             [jnp.eye(size, size + 1, dtype=unit.dtype), jnp.column_stack([form.matrix, form.offset])]
@@ -158,7 +158,10 @@ def _review(problem: QP, state: _State) -> _State:
     state = improve(
         state, x, jnp.where((found.best < jnp.inf) & is_feasible(problem, x), problem.objective(x), jnp.inf)
     )
-    doubt = _MARGIN * state.blur * jnp.abs(state.prices).sum() / jnp.where(found.values < jnp.inf, tau, 1)
+    terms = la.matvec((jnp.abs(points) > closeness(points)[:, None]).astype(tau.dtype), jnp.abs(state.prices))
+    doubt = (
+        _MARGIN * state.blur * jnp.where(found.values < jnp.inf, terms, 0) / jnp.where(found.values < jnp.inf, tau, 1)
+    )
     # Beyond this, a point cannot be told from a ray.
     blurred = (alive & (tau > 0) & (tau < by_precision(tau, 1e-7, 1e-3))).any() | ~(
         state.blur < la.dependence(tau) * 100

@@ -66,8 +66,9 @@ class TwoPhase(VertexMethod):
         if self.variant != 1:
             return self._alternate(problem, state)
         searched = search_and_cut(problem, state)
-        # The polytope stops at the level, so an empty one proves that bound and not infeasibility.
-        searched = dataclasses.replace(searched, bound=jnp.minimum(searched.bound, safely_below(state.level)))
+        status = jnp.where(searched.status == Status.INFEASIBLE, _when_empty(state), searched.status)
+        bound = jnp.minimum(searched.bound, safely_below(state.level))
+        searched = dataclasses.replace(searched, bound=bound, status=status)
         return choose(state.descents > 0, searched, self._alternate(problem, state))  # type: ignore[return-value]
 
     def _alternate(self, problem: Problem, state: _State) -> _State:
@@ -83,7 +84,7 @@ class TwoPhase(VertexMethod):
         polytope = vertices.cut(following.polytope, plane)
         status = first_status(
             (edges.is_undefined(problem, points, alive), Status.INVALID),
-            (~open_.any(), Status.INFEASIBLE),  # under the level; with a point in hand this closes the gap
+            (~open_.any(), _when_empty(state)),
             (polytope.overflowed, Status.CAPACITY),
             (restart & ~(following.level < state.level), Status.PRECISION),
         )
@@ -103,6 +104,11 @@ class TwoPhase(VertexMethod):
         usable = la.magnitude(points - state.x) <= by_precision(level, 1e3, 30) * state.body.region.diameter
         polytope = choose(usable, self.simplex(state.body, points), state.polytope)
         return dataclasses.replace(state, polytope=polytope, level=level, descents=state.descents + 1)
+
+
+def _when_empty(state: _State) -> Array:
+    """The polytope stops at the level, so an empty one proves that bound and not infeasibility."""
+    return first_status((state.level == jnp.inf, Status.INFEASIBLE), default=Status.OPTIMAL)
 
 
 def _level_row(problem: Problem, level: Array) -> Rows:

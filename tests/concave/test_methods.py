@@ -88,3 +88,16 @@ def test_bound_b_on_an_unbounded_curved_set():
     found = jax.vmap(solve)(*stacked(cases))
     assert_proved(lanes(found, slice(2)), [-0.25, -9 / 8])
     assert names(found)[2:4] == ["UNBOUNDED"] * 2 and names(found)[4] != "UNBOUNDED" and found.bound[4] <= -1e15
+
+
+@pytest.mark.slow
+def test_bound_b_does_not_take_a_level_ray_for_a_falling_one():
+    def solve(a, tilt, power):
+        cost = lambda x: jnp.where(power, -((a @ x) ** 2), a @ x) - (tilt * x[1]) ** 4
+        rows, solver = lambda x: [-a @ x, power * (a @ x - 1)], jg.ConeBisection(bound="B", polish=False)
+        return jg.minimize_concave(cost, [0, 0], np.inf, ineq=rows, solver=solver, max_steps=200)
+
+    cases = [([1, -3], 0, 0), ([2, -3], 0, 0), ([1, -3], 0, 1), ([2, -3], 0, 1), ([1, -3], 1, 1)]
+    found = jax.vmap(solve)(*stacked(cases))
+    assert "UNBOUNDED" not in names(found)[:4] and names(found)[4] == "UNBOUNDED"
+    assert (found.bound[:4] <= np.array([0, 0, -1, -1])).all()

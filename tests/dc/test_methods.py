@@ -62,14 +62,15 @@ def test_the_complete_form_finds_the_one_good_side_among_thirty():
         (lambda x: jnp.maximum(2 * x, -3 * x).sum(), 4, -4, True),  # the best step needs all four sides at once
         (lambda x: jnp.maximum(0.9 * x, -(0.9 + 0.3 * (np.arange(60) == 17)) * x).sum(), 60, -0.01, False),
         (lambda x: jax.lax.top_k((0.9 + 0.3 * (np.arange(60) == 17)) * x, 1)[0][0], 60, -0.01, True),
+        (lambda x: jnp.sort(jnp.append(-3 * x, 0))[-1] + 1e4, 1, -1e4 - 1, True),
         (lambda x: 1.2 * jnp.linalg.norm(x), 1, -0.01, True),
     ],
-    ids=["combined", "too many to combine", "top_k", "norm"],
+    ids=["combined", "too many to combine", "top_k", "sort and a constant", "norm"],
 )
 def test_the_complete_form_on_other_kinks(h, n, optimum, all_sides):
     solver = jg.DCA(complete=True, polish=False)
     found = jg.minimize_dc(lambda x: x @ x + jnp.abs(x).sum(), h, np.full(n, -2), 2, x0=0, solver=solver)
-    assert names(found) == ["LOCAL"] and found.value == pytest.approx(optimum, abs=1e-6)
+    assert names(found) == ["LOCAL"] and found.value == pytest.approx(optimum, abs=1e-6, rel=1e-8)
     assert found.stats["all_sides"] == all_sides
 
 

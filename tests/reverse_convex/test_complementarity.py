@@ -42,6 +42,7 @@ def test_the_cuts_on_degenerate_polytopes_with_equalities():
     for k in range(12):
         P, A = rng.integers(-2, 3, (3, 3)), rng.integers(0, 3, (1, 3)) * (k % 2)
         rows.append((P + P.T + 0.0, rng.integers(-3, 4, 3), *random_polytope(rng, 3, 2), A, A.sum(1)))
+    rows[0][3][0] = 1e6  # a row that is far from binding
     found = jax.vmap(lambda *data: jg.solve_qp(*data, lb=0, ub=2, solver=jg.Complementarity(512, cutting=True)))(
         *stacked(rows)
     )

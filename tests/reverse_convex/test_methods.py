@@ -145,3 +145,15 @@ def test_the_complete_form_of_reverse_descent_leaves_a_kink():
     complete, simple = (jax.vmap(lambda c, k=k: solve(c, k))(centres) for k in (True, False))
     np.testing.assert_allclose(complete.value, 0.01, atol=1e-6)
     assert complete.stats["all_sides"].all() and simple.value.max() > 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", [0, 1])
+def test_a_point_that_rounding_rejects_is_no_proof_of_infeasibility(variant):
+    def solve(scale):
+        rows = lambda x: scale * jnp.stack([1.3 * x[0] - x[1] - 0.1, 1.5 * x[1] - 3 * x[0] - 0.1])
+        cost, solver = lambda x: 0.8 * x[0] + 0.9 * x[1], jg.TwoPhase(variant=variant, polish=False)
+        return jg.minimize_reverse_convex(cost, lambda x: x @ x - 1, [0, 0], 2, ineq=rows, solver=solver)
+
+    found = jax.vmap(solve)(np.logspace(0, 12, 25))
+    assert set(names(found)) == {"OPTIMAL", "PRECISION"} and (found.bound <= found.value[0] + 1e-6).all()
