@@ -50,9 +50,10 @@ class KKTCuts(Solver):
     capacity: int | None = None
 
     def init(self, problem: QP) -> _State:
-        scaled = scaling.apply(scaling.equilibrate(problem.P, problem.rows), problem)
+        scaled = scaling.apply(scaling.equilibrate(problem.P, problem.rows), _without_idle_sides(problem))
         form = kkt_form(scaled.problem)
-        unit = la.finite_or(jnp.nanmedian(jnp.where(form.offset != 0, jnp.abs(form.offset), jnp.nan)), 1)
+        # In units of the largest side, no vertex is so far out that it passes for a ray.
+        unit = jnp.where(la.magnitude(form.offset) > 0, la.magnitude(form.offset), 1)
         form, size = form._replace(offset=form.offset / unit), len(form.offset)
         signs = jnp.concatenate(
             [jnp.eye(size, size + 1, dtype=unit.dtype), jnp.column_stack([form.matrix, form.offset])]
@@ -93,6 +94,15 @@ class KKTCuts(Solver):
             blur=jnp.maximum(state.blur, blur),
         )
         return _review(problem, state)
+
+
+def _without_idle_sides(qp: QP) -> QP:
+    """A side that is twice as far as the box can reach would only cost digits."""
+    n = qp.size
+    reach = 2 * la.total(la.times(jnp.abs(qp.rows), jnp.maximum(-qp.low[:n], qp.high[:n])), 1)
+    reach = jnp.pad(reach, (n, 0), constant_values=jnp.inf)
+    low, high = jnp.where(qp.low < -reach, -jnp.inf, qp.low), jnp.where(qp.high > reach, jnp.inf, qp.high)
+    return dataclasses.replace(qp, low=low, high=high)
 
 
 def _kkt_vertex(form: KKTForm) -> Tableau:
@@ -158,10 +168,7 @@ def _review(problem: QP, state: _State) -> _State:
     state = improve(
         state, x, jnp.where((found.best < jnp.inf) & is_feasible(problem, x), problem.objective(x), jnp.inf)
     )
-    terms = la.matvec((jnp.abs(points) > closeness(points)[:, None]).astype(tau.dtype), jnp.abs(state.prices))
-    doubt = (
-        _MARGIN * state.blur * jnp.where(found.values < jnp.inf, terms, 0) / jnp.where(found.values < jnp.inf, tau, 1)
-    )
+    doubt = _MARGIN * state.blur * jnp.abs(state.prices).sum() / jnp.where(found.values < jnp.inf, tau, 1)
     # Beyond this, a point cannot be told from a ray.
     blurred = (alive & (tau > 0) & (tau < by_precision(tau, 1e-7, 1e-3))).any() | ~(
         state.blur < la.dependence(tau) * 100
