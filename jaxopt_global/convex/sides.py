@@ -115,7 +115,7 @@ class _Sides:
         def change(probe: Array, distance: Array) -> Array:
             return jnp.abs(self.tangent(self.none, probe, distance).slopes - slopes)
 
-        probes, distances = jnp.arange(1, 2 * _RANDOM_PROBES + 1), np.array([1, _FARTHER], self._x.dtype)
+        probes, distances = jnp.arange(1, 2 * _RANDOM_PROBES + 1), jnp.array([1, _FARTHER], self._x.dtype)
         near, far = jax.vmap(jax.vmap(change, (0, None)), (None, 0))(probes, distances).max(1)
         jumps = (near > far / _FARTHER**0.5 + 64 * epsilon(slopes) * la.magnitude(slopes)).any()
         return jnp.where(jumps, 2 * (_RANDOM_PROBES + min(len(self._x), _MOST_AXES)), 0)

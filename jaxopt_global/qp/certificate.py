@@ -152,7 +152,8 @@ def refined_bound(problem: QP, at: Tangent, wanted: Array, firmness: Any = 0) ->
     if problem.P is None:
         return _floor(problem, at, _falls(problem, at, 0, found.within))
 
-    firm = at.objective & (firmness * la.diagonal(problem.P) > 0)
+    diagonal = jnp.abs(la.diagonal(problem.P))
+    firm = at.objective & (firmness * diagonal > 0)
     bound = stored(_floor(problem, at, _falls(problem, at, firmness, found.within & ~firm)))
     unproved = at.objective & (firmness == 0) & (bound > -jnp.inf)
 
@@ -163,7 +164,7 @@ def refined_bound(problem: QP, at: Tangent, wanted: Array, firmness: Any = 0) ->
         reach = jnp.where(_is_endless(reach, x), jnp.inf, reach)
         charge = indefiniteness_price(problem, x, at.y, *stored((jnp.maximum(pressure, 0), reach)), unproved)
         # So far out, the curvature that stops the fall may be no more than the rounding of P.
-        blur = epsilon(x) * la.total(jnp.where(reach == jnp.inf, jnp.abs(la.diagonal(problem.P)) * x * x, 0))
+        blur = epsilon(x) * la.total(jnp.where(reach == jnp.inf, diagonal * x * x, 0))
         hollow = blur > jnp.maximum(problem.tol.allowed_gap(bound), _HOLLOW * jnp.abs(bound))
         return jnp.where(hollow, jnp.inf, (1 + _rounding(problem, True)) * charge)
 

@@ -100,6 +100,7 @@ def test_a_constant_that_cancels_the_value_tightens_the_gap(command):
 
 
 @pytest.mark.skipif(not cases.FOLDER.exists(), reason="the outside problem sets are absent")
+@pytest.mark.slow
 def test_the_qps_files():
     from experiments.benchmarks.quadratic import padded
 

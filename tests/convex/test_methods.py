@@ -80,6 +80,7 @@ def test_each_step_is_a_whole_proximal_step(function, settings, centres):
         assert state.centre[0] == pytest.approx(centre, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_prox_may_close_over_data_and_a_wrong_one_spoils_no_proof():
     def solve(centre, shift):
         prox = lambda x, t, c: {"u": c + soft_threshold(x["u"] - c, t) + shift}

@@ -8,6 +8,7 @@ import jaxopt_global as jg
 from tests.support import grid, names, unpolished
 
 
+@pytest.mark.slow
 def test_nonsmooth_dc_agrees_with_a_grid():
     def g(x, p, m=jnp):
         return m.abs(x[0] - p[0] * x[1]) + m.abs(x[1] + x[2] - 1) + x[0] ** 2 + x[1] ** 2 + x[2] ** 2

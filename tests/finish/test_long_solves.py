@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from jaxopt_global.enclosure.graph.points import watched
+from jaxopt_global.finish import watched
 from tests.support import names
 
 MIXING = np.random.default_rng(0).normal(size=(5, 3))

@@ -188,6 +188,7 @@ def test_a_derivative_that_would_drop_a_needed_row_is_not_trusted():
     assert found.success.all() and found.derivative_trusted.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_wolfe_without_lemke_solves_definite_problems_and_owns_up_to_a_stall():
     """Every variable has a lower bound, since splitting a free one makes the matrix singular."""
     rng = np.random.default_rng(0)

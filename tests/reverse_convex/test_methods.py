@@ -55,7 +55,14 @@ def solve_all(solver, data):
 
 
 @pytest.mark.parametrize(
-    "solver", [jg.EdgeSearch(), jg.VertexRanking(), *(jg.TwoPhase(variant=k) for k in range(3))], ids=str
+    "solver",
+    [
+        jg.EdgeSearch(),
+        jg.VertexRanking(),
+        jg.TwoPhase(),
+        *(pytest.param(jg.TwoPhase(variant=k), marks=pytest.mark.slow) for k in (1, 2)),
+    ],
+    ids=str,
 )
 def test_random_problems_against_enumeration(solver):
     data, optimum = problems()
@@ -84,6 +91,7 @@ def test_the_trap_for_lazy_edge_search(solver):
     assert names(found)[2] == "NOT_CONVEX"
 
 
+@pytest.mark.slow
 def test_the_default_takes_a_convex_objective_on_a_disconnected_set_and_has_derivatives():
     def value(p):
         found = jg.minimize_reverse_convex(
@@ -120,6 +128,7 @@ def test_a_full_frontier_keeps_a_true_bound():
     assert "CAPACITY" in names(found) and (found.bound <= optimum + 1e-8).all()
 
 
+@pytest.mark.slow
 def test_phase_two_starts_from_a_simplex_at_the_boundary_point():
     """Outside the unit disc, phase 1 ends at (0, 1) or (1, 0)."""
     convex = jg.make_problem(lambda x: x[0] + 0.6 * x[1], [0, 0], 2)

@@ -58,6 +58,7 @@ AWKWARD = {  # a function, its interval, and its infimum
 }
 
 
+@pytest.mark.slow
 def test_awkward_functions():
     functions, lower, upper, optimum = zip(*AWKWARD.values())
     branches = [lambda x, f=f: 1.0 * f(x) for f in functions]

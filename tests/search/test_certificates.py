@@ -55,6 +55,7 @@ def test_a_box_search_takes_no_value_from_plain_floats():
     assert_proved(lanes(found, slice(2, None)), [4 - np.exp(2), 0.5, 0])
 
 
+@pytest.mark.slow
 def test_qbb_takes_its_rows_from_the_enclosed_program():
     def solve(cap):
         rows = lambda x: [0.0 * jnp.sqrt(x) + 0.5 - x, same(x, 4.0) - cap]

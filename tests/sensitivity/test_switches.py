@@ -53,6 +53,7 @@ def with_derivatives(solve, a, *rest):
     return jax.jacfwd(outputs, has_aux=True)(a)
 
 
+@pytest.mark.slow
 def test_active_switches_are_followed_and_the_others_are_owned_up_to():
     functions, a, moves, rises = zip(*CASES.values())
     median = lambda x, a, sample: jnp.mean(jnp.abs(x - sample - a))
@@ -72,6 +73,7 @@ def test_active_switches_are_followed_and_the_others_are_owned_up_to():
     assert "not to be trusted" in repr(jax.tree.map(lambda leaf: leaf[len(CASES)], found))
 
 
+@pytest.mark.slow
 def test_a_minimiser_close_to_a_pole_of_the_slope():
     """The minimiser is the softmax of `w / a`, whose least entry is as small as 4e-14."""
 
