@@ -5,8 +5,7 @@ import pytest
 
 import jaxopt_global as jg
 from experiments import cases
-from experiments.benchmarks import problem_sets
-from experiments.searches.random_problems import quadratic
+from experiments.benchmarks import problem_sets, quadratic
 from tests.support import assert_proved
 
 pytestmark = [

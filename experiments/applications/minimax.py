@@ -9,8 +9,8 @@ from jax import Array
 
 import jaxopt_global as jg
 from experiments import harness
+from experiments.benchmarks import quadratic
 from experiments.harness import duration, rounded
-from experiments.searches.random_problems import quadratic
 
 TAPS = 7
 

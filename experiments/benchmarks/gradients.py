@@ -9,9 +9,8 @@ import numpy as np
 
 import jaxopt_global as jg
 from experiments import harness
-from experiments.benchmarks import families
+from experiments.benchmarks import families, quadratic
 from experiments.harness import duration, rounded
-from experiments.searches.random_problems import quadratic
 
 
 def _with_gradient(solve: Callable[..., Any], *data: Any) -> harness.Timed:
