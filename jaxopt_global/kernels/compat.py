@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
@@ -102,6 +102,15 @@ def varying_axes(aval: Any) -> frozenset[Any]:
 
 def under_no_mesh() -> Any:
     return jax.sharding.use_abstract_mesh(_NO_MESH)
+
+
+def call_primitive(name: str) -> Primitive:
+    """One that holds a program, and is lowered by `lower_plainly`."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    # JAX 0.12 would ask it to expand the high-level operations in that program, which lowering does anyway.
+    primitive.is_high = lambda *avals, **params: False  # type: ignore[method-assign]
+    return primitive
 
 
 def lower_plainly(function: Callable[..., Any], context: Any, values: Sequence[Any]) -> Any:

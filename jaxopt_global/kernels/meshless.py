@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh
 
@@ -20,8 +20,7 @@ from jaxopt_global.kernels.records import is_float
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_call = Primitive("meshless")  # `program` has plain types, and `types` are those of its results outside
-_call.multiple_results = True
+_call = compat.call_primitive("meshless")  # `program` has plain types, and `types` are those of its results outside
 
 
 def meshless(function: F) -> F:

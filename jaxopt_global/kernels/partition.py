@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
@@ -21,8 +21,7 @@ from jaxopt_global.kernels.fusing import is_inside_routine
 from jaxopt_global.kernels.meshless import meshless
 
 _apart = contextvars.ContextVar("apart", default=False)  # an enclosing call has given each device its lanes
-_by_lanes = Primitive("by_lanes")
-_by_lanes.multiple_results = True
+_by_lanes = compat.call_primitive("by_lanes")
 _by_lanes.def_impl(lambda *leaves, **settings: jax.jit(lambda *a: _by_lanes.bind(*a, **settings))(*leaves))
 _by_lanes.def_abstract_eval(lambda *leaves, program, function, split: program.out_avals)
 
