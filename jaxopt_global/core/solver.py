@@ -82,6 +82,10 @@ class Solver(abc.ABC):
     def step(self, problem: Any, state: Any) -> Any:
         """The next state. The loop counts the steps."""
 
+    def enclosure(self, problem: Any) -> Any:
+        """The enclosed problem that confirms the final point, if the algorithm chooses one itself."""
+        return None
+
     def done(self, problem: Any, state: Any) -> Array:
         return (state.status != RUNNING) | (
             jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value))

@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import expit
 
@@ -41,7 +42,7 @@ def _huge(value: Array) -> float:
     return float(jnp.finfo(value.dtype).max) / 8
 
 
-def _pad(size: Array, ulps: Any) -> Array:
+def pad(size: Array, ulps: Any) -> Array:
     info = jnp.finfo(size.dtype)
     return (ulps * float(info.eps)) * size + 8 * float(info.tiny)
 
@@ -49,7 +50,7 @@ def _pad(size: Array, ulps: Any) -> Array:
 def down(value: Array, ulps: Any = 2, nonnegative: Any = None) -> Array:
     """A number below the true value of a result computed to within `ulps`, and not below 0 where `nonnegative`."""
     value = _min(_huge(value), value)
-    value = value - _pad(jnp.abs(value), ulps)
+    value = value - pad(jnp.abs(value), ulps)
     return value if nonnegative is None else jnp.where(nonnegative & (value < 0), 0, value)
 
 
@@ -84,7 +85,7 @@ def combine(weights: Sequence[Any], *terms: Interval) -> Interval:
         products = [_min(_huge(end), jnp.abs(weight) * end) for weight, end in zip(weights[1:], ends)]
         constant = _min(_huge(constant), constant)
         size = sum(map(jnp.abs, products), jnp.abs(constant))
-        value = sum(products, constant) - _pad(size, 2 + len(terms) / 2)
+        value = sum(products, constant) - pad(size, 2 + len(terms) / 2)
         nonnegative = functools.reduce(jnp.logical_and, [end >= 0 for end in ends], constant >= 0)
         return jnp.where(nonnegative & (value < 0), 0, value)
 
@@ -200,7 +201,7 @@ def sin_pi(turns: Array) -> Array:
 
 def _half_turns(a: Interval, phase: Any) -> Interval:
     lo, hi = a.lo * (1 / math.pi), a.hi * (1 / math.pi)
-    return Interval(lo + phase - _pad(jnp.abs(lo) + phase, 3), hi + phase + _pad(jnp.abs(hi) + phase, 3))
+    return Interval(lo + phase - pad(jnp.abs(lo) + phase, 3), hi + phase + pad(jnp.abs(hi) + phase, 3))
 
 
 def wave(phase: Array, a: Interval) -> Interval:
@@ -234,7 +235,7 @@ def log_add_exp(a: Interval, b: Interval) -> Interval:
     def parts(x: Array, y: Array) -> tuple[Array, Array, Array]:
         top, distance = _max(x, y), _min(jnp.abs(x - y), 1e3)
         extra = jnp.log1p(jnp.exp(-distance))
-        return top, extra, _pad(extra, (512 if x.dtype == jnp.float64 else 32) + distance)
+        return top, extra, pad(extra, (512 if x.dtype == jnp.float64 else 32) + distance)
 
     (top_lo, extra_lo, error_lo), (top_hi, extra_hi, error_hi) = parts(a.lo, b.lo), parts(a.hi, b.hi)
     return Interval(_max(down(top_lo + (extra_lo - error_lo)), top_lo), up(top_hi + (extra_hi + error_hi)))
@@ -356,3 +357,24 @@ def odd_root(exponent: Array, a: Interval) -> Interval:
         return jnp.where(x >= 0, size.lo, -size.hi)
 
     return Interval(lowest(a.lo), -lowest(-a.hi))
+
+
+def to_float(number: Any) -> float:
+    """Of a float or a fraction."""
+    return float(number) if not abs(number) > 1.7e308 else (np.inf if number > 0 else -np.inf)
+
+
+def narrow(values: np.ndarray, dtype: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return values.astype(dtype)
+
+
+def of_literal(number: Any, dtype: Any) -> tuple[float, float]:
+    if number != number:
+        return -np.inf, np.inf
+    info, nearest = np.finfo(dtype), narrow(np.array(to_float(number)), dtype)
+    lo = nearest if float(nearest) <= number else np.nextafter(nearest, -info.max)
+    hi = nearest if float(nearest) >= number else np.nextafter(nearest, info.max)
+    if 0 < abs(number) < info.tiny:  # XLA would flush it
+        lo, hi = -info.tiny * (number < 0), info.tiny * (number > 0)
+    return min(float(lo), float(info.max) / 8), max(float(hi), -float(info.max) / 8)

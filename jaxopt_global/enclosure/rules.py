@@ -7,10 +7,10 @@ from fractions import Fraction
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy import special
+from jax import Array, lax
 
 from jaxopt_global.enclosure import interval as iv
+from jaxopt_global.enclosure import special
 from jaxopt_global.enclosure.graph import logic
 from jaxopt_global.enclosure.graph.nodes import Node, Operand
 from jaxopt_global.enclosure.interval import INF, Interval, increasing
@@ -107,6 +107,11 @@ def _fractional(b: Node) -> Node:
     return b.apply("is_whole").apply("not")
 
 
+def _not_positive(y: Node, a: Node) -> Sequence[Node]:
+    return [a.apply("above", 0.0).apply("not")]
+
+
+_GAMMA: dict[str, Any] = {"poles": _not_positive, "breaks": _not_positive}
 _UNIT: dict[str, Any] = {
     "outside": lambda y, a: [a.graph.one.apply("less", a.apply("abs"))],
     "breaks": lambda y, a: [a.apply("abs").apply("touch", 1.0)],
@@ -114,6 +119,7 @@ _UNIT: dict[str, Any] = {
 _POSITIVE: dict[str, Any] = {"outside": _below(0.0), "breaks": _at(0.0)}
 _rising_cosh = increasing(_cosh, (16, 16), image=(1, INF), root=None)
 _GAUSS = Fraction("1.12837916709551257389615890312154517")  # 2 / sqrt(pi)
+_NORMAL = Fraction("0.398942280401432677939946059934381868")  # 1 / sqrt(2 pi)
 
 # Error budgets are at least three times the worst error seen in any supported version of JAX.
 RULES: dict[str, Rule] = {
@@ -228,7 +234,7 @@ RULES: dict[str, Rule] = {
         curvature=1,
         trend=1,
     ),
-    "logistic": Rule(special.expit, iv.logistic, lambda y, a: [0.25 - (y - 0.5) ** 2], trend=1),
+    "logistic": Rule(lax.logistic, iv.logistic, lambda y, a: [0.25 - (y - 0.5) ** 2], trend=1),
     # sin(a + pi * phase), with phase 0 or 1/2.
     "wave": Rule(
         lambda phase, x: iv.sin_pi(x * (1 / math.pi) + phase),
@@ -274,12 +280,42 @@ RULES: dict[str, Rule] = {
     "atanh": _monotone(
         jnp.arctanh, lambda y, a: (1 - a**2) ** -1, (512, 32), shape={"domain": (-1, 1)}, poles=_UNIT["breaks"], **_UNIT
     ),
-    "erf": _monotone(special.erf, lambda y, a: (-(a**2)).apply("exp") * _GAUSS, (32, 32), shape={"image": (-1, 1)}),
+    "erf": _monotone(lax.erf, lambda y, a: (-(a**2)).apply("exp") * _GAUSS, (32, 32), shape={"image": (-1, 1)}),
     "erfc": Rule(
-        special.erfc,
-        _falling(special.erfc, (2048, 256), image=(0, 2)),
+        lax.erfc,
+        _falling(lax.erfc, (2048, 256), image=(0, 2)),
         lambda y, a: [(-(a**2)).apply("exp") * -_GAUSS],
         trend=-1,
+    ),
+    "erf_inv": Rule(
+        lax.erf_inv,
+        special.erf_inv,
+        lambda y, a: [(y**2).apply("exp") * (1 / _GAUSS)],
+        poles=_UNIT["breaks"],
+        inverse=_undone_by("erf"),
+        trend=1,
+        **_UNIT,
+    ),
+    "log_ndtr": Rule(
+        special.log_normal_cdf_at,
+        special.log_normal_cdf,
+        lambda y, a: [(a**2 * -0.5 - y).apply("exp") * _NORMAL],
+        curvature=-1,
+        trend=1,
+    ),
+    "lgamma": Rule(lax.lgamma, special.log_gamma, lambda y, a: [a.apply("digamma")], **_GAMMA),
+    "digamma": Rule(
+        lax.digamma,
+        special.digamma,
+        lambda y, a: [a.apply("zeta", consts=(2,))],
+        indeterminate=lambda infinite, y, a: _not_positive(y, a),
+        **_GAMMA,
+    ),
+    "zeta": Rule(
+        special.zeta_at,
+        special.zeta,
+        lambda y, a: [a.apply("zeta", consts=(y.consts[0] + 1,)) * -y.consts[0]],
+        **_GAMMA,
     ),
     "abs": Rule(
         jnp.abs,
@@ -322,6 +358,13 @@ RULES: dict[str, Rule] = {
     # Zero, unless a condition holds.
     "nan_if": Rule(jnp.zeros_like, lambda c: Interval(*map(jnp.zeros_like, c)), outside=lambda y, c: [c]),
     "anything_if": Rule(jnp.zeros_like, iv.anything_if),
+    # An array that comes with two conditions: that it is NaN, and that it may be.
+    "flagged": Rule(
+        lambda a, void, doubt: a,
+        lambda a, void, doubt: a,
+        outside=lambda y, a, void, doubt: [void],
+        indeterminate=lambda infinite, y, a, void, doubt: [doubt],
+    ),
     # What `stop_gradient` leaves behind: the same number, kept whole so that `logsumexp` can be recognised.
     "held": Rule(lambda x: x, lambda a: a, lambda y, a: [1.0], inverse=lambda w, y, a: [w]),
     # Truth values are 0 and 1.

@@ -3,7 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
+from jax.scipy import special
 
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.kernels import compat
 
 # These say where and how a result is computed or stored, never what it is.
@@ -12,6 +14,7 @@ _WITHOUT_EFFECT = {
     *("weak_type", "indices_are_sorted", "unique_indices", "is_stable", "unroll", "branches_platforms", "name"),
 }
 _SCATTER = "update_jaxpr update_consts dimension_numbers mode"
+_WINDOW = "window_dimensions window_strides padding base_dilation window_dilation"
 _READ = {
     "broadcast_in_dim": "shape broadcast_dimensions",
     "slice": "start_indices limit_indices strides",
@@ -29,29 +32,29 @@ _READ = {
     "mul": "out_dtype",
     "dot_general": "dimension_numbers precision preferred_element_type",
     "sort": "dimension num_keys",
+    "conj": "input_dtype",
+    "fft": "fft_type fft_lengths",
+    "conv_general_dilated": "window_strides padding lhs_dilation rhs_dilation dimension_numbers feature_group_count "
+    "batch_group_count precision preferred_element_type",
+    "triangular_solve": "left_side lower transpose_a conjugate_a unit_diagonal",
+    "eigh": "lower sort_eigenvalues algorithm",
+    "custom_linear_solve": "const_lengths jaxprs",
     "cond": "branches",
     "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
     "scan": "jaxpr length reverse num_consts num_carry ft_in ft_out",
     **dict.fromkeys(["squeeze", "rev"], "dimensions"),
+    **dict.fromkeys(["argmax", "argmin"], "axes index_dtype"),
+    **dict.fromkeys([f"reduce_window_{kind}" for kind in ("sum", "max", "min")], _WINDOW),
     **dict.fromkeys(["stack", "unstack"], "axis"),
     **dict.fromkeys(["pvary", *(f"reduce_{kind}" for kind in "sum prod max min and or".split())], "axes"),
     **dict.fromkeys(["cumsum", "cumprod", "cummax", "cummin"], "axis reverse"),
     **dict.fromkeys(["scatter", *(f"scatter-{kind}" for kind in "add sub mul min max".split())], _SCATTER),
 }
-_BITWISE_OR_TRUNCATING = ("and", "or", "xor", "not", "reduce_and", "reduce_or", "div", "rem", "pow")
+_SPECIAL = {"ndtr": 1, "log_ndtr": 1, "ndtri": 1, "betaln": 2}  # with their numbers of operands
+BITWISE_OR_TRUNCATING = ("and", "or", "xor", "not", "reduce_and", "reduce_or", "div", "rem", "pow")
 
 
-class UnsupportedOperation(NotImplementedError, TypeError, ValueError):
-    """The function applies to its variables an operation that has no enclosure."""
-
-    def __init__(self, name: str, detail: str = "") -> None:
-        super().__init__(
-            f"cannot enclose the operation '{name}'{detail}. docs/enclosures.md lists the supported operations; "
-            "any operation may be applied to values that do not depend on the variables."
-        )
-
-
-def check(eqn: JaxprEqn) -> None:
+def check(eqn: JaxprEqn, complex_too: bool = False) -> None:
     """Refuses a parameter that is set but that no rule reads, and a type that the rules do not describe."""
     name = eqn.primitive.name
     if name in compat.CALLS:
@@ -63,8 +66,8 @@ def check(eqn: JaxprEqn) -> None:
     if name in ("scan", "while", "cond"):  # their bodies are checked as they run
         return
     for dtype in map(compat.dtype_of, eqn.outvars):
-        whole = jnp.issubdtype(dtype, jnp.integer) and name not in _BITWISE_OR_TRUNCATING
-        if not (whole or dtype in (bool, jnp.float32, jnp.float64)):
+        whole = jnp.issubdtype(dtype, jnp.integer) and name not in BITWISE_OR_TRUNCATING
+        if not (whole or dtype in (bool, jnp.float32, jnp.float64) or (complex_too and dtype.kind == "c")):
             raise UnsupportedOperation(name, f" on {dtype}")
 
 
@@ -72,3 +75,23 @@ def _keeps_its_type(precision: object) -> bool:
     """A dot algorithm, unlike a level of precision, converts its operands to a type of its own."""
     levels = precision if isinstance(precision, tuple) else (precision,)
     return all(isinstance(level, jax.lax.Precision) for level in levels)
+
+
+def special_function(call: JaxprEqn) -> str | None:
+    """The name of the special function that a call stands for, if JAX writes it as a long approximation.
+
+    A wrapper or a derivative can bear the same name, so the program is compared with a fresh one.
+    """
+    body = call.params[compat.CALLS[call.primitive.name]]
+    name = compat.source_name(body).removeprefix("_")
+    if name not in _SPECIAL or len(call.invars) != _SPECIAL[name] or len(call.outvars) != 1:
+        return None
+    types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in (*call.invars, *call.outvars)]  # type: ignore[attr-defined]
+    if any(t.shape not in ((), types[-1].shape) or t.dtype not in (jnp.float32, jnp.float64) for t in types):
+        return None
+    return name if _steps(body) == _steps(jax.make_jaxpr(getattr(special, name))(*types[:-1])) else None
+
+
+def _steps(closed: object) -> list[str]:
+    names = (eqn.primitive.name for eqn in compat.equations(closed))
+    return [name for name in names if name not in (*compat.CALLS, "broadcast_in_dim", "convert_element_type")]

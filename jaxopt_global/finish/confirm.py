@@ -13,7 +13,7 @@ from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.graph.points import provable
-from jaxopt_global.enclosure.understood import UnsupportedOperation
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.kernels import compat
 from jaxopt_global.local.polish import LARGEST_POLISHED, Polished, is_near
 from jaxopt_global.local.taped import autodiff_is_true
@@ -61,7 +61,7 @@ def confirm(
         jnp.where(falls_back, pair[1], pair[0]) for pair in (points, value, jnp.where(feasible, violation, jnp.inf))
     )
     regular = found.regular & is_near(x, found.x, problem)
-    if problem.size <= LARGEST_POLISHED:
+    if problem.size <= LARGEST_POLISHED and isinstance(lowered, Lowered):
         regular &= autodiff_is_true(problem, lowered, x, found.y)
     return found._replace(x=x, value=value, violation=violation, regular=regular)
 

@@ -10,6 +10,7 @@ from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge
+from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels.batch import chunked
 from jaxopt_global.kernels.device import sizes
 from jaxopt_global.kernels.records import choose
@@ -29,10 +30,12 @@ from jaxopt_global.sensitivity.switches import has_kinks
 _WITHIN_REACH = 100  # times the allowed gap, which the polish may yet close
 
 
-def polish_stage(problem: Problem, lowered: Lowered | None, state: State, solver: Solver) -> Polished:
-    if not solver.polish:
+def polish_stage(problem: Problem, lowered: Lowered | Modelled | None, state: State, solver: Solver) -> Polished:
+    is_modelled = isinstance(lowered, Modelled)
+    if not solver.polish or (is_modelled and not is_twice_differentiable(kinks.functions_of(problem), state.x)):
         return unpolished(problem, state.x)
-    return _polish(problem, lowered if solver.encloses else None, state, _budget(problem, state))
+    graph = lowered if solver.encloses and isinstance(lowered, Lowered) else None
+    return _polish(problem, graph, state, _budget(problem, state))
 
 
 def _budget(problem: Problem, state: State) -> Array:

@@ -32,7 +32,9 @@ def finish(problem: Problem, state: State, solver: Solver) -> Solution:
     fixed = detach(problem)
     stop = first_status((fixed.is_invalid(), Status.INVALID), default=state.status)
     state = dataclasses.replace(state, status=stop)
-    lowered = lower_problem(fixed) if solver.encloses else lower_if_cheap(fixed) if solver.proves else None
+    lowered = solver.enclosure(fixed)
+    if lowered is None and solver.proves:
+        lowered = lower_problem(fixed) if solver.encloses else lower_if_cheap(fixed)
     found = polish_stage(fixed, lowered, state, solver)
     if lowered is not None:
         found = confirm(fixed, lowered, found, state.x, state.bound, strictly=solver.encloses)

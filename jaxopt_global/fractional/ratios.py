@@ -13,7 +13,7 @@ from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.curvature import shapes
 from jaxopt_global.enclosure.graph.linearity import affine_form, is_affine
 from jaxopt_global.enclosure.graph.lowering import Lowering
-from jaxopt_global.enclosure.understood import UnsupportedOperation
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.polytope.linear_part import is_polyhedral, linear_part

@@ -1,8 +1,9 @@
 """Everything that depends on the version of JAX."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
@@ -27,8 +28,17 @@ WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
 # These come with a rule. Any other function of JAX's that has one got it from the user.
 _RULES_OF_JAX = (
     *("relu", "relu6", "logaddexp", "logaddexp2", "log1mexp", "logit", "xlogy", "xlog1py"),
-    *("_xlogx", "_sinc_maclaurin", "_logsumexp_impl", "_softmax"),
+    *("_xlogx", "_sinc_maclaurin", "_logsumexp_impl", "_softmax", "log_ndtr", "ndtr", "_det", "_slogdet_lu"),
 )
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LIBRARIES = (os.sep + "site-packages" + os.sep, os.sep + "dist-packages" + os.sep, os.path.dirname(os.__file__))
+
+
+class Place(NamedTuple):
+    file: str
+    line: int
+    call: str | None  # the name of the function that is called there
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -57,9 +67,54 @@ def name_in_jax(call: JaxprEqn) -> str | None:
     """For a call with its own derivative rule: its name, if it is one of JAX's functions and wraps no other rule."""
     body = call.params["call_jaxpr"]
     source = open_jaxpr(body)[0].debug_info
-    from_jax = (source.func_filename or "").startswith(os.path.dirname(jax.__file__) + os.sep)
+    from_jax = is_from_jax(body)
     wraps_another = any(inner.primitive.name in WITH_OWN_DERIVATIVE for inner in equations(body))
     return source.func_name if from_jax and not wraps_another and source.func_name in _RULES_OF_JAX else None
+
+
+def is_from_jax(closed: Any) -> bool:
+    return (open_jaxpr(closed)[0].debug_info.func_filename or "").startswith(_JAX)
+
+
+def is_users(closed: Any) -> bool:
+    """Whether a program was traced from a function that is neither JAX's, nor ours, nor another library's."""
+    return _is_users_file(open_jaxpr(closed)[0].debug_info.func_filename or _JAX)
+
+
+def _is_users_file(path: str) -> bool:
+    return not (path.startswith((_JAX, _OURS, "<frozen")) or any(part in path for part in _LIBRARIES))
+
+
+def _frames(eqn: JaxprEqn) -> Sequence[Any]:
+    """The calls that led to an equation, innermost first."""
+    return eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
+
+
+def is_step_of(eqn: JaxprEqn, functions: Sequence[str]) -> bool:
+    """Whether one of these functions of JAX's wrote the equation."""
+    within = itertools.takewhile(lambda frame: frame.file_name.startswith(_JAX), _frames(eqn))
+    return any(frame.function_name in functions for frame in within)
+
+
+def place_of(eqn: JaxprEqn) -> Place | None:
+    """The innermost line of the user's that led to an equation, or else that of a library."""
+    frames = _frames(eqn)
+    own = list(itertools.takewhile(lambda frame: not frame.file_name.startswith(_OURS), frames))
+    found = [k for k, frame in enumerate(own) if _is_users_file(frame.file_name)]
+    found = found or [k for k, frame in enumerate(own) if not frame.file_name.startswith(_JAX)]
+    if not found:
+        return None
+    names = (frame.function_name for frame in reversed(frames[: found[0]]))
+    call = next((name for name in names if name.isidentifier() and not name.startswith("_")), None)
+    if eqn.primitive.name in CALLS and not is_users(body := eqn.params[CALLS[eqn.primitive.name]]):
+        call = source_name(body).strip("_")
+    return Place(frames[found[0]].file_name, frames[found[0]].line_num, call)
+
+
+def with_parts(jaxpr: Any, inputs: Sequence[Any], eqns: Sequence[JaxprEqn], outputs: Sequence[Any]) -> Any:
+    """A jaxpr without constants."""
+    anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return type(jaxpr)([], list(inputs), list(outputs), list(eqns), jaxpr.effects, anonymous)
 
 
 def source_name(closed: Any) -> str:

@@ -21,10 +21,13 @@ class Sizes(NamedTuple):
     open_nodes: int  # the default capacity of a tree search
     tape_lanes: int  # at most
     tape_entries: int  # rows times lanes
+    model_lanes: int  # at most
+    model_entries: int  # of the largest array of coefficients
 
 
-_CPU = Sizes(32, 128, 16, 32, 2**14, 64, 2**17)
-_ACCELERATOR = Sizes(2**14, 2**16, 4096, 4096, 2**21, 2**14, 2**26)
+_CPU = Sizes(32, 128, 16, 32, 2**14, 64, 2**17, 32, 2**16)
+_ACCELERATOR = Sizes(2**14, 2**16, 4096, 4096, 2**21, 2**14, 2**26, 2**10, 2**24)
+_VECTOR = 8
 _FEWEST_TAPE_LANES = 16  # below this, reading an instruction costs more than running it
 
 
@@ -36,3 +39,12 @@ def lane_width(rows: int) -> int:
     """How many lanes a tape with that many rows evaluates together."""
     fitting = 2 ** int(math.log2(max(1, sizes().tape_entries // rows)))
     return min(sizes().tape_lanes, max(_FEWEST_TAPE_LANES, fitting))
+
+
+def model_lanes(coefficients: int) -> int:
+    """How many boxes a Taylor model with that many coefficients is computed for together.
+
+    If too few fit to fill a vector, one alone leaves the vectors to the entries of its arrays.
+    """
+    fitting = 2 ** int(math.log2(max(1, sizes().model_entries // coefficients)))
+    return min(sizes().model_lanes, fitting) if fitting >= _VECTOR else 1

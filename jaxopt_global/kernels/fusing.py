@@ -87,6 +87,13 @@ def stored(values: T) -> T:
     return staged(lambda same: same, values)
 
 
+def kept(values: T) -> T:
+    """`stored`, for long arrays outside a routine too."""
+    if not on_cpu() or not fusing_is_on():
+        return lax.optimization_barrier(values)
+    return set_xla_metadata(jax.jit(lambda same: lax.optimization_barrier(same))(values), inlineable="false")
+
+
 def stores(step: F) -> F:
     """A step whose results are `stored`, which keeps that word out of its mathematics."""
 

@@ -4,13 +4,16 @@ import dataclasses
 from typing import Any, ClassVar
 
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.solver import State
-from jaxopt_global.enclosure.graph.lowered import lower_problem
+from jaxopt_global.core.solver import State, require
+from jaxopt_global.enclosure.engine import ENGINES, HIGHEST_DEGREE, enclose_problem
+from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.regularity import kinked
+from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.search.box.box_search import BoxSearch
 from jaxopt_global.search.relaxation.constrained_search import ConstrainedSearch
 from jaxopt_global.search.relaxation.lifting import lift
 from jaxopt_global.search.separable import separate
+from jaxopt_global.search.taylor.taylor_search import TaylorSearch
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 from jaxopt_global.sensitivity.switches import has_kinks
 
@@ -20,16 +23,37 @@ class BranchAndBound(TreeSearch):
     """Branch and bound on boxes, with rigorous enclosures. It assumes nothing about the functions.
 
     Without constraints it uses interval bounds of up to second order. With them it propagates them through the
-    traced program and solves a linear relaxation at each node.
+    traced program and solves a linear relaxation at each node. Large programs, and those with linear algebra,
+    complex numbers or lookups, are bounded by Taylor models instead.
+
+    Attributes:
+        engine: `"graph"` or `"taylor"`, to overrule that choice.
+        degree: of the Taylor models, from 1 to 4. Setting it chooses them.
     """
+
+    engine: str = dataclasses.field(default="auto", kw_only=True)
+    degree: int | None = dataclasses.field(default=None, kw_only=True)
 
     solves: ClassVar[tuple[str, ...]] = ("minimize", "minimize_concave", "minimize_dc", "minimize_reverse_convex")
     encloses: ClassVar[bool] = True
     default_steps: ClassVar[int] = 4_000_000
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.engine in ENGINES, f"engine must be one of {ENGINES}, got {self.engine!r}")
+        degrees = [None] if self.engine == "graph" else [None, *range(1, HIGHEST_DEGREE + 1)]
+        is_whole = self.degree is None or type(self.degree) is int
+        require(is_whole and self.degree in degrees, f"degree must be one of {degrees}, got {self.degree!r}")
+
+    def enclosure(self, problem: Problem) -> Lowered | Modelled:
+        return enclose_problem(problem, self.engine, self.degree)
+
     def plant(self, problem: Problem) -> Planting:
-        relaxed = problem.constrained or _needs_relaxations(problem)
-        return (ConstrainedSearch if relaxed else BoxSearch)(self.capacity).plant(problem)
+        enclosed = self.enclosure(problem)
+        if isinstance(enclosed, Modelled):
+            return TaylorSearch(self.capacity, enclosed.degree).plant(problem)
+        relaxed = problem.constrained or _needs_relaxations(problem, enclosed)
+        return (ConstrainedSearch if relaxed else BoxSearch)(self.capacity).plant_lowered(problem, enclosed)
 
     def harvest(self, problem: Problem, notes: Any, lanes: State) -> State:
         return (BoxSearch if isinstance(notes, tuple) else ConstrainedSearch)(self.capacity).harvest(
@@ -37,11 +61,10 @@ class BranchAndBound(TreeSearch):
         )
 
 
-def _needs_relaxations(problem: Problem) -> bool:
+def _needs_relaxations(problem: Problem, lowered: Lowered) -> bool:
     """Interval bounds are only of first order along a kink, which is too slow from three coupled variables on."""
     if problem.size < 3 or not has_kinks(problem.objective):
         return False
-    lowered = lower_problem(problem)
     (objective,), variables = lowered.functions, lowered.variables
     coupled = len(separate(objective, variables, lowered.data).variables) >= 3
     return coupled and kinked(objective.graph)(objective).degree > 0 and not lift([objective], variables).opaque

@@ -30,6 +30,7 @@ class Block(NamedTuple):
     bound: Array  # inherited from the parent
     incumbent: Array
     tol: Tolerances
+    shared: Any = ()
 
 
 class Expansion(NamedTuple):
@@ -72,6 +73,7 @@ class Forest:
     tol: Tolerances
     expander: Expander = static()
     capacity: int = static()  # nodes that each lane can count on having room for
+    shared: Any = ()  # data that all lanes read, and that are too large to copy for each node
 
 
 @record
@@ -88,12 +90,12 @@ class PoolState(State):
 @dataclasses.dataclass(frozen=True)
 class Pool(Solver):
     def init(self, problem: Forest) -> PoolState:
-        return fused(_start)(problem)
+        return fused(_start)(dataclasses.replace(problem, shared=()))
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
-        popped = fused(_pop)(problem, state)
+        popped = fused(_pop)(dataclasses.replace(problem, shared=()), state)
         push = fused(functools.partial(_push, _limit(problem), problem.expander.round_length), updates_first=True)
-        state = push(state, popped, problem.expander(popped.block))
+        state = push(state, popped, problem.expander(popped.block._replace(shared=problem.shared)))
         cells = lax.cond(state.blocks == 0, lambda: _reordered(problem, state), lambda: state.cells)
         return dataclasses.replace(state, cells=cells)
 

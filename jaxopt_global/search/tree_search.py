@@ -64,7 +64,9 @@ class TreeSearch(Solver):
         return self.grow(problem, self.plant(problem))
 
     def grow(self, problem: Any, planting: Planting) -> State:
-        return self.harvest(problem, planting.notes, folded(lambda lanes: iterate(Pool(), lanes))(planting.forest))
+        """Under `vmap` all instances join one pool, unless each has shared data of its own."""
+        batched = in_turn if planting.forest.shared else folded
+        return self.harvest(problem, planting.notes, batched(lambda lanes: iterate(Pool(), lanes))(planting.forest))
 
     def init(self, problem: Any) -> SearchState:
         planting = self.plant(problem)

@@ -17,7 +17,7 @@ from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.enclosure.understood import UnsupportedOperation
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.finish.confirm import is_cheap_to_lower
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.records import has_nan

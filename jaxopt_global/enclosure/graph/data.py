@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxopt_global.enclosure.graph.logic import maybe
 from jaxopt_global.enclosure.graph.nodes import Graph, Node
-from jaxopt_global.enclosure.understood import UnsupportedOperation
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.kernels.records import is_float
 
 

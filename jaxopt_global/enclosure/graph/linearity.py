@@ -16,7 +16,8 @@ from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.nodes import NONLINEAR, Node, fold
 from jaxopt_global.enclosure.graph.tape import Tape
-from jaxopt_global.enclosure.understood import UnsupportedOperation, check
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
+from jaxopt_global.enclosure.understood import check
 from jaxopt_global.kernels import compat
 
 _ADDITIVE = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add", "select_n", *moves.IN_NUMPY}

@@ -15,16 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from jaxopt_global.core.function import Function
 from jaxopt_global.enclosure.graph import moves, scalars
 from jaxopt_global.enclosure.graph.data import Data, is_known, is_nodes, objects
-from jaxopt_global.enclosure.graph.logic import less, touch
+from jaxopt_global.enclosure.graph.logic import touch
 from jaxopt_global.enclosure.graph.nan import NanTest
 from jaxopt_global.enclosure.graph.nodes import Node, postorder
 from jaxopt_global.enclosure.graph.simplify import Simplifier, Verbatim
-from jaxopt_global.enclosure.understood import UnsupportedOperation, check
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
+from jaxopt_global.enclosure.understood import check, special_function
+from jaxopt_global.enclosure.walk import computed, walk
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.records import is_float
 
@@ -79,24 +81,18 @@ class Lowering:
         return self._data.nodes(value)
 
     def _run(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
-        jaxpr, constants = compat.open_jaxpr(closed)
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(np.asarray, constants), *operands], strict=True))
-
-        def read(atom: Any) -> Any:
-            return np.asarray(atom.val, compat.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
-
-        for eqn in _needed(jaxpr):
-            values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars])))
-        return [read(atom) for atom in jaxpr.outvars]
+        return walk(closed, operands, self._equation)
 
     def _equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
         if name in compat.CALLS and (self.strict or any(map(is_nodes, operands))):
             self.met_user_rule |= name in compat.WITH_OWN_DERIVATIVE and compat.name_in_jax(eqn) is None
+            if any(map(is_nodes, operands)) and (special := special_function(eqn)):
+                return [_each(self._rules[special], *map(self.nodes, operands))]
             return self._run(eqn.params[compat.CALLS[name]], operands)
         if any(map(is_nodes, operands)):
             return self._on_nodes(eqn, operands)
-        results = _computed(eqn, operands)
+        results = computed(eqn, operands)
         # Where rounding decides a comparison or a jump, the decision is the one that JAX takes.
         if self.strict and name not in _JUMPS and any(map(is_float, operands)) and any(map(is_float, results)):
             with contextlib.suppress(UnsupportedOperation):
@@ -120,34 +116,23 @@ class Lowering:
         return [self._in_its_type(eqn, self._arithmetic(eqn, [self.nodes(value) for value in operands]))]
 
     def _in_its_type(self, eqn: JaxprEqn, result: np.ndarray) -> np.ndarray:
-        """The rules compute with real numbers. Integers wrap around, and sums of booleans are booleans."""
-        name, target = eqn.primitive.name, compat.dtype_of(eqn.outvars[0])
-        if target.kind == "b" and name == "dot_general":
-            return _each(lambda a: less(self._verbatim.wrap(0.5), a), result)
-        if jnp.issubdtype(target, jnp.integer) and name not in ("select_n", "max", "min", "clamp"):
-            limits = float(jnp.iinfo(target).min), jnp.iinfo(target).max + 1.0
-            return _each(lambda a: a.apply("wrapped", consts=limits), result)
-        return result
+        name, dtype = eqn.primitive.name, compat.dtype_of(eqn.outvars[0])
+        return result if dtype.kind == "f" else _each(lambda a: scalars.in_its_type(a, name, dtype), result)
 
     def _converted(self, array: np.ndarray, source: Any, target: Any) -> np.ndarray:
-        if target.kind == "b" and source.kind != "b":
-            return _each(lambda a: self._rules["ne"](a, self._verbatim.zero), array)
-        if not jnp.issubdtype(source, jnp.floating):
+        if source == target:
             return array
-        if target.kind != "f":  # NaN, like anything out of range, may become any integer
-            return _each(lambda a: self._is_nan(a).choose(math.inf, scalars.truncate(a)), array)
-        narrows = target.itemsize < min(source.itemsize, self.dtype.itemsize)
-        return _each(lambda a: scalars.in_single_precision(a, self.strict), array) if narrows else array
+        return _each(lambda a: scalars.converted(a, source, target, self.dtype, self._is_nan, self.strict), array)
 
     def _arithmetic(self, eqn: JaxprEqn, arrays: list[np.ndarray]) -> np.ndarray:
         name, params = eqn.primitive.name, eqn.params
-        if name in ("convert_element_type", "mul", "dot_general"):  # products may convert their operands too
+        if name in scalars.CONVERTING:
             target = compat.dtype_of(eqn.outvars[0])
             arrays = [self._converted(a, compat.dtype_of(atom), target) for a, atom in zip(arrays, eqn.invars)]
         if name == "convert_element_type":
             return arrays[0]
         if name in self._rules:
-            settings = {key: params[key] for key in params.keys() & {"y", "rounding_method"}}
+            settings = {key: params[key] for key in params.keys() & scalars.SETTINGS}
             return _each(functools.partial(self._rules[name], **settings), *arrays)
         if name == "dot_general":
             return self._dot(*arrays, *params["dimension_numbers"])
@@ -273,28 +258,3 @@ class Lowering:
             left, right = array[sweep % 2 : -1 : 2], array[sweep % 2 + 1 :: 2]
             left[...], right[...] = _each(smaller, left, right), _each(self._rules["max"], left, right)
         return [np.moveaxis(array, 0, eqn.params["dimension"])]
-
-
-def _computed(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-    """The results as JAX gives them: in NumPy if the operands are."""
-    name = eqn.primitive.name
-    if not all(map(is_known, operands)):
-        return compat.bind(eqn, operands)
-    if name in moves.IN_NUMPY:
-        return moves.move_in_numpy(eqn, operands)
-    if name == "convert_element_type" and eqn.params["new_dtype"].kind == "f":
-        with np.errstate(over="ignore"):
-            return [operands[0].real.astype(eqn.params["new_dtype"])]
-    with jax.ensure_compile_time_eval():
-        results = compat.bind(eqn, operands)
-        return [np.asarray(v) if is_float(v) or v.dtype.kind in "biu" else v for v in results]
-
-
-def _needed(jaxpr: Any) -> list[JaxprEqn]:
-    """The equations that the outputs depend on."""
-    live, needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}, []
-    for eqn in reversed(jaxpr.eqns):
-        if not live.isdisjoint(eqn.outvars):
-            needed.append(eqn)
-            live.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
-    return needed[::-1]

@@ -4,14 +4,23 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import Any
+
+import jax.numpy as jnp
 
 from jaxopt_global.enclosure.graph.logic import both, either, less, negation, never_negative, touch
 from jaxopt_global.enclosure.graph.nan import NanTest
 from jaxopt_global.enclosure.graph.nodes import Node
 
-_AS_THEY_ARE = "exp expm1 log log1p sqrt tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc logistic floor"
+_AS_THEY_ARE = (
+    "exp expm1 log log1p sqrt tan asin acos atan sinh cosh tanh asinh acosh atanh logistic floor "
+    "erf erfc erf_inv log_ndtr lgamma digamma"
+)
+SETTINGS = ("y", "rounding_method")  # the parameters of a primitive that its rule takes
+CONVERTING = ("convert_element_type", "mul", "dot_general")  # these convert their operands to the type of the result
 _LARGEST_SINGLE = 3.4028234e38
 _LOG_2 = Fraction("0.693147180559945309417232121458176568")
+_ROOT_2 = Fraction("1.41421356237309504880168872420969808")
 _PI = Fraction("3.14159265358979323846264338327950288")
 
 
@@ -83,6 +92,26 @@ def in_single_precision(a: Node, may_overflow: bool) -> Node:
     return factor * a + offset
 
 
+def converted(a: Node, source: Any, target: Any, working: Any, is_nan: NanTest, may_overflow: bool) -> Node:
+    """From one dtype to another, in a graph whose arithmetic has the `working` one."""
+    if target.kind == "b" and source.kind != "b":
+        return negation(both(touch(a, a.graph.zero), negation(is_nan(a))))
+    if not jnp.issubdtype(source, jnp.floating):
+        return a
+    if target.kind != "f":  # NaN, like anything out of range, may become any integer
+        return is_nan(a).choose(math.inf, truncate(a))
+    return in_single_precision(a, may_overflow) if target.itemsize < min(source.itemsize, working.itemsize) else a
+
+
+def in_its_type(a: Node, primitive: str, dtype: Any) -> Node:
+    """The rules compute with real numbers. Integers wrap around, and sums of booleans are booleans."""
+    if dtype.kind == "b" and primitive == "dot_general":
+        return less(a.graph.wrap(0.5), a)
+    if jnp.issubdtype(dtype, jnp.integer) and primitive not in ("select_n", "max", "min", "clamp"):
+        return a.apply("wrapped", consts=(float(jnp.iinfo(dtype).min), jnp.iinfo(dtype).max + 1.0))
+    return a
+
+
 def _angle(y: Node, x: Node) -> Node:
     return y.apply("atan2", x, consts=(float(_may_be_minus_zero(y)), float(_may_be_minus_zero(x))))
 
@@ -101,7 +130,7 @@ def _may_be_minus_zero(a: Node) -> bool:
 
 
 def elementwise_rules(is_nan: NanTest) -> dict[str, Callable[..., Node]]:
-    """Each takes one node an operand, and the primitive's `y` or `rounding_method` if it has one."""
+    """Each takes one node an operand, and the primitive's `SETTINGS`."""
 
     def ordered(test: Callable[[Node, Node], Node]) -> Callable[[Node, Node], Node]:
         return lambda a, b: both(test(a, b), negation(is_nan(a, b)))
@@ -141,6 +170,9 @@ def elementwise_rules(is_nan: NanTest) -> dict[str, Callable[..., Node]]:
         "sin": lambda a: a.apply("wave", consts=(0.0,)),
         "cos": lambda a: a.apply("wave", consts=(0.5,)),
         "atan2": _angle,
+        "ndtr": lambda a: (a * (-_ROOT_2 / 2)).apply("erfc") * 0.5,
+        "ndtri": lambda a: (a * 2 - 1).apply("erf_inv") * _ROOT_2,
+        "betaln": lambda a, b: a.apply("lgamma") + b.apply("lgamma") - (a + b).apply("lgamma"),
         "abs": absolute,
         "sign": sign,
         "ceil": _ceil,

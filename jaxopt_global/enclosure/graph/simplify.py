@@ -43,6 +43,10 @@ class Simplifier:
     def __call__(self, roots: Sequence[Node]) -> list[Node]:
         return [self._with_domain(root, node) for root, node in zip(roots, fold(roots, self.known, self._visit))]
 
+    def without_domains(self, roots: Sequence[Node]) -> list[Node]:
+        """For a caller that keeps track of NaN itself."""
+        return fold(roots, self.known, self._visit)
+
     def _with_domain(self, root: Node, node: Node) -> Node:
         """`node`, plus a zero that is NaN wherever a term that has cancelled was."""
         before = fold([self._undefined_before(root)], self.known, self._visit)[0]
@@ -56,12 +60,16 @@ class Simplifier:
         match node.op, args:
             case "input", _:
                 return self.graph.datum()
+            case "flagged", [a, *_]:
+                return a
             case "sum", [a, b] if node.consts == (0, 1, 1):
                 return scalars.as_log_add_exp(a, b) or a + b
             case "mul", [a, b] if b.op == "recip":
                 return _divide(a, b.args[0])
             case "sum" | "mul", _:
                 return self.graph.merge(node, args)
+            case "square", [a] if a.op == "sqrt" and logic.never_negative(a.args[0]):
+                return a.args[0]
             case "square" | "power" | "recip", [a]:
                 return a ** {"square": 2, "recip": -1}.get(node.op, *node.consts)
             case "log", [a]:

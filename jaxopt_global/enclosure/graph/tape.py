@@ -52,7 +52,7 @@ class Tape:
             [_filled([number[_kind(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program],
             np.int32,
         )
-        self._consts = np.array([_filled(list(map(_to_float, n.consts)), 1 + _ARITY) for n in program])
+        self._consts = np.array([_filled(list(map(iv.to_float, n.consts)), 1 + _ARITY) for n in program])
         self._outputs = slice(len(inputs) + len(self._literals), len(inputs) + len(self._literals) + len(outputs))
 
     def __len__(self) -> int:
@@ -65,7 +65,7 @@ class Tape:
     def table(self, *operands: Interval | Array) -> Array:
         """The same as one array for `read`, which passes between routines without a copy."""
         lo, hi = _joined(operands)
-        literals = np.array([_enclose_literal(node.consts[0], lo.dtype) for node in self._literals], lo.dtype)
+        literals = np.array([iv.of_literal(node.consts[0], lo.dtype) for node in self._literals], lo.dtype)
         return self._run(stored(jnp.stack(iv.between(*stored((lo, hi))), 1)), literals.reshape(-1, 2, 1), _on_intervals)
 
     def read(self, table: Array) -> Any:
@@ -83,7 +83,7 @@ class Tape:
     def points(self, *operands: Array) -> Any:
         """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""
         values = jnp.concatenate(operands)
-        literals = _narrow(np.array([_to_float(node.consts[0]) for node in self._literals]), values.dtype)
+        literals = iv.narrow(np.array([iv.to_float(node.consts[0]) for node in self._literals]), values.dtype)
         return jax.tree.unflatten(
             self._tree, self._parts(stored(self._run(values, literals.reshape(-1, 1), _on_points)))
         )
@@ -97,7 +97,7 @@ class Tape:
         rows = jnp.zeros((self.slots, *row), inputs.dtype)  # `lax.empty` would join every `vmap` around it
         for start, block in ((0, inputs), (len(inputs), jnp.broadcast_to(literals, (len(literals), *row)))):
             rows = lax.dynamic_update_slice_in_dim(rows, block, start, 0)
-        code, consts = jnp.asarray(self._code), jnp.asarray(_narrow(self._consts, inputs.dtype))
+        code, consts = jnp.asarray(self._code), jnp.asarray(iv.narrow(self._consts, inputs.dtype))
 
         def branch(kind: tuple[str, int, int], rows: Array, k: Array) -> Array:
             op, arity, count = kind
@@ -180,23 +180,3 @@ def _allocate(given: list[Node], program: list[Node], outputs: Sequence[Node]) -
 
 def _filled(values: list[Any], length: int) -> list[Any]:
     return values + [0] * (length - len(values))
-
-
-def _to_float(number: Any) -> float:
-    return float(number) if not abs(number) > 1.7e308 else (np.inf if number > 0 else -np.inf)
-
-
-def _narrow(values: np.ndarray, dtype: Any) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return values.astype(dtype)
-
-
-def _enclose_literal(number: Any, dtype: Any) -> tuple[float, float]:
-    if number != number:
-        return -np.inf, np.inf
-    info, nearest = np.finfo(dtype), _narrow(np.array(_to_float(number)), dtype)
-    lo = nearest if float(nearest) <= number else np.nextafter(nearest, -info.max)
-    hi = nearest if float(nearest) >= number else np.nextafter(nearest, info.max)
-    if 0 < abs(number) < info.tiny:  # XLA would flush it
-        lo, hi = -info.tiny * (number < 0), info.tiny * (number > 0)
-    return min(float(lo), float(info.max) / 8), max(float(hi), -float(info.max) / 8)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxopt_global.enclosure.graph import points, regularity
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Node
+from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.device import lane_width
@@ -69,8 +70,9 @@ class BoxExpander:
         self._judged = [place for place in (centre, middle) if place and (middle or nan is not graph.zero)]
         copies = (graph.substitute([nan, objective], dict(zip(variables, place))) for place in self._judged)
         judged = tuple(points.Watched(nan, copy, []) for nan, copy in copies)
+        (natural,) = sharpened([objective])
         outputs = _Outputs(
-            undefined, rough, kinked, objective, value, slope, gradient, calculus.hessian(objective), judged
+            undefined, rough, kinked, natural, value, slope, gradient, calculus.hessian(objective), judged
         )
         self._enclosures = Tape([variables, centre, middle, data], outputs)
         self.width = lane_width(self._enclosures.slots)

@@ -127,7 +127,7 @@ def convex_bound_and_step(t: Taylor) -> tuple[Array, Array]:
         return jnp.concatenate([jnp.concatenate([matrix, border[:, None]], 1), jnp.pad(border, ((0, 1), (0, 0)))[None]])
 
     under = jnp.where(identity, least * (1 - margin - spare), middle)
-    swept, definite = _sweep_all(jnp.concatenate([bordered(under, moving), bordered(middle, free)], -1))
+    swept, definite = sweep_all(jnp.concatenate([bordered(under, moving), bordered(middle, free)], -1))
     (fall, _), (_, step), (convex, descends) = (
         jnp.split(a, 2, -1) for a in (swept[size, size], swept[size, :size], definite)
     )
@@ -135,7 +135,7 @@ def convex_bound_and_step(t: Taylor) -> tuple[Array, Array]:
     return jnp.where(convex, bound, -jnp.inf), jnp.where(descends, -step, jnp.nan)
 
 
-def _sweep_all(bordered: Array) -> tuple[Array, Array]:
+def sweep_all(bordered: Array) -> tuple[Array, Array]:
     """`core.linalg.sweep` on all but the last entry, with nodes along the last axis. Also: were all pivots positive?"""
     size = len(bordered)
 

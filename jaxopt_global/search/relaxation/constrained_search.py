@@ -11,6 +11,7 @@ from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, up
+from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.polytope.linear_part import polyhedron
@@ -23,7 +24,7 @@ from jaxopt_global.search.tree_search import Planting, TreeSearch
 _HUGE = 1e9  # linear rows replace a bound beyond this
 
 
-def hinted(problem: Problem, lowered: Lowered) -> tuple[Array, Array]:
+def hinted(problem: Problem, lowered: Lowered | Modelled) -> tuple[Array, Array]:
     """The first point, and its value if it is a feasible hint."""
     x, nothing = problem.start(), jnp.full((), jnp.inf, problem.lower.dtype)
     if problem.x0 is None:
@@ -56,7 +57,9 @@ def outer_polyhedron(problem: Problem, equality: np.ndarray, forms: Array, doubt
 @dataclasses.dataclass(frozen=True)
 class ConstrainedSearch(TreeSearch):
     def plant(self, problem: Problem) -> Planting:
-        lowered = lower_problem(problem)
+        return self.plant_lowered(problem, lower_problem(problem))
+
+    def plant_lowered(self, problem: Problem, lowered: Lowered) -> Planting:
         lifting, linear = lift(lowered.functions, lowered.variables), linear_rows(lowered)
         coefficients, lower, upper = enclose_coefficients(lowered, lifting), problem.lower, problem.upper
         if len(linear):

@@ -1,0 +1,72 @@
+"""Bounds a sum of inverse powers of one scalar as a whole. Term by term, `r**-12 - r**-6` is `inf - inf` at its pole."""
+
+import collections
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from jaxopt_global.enclosure.graph.nodes import Node, fold
+
+
+class _Term(NamedTuple):
+    exponent: Fraction
+    weight: Node  # it does not depend on the variables
+
+
+def sharpened(roots: Sequence[Node], memo: dict[Node, Node] | None = None) -> list[Node]:
+    """The same functions with sharper natural enclosures. The added nodes have no derivatives."""
+    return fold(roots, {} if memo is None else memo, _visit)
+
+
+def _visit(node: Node, args: list[Node]) -> Node:
+    graph = node.graph
+    node = graph.rebuild(node, args)
+    if node.op != "sum":
+        return node
+    groups: dict[Node | None, list[tuple[_Term, Node]]] = collections.defaultdict(list)
+    for weight, operand in node.terms()[1]:
+        base, term = _inverse_power(operand)
+        groups[base].append((term._replace(weight=term.weight * weight), operand * weight))
+    wholes = {
+        base: graph.total(part for _, part in group).apply("meet", _as_a_whole(base, [term for term, _ in group]))
+        for base, group in groups.items()
+        if base is not None and len({term.exponent for term, _ in group}) > 1
+    }
+    if not wholes:
+        return node
+    others = [part for base, group in groups.items() if base not in wholes for _, part in group]
+    return graph.total([graph.wrap(node.consts[0]), *wholes.values(), *others])
+
+
+def _inverse_power(node: Node) -> tuple[Node | None, _Term]:
+    """`node` as a weight times a power of a base that has a pole, if it is one."""
+    weight, exponent = node.graph.one, Fraction(1)
+    while node.op == "mul" and node.args[0].degree == 0:
+        weight, node = weight * node.args[0], node.args[1]
+    if node.op == "real_power" and node.consts[0] < 0:
+        return node.args[0] ** -1, _Term(-Fraction(node.consts[0]), weight)
+    if node.op in ("square", "power"):
+        exponent, node = Fraction(node.consts[0] if node.consts else 2), node.args[0]
+    while node.op == "mul" and node.args[0].degree == 0:
+        weight, node = weight * node.args[0] ** exponent, node.args[1]
+    return node if node.op == "recip" and node.degree else None, _Term(exponent, weight)
+
+
+def _as_a_whole(base: Node, terms: list[_Term]) -> Node:
+    """Horner's form, in which the highest power wins near the pole."""
+    graph = base.graph
+    exponents = sorted({term.exponent for term in terms}, reverse=True)
+    weights = [graph.total(term.weight for term in terms if term.exponent == exponent) for exponent in exponents]
+    whole = weights[0]
+    for higher, lower, weight in zip(exponents, [*exponents[1:], 0], [*weights[1:], graph.zero]):
+        whole = graph.node("mul", (whole, base ** (higher - lower))) + weight
+    return whole.apply("meet", _beyond_the_turn(base, exponents, weights)) if len(exponents) == 2 else whole
+
+
+def _beyond_the_turn(base: Node, exponents: list[Fraction], weights: list[Node]) -> Node:
+    """A half-line that holds `a * base**p + b * base**q`. For `a > 0 > b` it starts at the bottom of the well."""
+    (p, q), (a, b), zero = exponents, weights, base.graph.zero
+    turn = (b.apply("abs") * (q / p) / a) ** (q / (p - q))
+    depth = b.apply("abs") * turn * (1 - q / p)
+    holds = zero.apply("less", a) if p % 2 == 0 else zero.apply("less", a).apply("and", base.apply("less", zero).apply("not"))
+    return -depth.apply("at_most") + holds.apply("not").apply("anything_if")

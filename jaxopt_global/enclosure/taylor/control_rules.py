@@ -1,0 +1,185 @@
+"""The rules of calls, loops and branches. A loop stays a loop, with models as its state."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from jaxopt_global.enclosure.graph.data import is_known
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.refusal import UnsupportedOperation, unless_refused
+from jaxopt_global.enclosure.taylor import lookup
+from jaxopt_global.enclosure.taylor.array_rules import as_index, checked
+from jaxopt_global.enclosure.taylor.complex_rules import Parts
+from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, as_parts, varies
+from jaxopt_global.enclosure.taylor.model import Model, Polynomial, filled, moved
+from jaxopt_global.enclosure.taylor.region import Entries
+from jaxopt_global.enclosure.understood import special_function
+from jaxopt_global.enclosure.walk import dependent_results, dependent_state
+from jaxopt_global.kernels import compat
+from jaxopt_global.kernels import linalg as la
+
+_ANY_SHIFT_DOES = ("logsumexp", "softmax", "_softmax", "_softmax_deprecated", "log_softmax")
+
+
+class _Border:
+    """Carries values into and out of a body. Those that vary cross it as models, all of one structure."""
+
+    def __init__(self, avals: Sequence[Any], moving: Sequence[bool], with_void: bool) -> None:
+        self._avals, self._moving, self._with_void = avals, moving, with_void
+        self.met_void = False
+
+    def pack(self, run: Interpreter, values: Sequence[Any]) -> list[Any]:
+        def model(value: Any) -> Model:
+            found, flag = run.model(value), jnp.bool(False)
+            self.met_void |= found.void is not None
+            sizes = (flag,) * run.basis.degree * (value.dtype.kind == "f")
+            pattern = Model(found.range, Polynomial(flag, None, sizes, flag), flag, flag if self._with_void else None)
+            found = found if self._with_void else found._replace(void=None)  # doubt covers it
+            return filled(run.basis, found, value.shape, run.lanes, [pattern])
+
+        def packed(value: Any, aval: Any) -> Any:
+            return Parts(*map(model, as_parts(value))) if aval.dtype.kind == "c" else model(value)
+
+        return [packed(v, aval) if moving else v for v, aval, moving in zip(values, self._avals, self._moving)]
+
+
+def _value(run: Interpreter, item: Any, aval: Any) -> Any:
+    if isinstance(item, Parts):
+        return Parts(*(run.entries(part, aval.shape, np.finfo(aval.dtype).dtype) for part in item))
+    return run.entries(item, aval.shape, aval.dtype) if isinstance(item, Model) else item
+
+
+def _models(run: Interpreter, values: Sequence[Any]) -> list[Any]:
+    """Values that a body only reads."""
+    return [Parts(*map(run.model, v)) if isinstance(v, Parts) else run.model(v) if varies(v) else v for v in values]
+
+
+def _each_model(on_model: Callable[[Model], Model], on_data: Callable[[Any], Any], items: Any) -> Any:
+    return jax.tree.map(lambda v: on_model(v) if _is_model(v) else on_data(v), items, is_leaf=_is_model)
+
+
+def _is_model(value: Any) -> bool:
+    return isinstance(value, Model)
+
+
+def _across(run: Interpreter, avals: Any, moving: Sequence[bool], loop: Callable[[_Border], list[Any]]) -> list[Any]:
+    """Most bodies cannot prove a NaN, so the flag for that is carried only after a first trace has shown one."""
+    border = _Border(avals, moving, False)
+    results = loop(border)
+    results = loop(_Border(avals, moving, True)) if border.met_void else results
+    return [_value(run, item, aval) for item, aval in zip(results, avals)]
+
+
+def _in_body(run: Interpreter, closed: Any, items: Sequence[Any]) -> tuple[Interpreter, list[Any]]:
+    inner = run.nested()
+    results = inner.run(closed, [_value(inner, item, aval) for item, aval in zip(items, closed.in_avals)])
+    return inner, list(map(unless_refused, results))
+
+
+def _scan(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    (fixed, carried), body, length = compat.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
+    moving = dependent_state(body, list(map(varies, operands)), fixed, carried)[fixed : fixed + carried]
+    constants, rows = _models(run, operands[:fixed]), _models(run, operands[fixed + carried :])
+    avals = [var.aval for var in eqn.outvars]
+
+    def loop(border: _Border) -> list[Any]:
+        def trip(state: list[Any], k: Array) -> tuple[list[Any], list[Any]]:
+            row = functools.partial(la.at, index=k)
+            inner, results = _in_body(run, body, [*constants, *state, *_each_model(lambda m: moved(row, m), row, rows)])
+            return border.pack(inner, results[:carried]), _models(inner, results[carried:])
+
+        start, trips = border.pack(run, operands[fixed : fixed + carried]), jnp.arange(length, dtype=jnp.int32)
+        state, stacks = lax.scan(trip, start, trips, reverse=eqn.params["reverse"])
+        return [*state, *_each_model(_with_monomials_first, lambda data: data, stacks)]
+
+    return _across(run, avals, moving, loop)
+
+
+def _with_monomials_first(stack: Model) -> Model:
+    p = stack.polynomial
+    return stack if p is None else stack._replace(polynomial=p._replace(terms=jnp.swapaxes(p.terms, 0, 1)))
+
+
+def _while(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    condition, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+    tested, fixed = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+    avals, constants = [var.aval for var in eqn.outvars], _models(run, operands[: tested + fixed])
+    moving = dependent_state(body, list(map(varies, operands[tested:])), fixed, len(avals))[fixed:]
+
+    def going(state: list[Any]) -> Any:
+        _, (answer,) = _in_body(run, condition, [*constants[:tested], *state])
+        if varies(answer) or answer.shape:
+            raise UnsupportedOperation("while", " without a fixed number of trips")
+        return answer
+
+    def loop(border: _Border) -> list[Any]:
+        start = border.pack(run, operands[tested + fixed :])
+        return lax.while_loop(going, lambda s: border.pack(*_in_body(run, body, [*constants[tested:], *s])), start)
+
+    return _across(run, avals, moving, loop)
+
+
+def _cond(run: Interpreter, eqn: JaxprEqn, index: Any, *operands: Any) -> list[Any]:
+    branches, avals = eqn.params["branches"], [var.aval for var in eqn.outvars]
+    if is_known(index):
+        return run.run(branches[int(index)], operands)
+    if varies(index):
+        cases = zip(*(map(unless_refused, run.run(branch, operands)) for branch in branches))
+        return [run.call(lambda k, *case: lax.select_n(k, *case), index, *case) for case in cases]
+    given, inputs = _models(run, operands), list(map(varies, operands))
+    moving = [any(case) for case in zip(*(dependent_results(branch, inputs) for branch in branches))]
+
+    def switch(border: _Border) -> list[Any]:
+        return lax.switch(index, [lambda b=b: border.pack(*_in_body(run, b, given)) for b in branches])
+
+    return _across(run, avals, moving, switch)
+
+
+def _call(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Any:
+    body = eqn.params[compat.CALLS[eqn.primitive.name]]
+    if special := special_function(eqn):
+        return run.lazily(run.region.rules[special], operands, eqn.outvars[0].aval)
+    return _search(run, eqn, body, *operands) if _is_search(body) else run.run(body, operands)
+
+
+def _is_search(body: Any) -> bool:
+    def is_named(closed: Any) -> bool:
+        return compat.source_name(closed) == "searchsorted" and compat.is_from_jax(closed)
+
+    inner = (program for eqn in compat.equations(body) for program in compat.sub_programs(eqn))
+    return is_named(body) and len(body.in_avals) == 2 and not any(map(is_named, inner))
+
+
+def _search(run: Interpreter, eqn: JaxprEqn, body: Any, table: Any, query: Any) -> Entries:
+    """The place never falls as the query rises, even in a table that is not sorted."""
+    if varies(table) or isinstance(query, Parts):
+        raise UnsupportedOperation("searchsorted", " in a table that depends on the variables")
+
+    def place(value: Array) -> Array:
+        return compat.bind(eqn, [table, value.astype(query.dtype)])[0]
+
+    return as_index(run, eqn, lookup.rising(run.basis, place, run.model(query), query.dtype))
+
+
+def _stop_gradient(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries | None:
+    """The shift of a softmax cancels, so a constant may take its place, and the kinks of the maximum go."""
+    if not compat.is_step_of(eqn, _ANY_SHIFT_DOES):
+        return None
+    model = run.model(a)
+    shift = la.finite_or(model.range.hi, la.finite_or(model.range.lo, 0))
+    return run.result(eqn, model._replace(range=Interval(shift, shift), polynomial=None))
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(compat.CALLS, _call),
+    "scan": checked(_scan),
+    "while": checked(_while),
+    "cond": checked(_cond),
+    "stop_gradient": _stop_gradient,
+}

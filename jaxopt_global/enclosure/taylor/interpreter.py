@@ -1,0 +1,190 @@
+"""Runs a jaxpr on Taylor models.
+
+A value is `Entries` if it depends on the variables, and `Parts` if it is complex too. Anything else is data, which
+JAX computes whatever the operation: a NumPy array if it is known now, and otherwise a JAX array.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxopt_global.enclosure.graph import moves, scalars
+from jaxopt_global.enclosure.graph.data import is_known
+from jaxopt_global.enclosure.graph.nodes import Node
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
+from jaxopt_global.enclosure.taylor import complex_rules
+from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.complex_rules import Parts
+from jaxopt_global.enclosure.taylor.model import Model, filled, moved, of_data
+from jaxopt_global.enclosure.taylor.region import Entries, Region
+from jaxopt_global.enclosure.understood import check
+from jaxopt_global.enclosure.walk import computed, walk
+from jaxopt_global.kernels import compat
+
+# A rule takes the interpreter, the equation and its operands. `None` leaves the equation to the general treatment.
+Rule = Callable[..., Any]
+_ON_COMPLEX_TOO = ("scan", "while", "cond", "custom_linear_solve", "lu", "triangular_solve", "fft")
+
+
+def varies(value: Any) -> bool:
+    return isinstance(value, Entries | Parts)
+
+
+def type_of(value: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(value, Parts):
+        return jax.ShapeDtypeStruct(value.real.shape, np.result_type(value.real.dtype, np.complex64))
+    return jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+
+def as_parts(value: Any) -> Parts:
+    if isinstance(value, Parts):
+        return value
+    if value.dtype.kind == "c":
+        return Parts(value.real, value.imag)
+    return Parts(value, np.broadcast_to(np.zeros((), value.dtype), value.shape))
+
+
+class Interpreter:
+    def __init__(self, basis: Basis, lanes: int, rules: Mapping[str, Rule]) -> None:
+        self.basis, self.lanes, self._rules, self.region = basis, lanes, rules, Region(basis)
+        self.nan_in_data: list[Array] = []
+        self._data: dict[int, tuple[Any, Entries]] = {}  # by id; each entry holds its array, so the id is not reused
+        self._done: dict[Any, list[Any]] = {}
+
+    def nested(self) -> "Interpreter":
+        """For the body of a loop, whose traced values must not outlive it."""
+        return Interpreter(self.basis, self.lanes, self._rules)
+
+    def run(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
+        return walk(closed, operands, self.equation)
+
+    def call(self, function: Callable[..., Any], *operands: Any, split: bool = False) -> Any:
+        """Runs a JAX function. With `split`, it gets and gives complex numbers as `Parts`."""
+        leaves, tree = jax.tree.flatten(operands, lambda v: isinstance(v, Entries) if split else varies(v))
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*tree.unflatten(map(type_of, leaves)))
+        return jax.tree.structure(shapes).unflatten(self.run(closed, leaves))
+
+    def entries(self, model: Model, shape: tuple[int, ...], dtype: Any, moving: bool = True) -> Entries:
+        """A model as a value. A single entry is kept as a scalar, which suits every shape that it is moved to."""
+        if shape and math.prod(shape) == 1:
+            model = moved(lambda a: a.reshape(-1), filled(self.basis, model, shape, model.lanes))
+        return Entries(self.region.leaf(model, moving), shape if math.prod(shape) != 1 else (), shape, np.dtype(dtype))
+
+    def result(self, eqn: JaxprEqn, model: Model) -> Entries:
+        """A model as the first result of an equation."""
+        aval: Any = eqn.outvars[0].aval
+        found = self.entries(model, aval.shape, np.finfo(aval.dtype).dtype if aval.dtype.kind == "c" else aval.dtype)
+        return found._replace(node=scalars.in_its_type(found.node, eqn.primitive.name, found.dtype))
+
+    def as_entries(self, value: Any) -> Entries:
+        if isinstance(value, Entries):
+            return value
+        if is_known(value) and value.size and (value.size == 1 or (value == value.flat[0]).all()):
+            return Entries(self.region.graph.wrap(float(value.flat[0])), (), value.shape, value.dtype)
+        if id(value) not in self._data:
+            model = of_data(self.watched(value), self.basis.dtype)
+            self._data[id(value)] = value, self.entries(model, value.shape, value.dtype, moving=False)
+        return self._data[id(value)][1]
+
+    def watched(self, data: Any) -> Any:
+        """Notes whether data that meet the variables hold a NaN."""
+        self.nan_in_data.append(jnp.isnan(data).any())
+        return data
+
+    def model(self, value: Any) -> Model:
+        """With every array at the full shape of the value."""
+        model = self.region.model(self.as_entries(value).node)
+        return filled(self.basis, model, value.shape, model.lanes)
+
+    def equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if not any(map(varies, operands)):
+            return _on_data(eqn, operands)
+        # Equal moves give one leaf, so that `x[0] * x[0]` is seen to be a square.
+        if eqn.primitive.name in moves.IN_NUMPY and all(isinstance(value, Entries) for value in operands):
+            key = eqn.primitive, str(eqn.params), *operands
+            if key not in self._done:
+                self._done[key] = self._on_variables(eqn, operands)
+            return self._done[key]
+        return self._on_variables(eqn, operands)
+
+    def _on_variables(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
+        is_complex = any(getattr(compat.dtype_of(atom), "kind", "") == "c" for atom in (*eqn.invars, *eqn.outvars))
+        if is_complex and name not in (*compat.CALLS, *_ON_COMPLEX_TOO):
+            check(eqn, complex_too=True)
+            return self._on_complex(eqn, operands)
+        return self._on_real(eqn, operands)
+
+    def _on_real(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
+        found = self._rules[name](self, eqn, *operands) if name in self._rules else None
+        if found is None:
+            check(eqn, complex_too=True)
+            found = self._elementwise(eqn, operands)
+        return found if isinstance(found, list) else [found]
+
+    def _on_complex(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name, target = eqn.primitive.name, compat.dtype_of(eqn.outvars[0])
+        if name in scalars.CONVERTING and target.kind in "cf":
+            real = np.finfo(target).dtype
+            operands = [self.call(lambda v: Parts(*(p.astype(real) for p in v)), as_parts(v), split=True) for v in operands]
+            if name == "convert_element_type":
+                return [operands[0] if target.kind == "c" else operands[0].real]
+        operands = [as_parts(value) if type_of(value).dtype.kind == "c" else value for value in operands]
+        if name in complex_rules.RULES:
+            settings = {key: eqn.params[key] for key in eqn.params.keys() & complex_rules.SETTINGS}
+            return [self.call(lambda *values: complex_rules.RULES[name](*values, **settings), *operands, split=True)]
+        if not (name in (*complex_rules.PART_BY_PART, *moves.IN_NUMPY) or moves.is_indexed(eqn)):
+            raise UnsupportedOperation(name, f" on {target}")
+        halves = ([value[k] if isinstance(value, Parts) else value for value in operands] for k in (0, 1))
+        on_reals = [self._as_real(eqn, half, part) for half, part in zip(halves, (np.real, np.imag))]
+        return list(map(Parts, *on_reals))
+
+    def _as_real(self, eqn: JaxprEqn, operands: list[Any], part: Callable[[Any], Any]) -> list[Any]:
+        """The same primitive on one part of its operands."""
+        if eqn.primitive.name == "scatter-add":  # its function is typed
+            settings = {key: eqn.params[key] for key in ("dimension_numbers", "mode")}
+            return [self.call(lambda *values: jax.lax.scatter_add(*values, **settings), *operands)]
+        if eqn.params.get("fill_value") is not None:
+            eqn = eqn.replace(params=eqn.params | {"fill_value": float(part(eqn.params["fill_value"]))})
+        return self.call(lambda *values: compat.bind(eqn, values), *operands)
+
+    def lazily(self, rule: Callable[..., Node], operands: Sequence[Any], aval: Any) -> Entries:
+        entries = [self.as_entries(value) for value in operands]
+        layout = jnp.broadcast_shapes(*(value.layout for value in entries))
+        return Entries(rule(*(value.node for value in entries)), layout, aval.shape, aval.dtype)
+
+    def _elementwise(self, eqn: JaxprEqn, operands: list[Any]) -> Entries:
+        name, target, region = eqn.primitive.name, compat.dtype_of(eqn.outvars[0]), self.region
+        if name not in region.rules and name != "convert_element_type":
+            raise UnsupportedOperation(name)
+
+        def convert(node: Node, atom: Any) -> Node:
+            return scalars.converted(node, compat.dtype_of(atom), target, self.basis.dtype, region.is_nan, True)
+
+        def rule(*nodes: Node) -> Node:
+            nodes = tuple(map(convert, nodes, eqn.invars)) if name in scalars.CONVERTING else nodes
+            settings = {key: eqn.params[key] for key in eqn.params.keys() & scalars.SETTINGS}
+            node = region.rules[name](*nodes, **settings) if name in region.rules else nodes[0]
+            node = scalars.in_its_type(node, name, target)
+            if name in ("floor", "ceil", "round"):
+                region.indices.add(node)
+            elif target.kind in "iu" and compat.dtype_of(eqn.invars[0]).kind == "f":
+                region.indices.update([] if operands[0].node in region.indices else [node])
+            return node
+
+        return self.lazily(rule, operands, eqn.outvars[0].aval)
+
+
+def _on_data(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """Small results of known operands stay known, so that the rules can see literals."""
+    is_small = all(math.prod(getattr(var.aval, "shape", ())) <= 1 for var in eqn.outvars)
+    if is_small or eqn.primitive.name in (*moves.IN_NUMPY, "convert_element_type"):
+        return computed(eqn, operands)
+    return compat.bind(eqn, operands)

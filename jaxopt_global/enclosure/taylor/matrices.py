@@ -1,0 +1,137 @@
+"""Factorisations of small matrices that depend on the variables.
+
+Those without a choice of pivots are plain JAX programs, which the interpreter encloses like any other.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_global.enclosure import interval as iv
+from jaxopt_global.enclosure.interval import INF, Interval
+from jaxopt_global.enclosure.taylor import arithmetic
+from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.model import Model, either, in_each_lane, is_unbounded, moved, padded, widened
+from jaxopt_global.kernels import linalg as la
+
+
+def _in_steps(step: Callable[[Array, Array], Array], a: Array, count: int, reverse: bool = False) -> Array:
+    return lax.scan(lambda a, k: (step(a, k), None), a, jnp.arange(count, dtype=jnp.int32), reverse=reverse)[0]
+
+
+def _line(a: Array, k: Array, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(a, k, 1, a.ndim + axis, allow_negative_indices=False)
+
+
+def _places(a: Array) -> tuple[Array, Array]:
+    """The row and the column of each entry."""
+    return lax.broadcasted_iota(jnp.int32, a.shape, a.ndim - 2), lax.broadcasted_iota(jnp.int32, a.shape, a.ndim - 1)
+
+
+def eliminate(a: Array) -> Array:
+    """Both factors of Gauss's elimination without exchanges, in one matrix."""
+    i, j = _places(a)
+
+    def step(a: Array, k: Array) -> Array:
+        row = _line(a, k, -2)
+        factors = _line(a, k, -1) / _line(row, k, -1)
+        return jnp.where((i > k) & (j >= k), jnp.where(j == k, factors, a - factors * row), a)
+
+    return _in_steps(step, a, min(a.shape[-2] - 1, a.shape[-1]))
+
+
+def cholesky(a: Array) -> Array:
+    """It reads the lower triangle."""
+    i, j = _places(a)
+
+    def step(a: Array, k: Array) -> Array:
+        column = _line(a, k, -1)
+        root = jnp.sqrt(_line(column, k, -2))
+        scaled = column / root
+        rest = jnp.where(j > k, a - scaled * jnp.swapaxes(scaled, -1, -2), a)
+        return jnp.where(j == k, jnp.where(i == k, root, scaled), rest)
+
+    return jnp.where(i >= j, _in_steps(step, a, a.shape[-1]), 0)
+
+
+def substitute(a: Array, b: Array, lower: bool, unit_diagonal: bool) -> Array:
+    """The solution of `a @ y = b` for a triangular `a`."""
+    i, _ = _places(b)
+
+    def step(b: Array, k: Array) -> Array:
+        column = _line(a, k, -1)
+        found = _line(b, k, -2) if unit_diagonal else _line(b, k, -2) / _line(column, k, -2)
+        return jnp.where(i > k if lower else i < k, b - column * found, jnp.where(i == k, found, b))
+
+    return _in_steps(step, b, a.shape[-1], reverse=not lower)
+
+
+def sort(a: Array) -> Array:
+    """Along the first axis, by odd-even transposition."""
+    place = lax.broadcasted_iota(jnp.int32, a.shape, 0)
+
+    def sweep(a: Array, k: Array) -> Array:
+        before, after = jnp.concatenate([a[:1], a[:-1]]), jnp.concatenate([a[1:], a[-1:]])
+        return jnp.where((place + k) % 2 == 0, jnp.minimum(a, after), jnp.maximum(a, before))
+
+    return _in_steps(sweep, a, len(a))
+
+
+def over_matrix(flag: Array | None) -> Array | None:
+    """Whether it holds for any entry of each matrix."""
+    return None if flag is None else la.some(la.some(flag, -2), -2)[..., None, None, :]
+
+
+def pivots_at_centre(centre: Array) -> tuple[Array, Array]:
+    """The exchanges of rows that suit the middle of each box, as `lax.linalg.lu` reports them."""
+    _, pivots, order = lax.linalg.lu(jnp.moveaxis(jnp.where(jnp.isfinite(centre), centre, 0), -1, 0))
+    return jnp.moveaxis(pivots, 0, -1), jnp.moveaxis(order, 0, -1)
+
+
+def with_rows_in_order(model: Model, order: Array) -> Model:
+    return moved(lambda a: jnp.take_along_axis(a, order[..., None, :], -3, mode="promise_in_bounds"), model)
+
+
+def unless_a_pivot_vanishes(basis: Basis, parts: list[Model]) -> list[Model]:
+    """Factors with fixed pivots say nothing of a box in which one of them may be zero."""
+    failed = over_matrix(either(*(flag for part in parts for flag in (part.doubt, is_unbounded(part)))))
+    error = jnp.where(failed, INF, 0).astype(basis.dtype)  # type: ignore[arg-type]
+    return [widened(basis, part, error)._replace(doubt=failed, void=None) for part in parts]
+
+
+def eigenvectors_at_centre(basis: Basis, model: Model) -> tuple[Array, Array]:
+    """Those of the middle of each box, and a bound on how far they are from orthonormal."""
+    vectors = jnp.linalg.eigh(jnp.moveaxis(la.finite_or(model.expanded.centre, 0), -1, 0))[1]
+    size = vectors.shape[-1]
+    gram = jnp.matmul(jnp.swapaxes(vectors, -1, -2), vectors, precision=lax.Precision.HIGHEST)
+    skew = la.largest(la.total(jnp.abs(gram - jnp.eye(size, dtype=basis.dtype)), -1), -1) + 2 * size**2 * basis.eps
+    return jnp.moveaxis(vectors, 0, -1), jnp.moveaxis(skew, 0, -1)[..., None, :]
+
+
+def eigenvalues(basis: Basis, rotated: Model, skew: Array) -> Model:
+    """In rising order, of a symmetric matrix that was `rotated` until it is nearly diagonal.
+
+    Weyl's inequality bounds their distance from the sorted diagonal. For an entry that stands apart from the others,
+    the distance is of second order (Mathias, 1998). Ostrowski's theorem pays for the `skew` of the rotation.
+    """
+    size = rotated.range.lo.shape[-2]
+    i, j = (place[..., None] for place in jnp.indices((size, size)))
+    diagonal = moved(in_each_lane(lambda a: jnp.diagonal(a, 0, -2, -1)), rotated._replace(doubt=None, void=None))
+    outside = jnp.where(i == j, 0, iv.absolute(rotated.range).hi)
+    coupling = padded(basis, la.largest(la.total(outside, -2), -2)[..., None, :], size + 8)
+
+    rows, columns = (moved(lambda a, axis=axis: jnp.expand_dims(a, axis), diagonal) for axis in (-2, -3))
+    lead = arithmetic.difference(basis, rows, columns).range
+    gap = la.smallest(jnp.where(i == j, INF, jnp.where(i > j, lead.lo, -lead.hi)), -2)
+    apart = iv.down(gap - coupling, 2)
+    second_order = jnp.where(apart > 0, padded(basis, la.total(outside * (outside / apart[..., None, :]), -2), 64), INF)
+    error = jnp.minimum(coupling + jnp.maximum(-gap, 0), second_order)
+
+    drift = jnp.where(skew < 0.25, 2 * skew * (iv.absolute(diagonal.range).hi + error), INF)
+    found = widened(basis, diagonal, padded(basis, error + drift))
+    ends = (jnp.sort(end, -2) for end in diagonal.range)
+    by_rank = widened(basis, Model(Interval(*ends)), padded(basis, coupling + drift))
+    doubt = jax.tree.map(lambda flag: flag[..., 0, :], over_matrix(either(rotated.doubt, is_unbounded(rotated))))
+    return found._replace(range=iv.meet(found.range, by_rank.range), doubt=doubt)

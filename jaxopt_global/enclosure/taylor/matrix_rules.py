@@ -1,0 +1,129 @@
+"""The rules of the primitives of linear algebra, and of Fourier transforms."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
+from jaxopt_global.enclosure.taylor import linear, matrices
+from jaxopt_global.enclosure.taylor.array_rules import checked
+from jaxopt_global.enclosure.taylor.complex_rules import Parts
+from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, as_parts, type_of, varies
+from jaxopt_global.enclosure.taylor.model import Model, alike
+from jaxopt_global.enclosure.taylor.region import Entries
+from jaxopt_global.kernels import compat
+
+_ANY_PIVOTS_DO = ("_solve", "solve", "_det", "_slogdet_lu", "slogdet")
+
+
+def _real(eqn: JaxprEqn, a: Any) -> Entries:
+    if isinstance(a, Parts):
+        raise UnsupportedOperation(eqn.primitive.name, f" on {type_of(a).dtype}")
+    return a
+
+
+def _exactly(run: Interpreter, values: Array, dtype: Any) -> Entries:
+    """Numbers that differ from box to box, but not within one."""
+    ends = values.astype(run.basis.dtype)
+    return run.entries(Model(Interval(ends, ends)), values.shape[:-1], dtype)
+
+
+def _lu(run: Interpreter, eqn: JaxprEqn, a: Any) -> list[Any]:
+    """One factorisation serves a whole box, so it need not be the one that JAX would choose at each point."""
+    if not compat.is_step_of(eqn, _ANY_PIVOTS_DO):
+        raise UnsupportedOperation("lu", " of a matrix that depends on the variables")
+
+    def models(value: Any) -> list[Model]:
+        parts = value if isinstance(value, Parts) else [value]
+        return alike(run.basis, [run.model(part) for part in parts], [part.shape for part in parts])
+
+    def value(parts: list[Model]) -> Any:
+        entries = [run.entries(part, type_of(a).shape, np.finfo(type_of(a).dtype).dtype) for part in parts]
+        return Parts(*entries) if isinstance(a, Parts) else entries[0]
+
+    centres = [model.expanded.centre for model in models(a)]
+    pivots, order = matrices.pivots_at_centre(lax.complex(*centres) if isinstance(a, Parts) else centres[0])
+    factors = run.call(matrices.eliminate, value([matrices.with_rows_in_order(model, order) for model in models(a)]))
+    factors = value(matrices.unless_a_pivot_vanishes(run.basis, models(factors)))
+    return [factors, _exactly(run, pivots, pivots.dtype), _exactly(run, order, order.dtype)]
+
+
+def _cholesky(run: Interpreter, eqn: JaxprEqn, a: Any) -> Entries:
+    """Where it fails, JAX makes the whole factor NaN."""
+    factor = run.model(run.call(matrices.cholesky, _real(eqn, a)))
+    doubt, void = matrices.over_matrix(factor.doubt), matrices.over_matrix(factor.void)
+    return run.result(eqn, factor._replace(doubt=doubt, void=void))
+
+
+def _triangular_solve(run: Interpreter, eqn: JaxprEqn, a: Any, b: Any) -> Any:
+    on_left, unit = eqn.params["left_side"], eqn.params["unit_diagonal"]
+    flipped = eqn.params["transpose_a"] == on_left  # a solve from the right is the transpose of one from the left
+    lower = eqn.params["lower"] != flipped
+
+    def matrix_of(a: Array) -> Array:
+        a = jnp.conj(a) if eqn.params["conjugate_a"] else a
+        return jnp.swapaxes(a, -1, -2) if flipped else a
+
+    def turned(b: Array) -> Array:
+        return b if on_left else jnp.swapaxes(b, -1, -2)
+
+    a, b = run.call(matrix_of, a), run.call(turned, b)
+    if varies(a) or a.dtype.kind == "c":
+        return run.call(turned, run.call(functools.partial(matrices.substitute, lower=lower, unit_diagonal=unit), a, b))
+    a = jnp.where(np.eye(a.shape[-1], dtype=bool) & unit, 1, jnp.tril(a) if lower else jnp.triu(a))
+    found = linear.triangular_solution(run.basis, run.model(b), run.watched(a), lower)
+    return run.call(turned, run.entries(found, b.shape, b.dtype))
+
+
+def _linear_solve(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    """Its value is that of its own solver. The other programs serve its derivatives."""
+    lengths = eqn.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    return run.run(eqn.params["jaxprs"].solve, [*operands[start : start + lengths.solve], *operands[sum(lengths) :]])
+
+
+def _eigh(run: Interpreter, eqn: JaxprEqn, a: Any) -> list[Any]:
+    if not eqn.params["sort_eigenvalues"]:
+        raise UnsupportedOperation("eigh", " with sort_eigenvalues=False")
+    size = _real(eqn, a).shape[-1]
+    read = np.tri(size, dtype=bool) if eqn.params["lower"] else np.tri(size, dtype=bool).T
+    a = run.call(lambda a: jnp.where(read, a, jnp.swapaxes(a, -1, -2)), a)
+    vectors, skew = matrices.eigenvectors_at_centre(run.basis, run.model(a))
+    rotated = run.call(lambda q, a: jnp.swapaxes(q, -1, -2) @ a @ q, _exactly(run, vectors, a.dtype), a)
+    values = run.entries(matrices.eigenvalues(run.basis, run.model(rotated), skew), a.shape[:-1], a.dtype)
+    return [UnsupportedOperation("eigh", " with eigenvectors that depend on the variables"), values]
+
+
+def _fft(run: Interpreter, eqn: JaxprEqn, a: Any) -> Any:
+    """As a real map, with the two parts along one more axis."""
+    lengths, kind = eqn.params["fft_lengths"], eqn.params["fft_type"]
+    axis, inverse = -len(lengths) - 1, kind in (lax.FftType.IFFT, lax.FftType.IRFFT)
+
+    def transform(parts: Array) -> Array:
+        real, imag = (lax.index_in_dim(parts, k, parts.ndim + axis, keepdims=False) for k in (0, 1))
+        found = lax.fft(real if kind == lax.FftType.RFFT else lax.complex(real, imag), kind, lengths)
+        return jnp.stack([found.real, found.imag], axis)
+
+    both = run.call(lambda a: jnp.stack(a, axis), as_parts(a), split=True)
+    gain = 2 / math.prod(lengths) if inverse else 1  # a real inverse reads most entries twice
+    found = linear.fourier(run.basis, run.model(both), transform, -axis, math.prod(lengths), gain)
+    both = run.entries(found, found.range.lo.shape[:-1], both.dtype)
+    parts = run.call(lambda a: Parts(*jnp.moveaxis(a, axis, 0)), both, split=True)
+    return parts.real if kind == lax.FftType.IRFFT else parts
+
+
+_UNCHECKED = {
+    "lu": _lu,
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
+    "custom_linear_solve": _linear_solve,
+    "eigh": _eigh,
+    "fft": _fft,
+}
+RULES: dict[str, Rule] = {name: checked(rule) for name, rule in _UNCHECKED.items()}

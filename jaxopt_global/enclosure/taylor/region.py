@@ -1,0 +1,147 @@
+"""Elementwise operations are gathered in a scalar graph whose leaves are whole arrays.
+
+So they are simplified, and tested for NaN, by the same rules as a small formula. A model is computed only when an
+operation that mixes entries needs it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.enclosure import interval as iv
+from jaxopt_global.enclosure.graph import regularity, scalars
+from jaxopt_global.enclosure.graph.nan import NanTest
+from jaxopt_global.enclosure.graph.nodes import Node, fold, postorder
+from jaxopt_global.enclosure.graph.poles import sharpened
+from jaxopt_global.enclosure.graph.simplify import Simplifier, Verbatim
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.taylor import operations
+from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.model import Model
+
+_MOST_SPLITS = 3  # nested ones, each of which doubles the work
+
+
+class Entries(NamedTuple):
+    """An array that depends on the variables: the value of `node`, which has the shape `layout`, broadcast."""
+
+    node: Node
+    layout: tuple[int, ...]
+    shape: tuple[int, ...]
+    dtype: Any
+    column_of: Any = None  # the `Entries` that this is with one more axis of length 1, as an index array is
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Region:
+    """One for a whole program, and one for the body of each loop."""
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis, self.graph = basis, Verbatim()
+        self.is_nan = NanTest(self.graph, lambda _: self.graph.one, anywhere=True)
+        self.rules = scalars.elementwise_rules(self.is_nan)
+        self.indices: set[Node] = set()  # whole numbers that jump with the variables
+        self._simplify, self._outside = Simplifier(self.graph), regularity.undefined(self.graph)
+        self._models: dict[Node, Model] = {}  # by simplified node
+        self._finished: dict[Node, Model] = {}  # by verbatim node, with flags
+        self._sharpened: dict[Node, Node] = {}
+        self._lookups: list[Callable[..., Model]] = []
+
+    def leaf(self, model: Model, varies: bool = True) -> Node:
+        def bare(model: Model) -> Node:
+            node = self._simplify.graph.variable() if varies else self._simplify.graph.datum()
+            self._models[node] = model
+            return self._simplify.leaf(node)
+
+        flags = (self.graph.zero if flag is None else bare(self._truth(flag)) for flag in (model.void, model.doubt))
+        node = bare(Model(model.range, model.polynomial))
+        node = node if model.doubt is None else node.apply("flagged", *flags)
+        self._finished[node] = model
+        return node
+
+    def lookup(self, read: Callable[..., Model], indices: Sequence[Node], may_be_void: bool) -> Node:
+        """A node for `read(*models of the indices)`."""
+        self._lookups.append(read)
+        value, void, doubt = (
+            self.graph.node("lookup", tuple(indices), (len(self._lookups) - 1, part)) for part in ("", "void", "doubt")
+        )
+        return value.apply("flagged", void if may_be_void else 0.0, doubt)
+
+    def model(self, node: Node) -> Model:
+        if node not in self._finished:
+            root = self._by_cases(node)
+            value, void, doubt = self._simplify.without_domains([root, self._outside(root), self.is_nan(root)])
+            found = fold(sharpened([value], self._sharpened), self._models, self._evaluate)[0]
+            self._finished[node] = found._replace(doubt=self._flag(doubt, "hi"), void=self._flag(void, "lo"))
+        return self._finished[node]
+
+    def _evaluate(self, node: Node, operands: list[Model]) -> Model:
+        if node.op == "half":
+            return Model(_half(operands[0].range, *node.consts))
+        if node.op != "lookup":
+            return operations.apply(self.basis, node, operands)
+        found, part = self._lookups[node.consts[0]](*operands), node.consts[1]
+        return self._truth(getattr(found, part)) if part else Model(found.range, found.polynomial)
+
+    def _truth(self, flag: Array | None) -> Model:
+        value = jnp.asarray(False if flag is None else flag, self.basis.dtype)
+        return Model(Interval(value, value))
+
+    def _flag(self, condition: Node, end: str) -> Array | None:
+        """From ranges alone, wherever no model is at hand."""
+        if condition.number == 0:
+            return None
+        known = {node: Model(self._models[node].range) for node in _frontier(condition, self._models)}
+        return getattr(fold([condition], known, self._evaluate)[0].range, end) > 0.5
+
+    def _by_cases(self, root: Node) -> Node:
+        """Follows each half of the range of an index through the tables that it reads, and joins the results.
+
+        A hull of each table apart would stay wide on a box that holds a knot, however small the box.
+        """
+        read = postorder([node for node in postorder([root]) if node.op == "lookup"])
+        undecided = self.graph.one.apply("maybe")
+        for index in [node for node in read if node in self.indices]:
+            head, dependent = _lowest_reader(root, index)
+            if head is not None and _depth_of_cases(head, dependent, undecided) < _MOST_SPLITS:
+                halves = (index.apply("half", consts=(upper,)) for upper in (False, True))
+                cases = [self.graph.substitute([head], {index: half})[0] for half in halves]
+                (root,) = self.graph.substitute([root], {head: undecided.choose(*cases)})
+        return root
+
+
+def _half(reach: Interval, upper: bool) -> Interval:
+    middle = jnp.floor(reach.lo / 2 + reach.hi / 2)
+    if upper:
+        return iv.meet(reach, Interval(jnp.minimum(iv.between(middle, middle).lo + 1, reach.hi), reach.hi))
+    return iv.meet(reach, Interval(reach.lo, iv.between(middle, middle).hi))
+
+
+def _frontier(root: Node, known: dict[Node, Model]) -> list[Node]:
+    return [node for node in [root, *(arg for n in postorder([root], known) for arg in n.args)] if node in known]
+
+
+def _lowest_reader(root: Node, index: Node) -> tuple[Node | None, set[Node]]:
+    """A low node through which alone the root depends on the index, and all the nodes that depend on it."""
+    dependent = {index}
+    for node in postorder([root], dependent.copy()):
+        if not dependent.isdisjoint(node.args):
+            dependent.add(node)
+    if root not in dependent:
+        return None, dependent
+    while root.op != "flagged" and len(inner := dependent.intersection(root.args)) == 1 and root is not index:
+        (root,) = inner
+    return root, dependent
+
+
+def _depth_of_cases(head: Node, dependent: set[Node], undecided: Node) -> int:
+    def deepest(node: Node, inner: list[int]) -> int:
+        return max(inner, default=0) + (node in dependent and node.op == "select" and node.args[0] is undecided)
+
+    return fold([head], {}, deepest)[0]

@@ -1,0 +1,131 @@
+"""Expands nodes by the Taylor models of a problem's functions. A cell is (lower, upper)."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.enclosure.graph.points import Verdict
+from jaxopt_global.enclosure.interval import Interval, between, down, pad, up
+from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.model import Model, constant
+from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of, verdict_on
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.hoisting import hoisted
+from jaxopt_global.search import bisect
+from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.search.taylor import lagrangian, quadratic
+from jaxopt_global.search.taylor.quadratic import Quadratic
+
+_ENOUGH_CONTRACTION = 0.5  # a box whose sides all shrank to this share is bounded again before it is cut
+_FEASIBLE_SHARE = 0.1  # of the tolerance; a point that used all of it would be better than any that the polish finds
+
+
+class _Bounded(NamedTuple):
+    bound: Array
+    empty: Array  # no point is feasible
+    kept: Interval  # the part of the box that may beat the incumbent
+    point: Array
+    curvature: Array  # how much of the nonlinearity each variable takes part in
+
+
+class TaylorExpander:
+    """A lane's data are its root box. `shared` is what the functions compute from their own data alone."""
+
+    branches = 2
+    round_length = 8
+
+    def __init__(self, modelled: Modelled, like: Array, width: int) -> None:
+        functions, degree = modelled
+        self.width, self._basis, self._inequalities = width, Basis(len(like), degree, like.dtype), functions[1].size
+        points = jax.ShapeDtypeStruct((len(like), width), like.dtype)
+        for_boxes, self._models = hoisted(lambda fs, box: _searched(*model_of(fs, box, degree)), functions, Interval(points, points))
+        for_points, self._judge = hoisted(verdict_on, functions, points)
+        self.shared = for_boxes, for_points
+
+    def __call__(self, block: Block) -> Expansion:
+        box, root = (Interval(*jnp.split(ends, 2)) for ends in (block.cells, block.data))
+        model, invalid = self._models(block.shared[0], box)
+        q = quadratic.quadratic_part(self._basis, model.expanded)
+        guide = lagrangian.multipliers_and_point(q, self._inequalities) if len(q.centre) > 1 else None
+        bound = fused(functools.partial(_bound, self._basis, self._inequalities))
+        bounded = bound(box, model.range, model.void, q, guide, block.incumbent)
+        verdict = self._judge(block.shared[1], bounded.point)
+        natural = jax.tree.map(lambda end: end[0], model.range)
+        found = fused(_divide)(box, root, bounded, natural, verdict, block._replace(cells=(), data=(), shared=()))
+        return found._replace(fault=jnp.broadcast_to(first_status((invalid, Status.INVALID)), self.width))
+
+
+def _searched(model: Model, invalid: Array) -> tuple[Model, Array]:
+    """Only points need to be free of doubt."""
+    return model._replace(doubt=None), invalid
+
+
+def _bound(
+    basis: Basis,
+    inequalities: int,
+    box: Interval,
+    reach: Interval,
+    void: Array,
+    q: Quadratic,
+    guide: tuple[Array, Array] | None,
+    incumbent: Array,
+) -> _Bounded:
+    row = np.arange(len(reach.lo))[:, None]
+    empty = la.some(void | ((row > 0) & (reach.lo > 0)) | ((row > inequalities) & (reach.hi < 0)))
+    if guide is None:
+        q = jax.tree.map(lambda a: a[..., 0, :], q)
+        found = quadratic.lowest(basis, q)
+        point = found.point
+    else:
+        # The Lagrangian, and beside it the same without the objective, which is positive if nothing is feasible.
+        y, point = guide
+        weights = jnp.concatenate([jnp.pad(y, ((1, 0), (0, 0)), constant_values=first) for first in (1, 0)], -1)
+        both = stored(lagrangian.combined(basis, jax.tree.map(lambda a: jnp.tile(a, 2), q), weights))
+        results = both, quadratic.lowest(basis, both)
+        (q, found), (_, rows) = (jax.tree.map(lambda a, k=k: jnp.split(a, 2, -1)[k], results) for k in (0, 1))
+        empty |= rows.bound > 0
+    middle, _, _, half = constant(between(*box))
+    part = quadratic.below(found, incumbent)
+    error = pad(jnp.abs(middle) + half, 2)
+    lo, hi = down(middle + half * part.lo - error), up(middle + half * part.hi + error)
+    kept = Interval(jnp.where(lo > box.lo, lo, box.lo), jnp.where(hi < box.hi, hi, box.hi))
+    point = jnp.where(jnp.abs(point) < 1, middle + half * point, jnp.where(point > 0, box.hi, box.lo))
+    informed = (la.total(jnp.abs(q.slope)) > 0) | (guide is not None)
+    point = jnp.where(informed & (half < jnp.inf), jnp.clip(point, *box), bisect.cut_points(box))
+    return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty, kept, point, la.total(jnp.abs(q.hessian)))
+
+
+def _divide(
+    box: Interval, root: Interval, bounded: _Bounded, natural: Interval, verdict: Verdict, block: Block
+) -> Expansion:
+    bound, kept = bounded.bound, bounded.kept
+    cuts, width, before = bisect.cut_points(kept), kept.hi - kept.lo, box.hi - box.lo
+    side, cut = bisect.best_side(_scores(kept, root, bounded.curvature, width / before), bisect.can_cut(kept, cuts))
+    shrunk = la.every(width <= _ENOUGH_CONTRACTION * before) & la.some(width < before)
+    children = jnp.concatenate(bisect.halves(kept, stored(side & ~shrunk), Interval(cuts, cuts)), 1)
+
+    # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
+    value, gap = verdict.proved_value(_FEASIBLE_SHARE * block.tol.feas_tol), block.tol.allowed_gap(block.incumbent)
+    noise = verdict.value.hi - verdict.value.lo
+    blurred = (value < jnp.inf) & (bound >= verdict.value.lo - jnp.where(noise > gap, 4 * noise, noise))
+    exhausted = blurred | verdict.hides(natural, gap) | bisect.overflowed(bound)
+    remains = ~bounded.empty & la.every(kept.lo <= kept.hi)
+    going = remains & ~exhausted & (cut | shrunk)
+    trimmed = la.some((kept.lo > box.lo) | (kept.hi < box.hi)) & ~bounded.empty
+    lost = jnp.where(remains & ~going, bound, jnp.inf)
+    lost = jnp.minimum(lost, jnp.where(trimmed, block.incumbent, jnp.inf))
+    return Expansion(children, jnp.stack([going, going & ~shrunk]), bound, lost, bounded.point, value)
+
+
+def _scores(box: Interval, root: Interval, curvature: Array, left: Array) -> Array:
+    relative = bisect.relative_width(box, root)
+    import os
+    a = float(os.environ.get("SC", 1))
+    bent = la.finite_or(jnp.sqrt(curvature) * left, 0)
+    return relative / la.largest(relative) + a * la.finite_or(bent / la.largest(bent), 0)
