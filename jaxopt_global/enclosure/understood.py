@@ -1,10 +1,14 @@
 """What the rules understand of an equation. Anything else is refused, since a guess could give a false bound."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jax.scipy import special
 
+from jaxopt_global.core.program import Program
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.kernels import compat
 
@@ -77,10 +81,22 @@ def _keeps_its_type(precision: object) -> bool:
     return all(isinstance(level, jax.lax.Precision) for level in levels)
 
 
+def stands_for(call: JaxprEqn, function: Callable[..., Any]) -> bool:
+    """Whether a `jit` is that function of JAX's. A wrapper or a derivative can bear its name, so programs are compared."""
+    body = call.params["jaxpr"]
+    if compat.source_name(body).strip("_") != function.__name__:
+        return False
+    try:
+        fresh = jax.make_jaxpr(function)(*(atom.aval for atom in call.invars)).eqns
+    except (TypeError, ValueError):  # `vmap` has given the operands shapes that the function does not take
+        return False
+    return len(fresh) == 1 and "jaxpr" in fresh[0].params and Program(fresh[0].params["jaxpr"], {}) == Program(body, {})
+
+
 def special_function(call: JaxprEqn) -> str | None:
     """The name of the special function that a call stands for, if JAX writes it as a long approximation.
 
-    A wrapper or a derivative can bear the same name, so the program is compared with a fresh one.
+    Its steps are compared with those of a fresh one, apart from the broadcasts that `vmap` adds.
     """
     body = call.params[compat.CALLS[call.primitive.name]]
     name = compat.source_name(body).removeprefix("_")

@@ -87,11 +87,18 @@ def stored(values: T) -> T:
     return staged(lambda same: same, values)
 
 
-def kept(values: T) -> T:
-    """`stored`, for long arrays outside a routine too."""
-    if not on_cpu() or not fusing_is_on():
-        return lax.optimization_barrier(values)
-    return set_xla_metadata(jax.jit(lambda same: lax.optimization_barrier(same))(values), inlineable="false")
+def as_routine(step: F) -> F:
+    """A step that is `fused`, and traced once for each shape. Its first argument is a hashable setting."""
+
+    @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+    def traced(setting: Any, _: Any, *args: Any) -> Any:
+        return fused(functools.partial(step, setting))(*args)
+
+    @functools.wraps(step)
+    def calling(setting: Any, *args: Any) -> Any:
+        return traced(setting, (is_inside_routine(), on_cpu(), fusing_is_on()), *args)
+
+    return cast(F, calling)
 
 
 def stores(step: F) -> F:

@@ -18,11 +18,14 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxopt_global.core.function import Function
+from jaxopt_global.enclosure.complex_parts import Parts, has_complex, on_parts
+from jaxopt_global.enclosure.formulas import by_formula
 from jaxopt_global.enclosure.graph import moves, scalars
 from jaxopt_global.enclosure.graph.data import Data, is_known, is_nodes, objects
 from jaxopt_global.enclosure.graph.logic import touch
 from jaxopt_global.enclosure.graph.nan import NanTest
 from jaxopt_global.enclosure.graph.nodes import Node, postorder
+from jaxopt_global.enclosure.graph.regularity import undefined
 from jaxopt_global.enclosure.graph.simplify import Simplifier, Verbatim
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.understood import check, special_function
@@ -68,8 +71,19 @@ class Lowering:
     def lower(self, function: Function, *inputs: list[Node] | Array | np.ndarray) -> list[Node]:
         """The nodes of the function's outputs. An input is a list of leaves of `graph`, or data, or their `nodes`."""
         leaves = [objects(list(map(self._simplify.leaf, v)), len(v)) if isinstance(v, list) else v for v in inputs]
-        result = self._run(function.program.jaxpr, [*function.constants(), *leaves])[0]
+        result = self.run(function.program.jaxpr, [*function.constants(), *leaves])[0]
         return self._simplify(list(self.nodes(result).flat))
+
+    def flagged(self, leaves: list[Node], voids: list[Node] | None, doubts: list[Node] | None) -> np.ndarray:
+        """An operand for `run`, from leaves of `graph`: its values, whether each is NaN, and whether it may be."""
+        parts = [[self._verbatim.zero] * len(leaves) if p is None else map(self._simplify.leaf, p) for p in (leaves, voids, doubts)]
+        return objects([a if doubts is None else a.apply("flagged", *flags) for a, *flags in zip(*parts)], len(leaves))
+
+    def with_flags(self, results: list[Node]) -> tuple[list[Node], ...]:
+        """The same three, as nodes of `graph`, for results of `run`."""
+        outside = undefined(self._verbatim)
+        parts = results, list(map(outside, results)), list(map(self._is_nan, results))
+        return tuple(map(self._simplify.without_domains, parts))
 
     def data(self, roots: Sequence[Node]) -> tuple[list[Node], Array]:
         """The data nodes under `roots`, and their values."""
@@ -80,18 +94,21 @@ class Lowering:
     def nodes(self, value: Any) -> np.ndarray:
         return self._data.nodes(value)
 
-    def _run(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
+    def run(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
         return walk(closed, operands, self._equation)
 
     def _equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
-        if name in compat.CALLS and (self.strict or any(map(is_nodes, operands))):
+        varying = [is_nodes(value) or isinstance(value, Parts) for value in operands]
+        if any(varying) and (found := by_formula(eqn, operands, varying, self.run)) is not None:
+            return found
+        if name in compat.CALLS and (self.strict or any(varying)):
             self.met_user_rule |= name in compat.WITH_OWN_DERIVATIVE and compat.name_in_jax(eqn) is None
-            if any(map(is_nodes, operands)) and (special := special_function(eqn)):
+            if any(varying) and (special := special_function(eqn)):
                 return [_each(self._rules[special], *map(self.nodes, operands))]
-            return self._run(eqn.params[compat.CALLS[name]], operands)
-        if any(map(is_nodes, operands)):
-            return self._on_nodes(eqn, operands)
+            return self.run(eqn.params[compat.CALLS[name]], operands)
+        if any(varying):
+            return on_parts(eqn, operands, self.run) if has_complex(eqn) else self._on_nodes(eqn, operands)
         results = computed(eqn, operands)
         # Where rounding decides a comparison or a jump, the decision is the one that JAX takes.
         if self.strict and name not in _JUMPS and any(map(is_float, operands)) and any(map(is_float, results)):
@@ -198,7 +215,7 @@ class Lowering:
             if eqn.primitive.name == "scatter-add":  # as one sum, which rounds less
                 return self._verbatim.total([entry, *(lands.choose(update, 0.0) for lands, update in arrivals)])
             for lands, update in arrivals:
-                (updated,) = self._run(eqn.params["update_jaxpr"], [objects([entry], ()), objects([update], ())])
+                (updated,) = self.run(eqn.params["update_jaxpr"], [objects([entry], ()), objects([update], ())])
                 entry = lands.choose(self.nodes(updated).item(), entry)
             return entry
 
@@ -215,7 +232,7 @@ class Lowering:
         outputs: list[Any] = [None] * length
         for k in range(length)[:: -1 if eqn.params["reverse"] else 1]:
             rows = [value[k, ...] for value in operands[fixed + carried :]]
-            results = self._run(eqn.params["jaxpr"], [*operands[:fixed], *carry, *rows])
+            results = self.run(eqn.params["jaxpr"], [*operands[:fixed], *carry, *rows])
             carry, outputs[k] = results[:carried], results[carried:]
         if not length:
             return [*carry, *(np.zeros(var.aval.shape) for var in eqn.outvars[carried:])]  # type: ignore[attr-defined]
@@ -231,19 +248,19 @@ class Lowering:
         operands = self._loop_operands(operands)
         carry = operands[fixed:]
         for _ in range(_MOST_TRIPS):
-            (going,) = self._run(eqn.params["cond_jaxpr"], [*operands[:tested], *carry])
+            (going,) = self.run(eqn.params["cond_jaxpr"], [*operands[:tested], *carry])
             if not is_known(going):
                 break
             if not going:
                 return carry
-            carry = self._run(eqn.params["body_jaxpr"], [*operands[tested:fixed], *carry])
+            carry = self.run(eqn.params["body_jaxpr"], [*operands[tested:fixed], *carry])
         raise UnsupportedOperation("while", " without a fixed number of trips")
 
     def _cond(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         index, *rest = operands
         if is_known(index):
-            return self._run(eqn.params["branches"][int(index)], rest)
-        results = [self._run(branch, rest) for branch in eqn.params["branches"]]
+            return self.run(eqn.params["branches"][int(index)], rest)
+        results = [self.run(branch, rest) for branch in eqn.params["branches"]]
         return [_each(self._rules["select_n"], self.nodes(index), *map(self.nodes, cases)) for cases in zip(*results)]
 
     def _sort(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:

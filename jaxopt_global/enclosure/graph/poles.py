@@ -53,20 +53,24 @@ def _inverse_power(node: Node) -> tuple[Node | None, _Term]:
 
 
 def _as_a_whole(base: Node, terms: list[_Term]) -> Node:
-    """Horner's form, in which the highest power wins near the pole."""
     graph = base.graph
     exponents = sorted({term.exponent for term in terms}, reverse=True)
     weights = [graph.total(term.weight for term in terms if term.exponent == exponent) for exponent in exponents]
+    base = base.apply("abs") if all(exponent % 2 == 0 for exponent in exponents) else base
+    whole = _horner(base, exponents, weights)
+    if len(exponents) > 2:
+        return whole
+    # With `a > 0`, `a * base**p + b * base**q` falls until a turn and then rises, so its least value is known.
+    (p, q), (a, b) = exponents, weights
+    turn = ((-b).apply("max", 0.0) * (q / p) / a) ** (1 / (p - q))
+    least = _horner(base.apply("nearest_to", turn), exponents, weights)
+    otherwise = graph.zero.apply("less", a).apply("not").apply("or", base.apply("less", 0.0))
+    return whole.apply("meet", otherwise.apply("anything_if") - (-least).apply("at_most"))
+
+
+def _horner(base: Node, exponents: list[Fraction], weights: list[Node]) -> Node:
+    """The form in which the highest power wins near the pole."""
     whole = weights[0]
-    for higher, lower, weight in zip(exponents, [*exponents[1:], 0], [*weights[1:], graph.zero]):
-        whole = graph.node("mul", (whole, base ** (higher - lower))) + weight
-    return whole.apply("meet", _beyond_the_turn(base, exponents, weights)) if len(exponents) == 2 else whole
-
-
-def _beyond_the_turn(base: Node, exponents: list[Fraction], weights: list[Node]) -> Node:
-    """A half-line that holds `a * base**p + b * base**q`. For `a > 0 > b` it starts at the bottom of the well."""
-    (p, q), (a, b), zero = exponents, weights, base.graph.zero
-    turn = (b.apply("abs") * (q / p) / a) ** (q / (p - q))
-    depth = b.apply("abs") * turn * (1 - q / p)
-    holds = zero.apply("less", a) if p % 2 == 0 else zero.apply("less", a).apply("and", base.apply("less", zero).apply("not"))
-    return -depth.apply("at_most") + holds.apply("not").apply("anything_if")
+    for higher, lower, weight in zip(exponents, [*exponents[1:], 0], [*weights[1:], base.graph.zero]):
+        whole = base.graph.node("mul", (whole, base ** (higher - lower))) + weight
+    return whole

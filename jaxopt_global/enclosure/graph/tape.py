@@ -32,9 +32,10 @@ class Tape:
 
     `named` is a pytree, such as a `NamedTuple`, whose leaves are nodes or nested lists of them. Results come back in
     the same tree, each leaf with its own shape and then the lanes. A call takes one operand for each group.
+    `detail` tells more kinds of instruction apart, for a caller of `run`.
     """
 
-    def __init__(self, groups: Sequence[Sequence[Node]], named: Any) -> None:
+    def __init__(self, groups: Sequence[Sequence[Node]], named: Any, detail: Callable[[Node], Any] = lambda _: ()) -> None:
         leaves, self._tree = jax.tree.flatten(named, is_leaf=lambda leaf: isinstance(leaf, list))
         leaves = [np.array(leaf, object) for leaf in leaves]
         self._shapes = [leaf.shape for leaf in leaves]
@@ -46,10 +47,10 @@ class Tape:
         self._literals = [node for node in order if node.op == "const"]
         program = [node for node in order if node.op != "const"]
         slot, self.slots = _allocate([*inputs, *self._literals], program, outputs)
-        self._kinds = sorted({_kind(node) for node in program})
+        self._kinds = sorted({(_kind(node), detail(node)) for node in program})
         number = {kind: k for k, kind in enumerate(self._kinds)}
         self._code = np.array(
-            [_filled([number[_kind(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program],
+            [_filled([number[_kind(n), detail(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program],
             np.int32,
         )
         self._consts = np.array([_filled(list(map(iv.to_float, n.consts)), 1 + _ARITY) for n in program])
@@ -65,8 +66,11 @@ class Tape:
     def table(self, *operands: Interval | Array) -> Array:
         """The same as one array for `read`, which passes between routines without a copy."""
         lo, hi = _joined(operands)
-        literals = np.array([iv.of_literal(node.consts[0], lo.dtype) for node in self._literals], lo.dtype)
-        return self._run(stored(jnp.stack(iv.between(*stored((lo, hi))), 1)), literals.reshape(-1, 2, 1), _on_intervals)
+        return self.run(stored(jnp.stack(iv.between(*stored((lo, hi))), 1)), self.literals(lo.dtype), on_intervals)
+
+    def literals(self, dtype: Any) -> np.ndarray:
+        """The two ends of each."""
+        return np.array([iv.of_literal(node.consts[0], dtype) for node in self._literals], dtype).reshape(-1, 2, 1)
 
     def read(self, table: Array) -> Any:
         return jax.tree.unflatten(self._tree, map(Interval, self._parts(table[:, 0]), self._parts(table[:, 1])))
@@ -84,25 +88,28 @@ class Tape:
         """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""
         values = jnp.concatenate(operands)
         literals = iv.narrow(np.array([iv.to_float(node.consts[0]) for node in self._literals]), values.dtype)
-        return jax.tree.unflatten(
-            self._tree, self._parts(stored(self._run(values, literals.reshape(-1, 1), _on_points)))
-        )
+        return self.outputs(stored(self.run(values, literals.reshape(-1, 1), _on_points)))
+
+    def outputs(self, rows: Array) -> Any:
+        """Those of `run`, in their tree."""
+        return jax.tree.unflatten(self._tree, self._parts(rows))
 
     def _parts(self, rows: Array) -> list[Array]:
         ends = np.cumsum([0, *map(math.prod, self._shapes)])
         return [rows[a:b].reshape(shape + rows.shape[1:]) for a, b, shape in zip(ends, ends[1:], self._shapes)]
 
-    def _run(self, inputs: Array, literals: np.ndarray, evaluate: Callable[..., Array]) -> Array:
+    def run(self, inputs: Array, literals: Any, evaluate: Callable[..., Array]) -> Array:
+        """The outputs' rows. `evaluate(op, constants, operands, *detail)` gives the row of one instruction."""
         row = inputs.shape[1:]
         rows = jnp.zeros((self.slots, *row), inputs.dtype)  # `lax.empty` would join every `vmap` around it
         for start, block in ((0, inputs), (len(inputs), jnp.broadcast_to(literals, (len(literals), *row)))):
             rows = lax.dynamic_update_slice_in_dim(rows, block, start, 0)
         code, consts = jnp.asarray(self._code), jnp.asarray(iv.narrow(self._consts, inputs.dtype))
 
-        def branch(kind: tuple[str, int, int], rows: Array, k: Array) -> Array:
-            op, arity, count = kind
+        def branch(kind: Any, rows: Array, k: Array) -> Array:
+            (op, arity, count), detail = kind
             operands = [at(rows, at(code, k)[2 + j]) for j in range(arity)]
-            return evaluate(op, [at(consts, k)[j] for j in range(count)], operands)
+            return evaluate(op, [at(consts, k)[j] for j in range(count)], operands, *detail)
 
         def execute(k: Array, rows: Array) -> Array:
             branches = [functools.partial(branch, kind) for kind in self._kinds]
@@ -118,7 +125,7 @@ def _joined(operands: Sequence[Interval | Array]) -> Interval:
     return Interval(*map(jnp.concatenate, zip(*boxes)))
 
 
-def _on_intervals(op: str, consts: list[Array], rows: list[Array]) -> Array:
+def on_intervals(op: str, consts: list[Array], rows: list[Array]) -> Array:
     operands = [Interval(row[0], row[1]) for row in rows]
     if op in ("add", "sum"):
         return jnp.stack(iv.add(consts[1:], *operands) if op == "add" else iv.combine(consts, *operands))

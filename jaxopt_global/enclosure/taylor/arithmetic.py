@@ -14,6 +14,7 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, Polynomial, padded, tightened, with_rank, with_rows
 from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
 
 
 def _aligned(*polynomials: Polynomial) -> list[Polynomial]:
@@ -85,6 +86,7 @@ def product(basis: Basis, reach: Interval, first: Model, second: Model) -> Model
 def _blend(basis: Basis, reach: Interval, share: Array, a: Polynomial, b: Polynomial, rest: Interval) -> Model:
     """`share * a + (1 - share) * b + rest`, where `rest` covers their radii. A part without a share is not read."""
     parts = [jax.tree.map(functools.partial(_if, used), part) for used, part in ((share > 0, a), (share < 1, b))]
+    rest = stored(rest)
     centre, terms, rounding = _combination(basis, (share, 1 - share), parts)
     error = (rest.hi - rest.lo) / 2 + rounding + 4 * basis.eps * iv.absolute(rest).hi
     return tightened(basis, reach, centre + (rest.lo + rest.hi) / 2, terms, padded(basis, error))
@@ -97,6 +99,7 @@ def _if(used: Array, array: Array) -> Array:
 def extreme(basis: Basis, reach: Interval, sign: int, first: Model, second: Model, lead: Interval) -> Model:
     """The maximum if `sign` is 1, or the minimum, by its chord. `lead` holds `sign * (first - second)`."""
     share = jnp.where(lead.lo >= 0, 1, jnp.where(lead.hi <= 0, 0, jnp.clip(lead.hi / (lead.hi - lead.lo), 0, 1)))
+    share = stored(share)
     excess = jnp.maximum(la.times(1 - share, lead.hi), la.times(share, -lead.lo))
     _, a, b = _aligned(Polynomial(share, None, (), share), first.expanded, second.expanded)
     radius = la.times(share, a.radius) + la.times(1 - share, b.radius)

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxopt_global.enclosure import formulas
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph import moves
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.enclosure.taylor import linear, lookup, matrices
+from jaxopt_global.enclosure.taylor import linear, lookup
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, varies
 from jaxopt_global.enclosure.taylor.model import Model, alike, in_each_lane, moved, of_data
 from jaxopt_global.enclosure.taylor.region import Entries
@@ -175,7 +176,15 @@ def _dot(run: Interpreter, eqn: JaxprEqn, a: Any, b: Any) -> Entries:
     is_matrix = data.size > length * math.prod(a.shape[k] for k in batched)
     if varies(data) or dtype.kind != "f" or not is_matrix:
         return run.call(functools.partial(_products_summed, numbers), a, b)
-    return _bilinear(run, eqn, functools.partial(lax.dot_general, dimension_numbers=numbers), a, b, length, True)
+    if not varies(a):
+        return _bilinear(run, eqn, functools.partial(lax.dot_general, dimension_numbers=numbers), a, b, length, True)
+
+    def with_data_first(a: Array, b: Array) -> Array:  # which keeps the lanes last, and so spares two transposes
+        swapped = lax.dot_general(b, a, (numbers[0][::-1], numbers[1][::-1]))
+        own = range(len(batched), b.ndim - len(summed))
+        return jnp.moveaxis(swapped, own, range(-len(own), 0))
+
+    return run.call(with_data_first, a, b)
 
 
 def _products_summed(numbers: Any, a: Array, b: Array) -> Array:
@@ -272,10 +281,10 @@ def _sort(run: Interpreter, eqn: JaxprEqn, a: Any, *carried: Any) -> list[Entrie
         """NaN sorts last, where `minimum` would spread it."""
         a = jnp.moveaxis(a, axis, 0)
         if a.dtype.kind != "f":
-            return jnp.moveaxis(matrices.sort(a), 0, axis)
+            return jnp.moveaxis(formulas.sort(a), 0, axis)
         missing = jnp.isnan(a)
         is_last = lax.broadcasted_iota(np.int32, a.shape, 0) >= len(a) - missing.sum(0, np.int32)
-        return jnp.moveaxis(jnp.where(is_last, jnp.nan, matrices.sort(jnp.where(missing, INF, a))), 0, axis)
+        return jnp.moveaxis(jnp.where(is_last, jnp.nan, formulas.sort(jnp.where(missing, INF, a))), 0, axis)
 
     return [run.call(ordered, a)]
 

@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxopt_global.enclosure.complex_parts import Parts, as_parts
 from jaxopt_global.enclosure.graph.data import is_known
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation, unless_refused
 from jaxopt_global.enclosure.taylor import lookup
 from jaxopt_global.enclosure.taylor.array_rules import as_index, checked
-from jaxopt_global.enclosure.taylor.complex_rules import Parts
-from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, as_parts, varies
-from jaxopt_global.enclosure.taylor.model import Model, Polynomial, filled, moved
+from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, varies
+from jaxopt_global.enclosure.taylor.model import Model, filled, moved, with_all_parts
 from jaxopt_global.enclosure.taylor.region import Entries
+from jaxopt_global.enclosure.taylor.taped import run_program
 from jaxopt_global.enclosure.understood import special_function
 from jaxopt_global.enclosure.walk import dependent_results, dependent_state
 from jaxopt_global.kernels import compat
@@ -36,10 +37,10 @@ class _Border:
 
     def pack(self, run: Interpreter, values: Sequence[Any]) -> list[Any]:
         def model(value: Any) -> Model:
-            found, flag = run.model(value), jnp.bool(False)
+            found = run.model(value)
             self.met_void |= found.void is not None
-            sizes = (flag,) * run.basis.degree * (value.dtype.kind == "f")
-            pattern = Model(found.range, Polynomial(flag, None, sizes, flag), flag, flag if self._with_void else None)
+            pattern = with_all_parts(run.basis.degree if value.dtype.kind == "f" else 0, True, self._with_void)
+            found = found if value.dtype.kind == "f" else found._replace(polynomial=None)
             found = found if self._with_void else found._replace(void=None)  # doubt covers it
             return filled(run.basis, found, value.shape, run.lanes, [pattern])
 
@@ -78,8 +79,7 @@ def _across(run: Interpreter, avals: Any, moving: Sequence[bool], loop: Callable
 
 def _in_body(run: Interpreter, closed: Any, items: Sequence[Any]) -> tuple[Interpreter, list[Any]]:
     inner = run.nested()
-    results = inner.run(closed, [_value(inner, item, aval) for item, aval in zip(items, closed.in_avals)])
-    return inner, list(map(unless_refused, results))
+    return inner, run_program(inner, closed, [_value(inner, item, aval) for item, aval in zip(items, closed.in_avals)])
 
 
 def _scan(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from jaxopt_global.enclosure.complex_parts import Parts, has_complex, on_parts
+from jaxopt_global.enclosure.formulas import by_formula
 from jaxopt_global.enclosure.graph import moves, scalars
 from jaxopt_global.enclosure.graph.data import is_known
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.enclosure.taylor import complex_rules
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.complex_rules import Parts
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, of_data
 from jaxopt_global.enclosure.taylor.region import Entries, Region
 from jaxopt_global.enclosure.understood import check
@@ -29,7 +29,7 @@ from jaxopt_global.kernels import compat
 
 # A rule takes the interpreter, the equation and its operands. `None` leaves the equation to the general treatment.
 Rule = Callable[..., Any]
-_ON_COMPLEX_TOO = ("scan", "while", "cond", "custom_linear_solve", "lu", "triangular_solve", "fft")
+_ON_COMPLEX_TOO = ("scan", "while", "cond", "custom_linear_solve", "lu", "fft")
 
 
 def varies(value: Any) -> bool:
@@ -40,14 +40,6 @@ def type_of(value: Any) -> jax.ShapeDtypeStruct:
     if isinstance(value, Parts):
         return jax.ShapeDtypeStruct(value.real.shape, np.result_type(value.real.dtype, np.complex64))
     return jax.ShapeDtypeStruct(value.shape, value.dtype)
-
-
-def as_parts(value: Any) -> Parts:
-    if isinstance(value, Parts):
-        return value
-    if value.dtype.kind == "c":
-        return Parts(value.real, value.imag)
-    return Parts(value, np.broadcast_to(np.zeros((), value.dtype), value.shape))
 
 
 class Interpreter:
@@ -79,7 +71,7 @@ class Interpreter:
     def result(self, eqn: JaxprEqn, model: Model) -> Entries:
         """A model as the first result of an equation."""
         aval: Any = eqn.outvars[0].aval
-        found = self.entries(model, aval.shape, np.finfo(aval.dtype).dtype if aval.dtype.kind == "c" else aval.dtype)
+        found = self.entries(model, aval.shape, aval.dtype)
         return found._replace(node=scalars.in_its_type(found.node, eqn.primitive.name, found.dtype))
 
     def as_entries(self, value: Any) -> Entries:
@@ -115,45 +107,15 @@ class Interpreter:
 
     def _on_variables(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
-        is_complex = any(getattr(compat.dtype_of(atom), "kind", "") == "c" for atom in (*eqn.invars, *eqn.outvars))
-        if is_complex and name not in (*compat.CALLS, *_ON_COMPLEX_TOO):
-            check(eqn, complex_too=True)
-            return self._on_complex(eqn, operands)
-        return self._on_real(eqn, operands)
-
-    def _on_real(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name = eqn.primitive.name
-        found = self._rules[name](self, eqn, *operands) if name in self._rules else None
+        found = by_formula(eqn, operands, list(map(varies, operands)), self.run)
+        if found is None and has_complex(eqn) and name not in (*compat.CALLS, *_ON_COMPLEX_TOO):
+            found = on_parts(eqn, operands, self.run)
+        if found is None and name in self._rules:
+            found = self._rules[name](self, eqn, *operands)
         if found is None:
-            check(eqn, complex_too=True)
+            check(eqn)
             found = self._elementwise(eqn, operands)
         return found if isinstance(found, list) else [found]
-
-    def _on_complex(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, target = eqn.primitive.name, compat.dtype_of(eqn.outvars[0])
-        if name in scalars.CONVERTING and target.kind in "cf":
-            real = np.finfo(target).dtype
-            operands = [self.call(lambda v: Parts(*(p.astype(real) for p in v)), as_parts(v), split=True) for v in operands]
-            if name == "convert_element_type":
-                return [operands[0] if target.kind == "c" else operands[0].real]
-        operands = [as_parts(value) if type_of(value).dtype.kind == "c" else value for value in operands]
-        if name in complex_rules.RULES:
-            settings = {key: eqn.params[key] for key in eqn.params.keys() & complex_rules.SETTINGS}
-            return [self.call(lambda *values: complex_rules.RULES[name](*values, **settings), *operands, split=True)]
-        if not (name in (*complex_rules.PART_BY_PART, *moves.IN_NUMPY) or moves.is_indexed(eqn)):
-            raise UnsupportedOperation(name, f" on {target}")
-        halves = ([value[k] if isinstance(value, Parts) else value for value in operands] for k in (0, 1))
-        on_reals = [self._as_real(eqn, half, part) for half, part in zip(halves, (np.real, np.imag))]
-        return list(map(Parts, *on_reals))
-
-    def _as_real(self, eqn: JaxprEqn, operands: list[Any], part: Callable[[Any], Any]) -> list[Any]:
-        """The same primitive on one part of its operands."""
-        if eqn.primitive.name == "scatter-add":  # its function is typed
-            settings = {key: eqn.params[key] for key in ("dimension_numbers", "mode")}
-            return [self.call(lambda *values: jax.lax.scatter_add(*values, **settings), *operands)]
-        if eqn.params.get("fill_value") is not None:
-            eqn = eqn.replace(params=eqn.params | {"fill_value": float(part(eqn.params["fill_value"]))})
-        return self.call(lambda *values: compat.bind(eqn, values), *operands)
 
     def lazily(self, rule: Callable[..., Node], operands: Sequence[Any], aval: Any) -> Entries:
         entries = [self.as_entries(value) for value in operands]

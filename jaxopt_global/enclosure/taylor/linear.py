@@ -14,16 +14,16 @@ from jaxopt_global.enclosure.interval import INF
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, constant, either, in_each_lane, padded, tightened, widened
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import kept
+from jaxopt_global.kernels.fusing import as_routine
 
 Map = Callable[[Array], Array]  # on the entries of one lane
 _FFT_ULPS = 32  # for each doubling of the length, of the sum of the absolute entries
 
 
-def _on_rows(function: Map, *rows: Array) -> Array:
-    """Of several arrays at once. Those with one more axis than the last are stacks already."""
-    stack = jnp.concatenate([row if row.ndim > rows[-1].ndim else row[None] for row in rows])
-    return jax.vmap(in_each_lane(function))(stack)
+def _on_rows(function: Map, stack: Array) -> Array:
+    """The rows of a stack join the lanes, so that one matrix product serves them all."""
+    results = in_each_lane(function)(jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1))
+    return jnp.moveaxis(results.reshape(*results.shape[:-1], len(stack), -1), -2, 0)
 
 
 def _flagged(basis: Basis, result: Model, operand: Model, reaches: Map, keeps_void: bool) -> Model:
@@ -38,20 +38,28 @@ def _flagged(basis: Basis, result: Model, operand: Model, reaches: Map, keeps_vo
 
 def summed(basis: Basis, model: Model, add_up: Map, length: int) -> Model:
     """A map that adds at most `length` entries for each of its results. The model must be `filled`."""
-    rounding, each = (length / 2 + 1) * basis.eps, in_each_lane(add_up)
-
-    def least(ends: Array) -> Array:  # with relative errors only, so that a sum of squares stays nonnegative
-        return each(ends * jnp.where(ends > 0, 1 - 2 * rounding, 1 + 2 * rounding).astype(ends.dtype))
-
-    lo, hi = least(model.range.lo), -least(-model.range.hi)
-    flushed = padded(basis, jnp.zeros((), basis.dtype), length)
-    signs = each((model.range.lo < 0).astype(basis.dtype)) == 0, each((model.range.hi > 0).astype(basis.dtype)) == 0
-    reach = iv.between(jnp.where(signs[0], lo, lo - flushed), jnp.where(signs[1], hi, hi + flushed))
-    result = Model(reach if rounding < 0.25 else iv.between(lo - INF, hi + INF))
-    if (p := model.polynomial) is not None:
-        radius = padded(basis, each(p.radius + rounding * p.size), 2 * length + 8)
-        result = tightened(basis, result.range, each(p.centre), jax.vmap(each)(p.terms), radius)
+    setting, terms = (basis, length), None if model.polynomial is None else model.polynomial.terms
+    rows = _on_rows(add_up, _summands(setting, model._replace(doubt=None, void=None)))
+    result = _sums(setting, rows, None if terms is None else jax.vmap(in_each_lane(add_up))(terms))
     return _flagged(basis, result, model, add_up, True)
+
+
+@as_routine
+def _summands(setting: tuple[Basis, int], model: Model) -> Array:
+    """The ends are padded by relative amounts alone, so that a sum of squares stays nonnegative."""
+    (basis, length), (lo, hi), p = setting, model.range, model.polynomial
+    rounding, flushed = (length / 2 + 1) * basis.eps, padded(basis, jnp.zeros((), basis.dtype))
+    ends = [jnp.where(end < 0, end * (1 + 2 * rounding) - flushed, end * (1 - 2 * rounding)) for end in (lo, -hi)]
+    return jnp.stack(ends if p is None else [*ends, p.centre, p.radius + rounding * p.size])
+
+
+@as_routine
+def _sums(setting: tuple[Basis, int], rows: Array, terms: Array | None) -> Model:
+    basis, length = setting
+    reach = iv.between(rows[0], -rows[1])
+    if terms is None:
+        return Model(reach)
+    return tightened(basis, reach, rows[2], terms, padded(basis, rows[3], 2 * length + 8))
 
 
 def mapped(basis: Basis, model: Model, apply: Map, magnify: Map, ulps: float) -> Model:
@@ -59,14 +67,27 @@ def mapped(basis: Basis, model: Model, apply: Map, magnify: Map, ulps: float) ->
 
     Rounding changes a result by at most `ulps` of the magnified operand.
     """
-    rounding, alone, p = ulps * basis.eps, constant(model.range), model.polynomial
-    parts = [alone] if p is None else [p, alone]
-    centres = _on_rows(apply, *([] if p is None else [p.terms]), *(part.centre for part in parts))
-    radii = _on_rows(magnify, *(padded(basis, part.radius + rounding * part.size) for part in parts))
-    radii = padded(basis, radii, 2 * math.ceil(ulps) + 8) + (0 if rounding < 0.25 else INF)
-    spread = radii[-1] + iv.pad(jnp.abs(centres[-1]), 1)
-    reach = iv.between(centres[-1] - spread, centres[-1] + spread)
-    return Model(reach) if p is None else tightened(basis, reach, centres[-2], centres[:-2], radii[0])
+    centres, radii = _centres_and_radii((basis, ulps), model._replace(doubt=None, void=None))
+    return _images((basis, ulps), _on_rows(apply, centres), _on_rows(magnify, radii))
+
+
+@as_routine
+def _centres_and_radii(setting: tuple[Basis, float], model: Model) -> tuple[Array, Array]:
+    """First those of the range, then those of the polynomial, and then its terms."""
+    basis, ulps = setting
+    parts = [constant(model.range), *([] if model.polynomial is None else [model.polynomial])]
+    terms = [part.terms for part in parts[1:]]
+    radii = [padded(basis, part.radius + ulps * basis.eps * part.size) for part in parts]
+    return jnp.concatenate([*(part.centre[None] for part in parts), *terms]), jnp.stack(radii)
+
+
+@as_routine
+def _images(setting: tuple[Basis, float], centres: Array, radii: Array) -> Model:
+    basis, ulps = setting
+    radii = padded(basis, radii, 2 * math.ceil(ulps) + 8) + (0 if ulps * basis.eps < 0.25 else INF)
+    spread = radii[0] + iv.pad(jnp.abs(centres[0]), 1)
+    reach = iv.between(centres[0] - spread, centres[0] + spread)
+    return Model(reach) if len(radii) == 1 else tightened(basis, reach, centres[1], centres[2:], radii[1])
 
 
 def with_weights(
@@ -105,7 +126,7 @@ def triangular_solution(basis: Basis, model: Model, matrix: Array, lower: bool) 
     share = jnp.where(worst < 0.5, rows * (1 + 2 * worst), INF)[..., None, None]
     result = with_weights(basis, model, _matmul, inverse, size, False)
     largest = jnp.expand_dims(la.largest(iv.absolute(result.range).hi, -3), -3)
-    result = widened(basis, result, padded(basis, share * kept(largest)))
+    result = widened(basis, result, padded(basis, share * largest))
     return result._replace(doubt=either(result.doubt, ~(share < INF)))
 
 

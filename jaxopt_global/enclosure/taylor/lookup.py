@@ -12,6 +12,7 @@ from jaxopt_global.enclosure.taylor import arithmetic
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, constant, in_each_lane, moved, padded, tightened
 from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import as_routine
 
 _MOST_PAIRS = 2**16  # of an entry and an index; beyond this, an open index reaches the whole table
 
@@ -53,6 +54,7 @@ def in_reach(table: Model, first: Array, last: Array, decided: Array) -> Model:
     return Model(reach, polynomial, doubt, None if exact.void is None else decided & exact.void)
 
 
+@as_routine
 def greatest(basis: Basis, model: Model) -> Model:
     """The maximum along the first axis: the entry with the highest centre, plus what any other can lead it by."""
     reach = Interval(la.largest(model.range.lo), la.largest(model.range.hi))

@@ -1,12 +1,8 @@
-"""Factorisations of small matrices that depend on the variables.
-
-Those without a choice of pivots are plain JAX programs, which the interpreter encloses like any other.
-"""
-
-from collections.abc import Callable
+"""Pivots and eigenvalues of small matrices that depend on the variables. Both are steered by the middle of the box."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.enclosure import interval as iv
@@ -15,68 +11,6 @@ from jaxopt_global.enclosure.taylor import arithmetic
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, either, in_each_lane, is_unbounded, moved, padded, widened
 from jaxopt_global.kernels import linalg as la
-
-
-def _in_steps(step: Callable[[Array, Array], Array], a: Array, count: int, reverse: bool = False) -> Array:
-    return lax.scan(lambda a, k: (step(a, k), None), a, jnp.arange(count, dtype=jnp.int32), reverse=reverse)[0]
-
-
-def _line(a: Array, k: Array, axis: int) -> Array:
-    return lax.dynamic_slice_in_dim(a, k, 1, a.ndim + axis, allow_negative_indices=False)
-
-
-def _places(a: Array) -> tuple[Array, Array]:
-    """The row and the column of each entry."""
-    return lax.broadcasted_iota(jnp.int32, a.shape, a.ndim - 2), lax.broadcasted_iota(jnp.int32, a.shape, a.ndim - 1)
-
-
-def eliminate(a: Array) -> Array:
-    """Both factors of Gauss's elimination without exchanges, in one matrix."""
-    i, j = _places(a)
-
-    def step(a: Array, k: Array) -> Array:
-        row = _line(a, k, -2)
-        factors = _line(a, k, -1) / _line(row, k, -1)
-        return jnp.where((i > k) & (j >= k), jnp.where(j == k, factors, a - factors * row), a)
-
-    return _in_steps(step, a, min(a.shape[-2] - 1, a.shape[-1]))
-
-
-def cholesky(a: Array) -> Array:
-    """It reads the lower triangle."""
-    i, j = _places(a)
-
-    def step(a: Array, k: Array) -> Array:
-        column = _line(a, k, -1)
-        root = jnp.sqrt(_line(column, k, -2))
-        scaled = column / root
-        rest = jnp.where(j > k, a - scaled * jnp.swapaxes(scaled, -1, -2), a)
-        return jnp.where(j == k, jnp.where(i == k, root, scaled), rest)
-
-    return jnp.where(i >= j, _in_steps(step, a, a.shape[-1]), 0)
-
-
-def substitute(a: Array, b: Array, lower: bool, unit_diagonal: bool) -> Array:
-    """The solution of `a @ y = b` for a triangular `a`."""
-    i, _ = _places(b)
-
-    def step(b: Array, k: Array) -> Array:
-        column = _line(a, k, -1)
-        found = _line(b, k, -2) if unit_diagonal else _line(b, k, -2) / _line(column, k, -2)
-        return jnp.where(i > k if lower else i < k, b - column * found, jnp.where(i == k, found, b))
-
-    return _in_steps(step, b, a.shape[-1], reverse=not lower)
-
-
-def sort(a: Array) -> Array:
-    """Along the first axis, by odd-even transposition."""
-    place = lax.broadcasted_iota(jnp.int32, a.shape, 0)
-
-    def sweep(a: Array, k: Array) -> Array:
-        before, after = jnp.concatenate([a[:1], a[:-1]]), jnp.concatenate([a[1:], a[-1:]])
-        return jnp.where((place + k) % 2 == 0, jnp.minimum(a, after), jnp.maximum(a, before))
-
-    return _in_steps(sweep, a, len(a))
 
 
 def over_matrix(flag: Array | None) -> Array | None:
@@ -127,10 +61,13 @@ def eigenvalues(basis: Basis, rotated: Model, skew: Array) -> Model:
     gap = la.smallest(jnp.where(i == j, INF, jnp.where(i > j, lead.lo, -lead.hi)), -2)
     apart = iv.down(gap - coupling, 2)
     second_order = jnp.where(apart > 0, padded(basis, la.total(outside * (outside / apart[..., None, :]), -2), 64), INF)
-    error = jnp.minimum(coupling + jnp.maximum(-gap, 0), second_order)
+    error = padded(basis, jnp.minimum(coupling + jnp.maximum(-gap, 0), second_order))
 
     drift = jnp.where(skew < 0.25, 2 * skew * (iv.absolute(diagonal.range).hi + error), INF)
-    found = widened(basis, diagonal, padded(basis, error + drift))
+    # No diagonal entry is below the first eigenvalue or above the last.
+    rank = np.arange(size)[:, None]
+    shifts = Interval(jnp.where(rank == size - 1, 0, -error), jnp.where(rank == 0, 0, error))
+    found = widened(basis, arithmetic.difference(basis, diagonal, Model(iv.negate(shifts))), padded(basis, drift))
     ends = (jnp.sort(end, -2) for end in diagonal.range)
     by_rank = widened(basis, Model(Interval(*ends)), padded(basis, coupling + drift))
     doubt = jax.tree.map(lambda flag: flag[..., 0, :], over_matrix(either(rotated.doubt, is_unbounded(rotated))))

@@ -9,23 +9,18 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxopt_global.enclosure import formulas
+from jaxopt_global.enclosure.complex_parts import Parts, as_parts
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor import linear, matrices
 from jaxopt_global.enclosure.taylor.array_rules import checked
-from jaxopt_global.enclosure.taylor.complex_rules import Parts
-from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, as_parts, type_of, varies
+from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, type_of
 from jaxopt_global.enclosure.taylor.model import Model, alike
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.kernels import compat
 
 _ANY_PIVOTS_DO = ("_solve", "solve", "_det", "_slogdet_lu", "slogdet")
-
-
-def _real(eqn: JaxprEqn, a: Any) -> Entries:
-    if isinstance(a, Parts):
-        raise UnsupportedOperation(eqn.primitive.name, f" on {type_of(a).dtype}")
-    return a
 
 
 def _exactly(run: Interpreter, values: Array, dtype: Any) -> Entries:
@@ -49,36 +44,20 @@ def _lu(run: Interpreter, eqn: JaxprEqn, a: Any) -> list[Any]:
 
     centres = [model.expanded.centre for model in models(a)]
     pivots, order = matrices.pivots_at_centre(lax.complex(*centres) if isinstance(a, Parts) else centres[0])
-    factors = run.call(matrices.eliminate, value([matrices.with_rows_in_order(model, order) for model in models(a)]))
+    factors = run.call(formulas.eliminate, value([matrices.with_rows_in_order(model, order) for model in models(a)]))
     factors = value(matrices.unless_a_pivot_vanishes(run.basis, models(factors)))
     return [factors, _exactly(run, pivots, pivots.dtype), _exactly(run, order, order.dtype)]
 
 
-def _cholesky(run: Interpreter, eqn: JaxprEqn, a: Any) -> Entries:
-    """Where it fails, JAX makes the whole factor NaN."""
-    factor = run.model(run.call(matrices.cholesky, _real(eqn, a)))
-    doubt, void = matrices.over_matrix(factor.doubt), matrices.over_matrix(factor.void)
-    return run.result(eqn, factor._replace(doubt=doubt, void=void))
-
-
-def _triangular_solve(run: Interpreter, eqn: JaxprEqn, a: Any, b: Any) -> Any:
-    on_left, unit = eqn.params["left_side"], eqn.params["unit_diagonal"]
-    flipped = eqn.params["transpose_a"] == on_left  # a solve from the right is the transpose of one from the left
-    lower = eqn.params["lower"] != flipped
-
-    def matrix_of(a: Array) -> Array:
-        a = jnp.conj(a) if eqn.params["conjugate_a"] else a
-        return jnp.swapaxes(a, -1, -2) if flipped else a
-
-    def turned(b: Array) -> Array:
-        return b if on_left else jnp.swapaxes(b, -1, -2)
-
-    a, b = run.call(matrix_of, a), run.call(turned, b)
-    if varies(a) or a.dtype.kind == "c":
-        return run.call(turned, run.call(functools.partial(matrices.substitute, lower=lower, unit_diagonal=unit), a, b))
+def _triangular_solve(run: Interpreter, eqn: JaxprEqn, a: Any, b: Entries) -> Entries:
+    """With a real matrix of data. Any other has a formula."""
+    in_standard_form = {"left_side": True, "transpose_a": False, "conjugate_a": False}
+    if not in_standard_form.items() <= eqn.params.items():
+        standard = functools.partial(lax.linalg.triangular_solve, left_side=True)
+        return run.call(functools.partial(formulas.solve_triangular, eqn.params, standard), a, b)
+    lower, unit = eqn.params["lower"], eqn.params["unit_diagonal"]
     a = jnp.where(np.eye(a.shape[-1], dtype=bool) & unit, 1, jnp.tril(a) if lower else jnp.triu(a))
-    found = linear.triangular_solution(run.basis, run.model(b), run.watched(a), lower)
-    return run.call(turned, run.entries(found, b.shape, b.dtype))
+    return run.result(eqn, linear.triangular_solution(run.basis, run.model(b), run.watched(a), lower))
 
 
 def _linear_solve(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
@@ -91,7 +70,7 @@ def _linear_solve(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
 def _eigh(run: Interpreter, eqn: JaxprEqn, a: Any) -> list[Any]:
     if not eqn.params["sort_eigenvalues"]:
         raise UnsupportedOperation("eigh", " with sort_eigenvalues=False")
-    size = _real(eqn, a).shape[-1]
+    size = a.shape[-1]
     read = np.tri(size, dtype=bool) if eqn.params["lower"] else np.tri(size, dtype=bool).T
     a = run.call(lambda a: jnp.where(read, a, jnp.swapaxes(a, -1, -2)), a)
     vectors, skew = matrices.eigenvectors_at_centre(run.basis, run.model(a))
@@ -120,7 +99,6 @@ def _fft(run: Interpreter, eqn: JaxprEqn, a: Any) -> Any:
 
 _UNCHECKED = {
     "lu": _lu,
-    "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
     "custom_linear_solve": _linear_solve,
     "eigh": _eigh,

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import kept
+from jaxopt_global.kernels.fusing import stored
 
 _MOST_UNROLLED = 40  # terms of a sum; written out it vectorises along the entries, as a reduction does not
 
@@ -94,27 +94,26 @@ def padded(basis: Basis, radius: Array, ulps: int = 8) -> Array:
 
 
 def tightened(basis: Basis, reach: Interval, centre: Array, terms: Array, radius: Array) -> Model:
-    """A model from its parts. The polynomial narrows the range, and is dropped where the range alone says more."""
-    terms = kept(terms)
+    """A model from its parts. The polynomial is dropped where the range alone says more, and otherwise narrows it."""
+    reach, radius = stored((reach, radius))
+    alone = constant(reach)
+    useful = stored(radius < alone.radius)
+    centre, radius = jnp.where(useful, centre, alone.centre), jnp.where(useful, radius, alone.radius)
+    centre, terms, radius = stored((centre, jnp.where(useful, terms, 0), radius))
     ends = [basis.count(d) for d in range(basis.degree + 1) if basis.count(d) <= len(terms)]
-    sizes = [_total(jnp.abs, terms[a:b]) * (1 + (b - a) * basis.eps) for a, b in zip(ends, ends[1:])]
+    sizes = stored(tuple(_total(jnp.abs, terms[a:b]) * (1 + (b - a) * basis.eps) for a, b in zip(ends, ends[1:])))
     spread = sum(sizes, radius)
     spread += iv.pad(spread + jnp.abs(centre), basis.variables / 2 + len(sizes) + 2)
     lo, hi = centre - spread, centre + spread
-    if len(sizes) > 1:  # a square has one sign
+    import os
+    if len(sizes) > 1 and not os.environ.get("NOSQ"):  # a square has one sign
         squares = [terms[basis.position((k, k))] for k in range(basis.variables)]
         lo, hi = lo + sum(jnp.maximum(c, 0) for c in squares), hi + sum(jnp.minimum(c, 0) for c in squares)
-    reach = iv.meet(reach, Interval(lo, hi))
-    alone = constant(reach)
-    useful = (radius < alone.radius) & (spread < INF)
-    centre, radius = jnp.where(useful, centre, alone.centre), jnp.where(useful, radius, alone.radius)
-    return Model(
-        reach, Polynomial(centre, jnp.where(useful, terms, 0), tuple(jnp.where(useful, s, 0) for s in sizes), radius)
-    )
+    return Model(stored(iv.meet(reach, Interval(lo, hi))), Polynomial(centre, terms, sizes, radius))
 
 
 def _total(of: Callable[[Array], Array], rows: Array) -> Array:
-    return la.total(of(rows)) if len(rows) > _MOST_UNROLLED else functools.reduce(jnp.add, map(of, rows))
+    return la.total(of(rows)) if len(rows) > _MOST_UNROLLED else functools.reduce(lax.add, map(of, rows))
 
 
 def widened(basis: Basis, model: Model, error: Array) -> Model:
@@ -142,6 +141,12 @@ def with_rank(terms: Array, rank: int) -> Array:
 
 def with_rows(terms: Array, count: int) -> Array:
     return terms if len(terms) == count else jnp.pad(terms, [(0, count - len(terms))] + [(0, 0)] * (terms.ndim - 1))
+
+
+def with_all_parts(degree: int, doubt: bool = False, void: bool = False) -> Model:
+    """A pattern for `filled`."""
+    part: Any = True
+    return Model(Interval(part, part), Polynomial(part, None, (part,) * degree, part), part if doubt else None, part if void else None)
 
 
 def filled(basis: Basis, model: Model, shape: tuple[int, ...], lanes: int, like: Sequence[Model] = ()) -> Model:

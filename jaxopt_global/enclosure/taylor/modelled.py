@@ -10,11 +10,11 @@ from jax import Array
 from jaxopt_global.core.function import Function
 from jaxopt_global.enclosure.graph.points import Verdict, Watched, read_verdict
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.enclosure.refusal import unless_refused
 from jaxopt_global.enclosure.taylor import array_rules, control_rules, matrix_rules
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter
-from jaxopt_global.enclosure.taylor.model import Model, Polynomial, filled, moved, variables
+from jaxopt_global.enclosure.taylor.model import Model, filled, moved, variables, with_all_parts
+from jaxopt_global.enclosure.taylor.taped import run_program
 from jaxopt_global.kernels import linalg as la
 
 _RULES = array_rules.RULES | matrix_rules.RULES | control_rules.RULES
@@ -26,11 +26,11 @@ def model_of(functions: Sequence[Function], box: Interval, degree: int) -> tuple
     The box has a row for each variable and a column for each lane.
     """
     (size, lanes), dtype = box.lo.shape, box.lo.dtype
-    basis, flag = Basis(size, degree, dtype), jnp.bool(False)
+    basis = Basis(size, degree, dtype)
     run = Interpreter(basis, lanes, _RULES)
     x = run.entries(variables(basis, box), (size,), dtype)
-    outputs = [unless_refused(run.run(f.program.jaxpr, [*f.constants(), x])[0]) for f in functions if f.size]
-    pattern = Model(box, Polynomial(flag, None, (flag,) * degree, flag), flag, flag)
+    outputs = [run_program(run, f.program.jaxpr, [*f.constants(), x])[0] for f in functions if f.size]
+    pattern = with_all_parts(degree, doubt=True, void=True)
     models = [filled(basis, run.model(output), output.shape, lanes, [pattern]) for output in outputs]
     found = moved(lambda *parts: jnp.concatenate([part.reshape(-1, lanes) for part in parts]), *models)
     return found, jnp.array(run.nan_in_data, bool).any()

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +17,9 @@ from jaxopt_global.enclosure.taylor import arithmetic
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, constant, widened
 from jaxopt_global.enclosure.taylor.smooth import compose
+from jaxopt_global.kernels.fusing import as_routine, stored
+
+CHEAP = ("const", "less", "touch", "unbounded", "maybe", "not", "and", "or")  # not worth storing
 
 
 def natural(dtype: Any, op: str, consts: Sequence[Any], operands: Sequence[Interval]) -> Interval:
@@ -35,18 +37,30 @@ def natural(dtype: Any, op: str, consts: Sequence[Any], operands: Sequence[Inter
 
 
 def ranges(dtype: Any, roots: Sequence[Node], known: dict[Node, Interval]) -> list[Interval]:
-    return fold(roots, known, lambda node, operands: natural(dtype, node.op, node.consts, operands))
+    def visit(node: Node, operands: list[Interval]) -> Interval:
+        reach = natural(dtype, node.op, node.consts, operands)
+        return reach if node.op in CHEAP else stored(reach)
+
+    return fold(roots, known, visit)
 
 
 def apply(basis: Basis, node: Node, operands: Sequence[Model]) -> Model:
-    if node.op == "held":
+    return apply_op(basis, node.op, node.consts, tuple(bool(arg.degree) for arg in node.args), operands)
+
+
+def apply_op(basis: Basis, op: str, consts: Any, varying: tuple[bool, ...], operands: Sequence[Model]) -> Model:
+    """`varying` marks the operands that depend on the variables."""
+    if op == "held":
         return operands[0]
-    return _apply(basis, node.op, node.consts, tuple(bool(arg.degree) for arg in node.args), operands)
+    if op in CHEAP and not (len(operands) == 2 and all(operand.degree for operand in operands)):
+        return Model(natural(basis.dtype, op, consts, [operand.range for operand in operands]))
+    return _apply((basis, op, consts, varying), operands)
 
 
-@functools.partial(jax.jit, static_argnums=range(4), inline=True)  # traced once for each kind of operand
-def _apply(basis: Basis, op: str, consts: tuple[Any, ...], varying: tuple[bool, ...], operands: Any) -> Model:
-    reach = natural(basis.dtype, op, consts, [operand.range for operand in operands])
+@as_routine
+def _apply(setting: tuple[Basis, str, tuple[Any, ...], tuple[bool, ...]], operands: Any) -> Model:
+    basis, op, consts, varying = setting
+    reach = stored(natural(basis.dtype, op, consts, [operand.range for operand in operands]))
     if not any(operand.degree for operand in operands):
         return Model(reach)
     match op, operands:

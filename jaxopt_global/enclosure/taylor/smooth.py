@@ -13,16 +13,16 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.arithmetic import beyond_degree, truncated_product
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, padded, tightened, with_rank, with_rows
-from jaxopt_global.kernels.fusing import kept
+from jaxopt_global.kernels.fusing import stored
 
 _LEBESGUE = 2  # an interpolant moves by at most this many times the error of its values, up to degree 4
 
 
 @functools.cache
-def _chebyshev(degree: int) -> tuple[list[float], np.ndarray]:
+def _chebyshev(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The points in [-1, 1], and the matrix that turns values there into coefficients."""
     points = np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))
-    return points.tolist(), np.linalg.inv(np.vander(points, increasing=True))
+    return points, np.linalg.inv(np.vander(points, increasing=True))
 
 
 def compose(
@@ -34,26 +34,28 @@ def compose(
     """
     k, eps, (lo, hi), a = basis.degree, basis.eps, inner.range, inner.expanded
     middle, half = lo / 2 + hi / 2, hi / 2 - lo / 2
+    points, inverse = _chebyshev(k)
+    rank = max(lo.ndim, reach.lo.ndim)
+    values = stored(at(stored(jnp.clip(middle + half * points.astype(basis.dtype).reshape(-1, *[1] * rank), lo, hi))))
     blur = padded(basis, 2 * eps * (jnp.abs(middle) + half))  # of any point that is computed from those two
 
     # The interpolant is `level + sum(coefficients[j] * t**j)`, with t = (a - middle) / half.
-    points, inverse = _chebyshev(k)
-    values = [at(jnp.clip(middle + half * point, lo, hi)) for point in points]
-    level, *others = [value.lo / 2 + value.hi / 2 for value in values]
-    rises = [other - level for other in others]
+    level, *others = values.lo / 2 + values.hi / 2
+    rises = stored([other - level for other in others])
     coefficients = [sum(weight * rise for weight, rise in zip(row[1:].tolist(), rises)) for row in inverse]
-    noise = functools.reduce(jnp.maximum, [value.hi - value.lo for value in values]) / 2 + eps * jnp.abs(level)
+    noise = functools.reduce(jnp.maximum, values.hi - values.lo) / 2 + eps * jnp.abs(level)
     error = bend * half ** (k + 1) / (2**k * math.factorial(k + 1)) + _LEBESGUE * (noise + steepest * blur)
 
-    offset, sizes, stray = (a.centre - middle) / half, [size / half for size in a.sizes], (a.radius + blur) / half
+    scale = stored(1 / half)
+    offset, sizes, stray = (a.centre - middle) * scale, [size * scale for size in a.sizes], (a.radius + blur) * scale
     extent = jnp.maximum(sum(sizes, jnp.abs(offset) + stray), 1)
     error += (8 * 4**k * eps) * sum(map(jnp.abs, rises)) * extent**k
     error += padded(basis, jnp.zeros_like(error)) * (1 + a.size) ** k  # a weight below may be flushed to zero
-    constant, *slopes = _shifted(coefficients, offset)
+    constant, *slopes = stored(_shifted(coefficients, offset))
     error += sum(jnp.abs(slope) * excess for slope, excess in zip(slopes, _excesses(basis, sizes, stray)))
 
-    weights = kept([slope / half**j for j, slope in enumerate(slopes, 1)])
-    a = a._replace(terms=kept(with_rank(a.terms, max(weights[0].ndim, a.terms.ndim - 1))))
+    weights = stored([slope * scale**j for j, slope in enumerate(slopes, 1)])
+    a = a._replace(terms=with_rank(a.terms, max(weights[0].ndim, a.terms.ndim - 1)))
     terms = with_rows(weights[0] * a.terms, basis.count(k))
     for j, weight in enumerate(weights[1:], 2):
         terms += weight * with_rows(truncated_product(basis, [a] * j), basis.count(k))

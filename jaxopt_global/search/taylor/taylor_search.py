@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.enclosure.engine import census
+from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels.device import model_lanes
@@ -22,7 +22,7 @@ class TaylorSearch(TreeSearch):
     def plant(self, problem: Problem) -> Planting:
         modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.degree)
         rows = Basis(problem.size, self.degree, problem.lower.dtype).count(self.degree)
-        expander = TaylorExpander(modelled, problem.lower, model_lanes(rows * census(modelled.functions).largest))
+        expander = TaylorExpander(modelled, problem.lower, model_lanes(rows * census.of_functions(modelled.functions).largest))
         root, status = jnp.concatenate([problem.lower, problem.upper]), first_status((problem.is_invalid(), Status.INVALID))
         forest, notes = self.one_lane(expander, root[None], root, *hinted(problem, modelled), problem.tol, status)
         return Planting(dataclasses.replace(forest, shared=expander.shared), notes)

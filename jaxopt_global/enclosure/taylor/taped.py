@@ -1,0 +1,127 @@
+"""Runs a program of many steps on small arrays from a tape of scalars.
+
+On arrays each step is compiled apart. A tape compiles each kind of step once, however many there are.
+"""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.enclosure import census
+from jaxopt_global.enclosure import interval as iv
+from jaxopt_global.enclosure.graph import tape
+from jaxopt_global.enclosure.graph.data import is_nodes
+from jaxopt_global.enclosure.graph.lowering import Lowering
+from jaxopt_global.enclosure.graph.nodes import Node
+from jaxopt_global.enclosure.graph.poles import sharpened
+from jaxopt_global.enclosure.interval import INF, Interval
+from jaxopt_global.enclosure.refusal import UnsupportedOperation, unless_refused
+from jaxopt_global.enclosure.taylor import arithmetic, operations
+from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.interpreter import Interpreter, varies
+from jaxopt_global.enclosure.taylor.model import Model, Polynomial, either, filled, is_unbounded, with_all_parts
+from jaxopt_global.kernels.fusing import fused, stored
+
+_FEWEST_STEPS, _LARGEST_ARRAY, _MOST_OPERATIONS, _LONGEST_LOOP = 12, 128, 5000, 8
+
+
+def run_program(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[Any]:
+    """A whole function or the body of a loop, from a tape if it suits one."""
+    counted = census.of_program(closed, list(map(varies, operands)))
+    is_small = counted.largest <= _LARGEST_ARRAY and counted.operations <= _MOST_OPERATIONS
+    is_real = not any(aval.dtype.kind == "c" for aval in _types(closed) if isinstance(aval.dtype, np.dtype))
+    if is_small and is_real and counted.equations >= _FEWEST_STEPS and counted.trips <= _LONGEST_LOOP:
+        with contextlib.suppress(UnsupportedOperation):
+            return _from_tape(run, closed, operands)
+    return list(map(unless_refused, run.run(closed, operands)))
+
+
+def _types(closed: Any) -> list[Any]:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    return [atom.aval for atom in (*jaxpr.invars, *jaxpr.outvars)]
+
+
+def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[Any]:
+    basis, lowering = run.basis, Lowering(run.basis.dtype)
+    leaves: list[Node] = []
+    rows: list[Array] = []
+
+    def leaf(model: Model, shape: tuple[int, ...]) -> list[Node]:
+        rows.append(_packed(basis, filled(basis, model, shape, run.lanes)))
+        leaves.extend(new := lowering.variables(len(rows[-1])))
+        return new
+
+    def with_flags(value: Any) -> np.ndarray:
+        model = run.model(value)
+        doubt = None if model.doubt is None else model.doubt | is_unbounded(model)  # the graph expects finite leaves
+        flags = [None if flag is None else leaf(_truth(basis, flag), value.shape) for flag in (model.void, doubt)]
+        return lowering.flagged(leaf(model, value.shape), *flags).reshape(value.shape)
+
+    results = lowering.run(closed, [with_flags(value) if varies(value) else value for value in operands])
+    outputs = [lowering.with_flags(list(result.flat)) for result in results if is_nodes(result)]
+    outputs = [(sharpened(values), *flags) for values, *flags in outputs]
+    data, values = lowering.data([node for output in outputs for part in output for node in part])
+    rows.append(_packed(basis, filled(basis, Model(iv.between(values[:, None], values[:, None])), values.shape, run.lanes)))
+    program = tape.Tape([leaves, data], outputs, _detail)
+    found = iter(zip(outputs, fused(functools.partial(_walk, basis, program))(jnp.concatenate(rows))))
+    invalid = jnp.isnan(run.watched(values)).any()  # which a graph does not allow for
+
+    def entries(aval: Any) -> Any:
+        (_, voids, _), parts = next(found)
+        model, void, doubt = (_unpacked(basis, part.reshape(*aval.shape, *part.shape[1:])) for part in parts)
+        void = None if all(node.number == 0 for node in voids) else (void.range.lo > 0.5) & ~invalid
+        model = model._replace(doubt=either(doubt.range.hi > 0.5, invalid), void=void)
+        return run.entries(_unless(invalid, model), aval.shape, aval.dtype)
+
+    return [entries(aval) if is_nodes(v) else v for v, aval in zip(results, _types(closed)[len(operands) :])]
+
+
+def _unless(invalid: Array, model: Model) -> Model:
+    p, reach = model.polynomial, Interval(jnp.where(invalid, -INF, model.range.lo), jnp.where(invalid, INF, model.range.hi))
+    return model._replace(range=reach, polynomial=p and p._replace(radius=jnp.where(invalid, INF, p.radius)))
+
+
+def _truth(basis: Basis, flag: Array) -> Model:
+    return Model(Interval(*[flag.astype(basis.dtype)] * 2))
+
+
+def _packed(basis: Basis, model: Model) -> Array:
+    """For each entry, one array: its range, centre, radius, sizes and terms, and then the lanes."""
+    *shape, lanes = model.range.lo.shape
+    reach, p, _, _ = filled(basis, model, tuple(shape), lanes, [with_all_parts(basis.degree)])
+    rows = jnp.stack(reach) if p is None else jnp.concatenate([jnp.stack([*reach, p.centre, p.radius, *p.sizes]), p.terms])
+    return jnp.moveaxis(rows.reshape(len(rows), -1, lanes), 0, 1)
+
+
+def _unpacked(basis: Basis, packed: Array, with_polynomial: bool = True) -> Model:
+    rows, first_term = jnp.moveaxis(packed, -2, 0), 4 + basis.degree
+    if not (basis.degree and with_polynomial):
+        return Model(Interval(rows[0], rows[1]))
+    return Model(Interval(rows[0], rows[1]), Polynomial(rows[2], rows[first_term:], tuple(rows[4:first_term]), rows[3]))
+
+
+def _detail(node: Node) -> tuple[Any, ...]:
+    """What a step is compiled for. Sums take their weights from the tape."""
+    varying = tuple(bool(arg.degree) and arg.op not in operations.CHEAP for arg in node.args)
+    return ((), (bool(node.degree),) * len(varying)) if node.op == "sum" else (node.consts, varying)
+
+
+def _walk(basis: Basis, program: tape.Tape, inputs: Array) -> Any:
+    def step(op: str, numbers: list[Array], rows: list[Array], consts: Any, varying: tuple[bool, ...]) -> Array:
+        operands = [_unpacked(basis, row, moving) for row, moving in zip(stored(rows), varying)]
+        if op not in ("add", "sum"):
+            return _packed(basis, operations.apply_op(basis, op, consts, varying, operands))[0]
+        reach = Interval(*stored(tape.on_intervals(op, numbers, [row[:2] for row in rows])))
+        if not operands[0].degree:
+            return _packed(basis, Model(reach))[0]
+        offset = Model(Interval(numbers[0], numbers[0]))
+        return _packed(basis, arithmetic.weighted_sum(basis, reach, [*numbers[1:], 1.0], [*operands, offset]))[0]
+
+    ends = program.literals(basis.dtype)
+    literals = _packed(basis, Model(Interval(jnp.asarray(ends[:, 0]), jnp.asarray(ends[:, 1]))))
+    return program.outputs(program.run(inputs, literals, step))
