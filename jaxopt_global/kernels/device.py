@@ -23,10 +23,11 @@ class Sizes(NamedTuple):
     tape_entries: int  # rows times lanes
     model_lanes: int  # at most
     model_entries: int  # of the largest array of coefficients
+    model_slice: int  # of a longer one, that are computed at a time
 
 
-_CPU = Sizes(32, 128, 16, 32, 2**14, 64, 2**17, 32, 2**16)
-_ACCELERATOR = Sizes(2**14, 2**16, 4096, 4096, 2**21, 2**14, 2**26, 2**10, 2**24)
+_CPU = Sizes(32, 128, 16, 32, 2**14, 64, 2**17, 32, 2**16, 2**14)
+_ACCELERATOR = Sizes(2**14, 2**16, 4096, 4096, 2**21, 2**14, 2**26, 2**10, 2**24, 2**26)
 _VECTOR = 8
 _FEWEST_TAPE_LANES = 16  # below this, reading an instruction costs more than running it
 

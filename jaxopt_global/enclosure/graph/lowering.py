@@ -80,9 +80,9 @@ class Lowering:
         return objects([a if doubts is None else a.apply("flagged", *flags) for a, *flags in zip(*parts)], len(leaves))
 
     def with_flags(self, results: list[Node]) -> tuple[list[Node], ...]:
-        """The same three, as nodes of `graph`, for results of `run`."""
+        """The same three, as nodes of `graph`, for results of `run`. The last takes the data to be finite."""
         outside = undefined(self._verbatim)
-        parts = results, list(map(outside, results)), list(map(self._is_nan, results))
+        parts = results, list(map(outside, results)), list(map(NanTest(self._verbatim), results))
         return tuple(map(self._simplify.without_domains, parts))
 
     def data(self, roots: Sequence[Node]) -> tuple[list[Node], Array]:

@@ -24,7 +24,7 @@ from jaxopt_global.kernels.device import lane_width
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.linalg import at, repeat
 
-_ARITY = 4
+ARITY = 4
 
 
 class Tape:
@@ -32,10 +32,10 @@ class Tape:
 
     `named` is a pytree, such as a `NamedTuple`, whose leaves are nodes or nested lists of them. Results come back in
     the same tree, each leaf with its own shape and then the lanes. A call takes one operand for each group.
-    `detail` tells more kinds of instruction apart, for a caller of `run`.
+    For a caller of `run`, `kind` gives a node's operation, its numbers of operands and constants, and any details.
     """
 
-    def __init__(self, groups: Sequence[Sequence[Node]], named: Any, detail: Callable[[Node], Any] = lambda _: ()) -> None:
+    def __init__(self, groups: Sequence[Sequence[Node]], named: Any, kind: Callable[[Node], Any] | None = None) -> None:
         leaves, self._tree = jax.tree.flatten(named, is_leaf=lambda leaf: isinstance(leaf, list))
         leaves = [np.array(leaf, object) for leaf in leaves]
         self._shapes = [leaf.shape for leaf in leaves]
@@ -47,13 +47,14 @@ class Tape:
         self._literals = [node for node in order if node.op == "const"]
         program = [node for node in order if node.op != "const"]
         slot, self.slots = _allocate([*inputs, *self._literals], program, outputs)
-        self._kinds = sorted({(_kind(node), detail(node)) for node in program})
+        kinds = {node: (kind or _kind)(node) for node in program}
+        self._kinds = sorted(set(kinds.values()))
         number = {kind: k for k, kind in enumerate(self._kinds)}
         self._code = np.array(
-            [_filled([number[_kind(n), detail(n)], slot[n], *(slot[arg] for arg in n.args)], 2 + _ARITY) for n in program],
+            [_filled([number[kinds[n]], slot[n], *(slot[arg] for arg in n.args)], 2 + ARITY) for n in program],
             np.int32,
         )
-        self._consts = np.array([_filled(list(map(iv.to_float, n.consts)), 1 + _ARITY) for n in program])
+        self._consts = np.array([_filled(list(map(iv.to_float, n.consts)), 1 + ARITY) for n in program])
         self._outputs = slice(len(inputs) + len(self._literals), len(inputs) + len(self._literals) + len(outputs))
 
     def __len__(self) -> int:
@@ -99,7 +100,7 @@ class Tape:
         return [rows[a:b].reshape(shape + rows.shape[1:]) for a, b, shape in zip(ends, ends[1:], self._shapes)]
 
     def run(self, inputs: Array, literals: Any, evaluate: Callable[..., Array]) -> Array:
-        """The outputs' rows. `evaluate(op, constants, operands, *detail)` gives the row of one instruction."""
+        """The outputs' rows. `evaluate(op, constants, operands, *details)` gives the row of one instruction."""
         row = inputs.shape[1:]
         rows = jnp.zeros((self.slots, *row), inputs.dtype)  # `lax.empty` would join every `vmap` around it
         for start, block in ((0, inputs), (len(inputs), jnp.broadcast_to(literals, (len(literals), *row)))):
@@ -107,7 +108,7 @@ class Tape:
         code, consts = jnp.asarray(self._code), jnp.asarray(iv.narrow(self._consts, inputs.dtype))
 
         def branch(kind: Any, rows: Array, k: Array) -> Array:
-            (op, arity, count), detail = kind
+            op, arity, count, *detail = kind
             operands = [at(rows, at(code, k)[2 + j]) for j in range(arity)]
             return evaluate(op, [at(consts, k)[j] for j in range(count)], operands, *detail)
 
@@ -156,8 +157,8 @@ def _shorten_sums(node: Node, args: list[Node]) -> Node:
         weights, nodes = zip(*terms)
         return graph.node("sum", nodes, (constant, *weights))
 
-    while len(terms) > _ARITY:
-        groups = [terms[k : k + _ARITY] for k in range(0, len(terms), _ARITY)]
+    while len(terms) > ARITY:
+        groups = [terms[k : k + ARITY] for k in range(0, len(terms), ARITY)]
         terms = [group[0] if len(group) == 1 else (1.0, short(0.0, group)) for group in groups]
     return short(constant, terms)
 

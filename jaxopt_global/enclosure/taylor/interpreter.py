@@ -91,7 +91,7 @@ class Interpreter:
 
     def model(self, value: Any) -> Model:
         """With every array at the full shape of the value."""
-        model = self.region.model(self.as_entries(value).node)
+        model = self.region.model(*self.as_entries(value)[:2])
         return filled(self.basis, model, value.shape, model.lanes)
 
     def equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:

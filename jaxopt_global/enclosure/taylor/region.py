@@ -4,6 +4,7 @@ So they are simplified, and tested for NaN, by the same rules as a small formula
 operation that mixes entries needs it.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor import operations
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model
+from jaxopt_global.enclosure.taylor.slices import in_slices
 
 _MOST_SPLITS = 3  # nested ones, each of which doubles the work
 
@@ -73,13 +75,27 @@ class Region:
         )
         return value.apply("flagged", void if may_be_void else 0.0, doubt)
 
-    def model(self, node: Node) -> Model:
+    def model(self, node: Node, layout: tuple[int, ...]) -> Model:
         if node not in self._finished:
             root = self._by_cases(node)
-            value, void, doubt = self._simplify.without_domains([root, self._outside(root), self.is_nan(root)])
-            found = fold(sharpened([value], self._sharpened), self._models, self._evaluate)[0]
-            self._finished[node] = found._replace(doubt=self._flag(doubt, "hi"), void=self._flag(void, "lo"))
+            value, *flags = self._simplify.without_domains([root, self._outside(root), self.is_nan(root)])
+            roots = [*sharpened([value], self._sharpened), *flags]
+            if any(step.op == "lookup" for step in postorder(roots, self._models)):
+                layout = ()  # its table is read whole
+            known = {step: self._models[step] for step in _frontier(roots, self._models)}
+            self._finished[node] = in_slices(self.basis, functools.partial(self._with_flags, roots), known, layout)
+            self._models |= known
         return self._finished[node]
+
+    def _with_flags(self, roots: Sequence[Node], known: dict[Node, Model]) -> Model:
+        """The flags come from ranges alone. The models of all steps are added to `known`."""
+        (found,), flags = fold(roots[:1], known, self._evaluate), roots[1:]
+        ranges = {node: Model(known[node].range) for node in _frontier(flags, known)}
+        void, doubt = fold(flags, ranges, self._evaluate)
+        return found._replace(
+            doubt=None if flags[1].number == 0 else doubt.range.hi > 0.5,
+            void=None if flags[0].number == 0 else void.range.lo > 0.5,
+        )
 
     def _evaluate(self, node: Node, operands: list[Model]) -> Model:
         if node.op == "half":
@@ -92,13 +108,6 @@ class Region:
     def _truth(self, flag: Array | None) -> Model:
         value = jnp.asarray(False if flag is None else flag, self.basis.dtype)
         return Model(Interval(value, value))
-
-    def _flag(self, condition: Node, end: str) -> Array | None:
-        """From ranges alone, wherever no model is at hand."""
-        if condition.number == 0:
-            return None
-        known = {node: Model(self._models[node].range) for node in _frontier(condition, self._models)}
-        return getattr(fold([condition], known, self._evaluate)[0].range, end) > 0.5
 
     def _by_cases(self, root: Node) -> Node:
         """Follows each half of the range of an index through the tables that it reads, and joins the results.
@@ -123,8 +132,8 @@ def _half(reach: Interval, upper: bool) -> Interval:
     return iv.meet(reach, Interval(reach.lo, iv.between(middle, middle).hi))
 
 
-def _frontier(root: Node, known: dict[Node, Model]) -> list[Node]:
-    return [node for node in [root, *(arg for n in postorder([root], known) for arg in n.args)] if node in known]
+def _frontier(roots: Sequence[Node], known: dict[Node, Model]) -> list[Node]:
+    return [node for node in [*roots, *(arg for n in postorder(roots, known) for arg in n.args)] if node in known]
 
 
 def _lowest_reader(root: Node, index: Node) -> tuple[Node | None, set[Node]]:

@@ -67,7 +67,7 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
     outputs = [(sharpened(values), *flags) for values, *flags in outputs]
     data, values = lowering.data([node for output in outputs for part in output for node in part])
     rows.append(_packed(basis, filled(basis, Model(iv.between(values[:, None], values[:, None])), values.shape, run.lanes)))
-    program = tape.Tape([leaves, data], outputs, _detail)
+    program = tape.Tape([leaves, data], outputs, _kind)
     found = iter(zip(outputs, fused(functools.partial(_walk, basis, program))(jnp.concatenate(rows))))
     invalid = jnp.isnan(run.watched(values)).any()  # which a graph does not allow for
 
@@ -75,7 +75,7 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
         (_, voids, _), parts = next(found)
         model, void, doubt = (_unpacked(basis, part.reshape(*aval.shape, *part.shape[1:])) for part in parts)
         void = None if all(node.number == 0 for node in voids) else (void.range.lo > 0.5) & ~invalid
-        model = model._replace(doubt=either(doubt.range.hi > 0.5, invalid), void=void)
+        model = model._replace(doubt=either(doubt.range.hi > 0.5, ~jnp.isfinite(values).all()), void=void)
         return run.entries(_unless(invalid, model), aval.shape, aval.dtype)
 
     return [entries(aval) if is_nodes(v) else v for v, aval in zip(results, _types(closed)[len(operands) :])]
@@ -105,16 +105,19 @@ def _unpacked(basis: Basis, packed: Array, with_polynomial: bool = True) -> Mode
     return Model(Interval(rows[0], rows[1]), Polynomial(rows[2], rows[first_term:], tuple(rows[4:first_term]), rows[3]))
 
 
-def _detail(node: Node) -> tuple[Any, ...]:
-    """What a step is compiled for. Sums take their weights from the tape."""
+def _kind(node: Node) -> tuple[Any, ...]:
+    """What a step is compiled for. All sums are of one kind, and take their weights from the tape."""
+    if node.op == "sum":
+        return node.op, tape.ARITY, 1 + tape.ARITY, (), (True,) * tape.ARITY
     varying = tuple(bool(arg.degree) and arg.op not in operations.CHEAP for arg in node.args)
-    return ((), (bool(node.degree),) * len(varying)) if node.op == "sum" else (node.consts, varying)
+    return node.op, len(varying), 0, node.consts, varying
 
 
 def _walk(basis: Basis, program: tape.Tape, inputs: Array) -> Any:
     def step(op: str, numbers: list[Array], rows: list[Array], consts: Any, varying: tuple[bool, ...]) -> Array:
+        rows = [jnp.where(weight == 0, 0, row) for weight, row in zip(numbers[1:], rows)] or rows
         operands = [_unpacked(basis, row, moving) for row, moving in zip(stored(rows), varying)]
-        if op not in ("add", "sum"):
+        if op != "sum":
             return _packed(basis, operations.apply_op(basis, op, consts, varying, operands))[0]
         reach = Interval(*stored(tape.on_intervals(op, numbers, [row[:2] for row in rows])))
         if not operands[0].degree:

@@ -106,7 +106,7 @@ def _divide(
 ) -> Expansion:
     bound, kept = bounded.bound, bounded.kept
     cuts, width, before = bisect.cut_points(kept), kept.hi - kept.lo, box.hi - box.lo
-    side, cut = bisect.best_side(_scores(kept, root, bounded.curvature, width / before), bisect.can_cut(kept, cuts))
+    side, cut = bisect.best_side(_scores(kept, root, bounded.curvature, width / before, block.tol.feas_tol), bisect.can_cut(kept, cuts))
     shrunk = la.every(width <= _ENOUGH_CONTRACTION * before) & la.some(width < before)
     children = jnp.concatenate(bisect.halves(kept, stored(side & ~shrunk), Interval(cuts, cuts)), 1)
 
@@ -123,9 +123,7 @@ def _divide(
     return Expansion(children, jnp.stack([going, going & ~shrunk]), bound, lost, bounded.point, value)
 
 
-def _scores(box: Interval, root: Interval, curvature: Array, left: Array) -> Array:
+def _scores(box: Interval, root: Interval, curvature: Array, left: Array, a) -> Array:
     relative = bisect.relative_width(box, root)
-    import os
-    a = float(os.environ.get("SC", 1))
     bent = la.finite_or(jnp.sqrt(curvature) * left, 0)
     return relative / la.largest(relative) + a * la.finite_or(bent / la.largest(bent), 0)
