@@ -87,6 +87,14 @@ def stored(values: T) -> T:
     return staged(lambda same: same, values)
 
 
+def stored_pair(first: Any, second: Any) -> tuple[Any, Any]:
+    """`stored`, for two arrays that share work. XLA gives a loop one result, so they travel as one complex array."""
+    if not _inside_routine.get():
+        return first, second
+    both = stored(lax.complex(*jnp.broadcast_arrays(first, second)))
+    return both.real, both.imag
+
+
 def as_routine(step: F) -> F:
     """A step that is `fused`, and traced once for each shape. Its first argument is a hashable setting."""
 

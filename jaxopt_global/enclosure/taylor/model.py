@@ -18,7 +18,7 @@ from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import stored, stored_pair
 
 _MOST_UNROLLED = 40  # terms of a sum; written out it vectorises along the entries, as a reduction does not
 
@@ -95,21 +95,20 @@ def padded(basis: Basis, radius: Array, ulps: int = 8) -> Array:
 
 def tightened(basis: Basis, reach: Interval, centre: Array, terms: Array, radius: Array) -> Model:
     """A model from its parts. The polynomial is dropped where the range alone says more, and otherwise narrows it."""
-    reach, radius = stored((reach, radius))
+    radius = stored(radius)
     alone = constant(reach)
     useful = stored(radius < alone.radius)
     centre, radius = jnp.where(useful, centre, alone.centre), jnp.where(useful, radius, alone.radius)
-    centre, terms, radius = stored((centre, jnp.where(useful, terms, 0), radius))
+    (centre, radius), terms = stored_pair(centre, radius), stored(jnp.where(useful, terms, 0))
     ends = [basis.count(d) for d in range(basis.degree + 1) if basis.count(d) <= len(terms)]
     sizes = stored(tuple(_total(jnp.abs, terms[a:b]) * (1 + (b - a) * basis.eps) for a, b in zip(ends, ends[1:])))
     spread = sum(sizes, radius)
     spread += iv.pad(spread + jnp.abs(centre), basis.variables / 2 + len(sizes) + 2)
     lo, hi = centre - spread, centre + spread
-    import os
-    if len(sizes) > 1 and not os.environ.get("NOSQ"):  # a square has one sign
+    if len(sizes) > 1:  # a square has one sign
         squares = [terms[basis.position((k, k))] for k in range(basis.variables)]
         lo, hi = lo + sum(jnp.maximum(c, 0) for c in squares), hi + sum(jnp.minimum(c, 0) for c in squares)
-    return Model(stored(iv.meet(reach, Interval(lo, hi))), Polynomial(centre, terms, sizes, radius))
+    return Model(Interval(*stored_pair(*iv.meet(reach, Interval(lo, hi)))), Polynomial(centre, terms, sizes, radius))
 
 
 def _total(of: Callable[[Array], Array], rows: Array) -> Array:

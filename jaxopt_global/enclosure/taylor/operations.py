@@ -17,7 +17,7 @@ from jaxopt_global.enclosure.taylor import arithmetic
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, constant, widened
 from jaxopt_global.enclosure.taylor.smooth import compose
-from jaxopt_global.kernels.fusing import as_routine, stored
+from jaxopt_global.kernels.fusing import as_routine, stored_pair
 
 CHEAP = ("const", "less", "touch", "unbounded", "maybe", "not", "and", "or")  # not worth storing
 
@@ -39,7 +39,7 @@ def natural(dtype: Any, op: str, consts: Sequence[Any], operands: Sequence[Inter
 def ranges(dtype: Any, roots: Sequence[Node], known: dict[Node, Interval]) -> list[Interval]:
     def visit(node: Node, operands: list[Interval]) -> Interval:
         reach = natural(dtype, node.op, node.consts, operands)
-        return reach if node.op in CHEAP else stored(reach)
+        return reach if node.op in CHEAP else Interval(*stored_pair(*reach))
 
     return fold(roots, known, visit)
 
@@ -60,7 +60,7 @@ def apply_op(basis: Basis, op: str, consts: Any, varying: tuple[bool, ...], oper
 @as_routine
 def _apply(setting: tuple[Basis, str, tuple[Any, ...], tuple[bool, ...]], operands: Any) -> Model:
     basis, op, consts, varying = setting
-    reach = stored(natural(basis.dtype, op, consts, [operand.range for operand in operands]))
+    reach = Interval(*stored_pair(*natural(basis.dtype, op, consts, [operand.range for operand in operands])))
     if not any(operand.degree for operand in operands):
         return Model(reach)
     match op, operands:

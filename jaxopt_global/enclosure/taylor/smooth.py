@@ -36,7 +36,7 @@ def compose(
     middle, half = lo / 2 + hi / 2, hi / 2 - lo / 2
     points, inverse = _chebyshev(k)
     rank = max(lo.ndim, reach.lo.ndim)
-    values = stored(at(stored(jnp.clip(middle + half * points.astype(basis.dtype).reshape(-1, *[1] * rank), lo, hi))))
+    values = at(jnp.clip(middle + half * points.astype(basis.dtype).reshape(-1, *[1] * rank), lo, hi))
     blur = padded(basis, 2 * eps * (jnp.abs(middle) + half))  # of any point that is computed from those two
 
     # The interpolant is `level + sum(coefficients[j] * t**j)`, with t = (a - middle) / half.

@@ -126,4 +126,4 @@ def _divide(
 def _scores(box: Interval, root: Interval, curvature: Array, left: Array, a) -> Array:
     relative = bisect.relative_width(box, root)
     bent = la.finite_or(jnp.sqrt(curvature) * left, 0)
-    return relative / la.largest(relative) + a * la.finite_or(bent / la.largest(bent), 0)
+    return relative * (a + la.finite_or(bent / la.largest(bent), 0))
