@@ -64,7 +64,9 @@ def _count(closed: Any, inputs: Sequence[int]) -> tuple[Census, list[int]]:
 def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]:
     name, bodies = eqn.primitive.name, compat.sub_programs(eqn)
     sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
-    own = Census(0, 0, max(size for size, kind in zip(sizes, [*operands, *[1] * len(eqn.outvars)]) if kind), has_complex(eqn))
+    own = Census(
+        0, 0, max(size for size, kind in zip(sizes, [*operands, *[1] * len(eqn.outvars)]) if kind), has_complex(eqn)
+    )
     if name in compat.CALLS:
         return _count(eqn.params[compat.CALLS[name]], operands)
     if name in ("scan", "while", "cond"):
@@ -72,16 +74,22 @@ def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]
         counts = (_count(body, [_AFFINE] * len(body.in_avals))[0] for body in bodies)
         inner = functools.reduce(Census.__or__, counts, own)
         feeds_back = inner.feeds_back or (trips >= _LONG_LOOP and _has_curved_state(eqn))
-        whole = inner._replace(operations=trips * inner.operations, trips=max(trips, inner.trips), feeds_back=feeds_back)
+        whole = inner._replace(
+            operations=trips * inner.operations, trips=max(trips, inner.trips), feeds_back=feeds_back
+        )
         return whole, [_CURVED] * len(eqn.outvars)
     scaled = name in ("mul", "dot_general") and not all(operands) or name == "div" and not operands[1]
     results = [max(operands) if name in _LINEAR + _MOVES or scaled else _CURVED] * len(eqn.outvars)
     if name == "dot_general":
         length = math.prod(eqn.invars[0].aval.shape[k] for k in eqn.params["dimension_numbers"][0][0])  # type: ignore[attr-defined]
-        mixes = scaled and _CURVED in operands and min(length, sizes[operands.index(_FIXED)] // max(length, 1)) >= _DENSE
+        mixes = (
+            scaled and _CURVED in operands and min(length, sizes[operands.index(_FIXED)] // max(length, 1)) >= _DENSE
+        )
         return own._replace(operations=sizes[-1] * length, equations=1, mixes=mixes), results
     if name == "sort":
-        return own._replace(operations=sizes[0] * eqn.invars[0].aval.shape[eqn.params["dimension"]], equations=1), results  # type: ignore[attr-defined]
+        return own._replace(
+            operations=sizes[0] * eqn.invars[0].aval.shape[eqn.params["dimension"]], equations=1
+        ), results  # type: ignore[attr-defined]
     return own if name in _MOVES else own._replace(operations=own.largest, equations=1), results
 
 

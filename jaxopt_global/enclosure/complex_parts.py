@@ -67,7 +67,9 @@ def _in_reals(eqn: JaxprEqn, *operands: Any) -> list[Any]:
         values = [getattr(value, part) if isinstance(value, Parts) else value for value in operands]
         if name == "scatter-add":  # its own function is typed
             return [lax.scatter_add(*values, dimension_numbers=params["dimension_numbers"], mode=params["mode"])]
-        filler = {} if params.get("fill_value") is None else {"fill_value": getattr(complex(params["fill_value"]), part)}
+        filler = (
+            {} if params.get("fill_value") is None else {"fill_value": getattr(complex(params["fill_value"]), part)}
+        )
         return compat.bind(eqn.replace(params=params | filler), values)
 
     return list(map(Parts, on_part("real"), on_part("imag")))

@@ -10,9 +10,12 @@ from jax import Array
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.layout import Layout
 from jaxopt_global.core.problem import Tracing
+from jaxopt_global.enclosure.engine import by_best_engine
 from jaxopt_global.enclosure.graph.lowering import Lowering
+from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.taylor.modelled import model_of
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach, has_nan
 
@@ -43,10 +46,18 @@ def enclose(fun: Callable[..., Any], lower: Any, upper: Any, *, args: tuple[Any,
 @meshless
 def enclose_function(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The flat form of `enclose`."""
-    lowering = Lowering(lower.dtype, strict=True)
-    variables = lowering.variables(len(lower))
-    outputs = lowering.lower(function, variables)
-    data, values = lowering.data(outputs)
-    low, high = Tape([variables, data], list(outputs)).on_one_box(Interval(lower, upper), values)
-    void = has_nan((values, lower, upper)) | (lower > upper).any()
+
+    def by_graph() -> tuple[Interval, Array]:
+        lowering = Lowering(lower.dtype, strict=True)
+        variables = lowering.variables(len(lower))
+        outputs = sharpened(lowering.lower(function, variables))
+        data, values = lowering.data(outputs)
+        return Tape([variables, data], outputs).on_one_box(Interval(lower, upper), values), has_nan(values)
+
+    def by_models(degree: int) -> tuple[Interval, Array]:
+        model, invalid = model_of([function], Interval(lower[:, None], upper[:, None]), degree)
+        return Interval(*(end[:, 0] for end in model.range)), invalid
+
+    (low, high), invalid = by_best_engine([function], by_graph, by_models)
+    void = invalid | has_nan((lower, upper)) | (lower > upper).any()
     return jnp.where(void, -jnp.inf, low), jnp.where(void, jnp.inf, high)

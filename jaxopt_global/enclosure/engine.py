@@ -1,13 +1,20 @@
 """Chooses how a program is enclosed: as a graph of scalars, or by Taylor models of its arrays."""
 
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
+import jax
 
+from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
+from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.enclosure.taylor.modelled import Modelled
+from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of
 
+T = TypeVar("T")
 ENGINES = ("auto", "graph", "taylor")
 HIGHEST_DEGREE = 4
 
@@ -17,26 +24,57 @@ _LARGE = 4000  # operations; a smaller graph is fast, and has the sharper tests 
 _HUGE = 300_000  # a larger graph takes minutes to build
 
 
-def suits_models(counted: census.Census, variables: int) -> bool:
+def _suits_models(counted: census.Census, variables: int) -> bool:
     if counted.operations > _HUGE:
         return counted.equations <= 10 * _MOST_EQUATIONS
     is_program = counted.operations > _LARGE or counted.mixes or counted.feeds_back or counted.is_complex
     return is_program and variables <= _MOST_VARIABLES and counted.equations <= _MOST_EQUATIONS
 
 
-def default_degree(counted: census.Census, variables: int) -> int:
+def _default_degree(counted: census.Census, variables: int) -> int:
     """A higher degree needs fewer boxes, but each costs as many times more as there are monomials."""
-    return 1 if variables > _MOST_VARIABLES else 3 if variables <= 3 else 2
+    if variables > _MOST_VARIABLES:
+        return 1
+    return 3 if variables <= 2 or (variables == 3 and counted.mixes and counted.largest < _LARGE) else 2
 
 
-def enclose_problem(problem: Problem, engine: str = "auto", degree: int | None = None) -> Lowered | Modelled:
-    """The automatic choice falls back on models where the graph refuses an operation."""
-    functions = problem.objective, problem.ineq, problem.eq
-    counted = census.of_functions(functions)
-    if engine == "graph" or (engine == "auto" and degree is None and not suits_models(counted, problem.size)):
+def by_best_engine(
+    functions: Sequence[Function],
+    by_graph: Callable[[], T],
+    by_models: Callable[[int], T],
+    engine: str = "auto",
+    degree: int | None = None,
+) -> T:
+    """Calls one of the two, the second with a degree. The automatic choice falls back on the engine that accepts."""
+    counted, x = census.of_functions(functions), functions[0].program.jaxpr.invars[-1].aval
+    is_chosen = engine == "taylor" or degree is not None
+    if not (is_chosen or (engine == "auto" and _suits_models(counted, x.size) and _has_models(functions))):
         try:
-            return lower_problem(problem)
+            return by_graph()
         except UnsupportedOperation:
             if engine == "graph":
                 raise
-    return Modelled(functions, degree or default_degree(counted, problem.size))
+    return by_models(degree or _default_degree(counted, x.size))
+
+
+def _has_models(functions: Sequence[Function]) -> bool:
+    leaves, tree = jax.tree.flatten(functions)
+    return _accepts(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
+
+
+@functools.lru_cache(maxsize=64)
+def _accepts(tree: Any, leaves: Any) -> bool:
+    functions = tree.unflatten(leaves)
+    x = functions[0].program.jaxpr.invars[-1].aval
+    points = jax.ShapeDtypeStruct((x.size, 2), x.dtype)  # as many as confirm a result, which then reuses the traces
+    try:
+        jax.eval_shape(lambda functions, x: model_of(functions, Interval(x, x), 0), functions, points)
+    except UnsupportedOperation:
+        return False
+    return True
+
+
+def enclose_problem(problem: Problem, engine: str = "auto", degree: int | None = None) -> Lowered | Modelled:
+    functions = problem.objective, problem.ineq, problem.eq
+    by_graph: Callable[[], Lowered | Modelled] = functools.partial(lower_problem, problem)
+    return by_best_engine(functions, by_graph, functools.partial(Modelled, functions), engine, degree)

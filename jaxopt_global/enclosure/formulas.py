@@ -14,6 +14,7 @@ from jax.extend.core import JaxprEqn
 from jaxopt_global.enclosure.complex_parts import Run
 from jaxopt_global.enclosure.understood import check, stands_for
 
+_OF_EQUINOX = ("maybe_set", "select_if_vmap", "nonbatchable", "nondifferentiable_backward", "unvmap_any", "unvmap_all")
 _LARGEST_CRAMER = 3
 _MOST_SEGMENTS = 2**14  # of a table, times the points that are read from it
 
@@ -29,8 +30,12 @@ def by_formula(eqn: JaxprEqn, operands: list[Any], varying: Sequence[bool], run:
             formula = functools.partial(solve_triangular, eqn.params, _substitute)
         case "jit", [a, b] if varying[0] and _is_tiny_system(a, b) and stands_for(eqn, jnp.linalg.solve):
             formula = _cramer
-        case "jit", [x, knots, _] if varying[0] and not varying[1] and _is_short_table(x, knots) and stands_for(eqn, jnp.interp):
+        case "jit", [x, knots, _] if (
+            varying[0] and not varying[1] and _is_short_table(x, knots) and stands_for(eqn, jnp.interp)
+        ):
             formula = _interpolate
+        case name, _ if name in _OF_EQUINOX:  # these are compiled from their own plain JAX code too
+            return run(jax.make_jaxpr(functools.partial(eqn.primitive.impl, **eqn.params))(*types), operands)
         case _:
             return None
     check(eqn, complex_too=True)

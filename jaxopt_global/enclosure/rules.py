@@ -380,7 +380,10 @@ RULES: dict[str, Rule] = {
     # Operations on sets, for propagating constraints backwards. At a point they return the member that is known.
     "meet": Rule(lambda a, b: a, iv.meet),
     "with_size": Rule(lambda a, size: a, iv.with_size),
-    "nearest_to": Rule(lambda a, target: a, lambda a, target: iv.minimum(iv.maximum(target, Interval(a.lo, a.lo)), Interval(a.hi, a.hi))),
+    "nearest_to": Rule(
+        lambda a, target: a,
+        lambda a, target: iv.minimum(iv.maximum(target, Interval(a.lo, a.lo)), Interval(a.hi, a.hi)),
+    ),
     "quotient": Rule(jnp.divide, iv.quotient),
     "at_most": Rule(lambda a: a, lambda a: Interval(jnp.full_like(a.lo, -INF), a.hi)),
 }

@@ -54,6 +54,9 @@ _READ = {
     **dict.fromkeys(["cumsum", "cumprod", "cummax", "cummin"], "axis reverse"),
     **dict.fromkeys(["scatter", *(f"scatter-{kind}" for kind in "add sub mul min max".split())], _SCATTER),
 }
+# Functions of JAX whose results do not depend on a choice that they make.
+ANY_PIVOTS_DO = ("_solve", "solve", "_det", "_slogdet_lu", "slogdet")
+ANY_SHIFT_DOES = ("logsumexp", "softmax", "_softmax", "_softmax_deprecated", "log_softmax")
 _SPECIAL = {"ndtr": 1, "log_ndtr": 1, "ndtri": 1, "betaln": 2}  # with their numbers of operands
 BITWISE_OR_TRUNCATING = ("and", "or", "xor", "not", "reduce_and", "reduce_or", "div", "rem", "pow")
 
@@ -65,6 +68,8 @@ def check(eqn: JaxprEqn, complex_too: bool = False) -> None:
         return
     known = _WITHOUT_EFFECT.union(_READ.get(name, "").split())
     for key, setting in eqn.params.items():
+        if isinstance(setting, jax.lax.AccuracyMode):  # unlike a tolerance, it allows no more error than the default
+            continue
         if setting is not None and (key not in known or (key == "precision" and not _keeps_its_type(setting))):
             raise UnsupportedOperation(name, f" with {key}={setting}")
     if name in ("scan", "while", "cond"):  # their bodies are checked as they run
@@ -91,6 +96,19 @@ def stands_for(call: JaxprEqn, function: Callable[..., Any]) -> bool:
     except (TypeError, ValueError):  # `vmap` has given the operands shapes that the function does not take
         return False
     return len(fresh) == 1 and "jaxpr" in fresh[0].params and Program(fresh[0].params["jaxpr"], {}) == Program(body, {})
+
+
+def is_search(eqn: JaxprEqn) -> bool:
+    """Whether it is `jnp.searchsorted` itself, and no wrapper of it."""
+
+    def is_named(closed: Any) -> bool:
+        return compat.source_name(closed) == "searchsorted" and compat.is_from_jax(closed)
+
+    if not (eqn.primitive.name == "jit" and len(eqn.invars) == 2 and is_named(eqn.params["jaxpr"])):
+        return False
+    return not any(
+        is_named(body) for inner in compat.equations(eqn.params["jaxpr"]) for body in compat.sub_programs(inner)
+    )
 
 
 def special_function(call: JaxprEqn) -> str | None:

@@ -14,9 +14,10 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.graph.points import provable
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
+from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels import compat
 from jaxopt_global.local.polish import LARGEST_POLISHED, Polished, is_near
-from jaxopt_global.local.taped import autodiff_is_true
+from jaxopt_global.local.true_slopes import autodiff_is_true
 from jaxopt_global.sensitivity.kinks import functions_of
 
 _MOST_OPERATIONS = 50_000  # for a method that needs no graph of its own; this many add about a second of tracing
@@ -34,7 +35,7 @@ def lower_if_cheap(problem: Problem) -> Lowered | None:
 
 
 def confirm(
-    problem: Problem, lowered: Lowered, found: Polished, fallback: Array, bound: Array, strictly: bool
+    problem: Problem, lowered: Lowered | Modelled, found: Polished, fallback: Array, bound: Array, strictly: bool
 ) -> Polished:
     """`found`, or the `fallback` point if only that one holds up. A point that does not has an infinite violation.
 
@@ -61,7 +62,7 @@ def confirm(
         jnp.where(falls_back, pair[1], pair[0]) for pair in (points, value, jnp.where(feasible, violation, jnp.inf))
     )
     regular = found.regular & is_near(x, found.x, problem)
-    if problem.size <= LARGEST_POLISHED and isinstance(lowered, Lowered):
+    if problem.size <= LARGEST_POLISHED:
         regular &= autodiff_is_true(problem, lowered, x, found.y)
     return found._replace(x=x, value=value, violation=violation, regular=regular)
 

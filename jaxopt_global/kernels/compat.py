@@ -51,7 +51,7 @@ def open_jaxpr(jaxpr: Any) -> tuple[Jaxpr, Sequence[Any]]:
 
 
 def sub_programs(eqn: JaxprEqn) -> list[Any]:
-    settings = (item for value in eqn.params.values() for item in (value if type(value) is tuple else [value]))
+    settings = (item for value in eqn.params.values() for item in (value if isinstance(value, tuple) else [value]))
     return list(filter(is_jaxpr, settings))
 
 
@@ -132,6 +132,13 @@ def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
         return eqn.params["num_consts"], eqn.params["num_carry"]
     constants, carried, _ = eqn.params["ft_in"].unpack()
     return len(constants), len(carried)
+
+
+def linear_solver(eqn: JaxprEqn, operands: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """The program that gives the value of a `custom_linear_solve`, and its operands. The rest serve derivatives."""
+    lengths = eqn.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    return eqn.params["jaxprs"].solve, [*operands[start : start + lengths.solve], *operands[sum(lengths) :]]
 
 
 def bind(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:

@@ -10,7 +10,9 @@ from jax import Array
 from jaxopt_global.convex.oracle import Tags
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.enclosure.engine import by_best_engine
 from jaxopt_global.enclosure.graph import regularity, scalars
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.lowering import Lowering
@@ -22,6 +24,7 @@ from jaxopt_global.finish.confirm import is_cheap_to_lower
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.records import has_nan
 from jaxopt_global.search.box.box_search import BoxSearch
+from jaxopt_global.search.taylor.taylor_search import TaylorSearch
 from jaxopt_global.semi_infinite.indices import IndexSet
 
 _MOST_NODES = 1_000_000
@@ -33,16 +36,25 @@ def prove_violation(problem: Problem, x: Array, wanted: Array) -> tuple[Array, A
     index_set: IndexSet = problem.parts["index_set"]
     tol = problem.tol.absolute(problem.tol.feas_tol / 4, jnp.where(wanted, _MOST_NODES, 0))
     tol, nothing = dataclasses.replace(tol, rtol=tol.rtol + _ROUGHLY), trace(lambda t: t[:0], index_set.lower)
-    box = Problem(nothing, nothing, nothing, index_set.lower, index_set.upper, None, tol, {}, problem.layout)
-    lowered = _lower_slack(index_set, x, enclose_x=False)
-    if is_cheap_to_lower([index_set.constraint]):
-        with contextlib.suppress(UnsupportedOperation):
-            enclosed = _lower_slack(index_set, x, enclose_x=True)
-            lowered = enclosed._replace(status=jnp.maximum(lowered.status, enclosed.status))
-    search = BoxSearch()
-    found = search.grow(box, search.plant_lowered(box, lowered))
+    slack = trace(lambda t: _least_slack(index_set.constraint(x, t)), index_set.lower)
+    box = Problem(slack, nothing, nothing, index_set.lower, index_set.upper, None, tol, {}, problem.layout)
+
+    def by_graph() -> State:
+        lowered = _lower_slack(index_set, x, enclose_x=False)
+        if is_cheap_to_lower([index_set.constraint]):
+            with contextlib.suppress(UnsupportedOperation):
+                enclosed = _lower_slack(index_set, x, enclose_x=True)
+                lowered = enclosed._replace(status=jnp.maximum(lowered.status, enclosed.status))
+        return BoxSearch().grow(box, BoxSearch().plant_lowered(box, lowered))
+
+    found = by_best_engine([slack], by_graph, lambda degree: TaylorSearch(degree=degree).run(box))
     values = index_set.constraint(x, found.x)
     return -found.bound, -found.value, Tags(la.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values)), found.x)
+
+
+def _least_slack(families: Array) -> Array:
+    """A family imposes nothing where it is NaN, but the others still do."""
+    return -(families[0] if len(families) == 1 else jnp.where(jnp.isnan(families), -jnp.inf, families).max())
 
 
 def _lower_slack(index_set: IndexSet, x: Array, enclose_x: bool) -> Lowered:
@@ -63,7 +75,7 @@ def _lower_slack(index_set: IndexSet, x: Array, enclose_x: bool) -> Lowered:
 
 
 def _highest(families: Sequence[Node]) -> Node:
-    """A family imposes nothing where it is NaN, but the others still do."""
+    """As in `_least_slack`."""
     if len(families) > 1:
         undefined = regularity.undefined(families[0].graph)
         families = [undefined(family).choose(-jnp.inf, family) for family in families]

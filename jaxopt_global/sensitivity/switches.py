@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxopt_global.core.function import Function
+from jaxopt_global.enclosure.understood import is_search
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.precision import hair
 from jaxopt_global.kernels.records import is_float
@@ -110,7 +111,8 @@ def _bodies(eqn: JaxprEqn) -> Sequence[Any]:
 
 def _may_switch(closed: Any) -> bool:
     return any(
-        eqn.primitive.name in _RULES or any(map(_may_switch, _bodies(eqn))) for eqn in compat.open_jaxpr(closed)[0].eqns
+        eqn.primitive.name in _RULES or is_search(eqn) or any(map(_may_switch, _bodies(eqn)))
+        for eqn in compat.open_jaxpr(closed)[0].eqns
     )
 
 
@@ -158,6 +160,8 @@ class _Walk:
 
     def _equation(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         name, bodies = eqn.primitive.name, _bodies(eqn)
+        if varying == (False, True) and is_search(eqn) and operands[0].ndim == 1 and is_float(operands[1]):
+            return [self.search(eqn, *operands)] if operands[0].size else compat.bind(eqn, operands)
         if any(varying) and any(map(_may_switch, bodies)):
             if name in compat.CALLS:
                 return self.run(bodies[0], operands, varying)
@@ -244,6 +248,19 @@ class _Walk:
     def floor(self, a: Array) -> Array:
         nearest = jnp.round(lax.stop_gradient(a))
         return nearest - self.less(a, nearest)
+
+    def search(self, eqn: JaxprEqn, table: Array, a: Array) -> Array:
+        """The place in a sorted table jumps at the nearest entry, which belongs to one of the two sides."""
+
+        def place(value: Array) -> Array:
+            return compat.bind(eqn, [table, lax.stop_gradient(value).astype(a.dtype)])[0]
+
+        own = place(a)
+        left, right = (table[jnp.clip(k, 0, len(table) - 1)].astype(a.dtype) for k in (own - 1, own))
+        knot = jnp.where(jnp.abs(a - left) < jnp.abs(right - a), left, right)
+        before, on, after = (place(knot + step * hair(knot)) for step in (-1, 0, 1))
+        beyond, _ = self._decide(Kind.JUMP, jnp.where(on == before, a - knot, knot - a))
+        return jnp.where(jnp.isfinite(a), jnp.where(beyond, jnp.where(on == before, after, before), on), own)
 
     def inside(self, eqn: JaxprEqn, a: Array, *exponent: Array) -> Array | None:
         """An operation with a limited domain. Held on the edge, it is a constant, and so has a finite slope."""

@@ -76,7 +76,10 @@ class Lowering:
 
     def flagged(self, leaves: list[Node], voids: list[Node] | None, doubts: list[Node] | None) -> np.ndarray:
         """An operand for `run`, from leaves of `graph`: its values, whether each is NaN, and whether it may be."""
-        parts = [[self._verbatim.zero] * len(leaves) if p is None else map(self._simplify.leaf, p) for p in (leaves, voids, doubts)]
+        parts = [
+            [self._verbatim.zero] * len(leaves) if p is None else map(self._simplify.leaf, p)
+            for p in (leaves, voids, doubts)
+        ]
         return objects([a if doubts is None else a.apply("flagged", *flags) for a, *flags in zip(*parts)], len(leaves))
 
     def with_flags(self, results: list[Node]) -> tuple[list[Node], ...]:

@@ -38,7 +38,8 @@ IN_NUMPY: dict[str, Callable[..., Any]] = {
     "unstack": lambda a, *, axis: [np.take(a, [k], axis).squeeze(axis) for k in range(a.shape[axis])],
     "split": lambda a, *, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
     "tile": lambda a, *, reps: np.tile(a, reps),
-    **dict.fromkeys(["copy", "copy_p", "real", "sharding_constraint", "pvary", "name"], lambda a, **_: a),
+    "real": np.real,
+    **dict.fromkeys(["copy", "copy_p", "sharding_constraint", "pvary", "name"], lambda a, **_: a),
     **dict.fromkeys(["optimization_barrier", "device_put"], lambda *parts, **_: list(parts)),
 }
 

@@ -50,7 +50,9 @@ def _alike(run: Interpreter, values: Sequence[Any]) -> list[Model]:
 
 def _with(eqn: JaxprEqn, operands: Sequence[Any], places: Sequence[int], result: int = 0) -> Callable[..., Array]:
     """The primitive as a function of the operands at those places."""
-    return lambda *given: compat.bind(eqn, list((dict(enumerate(operands)) | dict(zip(places, given))).values()))[result]
+    return lambda *given: compat.bind(eqn, list((dict(enumerate(operands)) | dict(zip(places, given))).values()))[
+        result
+    ]
 
 
 def _move(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Entries]:
@@ -123,7 +125,7 @@ def _look_up(run: Interpreter, eqn: JaxprEqn, source: Any, *indices: Any) -> Ent
             return place(*(a.astype(i.dtype).reshape(*i.shape, -1) for a, i in zip(ends, indices)))
 
         first, last = end(0), end(1)
-        exact = jnp.all(jnp.array([jnp.all(m.range.lo == m.range.hi, range(m.range.lo.ndim - 1)) for m in models]), 0)
+        exact = functools.reduce(jnp.logical_and, [(lo == hi).all(range(lo.ndim - 1)) for (lo, hi), *_ in models])
         outside = (first < 0) | (last < 0)
         decided = jnp.where(outside, exact, first == last)
         first = jnp.where(outside, jnp.where(decided, size - 1, 0), first)
@@ -218,7 +220,9 @@ def _bilinear(run: Interpreter, eqn: JaxprEqn, product: Any, a: Any, b: Any, len
         return product(*((values, weights) if varies(a) else (weights, values)), precision=lax.Precision.HIGHEST)
 
     moving, weights = (a, b) if varies(a) else (b, a)
-    return run.result(eqn, linear.with_weights(run.basis, run.model(moving), apply, run.watched(weights), length, dense))
+    return run.result(
+        eqn, linear.with_weights(run.basis, run.model(moving), apply, run.watched(weights), length, dense)
+    )
 
 
 def _extreme(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries:
@@ -294,9 +298,13 @@ def _on_whole_numbers(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Entrie
     dtype, basis = compat.dtype_of(eqn.outvars[0]), run.basis
     if dtype.kind not in "iu" or eqn.params or any(value.dtype.kind not in "iu" for value in operands):
         return None
-    ranges = [jnp.broadcast_to(jnp.stack(run.model(value).range, -1), (*_shape(eqn), run.lanes, 2)) for value in operands]
+    ranges = [
+        jnp.broadcast_to(jnp.stack(run.model(value).range, -1), (*_shape(eqn), run.lanes, 2)) for value in operands
+    ]
     decided = jnp.all(jnp.array([(r[..., 0] == r[..., 1]) & (jnp.abs(r[..., 0]) < 2**23) for r in ranges]), 0)
-    exact = of_data(compat.bind(eqn, [r[..., 0].astype(v.dtype) for r, v in zip(ranges, operands)])[0], basis.dtype).range
+    exact = of_data(
+        compat.bind(eqn, [r[..., 0].astype(v.dtype) for r, v in zip(ranges, operands)])[0], basis.dtype
+    ).range
     whole = Interval(*(jnp.asarray(end, basis.dtype) for end in (-INF, INF)))
     return run.result(eqn, Model(iv.select(Interval(decided, decided), Interval(*(e[..., 0] for e in exact)), whole)))
 

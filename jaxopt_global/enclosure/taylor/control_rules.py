@@ -20,12 +20,10 @@ from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, varies
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, with_all_parts
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.enclosure.taylor.taped import run_program
-from jaxopt_global.enclosure.understood import special_function
+from jaxopt_global.enclosure.understood import ANY_SHIFT_DOES, is_search, special_function
 from jaxopt_global.enclosure.walk import dependent_results, dependent_state
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels import linalg as la
-
-_ANY_SHIFT_DOES = ("logsumexp", "softmax", "_softmax", "_softmax_deprecated", "log_softmax")
 
 
 class _Border:
@@ -145,18 +143,10 @@ def _call(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Any:
     body = eqn.params[compat.CALLS[eqn.primitive.name]]
     if special := special_function(eqn):
         return run.lazily(run.region.rules[special], operands, eqn.outvars[0].aval)
-    return _search(run, eqn, body, *operands) if _is_search(body) else run.run(body, operands)
+    return _search(run, eqn, *operands) if is_search(eqn) else run.run(body, operands)
 
 
-def _is_search(body: Any) -> bool:
-    def is_named(closed: Any) -> bool:
-        return compat.source_name(closed) == "searchsorted" and compat.is_from_jax(closed)
-
-    inner = (program for eqn in compat.equations(body) for program in compat.sub_programs(eqn))
-    return is_named(body) and len(body.in_avals) == 2 and not any(map(is_named, inner))
-
-
-def _search(run: Interpreter, eqn: JaxprEqn, body: Any, table: Any, query: Any) -> Entries:
+def _search(run: Interpreter, eqn: JaxprEqn, table: Any, query: Any) -> Entries:
     """The place never falls as the query rises, even in a table that is not sorted."""
     if varies(table) or isinstance(query, Parts):
         raise UnsupportedOperation("searchsorted", " in a table that depends on the variables")
@@ -169,7 +159,7 @@ def _search(run: Interpreter, eqn: JaxprEqn, body: Any, table: Any, query: Any) 
 
 def _stop_gradient(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries | None:
     """The shift of a softmax cancels, so a constant may take its place, and the kinks of the maximum go."""
-    if not compat.is_step_of(eqn, _ANY_SHIFT_DOES):
+    if not compat.is_step_of(eqn, ANY_SHIFT_DOES):
         return None
     model = run.model(a)
     shift = la.finite_or(model.range.hi, la.finite_or(model.range.lo, 0))

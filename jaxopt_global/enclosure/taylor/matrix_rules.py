@@ -18,9 +18,8 @@ from jaxopt_global.enclosure.taylor.array_rules import checked
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, type_of
 from jaxopt_global.enclosure.taylor.model import Model, alike
 from jaxopt_global.enclosure.taylor.region import Entries
+from jaxopt_global.enclosure.understood import ANY_PIVOTS_DO
 from jaxopt_global.kernels import compat
-
-_ANY_PIVOTS_DO = ("_solve", "solve", "_det", "_slogdet_lu", "slogdet")
 
 
 def _exactly(run: Interpreter, values: Array, dtype: Any) -> Entries:
@@ -31,7 +30,7 @@ def _exactly(run: Interpreter, values: Array, dtype: Any) -> Entries:
 
 def _lu(run: Interpreter, eqn: JaxprEqn, a: Any) -> list[Any]:
     """One factorisation serves a whole box, so it need not be the one that JAX would choose at each point."""
-    if not compat.is_step_of(eqn, _ANY_PIVOTS_DO):
+    if not compat.is_step_of(eqn, ANY_PIVOTS_DO):
         raise UnsupportedOperation("lu", " of a matrix that depends on the variables")
 
     def models(value: Any) -> list[Model]:
@@ -61,10 +60,7 @@ def _triangular_solve(run: Interpreter, eqn: JaxprEqn, a: Any, b: Entries) -> En
 
 
 def _linear_solve(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
-    """Its value is that of its own solver. The other programs serve its derivatives."""
-    lengths = eqn.params["const_lengths"]
-    start = lengths.matvec + lengths.vecmat
-    return run.run(eqn.params["jaxprs"].solve, [*operands[start : start + lengths.solve], *operands[sum(lengths) :]])
+    return run.run(*compat.linear_solver(eqn, operands))
 
 
 def _eigh(run: Interpreter, eqn: JaxprEqn, a: Any) -> list[Any]:

@@ -145,7 +145,12 @@ def with_rows(terms: Array, count: int) -> Array:
 def with_all_parts(degree: int, doubt: bool = False, void: bool = False) -> Model:
     """A pattern for `filled`."""
     part: Any = True
-    return Model(Interval(part, part), Polynomial(part, None, (part,) * degree, part), part if doubt else None, part if void else None)
+    return Model(
+        Interval(part, part),
+        Polynomial(part, None, (part,) * degree, part),
+        part if doubt else None,
+        part if void else None,
+    )
 
 
 def filled(basis: Basis, model: Model, shape: tuple[int, ...], lanes: int, like: Sequence[Model] = ()) -> Model:

@@ -111,7 +111,9 @@ def _smooth(basis: Basis, reach: Interval, op: str, consts: Any, moving: int, op
     return compose(basis, reach, operands[moving], at, steepest, iv.absolute(highest).hi)
 
 
-def _formula(basis: Basis, formula: Callable[..., Node], varying: Sequence[Model], fixed: Sequence[Model] = ()) -> Model:
+def _formula(
+    basis: Basis, formula: Callable[..., Node], varying: Sequence[Model], fixed: Sequence[Model] = ()
+) -> Model:
     graph = Graph()
     leaves = {graph.variable(): model for model in varying} | {graph.datum(): model for model in fixed}
     return fold([formula(*leaves)], dict(leaves), functools.partial(apply, basis))[0]

@@ -27,7 +27,7 @@ from jaxopt_global.enclosure.taylor.interpreter import Interpreter, varies
 from jaxopt_global.enclosure.taylor.model import Model, Polynomial, either, filled, is_unbounded, with_all_parts
 from jaxopt_global.kernels.fusing import fused, stored
 
-_FEWEST_STEPS, _LARGEST_ARRAY, _MOST_OPERATIONS, _LONGEST_LOOP = 12, 128, 5000, 8
+FEWEST_STEPS, _LARGEST_ARRAY, _MOST_OPERATIONS, _LONGEST_LOOP = 12, 128, 5000, 8
 
 
 def run_program(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[Any]:
@@ -35,7 +35,7 @@ def run_program(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[
     counted = census.of_program(closed, list(map(varies, operands)))
     is_small = counted.largest <= _LARGEST_ARRAY and counted.operations <= _MOST_OPERATIONS
     is_real = not any(aval.dtype.kind == "c" for aval in _types(closed) if isinstance(aval.dtype, np.dtype))
-    if is_small and is_real and counted.equations >= _FEWEST_STEPS and counted.trips <= _LONGEST_LOOP:
+    if is_small and is_real and counted.equations >= FEWEST_STEPS and counted.trips <= _LONGEST_LOOP:
         with contextlib.suppress(UnsupportedOperation):
             return _from_tape(run, closed, operands)
     return list(map(unless_refused, run.run(closed, operands)))
@@ -64,10 +64,14 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
 
     results = lowering.run(closed, [with_flags(value) if varies(value) else value for value in operands])
     outputs = [lowering.with_flags(list(result.flat)) for result in results if is_nodes(result)]
+    if not outputs:
+        return results
     outputs = [(sharpened(values), *flags) for values, *flags in outputs]
     data, values = lowering.data([node for output in outputs for part in output for node in part])
-    rows.append(_packed(basis, filled(basis, Model(iv.between(values[:, None], values[:, None])), values.shape, run.lanes)))
-    program = tape.Tape([leaves, data], outputs, _kind)
+    rows.append(
+        _packed(basis, filled(basis, Model(iv.between(values[:, None], values[:, None])), values.shape, run.lanes))
+    )
+    program = tape.Tape([leaves, data], tuple(outputs), _kind)
     found = iter(zip(outputs, fused(functools.partial(_walk, basis, program))(jnp.concatenate(rows))))
     invalid = jnp.isnan(run.watched(values)).any()  # which a graph does not allow for
 
@@ -82,7 +86,10 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
 
 
 def _unless(invalid: Array, model: Model) -> Model:
-    p, reach = model.polynomial, Interval(jnp.where(invalid, -INF, model.range.lo), jnp.where(invalid, INF, model.range.hi))
+    p, reach = (
+        model.polynomial,
+        Interval(jnp.where(invalid, -INF, model.range.lo), jnp.where(invalid, INF, model.range.hi)),
+    )
     return model._replace(range=reach, polynomial=p and p._replace(radius=jnp.where(invalid, INF, p.radius)))
 
 
@@ -94,7 +101,9 @@ def _packed(basis: Basis, model: Model) -> Array:
     """For each entry, one array: its range, centre, radius, sizes and terms, and then the lanes."""
     *shape, lanes = model.range.lo.shape
     reach, p, _, _ = filled(basis, model, tuple(shape), lanes, [with_all_parts(basis.degree)])
-    rows = jnp.stack(reach) if p is None else jnp.concatenate([jnp.stack([*reach, p.centre, p.radius, *p.sizes]), p.terms])
+    rows = (
+        jnp.stack(reach) if p is None else jnp.concatenate([jnp.stack([*reach, p.centre, p.radius, *p.sizes]), p.terms])
+    )
     return jnp.moveaxis(rows.reshape(len(rows), -1, lanes), 0, 1)
 
 

@@ -23,6 +23,8 @@ from jaxopt_global.search.taylor import lagrangian, quadratic
 from jaxopt_global.search.taylor.quadratic import Quadratic
 
 _ENOUGH_CONTRACTION = 0.5  # a box whose sides all shrank to this share is bounded again before it is cut
+_CURVED = 0.5  # how much wider the most curved side counts; the remainder may well come from another
+_IDLE = 1 / 16  # the same for a side that the polynomial does not depend on
 _FEASIBLE_SHARE = 0.1  # of the tolerance; a point that used all of it would be better than any that the polish finds
 
 
@@ -31,7 +33,7 @@ class _Bounded(NamedTuple):
     empty: Array  # no point is feasible
     kept: Interval  # the part of the box that may beat the incumbent
     point: Array
-    curvature: Array  # how much of the nonlinearity each variable takes part in
+    influence: Array  # each variable's part in the curvature; zero only if it has no slope either
 
 
 class TaylorExpander:
@@ -44,7 +46,9 @@ class TaylorExpander:
         functions, degree = modelled
         self.width, self._basis, self._inequalities = width, Basis(len(like), degree, like.dtype), functions[1].size
         points = jax.ShapeDtypeStruct((len(like), width), like.dtype)
-        for_boxes, self._models = hoisted(lambda fs, box: _searched(*model_of(fs, box, degree)), functions, Interval(points, points))
+        for_boxes, self._models = hoisted(
+            lambda fs, box: _searched(*model_of(fs, box, degree)), functions, Interval(points, points)
+        )
         for_points, self._judge = hoisted(verdict_on, functions, points)
         self.shared = for_boxes, for_points
 
@@ -78,6 +82,7 @@ def _bound(
 ) -> _Bounded:
     row = np.arange(len(reach.lo))[:, None]
     empty = la.some(void | ((row > 0) & (reach.lo > 0)) | ((row > inequalities) & (reach.hi < 0)))
+    slopes = la.total(jnp.abs(q.slope), 1)
     if guide is None:
         q = jax.tree.map(lambda a: a[..., 0, :], q)
         found = quadratic.lowest(basis, q)
@@ -98,7 +103,8 @@ def _bound(
     point = jnp.where(jnp.abs(point) < 1, middle + half * point, jnp.where(point > 0, box.hi, box.lo))
     informed = (la.total(jnp.abs(q.slope)) > 0) | (guide is not None)
     point = jnp.where(informed & (half < jnp.inf), jnp.clip(point, *box), bisect.cut_points(box))
-    return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty, kept, point, la.total(jnp.abs(q.hessian)))
+    influence = la.total(jnp.abs(q.hessian)) + basis.eps * slopes
+    return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty, kept, point, influence)
 
 
 def _divide(
@@ -106,7 +112,7 @@ def _divide(
 ) -> Expansion:
     bound, kept = bounded.bound, bounded.kept
     cuts, width, before = bisect.cut_points(kept), kept.hi - kept.lo, box.hi - box.lo
-    side, cut = bisect.best_side(_scores(kept, root, bounded.curvature, width / before, block.tol.feas_tol), bisect.can_cut(kept, cuts))
+    side, cut = bisect.best_side(_scores(kept, root, bounded.influence, width / before), bisect.can_cut(kept, cuts))
     shrunk = la.every(width <= _ENOUGH_CONTRACTION * before) & la.some(width < before)
     children = jnp.concatenate(bisect.halves(kept, stored(side & ~shrunk), Interval(cuts, cuts)), 1)
 
@@ -123,7 +129,10 @@ def _divide(
     return Expansion(children, jnp.stack([going, going & ~shrunk]), bound, lost, bounded.point, value)
 
 
-def _scores(box: Interval, root: Interval, curvature: Array, left: Array, a) -> Array:
-    relative = bisect.relative_width(box, root)
-    bent = la.finite_or(jnp.sqrt(curvature) * left, 0)
-    return relative * (a + la.finite_or(bent / la.largest(bent), 0))
+def _scores(box: Interval, root: Interval, influence: Array, left: Array) -> Array:
+    """The widest side, with a lean to curved ones. `left` is the share of each side that contraction left."""
+    bent = la.finite_or(jnp.sqrt(influence) * left, 0)
+    lean = jnp.where(
+        (influence == 0) & la.some(influence > 0), _IDLE, 1 + _CURVED * la.finite_or(bent / la.largest(bent), 0)
+    )
+    return bisect.relative_width(box, root) * lean

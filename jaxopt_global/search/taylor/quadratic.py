@@ -14,7 +14,14 @@ from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.search.box.taylor import sweep_all
 
-_SHARES = (0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1)  # of the shift that makes a matrix diagonally dominant; the least is taken
+_SHARES = (
+    0,
+    1 / 64,
+    1 / 16,
+    1 / 4,
+    1 / 2,
+    1,
+)  # of the shift that makes a matrix diagonally dominant; the least is taken
 _ROUNDS = 3
 
 
@@ -70,7 +77,9 @@ def lowest(basis: Basis, q: Quadratic) -> Lowest:
     tangent, fall = tangent_at(point)
     size = la.total(jnp.abs(q.slope) + la.total(jnp.abs(hessian), 1) + shift)
     bound = down(q.centre + down(fall - padded(basis, (4 * len(point) + 16) * basis.eps * size + q.slack)), 1)
-    return Lowest(jnp.where((bound == bound) & (la.total(compliance) >= 0), bound, -jnp.inf), point, tangent, compliance)
+    return Lowest(
+        jnp.where((bound == bound) & (la.total(compliance) >= 0), bound, -jnp.inf), point, tangent, compliance
+    )
 
 
 def _diagonal(entries: Array) -> Array:
@@ -97,7 +106,9 @@ def _convexified(basis: Basis, q: Quadratic) -> tuple[Array, Array]:
     swept, definite = sweep_all(jnp.pad(trials - _diagonal(margin * _diagonal_of(trials)), ((0, 1), (0, 1), (0, 0))))
     compliances = -_diagonal_of(swept)[:n] * (1 + margin)
     shift, compliance = jnp.zeros_like(own), jnp.full_like(own, jnp.nan)
-    for works, trial, inverse in reversed(list(zip(*(jnp.split(a, len(_SHARES), -1) for a in (definite, shifts, compliances))))):
+    for works, trial, inverse in reversed(
+        list(zip(*(jnp.split(a, len(_SHARES), -1) for a in (definite, shifts, compliances))))
+    ):
         shift, compliance = jnp.where(works, trial, shift), jnp.where(works, inverse, compliance)
     return shift, compliance
 
@@ -115,7 +126,9 @@ def _coordinate_steps(slope: Array, hessian: Array, u: Array) -> Array:
     def step(k: Array, u: Array) -> Array:
         row = la.at(hessian, k)
         least = la.at(u, k) - (la.at(slope, k) + la.total(row * u)) / la.at(row, k)
-        return jnp.where(la.one_hot(k, len(u))[:, None], stored(jnp.clip(jnp.where(least == least, least, 0), -1, 1)), u)
+        return jnp.where(
+            la.one_hot(k, len(u))[:, None], stored(jnp.clip(jnp.where(least == least, least, 0), -1, 1)), u
+        )
 
     return la.repeat(len(u), step, u)
 

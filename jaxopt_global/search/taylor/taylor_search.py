@@ -22,7 +22,12 @@ class TaylorSearch(TreeSearch):
     def plant(self, problem: Problem) -> Planting:
         modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.degree)
         rows = Basis(problem.size, self.degree, problem.lower.dtype).count(self.degree)
-        expander = TaylorExpander(modelled, problem.lower, model_lanes(rows * census.of_functions(modelled.functions).largest))
-        root, status = jnp.concatenate([problem.lower, problem.upper]), first_status((problem.is_invalid(), Status.INVALID))
+        expander = TaylorExpander(
+            modelled, problem.lower, model_lanes(rows * census.of_functions(modelled.functions).largest)
+        )
+        root, status = (
+            jnp.concatenate([problem.lower, problem.upper]),
+            first_status((problem.is_invalid(), Status.INVALID)),
+        )
         forest, notes = self.one_lane(expander, root[None], root, *hinted(problem, modelled), problem.tol, status)
         return Planting(dataclasses.replace(forest, shared=expander.shared), notes)
