@@ -11,6 +11,11 @@ EXPERIMENTS = {
     "box_sweeps": "benchmarks.sweeps:box",
     "constrained_sweeps": "benchmarks.sweeps:constrained",
     "concave_sweeps": "benchmarks.sweeps:concave",
+    "programs": "benchmarks.real_programs:report",
+    "programs_beside_maingo": "benchmarks.real_programs:beside_maingo",
+    "data_size": "benchmarks.real_programs:data_size",
+    "bayesian_optimisation": "applications.bayesian_optimisation:report",
+    "ode_fits": "applications.ode_fits:report",
     "box_set": "benchmarks.problem_sets:box",
     "constrained_set": "benchmarks.problem_sets:constrained",
     "qbb": "benchmarks.problem_sets:qbb",
@@ -32,6 +37,7 @@ EXPERIMENTS = {
     "multistart": "benchmarks.multistart:report",
     "soundness": "searches.soundness:report",
     "against_jax": "searches.against_jax:report",
+    "against_models": "searches.against_models:report",
     "against_differences": "searches.against_differences:report",
 }
 

@@ -1,6 +1,7 @@
 """What JAX users do today: L-BFGS from several starts under `vmap`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +15,17 @@ from experiments.benchmarks import families
 from experiments.harness import duration
 
 
-def best_of_starts(family: families.Family, starts: Array, steps: int, p: Array) -> Array:
+def random_starts(rng: np.random.Generator, count: int, size: int) -> Array:
+    """Uniform in the box."""
+    return jnp.arcsin(rng.uniform(-1, 1, (count, size)))
+
+
+def best_of_starts(fun: Callable[..., Array], lower: Any, upper: Any, starts: Array, steps: int, *args: Any) -> Array:
     """A sine maps the whole space onto the box."""
-    lower, upper, optimizer = np.array(family.lower), np.array(family.upper), optax.lbfgs(5)
+    lower, upper, optimizer = np.array(lower), np.array(upper), optax.lbfgs(5)
 
     def objective(u: Array) -> Array:
-        return family.objective(lower + (upper - lower) * (1 + jnp.sin(u)) / 2, p, jnp)
+        return fun(lower + (upper - lower) * (1 + jnp.sin(u)) / 2, *args)
 
     def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         u, memory = carry
@@ -40,12 +46,11 @@ def report(settings: dict[str, Any]) -> str:
         family, rng = families.BOX[name], np.random.default_rng(0)
         params = jnp.asarray(family.draw(rng, count))
         ours = harness.timed(jax.vmap(family.solve), params)
+        box = (lambda x, p, family=family: family.objective(x, p, jnp)), family.lower, family.upper
         row = {"family": name, "proved, each": duration(ours.warm / count)}
         for number in settings["starts"]:
-            starts = jnp.arcsin(rng.uniform(-1, 1, (number, len(family.lower))))
-            theirs = harness.timed(
-                jax.vmap(functools.partial(best_of_starts, family, starts, settings["steps"])), params
-            )
+            starts = random_starts(rng, number, len(family.lower))
+            theirs = harness.timed(jax.vmap(functools.partial(best_of_starts, *box, starts, settings["steps"])), params)
             missed = (theirs.result > ours.result.value + 1e-3).mean()
             row |= {f"{number} starts, each": duration(theirs.warm / count), f"{number} starts miss": f"{missed:.1%}"}
         rows.append(harness.logged(row))

@@ -40,11 +40,12 @@ def silenced() -> Iterator[None]:
                 os.close(copy)
 
 
-def _functions(library: Any, absolute: Callable[[Any], Any]) -> SimpleNamespace:
+def _functions(library: Any, absolute: Callable[[Any], Any], **more: Any) -> SimpleNamespace:
     def lifted(name: str) -> Callable[[Any], Any]:
         return lambda v: getattr(math if isinstance(v, int | float) else library, name)(v)
 
-    return SimpleNamespace(abs=absolute, **{name: lifted(name) for name in ("sin", "cos", "exp", "log", "sqrt")})
+    names = "sin", "cos", "exp", "log", "sqrt", "tanh"
+    return SimpleNamespace(abs=absolute, **more, **{name: lifted(name) for name in names})
 
 
 def scip(model: Model, lower: np.ndarray, upper: np.ndarray, gap: float, limit: float) -> PeerResult:
@@ -84,7 +85,9 @@ def maingo(model: Model, lower: np.ndarray, upper: np.ndarray, gap: float, limit
 
         def evaluate(self, x: Any) -> Any:
             result = maingopy.EvaluationContainer()
-            result.objective, inequalities, equalities = model(list(x), _functions(maingopy, maingopy.fabs))
+            result.objective, inequalities, equalities = model(
+                list(x), _functions(maingopy, maingopy.fabs, at_least=maingopy.lb_func)
+            )
             result.ineq, result.eq = list(inequalities), list(equalities)
             return result
 

@@ -180,8 +180,9 @@ def faults(rng: np.random.Generator, program: Program, boxes: int, dtype: Any, d
             "void but a number": ~np.isnan(values) & laid_out(void),
         }
     found = [
-        f"{program.text}[{entry}] is {kind}: {values[k, j, entry]} at {points[k, j]} on {lower[k]} to {upper[k]}, range "
-        f"{reach.lo[entry, k]} to {reach.hi[entry, k]}, polynomial {guess[k, j, entry]} +- {polynomial.radius[entry, k]}"
+        f"{program.text}[{entry}] is {kind}: {values[k, j, entry]} at {points[k, j]} on {lower[k]} to {upper[k]}, "
+        f"range {reach.lo[entry, k]} to {reach.hi[entry, k]}, "
+        f"polynomial {guess[k, j, entry]} +- {polynomial.radius[entry, k]}"
         for kind, where in wrong.items()
         for k, j, entry in np.argwhere(where & ~excluded[..., None])[:1]
     ]

@@ -81,15 +81,15 @@ def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]
     scaled = name in ("mul", "dot_general") and not all(operands) or name == "div" and not operands[1]
     results = [max(operands) if name in _LINEAR + _MOVES or scaled else _CURVED] * len(eqn.outvars)
     if name == "dot_general":
-        length = math.prod(eqn.invars[0].aval.shape[k] for k in eqn.params["dimension_numbers"][0][0])  # type: ignore[attr-defined]
+        length = math.prod(compat.shape_of(eqn.invars[0])[k] for k in eqn.params["dimension_numbers"][0][0])
         mixes = (
             scaled and _CURVED in operands and min(length, sizes[operands.index(_FIXED)] // max(length, 1)) >= _DENSE
         )
         return own._replace(operations=sizes[-1] * length, equations=1, mixes=mixes), results
     if name == "sort":
         return own._replace(
-            operations=sizes[0] * eqn.invars[0].aval.shape[eqn.params["dimension"]], equations=1
-        ), results  # type: ignore[attr-defined]
+            operations=sizes[0] * compat.shape_of(eqn.invars[0])[eqn.params["dimension"]], equations=1
+        ), results
     return own if name in _MOVES else own._replace(operations=own.largest, equations=1), results
 
 

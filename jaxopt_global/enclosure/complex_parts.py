@@ -41,14 +41,15 @@ def has_complex(eqn: JaxprEqn) -> bool:
 def on_parts(eqn: JaxprEqn, operands: list[Any], run: Run) -> list[Any]:
     """The results of an equation that has complex ones or complex operands."""
     check(eqn, complex_too=True)
-    types, parts = [], []
+    types: list[Any] = []
+    parts: list[Any] = []
     for atom, value in zip(eqn.invars, operands):
-        shape, dtype = atom.aval.shape, compat.dtype_of(atom)  # type: ignore[attr-defined]
+        shape, dtype = compat.shape_of(atom), compat.dtype_of(atom)
         real = jax.ShapeDtypeStruct(shape, np.finfo(dtype).dtype if _is_complex(atom) else dtype)
         types.append(Parts(real, real) if _is_complex(atom) else real)
         parts += as_parts(value) if _is_complex(atom) else [value]
     closed, shapes = jax.make_jaxpr(lambda *values: _in_reals(eqn, *values), return_shape=True)(*types)
-    return jax.tree.structure(shapes).unflatten(run(closed, parts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(closed, parts))
 
 
 def _in_reals(eqn: JaxprEqn, *operands: Any) -> list[Any]:
@@ -66,7 +67,7 @@ def _in_reals(eqn: JaxprEqn, *operands: Any) -> list[Any]:
     def on_part(part: str) -> list[Array]:
         values = [getattr(value, part) if isinstance(value, Parts) else value for value in operands]
         if name == "scatter-add":  # its own function is typed
-            return [lax.scatter_add(*values, dimension_numbers=params["dimension_numbers"], mode=params["mode"])]
+            return [lax.scatter_add(*values, **{key: params[key] for key in ("dimension_numbers", "mode")})]
         filler = (
             {} if params.get("fill_value") is None else {"fill_value": getattr(complex(params["fill_value"]), part)}
         )

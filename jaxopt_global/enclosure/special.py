@@ -56,7 +56,7 @@ def _zeta_at(order: Array, x: Array) -> Interval:
     """By Euler and Maclaurin's formula, whose last term exceeds the error."""
     small, z, steps = _shifted(x)
     passed = jnp.where(small, sum(iv.repeated_product(1 / step, order) for step in steps), 0)
-    lead, rising, tail = iv.repeated_product(1 / z, order - 1), order / (z * z), 0
+    lead, rising, tail = iv.repeated_product(1 / z, order - 1), order / (z * z), jnp.zeros_like(z)
     for k, bernoulli in enumerate(_BERNOULLI, 1):
         last = bernoulli / math.factorial(2 * k) * rising
         tail, rising = tail + last, rising * (order + 2 * k - 1) * (order + 2 * k) / (z * z)

@@ -87,7 +87,7 @@ def _keeps_its_type(precision: object) -> bool:
 
 
 def stands_for(call: JaxprEqn, function: Callable[..., Any]) -> bool:
-    """Whether a `jit` is that function of JAX's. A wrapper or a derivative can bear its name, so programs are compared."""
+    """Whether a `jit` is that function of JAX's, by its program. A wrapper or a derivative can bear its name too."""
     body = call.params["jaxpr"]
     if compat.source_name(body).strip("_") != function.__name__:
         return False
@@ -120,7 +120,7 @@ def special_function(call: JaxprEqn) -> str | None:
     name = compat.source_name(body).removeprefix("_")
     if name not in _SPECIAL or len(call.invars) != _SPECIAL[name] or len(call.outvars) != 1:
         return None
-    types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in (*call.invars, *call.outvars)]  # type: ignore[attr-defined]
+    types = [compat.type_of(atom) for atom in (*call.invars, *call.outvars)]
     if any(t.shape not in ((), types[-1].shape) or t.dtype not in (jnp.float32, jnp.float64) for t in types):
         return None
     return name if _steps(body) == _steps(jax.make_jaxpr(getattr(special, name))(*types[:-1])) else None

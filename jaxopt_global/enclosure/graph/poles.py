@@ -1,4 +1,4 @@
-"""Bounds a sum of inverse powers of one scalar as a whole. Term by term, `r**-12 - r**-6` is `inf - inf` at its pole."""
+"""Bounds a sum of inverse powers of one scalar as a whole. Term by term, `r**-12 - r**-6` is `inf - inf` at 0."""
 
 import collections
 from collections.abc import Sequence
@@ -71,6 +71,6 @@ def _as_a_whole(base: Node, terms: list[_Term]) -> Node:
 def _horner(base: Node, exponents: list[Fraction], weights: list[Node]) -> Node:
     """The form in which the highest power wins near the pole."""
     whole = weights[0]
-    for higher, lower, weight in zip(exponents, [*exponents[1:], 0], [*weights[1:], base.graph.zero]):
+    for higher, lower, weight in zip(exponents, [*exponents[1:], Fraction(0)], [*weights[1:], base.graph.zero]):
         whole = base.graph.node("mul", (whole, base ** (higher - lower))) + weight
     return whole

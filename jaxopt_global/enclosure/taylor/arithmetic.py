@@ -27,7 +27,7 @@ def _added(terms: Sequence[Array]) -> Array:
     return functools.reduce(jnp.add, (with_rows(part, count) for part in terms))
 
 
-def _combination(basis: Basis, weights: Sequence[Any], parts: Sequence[Polynomial]) -> tuple[Array, Array, Array]:
+def _combination(basis: Basis, weights: Sequence[Any], parts: Sequence[Polynomial]) -> tuple[Any, Array, Any]:
     """The centre and the terms of a weighted sum, and the most that rounding can change its value."""
     centre = sum(weight * part.centre for weight, part in zip(weights, parts))
     terms = _added([weight * part.terms for weight, part in zip(weights, parts) if part.terms is not None])

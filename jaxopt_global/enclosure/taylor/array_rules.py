@@ -41,7 +41,7 @@ def checked(rule: Rule) -> Rule:
 
 
 def _shape(eqn: JaxprEqn) -> tuple[int, ...]:
-    return eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
+    return compat.shape_of(eqn.outvars[0])
 
 
 def _alike(run: Interpreter, values: Sequence[Any]) -> list[Model]:
@@ -57,9 +57,9 @@ def _with(eqn: JaxprEqn, operands: Sequence[Any], places: Sequence[int], result:
 
 def _move(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Entries]:
     places = moves.INDEXED.get(eqn.primitive.name, range(len(operands)))
-    models, avals = _alike(run, [operands[k] for k in places]), [var.aval for var in eqn.outvars]
+    models, avals = _alike(run, [operands[k] for k in places]), list(map(compat.type_of, eqn.outvars))
     results = (moved(in_each_lane(_with(eqn, operands, places, k)), *models) for k in range(len(avals)))
-    return [run.entries(model, aval.shape, aval.dtype) for model, aval in zip(results, avals)]  # type: ignore[attr-defined]
+    return [run.entries(model, aval.shape, aval.dtype) for model, aval in zip(results, avals)]
 
 
 def _reshape(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries:
@@ -203,7 +203,7 @@ def _convolution(run: Interpreter, eqn: JaxprEqn, a: Any, b: Any) -> Entries:
     if {a.dtype, b.dtype} != {compat.dtype_of(eqn.outvars[0])} or a.dtype.kind != "f":
         raise UnsupportedOperation(eqn.primitive.name, f" on {a.dtype}")
     settings = {key: value for key, value in eqn.params.items() if key not in ("precision", "preferred_element_type")}
-    convolve = functools.partial(lax.conv_general_dilated, **settings)
+    convolve: Any = functools.partial(lax.conv_general_dilated, **settings)
     if not (varies(a) and varies(b)):
         length = b.size // b.shape[eqn.params["dimension_numbers"].rhs_spec[0]]
         return _bilinear(run, eqn, convolve, a, b, length, False)

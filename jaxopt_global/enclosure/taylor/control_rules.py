@@ -167,7 +167,7 @@ def _stop_gradient(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries | Non
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(compat.CALLS, _call),
+    **{name: _call for name in compat.CALLS},
     "scan": checked(_scan),
     "while": checked(_while),
     "cond": checked(_cond),

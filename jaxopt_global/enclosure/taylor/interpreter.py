@@ -59,8 +59,8 @@ class Interpreter:
     def call(self, function: Callable[..., Any], *operands: Any, split: bool = False) -> Any:
         """Runs a JAX function. With `split`, it gets and gives complex numbers as `Parts`."""
         leaves, tree = jax.tree.flatten(operands, lambda v: isinstance(v, Entries) if split else varies(v))
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*tree.unflatten(map(type_of, leaves)))
-        return jax.tree.structure(shapes).unflatten(self.run(closed, leaves))
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(tree, map(type_of, leaves)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), self.run(closed, leaves))
 
     def entries(self, model: Model, shape: tuple[int, ...], dtype: Any, moving: bool = True) -> Entries:
         """A model as a value. A single entry is kept as a scalar, which suits every shape that it is moved to."""
@@ -107,7 +107,7 @@ class Interpreter:
 
     def _on_variables(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
-        found = by_formula(eqn, operands, list(map(varies, operands)), self.run)
+        found: Any = by_formula(eqn, operands, list(map(varies, operands)), self.run)
         if found is None and has_complex(eqn) and name not in (*compat.CALLS, *_ON_COMPLEX_TOO):
             found = on_parts(eqn, operands, self.run)
         if found is None and name in self._rules:

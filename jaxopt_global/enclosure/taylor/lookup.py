@@ -50,7 +50,9 @@ def in_reach(table: Model, first: Array, last: Array, decided: Array) -> Model:
             sizes=tuple(jnp.where(decided, size, 0) for size in polynomial.sizes),
             radius=jnp.where(decided, polynomial.radius, alone.radius),
         )
-    doubt = None if table.doubt is None else jnp.where(decided, exact.doubt, among(la.some, table.doubt, False))
+    doubt = None
+    if table.doubt is not None and exact.doubt is not None:
+        doubt = jnp.where(decided, exact.doubt, among(la.some, table.doubt, False))
     return Model(reach, polynomial, doubt, None if exact.void is None else decided & exact.void)
 
 

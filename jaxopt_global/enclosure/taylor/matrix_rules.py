@@ -93,7 +93,7 @@ def _fft(run: Interpreter, eqn: JaxprEqn, a: Any) -> Any:
     return parts.real if kind == lax.FftType.IRFFT else parts
 
 
-_UNCHECKED = {
+_UNCHECKED: dict[str, Rule] = {
     "lu": _lu,
     "triangular_solve": _triangular_solve,
     "custom_linear_solve": _linear_solve,

@@ -156,7 +156,7 @@ def with_all_parts(degree: int, doubt: bool = False, void: bool = False) -> Mode
 def filled(basis: Basis, model: Model, shape: tuple[int, ...], lanes: int, like: Sequence[Model] = ()) -> Model:
     """With every array at its full shape, and with the degree and the flags that any model `like` it has."""
     degree, full = max(m.degree for m in (model, *like)), (*shape, lanes)
-    flags = {
+    flags: dict[str, Any] = {
         name: jnp.zeros((), bool)
         for name in ("doubt", "void")
         if getattr(model, name) is None and any(getattr(other, name) is not None for other in like)

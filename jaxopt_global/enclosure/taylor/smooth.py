@@ -62,7 +62,7 @@ def compose(
     return tightened(basis, reach, level + constant, terms, padded(basis, error + eps * jnp.abs(level), 16))
 
 
-def _shifted(coefficients: Sequence[Array], offset: Array) -> list[Array]:
+def _shifted(coefficients: Sequence[Any], offset: Array) -> list[Array]:
     """Those of `p(offset + t)`, by Horner's scheme."""
     shifted = list(coefficients)
     for first in range(len(shifted) - 1):

@@ -77,9 +77,9 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
 
     def entries(aval: Any) -> Any:
         (_, voids, _), parts = next(found)
-        model, void, doubt = (_unpacked(basis, part.reshape(*aval.shape, *part.shape[1:])) for part in parts)
-        void = None if all(node.number == 0 for node in voids) else (void.range.lo > 0.5) & ~invalid
-        model = model._replace(doubt=either(doubt.range.hi > 0.5, ~jnp.isfinite(values).all()), void=void)
+        model, surely, maybe = (_unpacked(basis, part.reshape(*aval.shape, *part.shape[1:])) for part in parts)
+        void = None if all(node.number == 0 for node in voids) else (surely.range.lo > 0.5) & ~invalid
+        model = model._replace(doubt=either(maybe.range.hi > 0.5, ~jnp.isfinite(values).all()), void=void)
         return run.entries(_unless(invalid, model), aval.shape, aval.dtype)
 
     return [entries(aval) if is_nodes(v) else v for v, aval in zip(results, _types(closed)[len(operands) :])]

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.points import Verdict
 from jaxopt_global.enclosure.interval import Interval, between, down, pad, up
 from jaxopt_global.enclosure.taylor.basis import Basis
@@ -45,7 +46,7 @@ class TaylorExpander:
     def __init__(self, modelled: Modelled, like: Array, width: int) -> None:
         functions, degree = modelled
         self.width, self._basis, self._inequalities = width, Basis(len(like), degree, like.dtype), functions[1].size
-        points = jax.ShapeDtypeStruct((len(like), width), like.dtype)
+        points: Any = jax.ShapeDtypeStruct((len(like), width), like.dtype)
         for_boxes, self._models = hoisted(
             lambda fs, box: _searched(*model_of(fs, box, degree)), functions, Interval(points, points)
         )
@@ -61,7 +62,7 @@ class TaylorExpander:
         bounded = bound(box, model.range, model.void, q, guide, block.incumbent)
         verdict = self._judge(block.shared[1], bounded.point)
         natural = jax.tree.map(lambda end: end[0], model.range)
-        found = fused(_divide)(box, root, bounded, natural, verdict, block._replace(cells=(), data=(), shared=()))
+        found = fused(_divide)(box, root, bounded, natural, verdict, block.incumbent, block.tol)
         return found._replace(fault=jnp.broadcast_to(first_status((invalid, Status.INVALID)), self.width))
 
 
@@ -108,7 +109,13 @@ def _bound(
 
 
 def _divide(
-    box: Interval, root: Interval, bounded: _Bounded, natural: Interval, verdict: Verdict, block: Block
+    box: Interval,
+    root: Interval,
+    bounded: _Bounded,
+    natural: Interval,
+    verdict: Verdict,
+    incumbent: Array,
+    tol: Tolerances,
 ) -> Expansion:
     bound, kept = bounded.bound, bounded.kept
     cuts, width, before = bisect.cut_points(kept), kept.hi - kept.lo, box.hi - box.lo
@@ -117,7 +124,7 @@ def _divide(
     children = jnp.concatenate(bisect.halves(kept, stored(side & ~shrunk), Interval(cuts, cuts)), 1)
 
     # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
-    value, gap = verdict.proved_value(_FEASIBLE_SHARE * block.tol.feas_tol), block.tol.allowed_gap(block.incumbent)
+    value, gap = verdict.proved_value(_FEASIBLE_SHARE * tol.feas_tol), tol.allowed_gap(incumbent)
     noise = verdict.value.hi - verdict.value.lo
     blurred = (value < jnp.inf) & (bound >= verdict.value.lo - jnp.where(noise > gap, 4 * noise, noise))
     exhausted = blurred | verdict.hides(natural, gap) | bisect.overflowed(bound)
@@ -125,7 +132,7 @@ def _divide(
     going = remains & ~exhausted & (cut | shrunk)
     trimmed = la.some((kept.lo > box.lo) | (kept.hi < box.hi)) & ~bounded.empty
     lost = jnp.where(remains & ~going, bound, jnp.inf)
-    lost = jnp.minimum(lost, jnp.where(trimmed, block.incumbent, jnp.inf))
+    lost = jnp.minimum(lost, jnp.where(trimmed, incumbent, jnp.inf))
     return Expansion(children, jnp.stack([going, going & ~shrunk]), bound, lost, bounded.point, value)
 
 

@@ -53,7 +53,7 @@ def quadratic_part(basis: Basis, polynomial: Polynomial) -> Quadratic:
     if basis.degree > 1:
         rows = [basis.position(tuple(sorted(pair))) for pair in itertools.product(range(n), repeat=2)]
         doubled = (1 + np.eye(n, dtype=basis.dtype)).reshape(n, n, *[1] * centre.ndim)
-        hessian = la.take(terms, np.array(rows)).reshape(hessian.shape) * doubled
+        hessian = la.take(terms, jnp.array(rows)).reshape(hessian.shape) * doubled
     return Quadratic(centre, terms[:n], hessian, padded(basis, sum(sizes[2:], radius)))
 
 
