@@ -36,6 +36,7 @@ EXPERIMENTS = {
     "interrupts": "benchmarks.responsiveness:interrupts",
     "multistart": "benchmarks.multistart:report",
     "soundness": "searches.soundness:report",
+    "soundness_of_models": "searches.soundness:report_on_models",
     "against_jax": "searches.against_jax:report",
     "against_models": "searches.against_models:report",
     "against_differences": "searches.against_differences:report",

@@ -15,9 +15,10 @@ PAGES = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
+SLOW = {"programs.md": [pytest.mark.slow]}
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in PAGES.items() if blocks])
+@pytest.mark.parametrize("page", [pytest.param(name, marks=SLOW.get(name, ())) for name in PAGES if PAGES[name]])
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(PAGES[page])

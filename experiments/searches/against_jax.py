@@ -15,6 +15,8 @@ import jaxopt_global as jg
 from experiments import harness
 from experiments.searches import jax_calls
 from experiments.searches.jax_calls import Program, same
+from jaxopt_global.core.function import trace
+from jaxopt_global.enclosure.graph.lowering import Lowering
 
 POINTS = 24
 _LINEAR_ROWS = [  # each is `x[0] + x[1] - data["cap"]`, at least where it is defined
@@ -62,9 +64,15 @@ def sampled(function: Callable[..., Any], points: np.ndarray, data: Any) -> tupl
     return jax.tree.map(lambda a: np.asarray(a).reshape(*points.shape[:2], *a.shape[1:]), found)
 
 
-def is_accepted(program: Program, lower: Any, upper: Any, data: Any) -> bool:
+def has_a_graph(program: Program, x: Any, data: Any) -> bool:
+    """Any other program would take its whole pack to Taylor models, which `against_models` searches."""
+
+    def lower(x: Any, data: Any) -> None:
+        lowering = Lowering(x.dtype)
+        lowering.lower(trace(lambda x: program.call(x, data), x), lowering.variables(len(x)))
+
     try:
-        jax.eval_shape(lambda *box: jg.enclose(program.call, *box, args=(data,)), lower, upper)
+        jax.eval_shape(lower, x, data)
     except NotImplementedError:
         return False
     return True
@@ -75,7 +83,7 @@ def enclosure_faults(
 ) -> tuple[int, list[str]]:
     """How many programs were refused, and a line for each that JAX takes outside its enclosure."""
     lower, upper, data = instances = jax_calls.random_instances(rng, count, dtype)
-    accepted = [program for program in programs if is_accepted(program, *jax.tree.map(lambda a: a[0], instances))]
+    accepted = [program for program in programs if has_a_graph(program, *jax.tree.map(lambda a: a[0], (lower, data)))]
 
     def enclose(pack: list[Program]) -> Iterator[tuple[Program, np.ndarray, np.ndarray]]:
         def ends(lower: Any, upper: Any, data: Any) -> Any:
@@ -120,8 +128,8 @@ def solve_faults(
     data["cap"] = jax_calls.awkward(rng, (count,), 0.4).astype(dtype)
     near = (np.abs(np.nan_to_num([lower, upper], neginf=0, posinf=0)) < 1e3).all((0, 2))
     lower, upper, data = jax.tree.map(lambda a: a[near], (lower, upper, data))
-    first = jax.tree.map(lambda a: a[0], (lower, upper, data))
-    accepted = [p for p in programs if not p.computes_data and is_accepted(p, *first)]
+    first = jax.tree.map(lambda a: a[0], (lower, data))
+    accepted = [p for p in programs if not p.computes_data and has_a_graph(p, *first)]
     objectives = [lambda x, data, p=p: (p.call(x, data)[0] + x[1] / 4).astype(x.dtype) for p in accepted]
     row = None if solver is None else _LINEAR_ROWS[rng.integers(len(_LINEAR_ROWS))]
     choice = np.arange(len(lower), dtype=np.int32) % len(accepted)

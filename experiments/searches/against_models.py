@@ -17,7 +17,6 @@ from experiments import harness
 from experiments.searches import against_jax, jax_calls
 from experiments.searches.jax_calls import SIZE, Program
 from jaxopt_global.core.function import trace
-from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor import taped
 from jaxopt_global.enclosure.taylor.model import constant
@@ -127,15 +126,6 @@ def of_call(rng: np.random.Generator, name: str) -> Program:
     return plain._replace(call=also_compared)
 
 
-def _has_a_graph(program: Program, x: np.ndarray, data: Any) -> bool:
-    lowering = Lowering(x.dtype)
-    try:
-        lowering.lower(trace(lambda x: program.call(x, data), x), lowering.variables(SIZE))
-    except NotImplementedError:
-        return False
-    return True
-
-
 def faults(rng: np.random.Generator, program: Program, boxes: int, dtype: Any, degree: int) -> tuple[int, list[str]]:
     """At how many samples the polynomial was tested, and a line for each kind of fault."""
     lower, upper, data = jax_calls.random_instances(rng, boxes, dtype)
@@ -152,7 +142,7 @@ def faults(rng: np.random.Generator, program: Program, boxes: int, dtype: Any, d
 
     (reach, polynomial, doubt, void), side = jax.tree.map(np.asarray, jax.jit(model)(lower, upper, data))
     whole = reach.lo.T, reach.hi.T
-    if _has_a_graph(program, lower[0], data):
+    if against_jax.has_a_graph(program, lower[0], data):
         whole = jax.jit(jax.vmap(lambda *box: jg.enclose(program.call, *box, args=(data,))))(lower, upper)
     points = jax_calls.points_in(rng, lower, upper, against_jax.POINTS)
     each = jax.tree.map(lambda a: np.broadcast_to(a, (boxes, *a.shape)), data)

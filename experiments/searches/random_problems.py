@@ -121,7 +121,11 @@ def _entry(entry: Callable[..., jg.Solution], *functions: Any, **options: Any) -
     return lambda p, lower, upper, steps: entry(*functions, lower, upper, args=(p,), max_steps=steps, **options)
 
 
-def box(rng: np.random.Generator, programs: int = 1) -> Trial:
+def _kind(name: str, engine: str) -> str:
+    return f"{name}, by Taylor models" if engine == "taylor" else name
+
+
+def box(rng: np.random.Generator, programs: int = 1, engine: str = "auto") -> Trial:
     """Several programs can share one compilation, each instance choosing its own by its last datum."""
     n = int(rng.integers(1, 5))
     choices = [landscape(rng, n, _pick(rng, [0, 0.2, 0.5])) for _ in range(programs)]
@@ -131,13 +135,18 @@ def box(rng: np.random.Generator, programs: int = 1) -> Trial:
             return jax.lax.switch(p[-1].astype(int), [functools.partial(choice, x, p, m) for choice in choices])
         return choices[int(p[-1]) if programs > 1 else 0](x, p, m)
 
-    solver = jg.BranchAndBound(capacity=_pick(rng, [None, None, 8]))
+    solver = jg.BranchAndBound(capacity=_pick(rng, [None, None, 8]), engine=engine)
     return Trial(
-        "box", n, _entry(jg.minimize, _in_jax(objective), solver=solver), objective, programs=programs, wild=True
+        _kind("box", engine),
+        n,
+        _entry(jg.minimize, _in_jax(objective), solver=solver),
+        objective,
+        programs=programs,
+        wild=True,
     )
 
 
-def constrained(rng: np.random.Generator, by_qbb: bool = False) -> Trial:
+def constrained(rng: np.random.Generator, by_qbb: bool = False, engine: str = "auto") -> Trial:
     """A repeated row makes it degenerate, and many instances are infeasible. An equality is checked by substitution."""
     n, roughness = int(rng.integers(2, 4)), 0 if by_qbb else _pick(rng, [0, 0.3])
     objective, curved = landscape(rng, n, roughness), tree(rng, n, 2, roughness)
@@ -145,11 +154,13 @@ def constrained(rng: np.random.Generator, by_qbb: bool = False) -> Trial:
     solver = (
         jg.QBB(coefficients=_pick(rng, ["per_variable", "uniform", "eigenvalue"]))
         if by_qbb
-        else jg.BranchAndBound(_pick(rng, [None, 8]))
+        else jg.BranchAndBound(_pick(rng, [None, 8]), engine=engine)
     )
     if by_qbb or rng.random() < 0.5:
         solve = _entry(jg.minimize, _in_jax(objective), ineq=_in_jax(*rows, rows[0]), solver=solver)
-        return Trial("QBB" if by_qbb else "constrained", n, solve, objective, _worst(*rows), wild=not by_qbb)
+        return Trial(
+            "QBB" if by_qbb else _kind("constrained", engine), n, solve, objective, _worst(*rows), wild=not by_qbb
+        )
     link = tree(rng, n, 2, 0)
 
     def with_equality(p: Any, lower: Any, upper: Any, steps: Any) -> jg.Solution:
@@ -164,7 +175,13 @@ def constrained(rng: np.random.Generator, by_qbb: bool = False) -> Trial:
     def substituted(x: Any, p: Any, m: Any) -> Any:
         return objective(x, p, m) + link(x, p, m) ** 2
 
-    return Trial("constrained", n, with_equality, substituted, _worst(*rows, lambda x, p, m: m.abs(link(x, p, m)) - 2))
+    return Trial(
+        _kind("constrained", engine),
+        n,
+        with_equality,
+        substituted,
+        _worst(*rows, lambda x, p, m: m.abs(link(x, p, m)) - 2),
+    )
 
 
 def quadratic(rng: np.random.Generator, solver: Any) -> Trial:

@@ -16,6 +16,7 @@ from experiments.searches import random_problems as make
 from experiments.searches.random_problems import DATA, Trial
 
 SAMPLES = 200
+Plan = list[tuple[Callable[[np.random.Generator], Trial], int]]  # makers of trials, each with its batch size
 
 
 def instances(
@@ -80,8 +81,7 @@ def run_trial(
     return np.asarray(solutions.status), list(faults(trial, rng, data, solutions))
 
 
-def plan(settings: dict[str, Any]) -> list[tuple[Callable[[np.random.Generator], Trial], int]]:
-    """Makers of trials, each with its batch size."""
+def plan(settings: dict[str, Any]) -> Plan:
     large, small = settings["large_batch"], settings["small_batch"]
     methods: dict[Callable[..., Trial], list[Any]] = {
         make.quadratic: [None, None, jg.AdaptiveMethod(), jg.SupportMethod(), jg.Wolfe(), jg.Complementarity()],
@@ -118,12 +118,25 @@ def plan(settings: dict[str, Any]) -> list[tuple[Callable[[np.random.Generator],
     ]
 
 
+def plan_for_models(settings: dict[str, Any]) -> Plan:
+    makers = [make.box] * settings["box"] + [make.constrained] * settings["constrained"]
+    return [(functools.partial(maker, engine="taylor"), settings["batch"]) for maker in makers]
+
+
 def report(settings: dict[str, Any]) -> str:
+    return _search(plan(settings), settings["most_steps"])
+
+
+def report_on_models(settings: dict[str, Any]) -> str:
+    return _search(plan_for_models(settings), settings["most_steps"])
+
+
+def _search(trials: Plan, most_steps: int) -> str:
     tally: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for seed, (maker, count) in enumerate(plan(settings)):
+    for seed, (maker, count) in enumerate(trials):
         rng, dtype = np.random.default_rng(seed), np.float32 if seed % 3 == 2 else np.float64
         trial = maker(rng)
-        statuses, found = run_trial(trial, rng, count, dtype, settings["most_steps"])
+        statuses, found = run_trial(trial, rng, count, dtype, most_steps)
         counts = {
             "programs": trial.programs,
             "compilations": 1,

@@ -31,11 +31,9 @@ def _suits_models(counted: census.Census, variables: int) -> bool:
     return is_program and variables <= _MOST_VARIABLES and counted.equations <= _MOST_EQUATIONS
 
 
-def _default_degree(counted: census.Census, variables: int) -> int:
+def _default_degree(variables: int) -> int:
     """A higher degree needs fewer boxes, but each costs as many times more as there are monomials."""
-    if variables > _MOST_VARIABLES:
-        return 1
-    return 3 if variables <= 2 or (variables == 3 and counted.mixes and counted.largest < _LARGE) else 2
+    return 1 if variables > _MOST_VARIABLES else 3 if variables <= 2 else 2
 
 
 def by_best_engine(
@@ -54,7 +52,7 @@ def by_best_engine(
         except UnsupportedOperation:
             if engine == "graph":
                 raise
-    return by_models(degree or _default_degree(counted, x.size))
+    return by_models(degree or _default_degree(x.size))
 
 
 def _has_models(functions: Sequence[Function]) -> bool:

@@ -92,10 +92,10 @@ def test_narrower_types_are_padded():
     ("function", "named"),
     [
         (lambda x: x.astype("bfloat16").astype(float), "bfloat16"),
-        (lambda x: x.astype("int32") // 2, "int32"),
+        (lambda x: lax.population_count(x.astype("int32")), "population_count"),
         (lambda x: lax.exp(x, accuracy=lax.Tolerance(atol=0.1)), "accuracy"),
         (lambda x: jnp.dot(x, x, precision=lax.DotAlgorithmPreset.BF16_BF16_F32), "precision"),
-        (lambda x: x.at[0].apply(lax.lgamma), "lgamma"),
+        (lambda x: x.at[0].apply(lax.bessel_i0e), "scatter"),
     ],
 )
 def test_what_no_rule_knows_is_refused(function, named):

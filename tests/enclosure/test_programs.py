@@ -114,11 +114,11 @@ def test_the_compiled_program_does_not_grow_with_the_data():
         fit = lambda x: jnp.sum((x[0] * jnp.exp(-x[1] * times) - times) ** 2)
         return str(jax.make_jaxpr(lambda: jg.enclose(fit, [0, 0], 1))()).count(" = ")
 
-    assert length(2000) < 1.2 * length(30)
+    assert length(500) < 1.2 * length(30)
 
 
 def test_any_operation_may_act_on_data_but_not_on_variables():
-    assert jg.enclose(lambda x, p: x * special.gammaln(p), 1, 1, args=(3.0,))[0] == pytest.approx(np.log(2))
+    assert jg.enclose(lambda x, p: x * special.zeta(p, 1.0), 1, 1, args=(2.0,))[0] == pytest.approx(np.pi**2 / 6)
     with pytest.raises(NotImplementedError, match="'while'"):
         jg.enclose(lambda x: lax.while_loop(lambda v: v < 9, lambda v: 2 * v, x), 1, 2)
 

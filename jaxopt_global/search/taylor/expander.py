@@ -1,7 +1,7 @@
 """Expands nodes by the Taylor models of a problem's functions. A cell is (lower, upper)."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
