@@ -138,9 +138,9 @@ def faults(rng: np.random.Generator, program: Program, boxes: int, dtype: Any, d
 
     def model(lower: Any, upper: Any, data: Any) -> Any:
         function = trace(lambda x: program.call(x, data).astype(dtype), lower[0])
-        return model_of([function], Interval(lower.T, upper.T), degree)[0], constant(Interval(lower, upper))
+        return *model_of([function], Interval(lower.T, upper.T), degree), constant(Interval(lower, upper))
 
-    (reach, polynomial, doubt, void), side = jax.tree.map(np.asarray, jax.jit(model)(lower, upper, data))
+    (reach, polynomial, doubt, void), invalid, side = jax.tree.map(np.asarray, jax.jit(model)(lower, upper, data))
     whole = reach.lo.T, reach.hi.T
     if against_jax.has_a_graph(program, lower[0], data):
         whole = jax.jit(jax.vmap(lambda *box: jg.enclose(program.call, *box, args=(data,))))(lower, upper)
@@ -167,6 +167,7 @@ def faults(rng: np.random.Generator, program: Program, boxes: int, dtype: Any, d
             "outside the range": (values + allowance < laid_out(reach.lo)) | (values - allowance > laid_out(reach.hi)),
             "off the polynomial": abs(values - guess) > laid_out(polynomial.radius) + allowance,
             "NaN without doubt": np.isnan(values) & ~laid_out(doubt) & np.isfinite(points).all(2, keepdims=True),
+            "called invalid": np.broadcast_to(invalid, values.shape),
             "void but a number": ~np.isnan(values) & laid_out(void),
         }
     found = [

@@ -43,10 +43,10 @@ class Oracle:
         most, terms = self.problem.size + 2, self.terms(x)
 
         def highest(start: int, stop: int) -> Array:
-            values = jnp.nan_to_num(terms[start:stop], nan=jnp.inf)
-            return start + (
-                jnp.arange(len(values), dtype=jnp.int32) if len(values) <= most else jax.lax.top_k(values, most)[1]
-            )
+            # Returning early also matters to JAX 0.10: `nan_to_num` of nothing, in a loop, breaks its LAPACK calls.
+            if stop - start <= most:
+                return jnp.arange(start, stop, dtype=jnp.int32)
+            return start + jax.lax.top_k(jnp.nan_to_num(terms[start:stop], nan=jnp.inf), most)[1]
 
         number = jnp.concatenate([highest(0, self.pieces), highest(self.pieces, self.ordinary)])
         return Tags(number, jnp.zeros((len(number), 0), x.dtype))

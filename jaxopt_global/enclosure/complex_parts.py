@@ -38,8 +38,11 @@ def has_complex(eqn: JaxprEqn) -> bool:
     return any(map(_is_complex, (*eqn.invars, *eqn.outvars)))
 
 
-def on_parts(eqn: JaxprEqn, operands: list[Any], run: Run) -> list[Any]:
-    """The results of an equation that has complex ones or complex operands."""
+def on_parts(eqn: JaxprEqn, operands: list[Any], run: Run, enclosed: Callable[[Any], Any]) -> list[Any]:
+    """The results of an equation that has complex ones or complex operands.
+
+    `enclosed` makes the engine round outward on a part that is data, where JAX would not take the same steps.
+    """
     check(eqn, complex_too=True)
     types: list[Any] = []
     parts: list[Any] = []
@@ -48,6 +51,8 @@ def on_parts(eqn: JaxprEqn, operands: list[Any], run: Run) -> list[Any]:
         real = jax.ShapeDtypeStruct(shape, np.finfo(dtype).dtype if _is_complex(atom) else dtype)
         types.append(Parts(real, real) if _is_complex(atom) else real)
         parts += as_parts(value) if _is_complex(atom) else [value]
+    if eqn.primitive.name in _RULES.keys() - _EXACT_ON_DATA:
+        parts = list(map(enclosed, parts))
     closed, shapes = jax.make_jaxpr(lambda *values: _in_reals(eqn, *values), return_shape=True)(*types)
     return jax.tree.unflatten(jax.tree.structure(shapes), run(closed, parts))
 
@@ -86,7 +91,8 @@ def _norm(a: Parts) -> Array:
 
 def _divide(a: Parts, b: Parts) -> Parts:
     top = _multiply(a, Parts(b.real, -b.imag))
-    return Parts(top.real / _norm(b), top.imag / _norm(b))
+    endless = jnp.where(_norm(b) == 0, 1 / _norm(b), 0)  # at a zero divisor, `top` is zero too
+    return Parts(top.real / _norm(b) + endless, top.imag / _norm(b) + endless)
 
 
 def _whole_power(a: Parts, y: int) -> Parts:
@@ -153,5 +159,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "ne": lambda a, b: (a.real != b.real) | (a.imag != b.imag),
     "dot_general": _dot,
 }
+_EXACT_ON_DATA = ("real", "imag", "complex", "conj", "dot_general")
 # These act on each part alone, as every move of entries does.
 _PART_BY_PART = ("add", "add_any", "sub", "neg", "select_n", "reduce_sum", "cumsum", "scatter-add", "stop_gradient")

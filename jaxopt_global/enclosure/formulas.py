@@ -32,7 +32,7 @@ def by_formula(eqn: JaxprEqn, operands: list[Any], varying: Sequence[bool], run:
         case "jit", [a, b] if varying[0] and _is_tiny_system(a, b) and stands_for(eqn, jnp.linalg.solve):
             formula = _cramer
         case "jit", [x, knots, _] if (
-            varying[0] and not varying[1] and _is_short_table(x, knots) and stands_for(eqn, jnp.interp)
+            list(varying) == [True, False, False] and _is_short_table(x, knots) and stands_for(eqn, jnp.interp)
         ):
             formula = _interpolate
         case name, _ if name in _OF_EQUINOX:  # these are compiled from their own plain JAX code too

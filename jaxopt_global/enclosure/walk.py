@@ -12,7 +12,6 @@ from jaxopt_global.enclosure.graph import moves
 from jaxopt_global.enclosure.graph.data import is_known
 from jaxopt_global.enclosure.refusal import UnsupportedOperation, blame, blamed_on, unless_refused
 from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.records import is_float
 
 
 def walk(closed: Any, operands: Sequence[Any], equation: Callable[[JaxprEqn, list[Any]], Sequence[Any]]) -> list[Any]:
@@ -50,7 +49,7 @@ def computed(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
             return [operands[0].real.astype(eqn.params["new_dtype"])]
     with jax.ensure_compile_time_eval():
         results = compat.bind(eqn, operands)
-        return [np.asarray(v) if is_float(v) or v.dtype.kind in "biu" else v for v in results]
+        return [np.asarray(v) if isinstance(v.dtype, np.dtype) and v.dtype.kind != "c" else v for v in results]
 
 
 def _needed(jaxpr: Any) -> list[JaxprEqn]:

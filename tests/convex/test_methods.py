@@ -114,3 +114,9 @@ def test_a_full_buffer_says_so_and_keeps_a_true_bound():
         max_steps=60,
     )
     assert names(found) == ["CAPACITY"] and -np.inf < found.bound <= least_absolute(TARGETS[0]) <= found.value
+
+
+@pytest.mark.slow
+def test_a_function_may_call_lapack():
+    solution = jg.minimize_convex(lambda x: jnp.linalg.solve(jnp.diag(x), jnp.ones(2)).sum() + x.sum(), [0.5, 0.5], 2.0)
+    assert_proved(solution, 4.0)

@@ -80,12 +80,12 @@ class Lowering:
             [self._verbatim.zero] * len(leaves) if p is None else map(self._simplify.leaf, p)
             for p in (leaves, voids, doubts)
         ]
-        return objects([a if doubts is None else a.apply("flagged", *flags) for a, *flags in zip(*parts)], len(leaves))
+        return objects([a.apply("flagged", *flags) for a, *flags in zip(*parts)], len(leaves))
 
     def with_flags(self, results: list[Node]) -> tuple[list[Node], ...]:
         """The same three, as nodes of `graph`, for results of `run`. The last takes the data to be finite."""
-        outside = undefined(self._verbatim)
-        parts = results, list(map(outside, results)), list(map(NanTest(self._verbatim), results))
+        outside, is_nan = undefined(self._verbatim), NanTest(self._verbatim, lambda _: self._verbatim.zero)
+        parts = results, list(map(outside, results)), list(map(is_nan, results))
         return tuple(map(self._simplify.without_domains, parts))
 
     def data(self, roots: Sequence[Node]) -> tuple[list[Node], Array]:
@@ -111,7 +111,7 @@ class Lowering:
                 return [_each(self._rules[special], *map(self.nodes, operands))]
             return self.run(eqn.params[compat.CALLS[name]], operands)
         if any(varying):
-            return on_parts(eqn, operands, self.run) if has_complex(eqn) else self._on_nodes(eqn, operands)
+            return on_parts(eqn, operands, self.run, self.nodes) if has_complex(eqn) else self._on_nodes(eqn, operands)
         results = computed(eqn, operands)
         # Where rounding decides a comparison or a jump, the decision is the one that JAX takes.
         if self.strict and name not in _JUMPS and any(map(is_float, operands)) and any(map(is_float, results)):

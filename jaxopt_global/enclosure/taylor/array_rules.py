@@ -228,8 +228,6 @@ def _bilinear(run: Interpreter, eqn: JaxprEqn, product: Any, a: Any, b: Any, len
 def _extreme(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries:
     """`reduce_max` and its kin, and `argmax` and `argmin`."""
     name, axes = eqn.primitive.name, eqn.params["axes"]
-    if not a.size:
-        return compat.bind(eqn, [jnp.zeros(a.shape, a.dtype)])[0]
     real = run.call(lambda a: _gathered(a, axes), a)._replace(dtype=run.basis.dtype)
     sign = jnp.negative if name in ("reduce_min", "reduce_and", "argmin") else jnp.asarray
     model = run.model(run.call(sign, real))

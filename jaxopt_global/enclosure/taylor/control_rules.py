@@ -82,6 +82,11 @@ def _in_body(run: Interpreter, closed: Any, items: Sequence[Any]) -> tuple[Inter
 
 def _scan(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
     (fixed, carried), body, length = compat.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
+    if not length:
+        return [
+            *operands[fixed : fixed + carried],
+            *(np.zeros(t.shape, t.dtype) for t in map(compat.type_of, eqn.outvars[carried:])),
+        ]
     moving = dependent_state(body, list(map(varies, operands)), fixed, carried)[fixed : fixed + carried]
     constants, rows = _models(run, operands[:fixed]), _models(run, operands[fixed + carried :])
     avals = [var.aval for var in eqn.outvars]

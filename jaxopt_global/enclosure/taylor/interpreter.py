@@ -77,7 +77,7 @@ class Interpreter:
     def as_entries(self, value: Any) -> Entries:
         if isinstance(value, Entries):
             return value
-        if is_known(value) and value.size and (value.size == 1 or (value == value.flat[0]).all()):
+        if is_known(value) and value.size and ((value == value.flat[0]).all() or np.isnan(value).all()):
             return Entries(self.region.graph.wrap(float(value.flat[0])), (), value.shape, value.dtype)
         if id(value) not in self._data:
             model = of_data(self.watched(value), self.basis.dtype)
@@ -95,6 +95,9 @@ class Interpreter:
         return filled(self.basis, model, value.shape, model.lanes)
 
     def equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        operands = [_unless_empty(value) for value in operands]
+        if all(0 in compat.shape_of(var) for var in eqn.outvars):
+            return [np.zeros(compat.shape_of(var), compat.dtype_of(var)) for var in eqn.outvars]
         if not any(map(varies, operands)):
             return _on_data(eqn, operands)
         # Equal moves give one leaf, so that `x[0] * x[0]` is seen to be a square.
@@ -109,7 +112,7 @@ class Interpreter:
         name = eqn.primitive.name
         found: Any = by_formula(eqn, operands, list(map(varies, operands)), self.run)
         if found is None and has_complex(eqn) and name not in (*compat.CALLS, *_ON_COMPLEX_TOO):
-            found = on_parts(eqn, operands, self.run)
+            found = on_parts(eqn, operands, self.run, self.as_entries)
         if found is None and name in self._rules:
             found = self._rules[name](self, eqn, *operands)
         if found is None:
@@ -142,6 +145,11 @@ class Interpreter:
             return node
 
         return self.lazily(rule, operands, eqn.outvars[0].aval)
+
+
+def _unless_empty(value: Any) -> Any:
+    """An array without entries depends on nothing."""
+    return np.zeros(value.shape, value.dtype) if isinstance(value, Entries) and not value.size else value
 
 
 def _on_data(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:

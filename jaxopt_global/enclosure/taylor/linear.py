@@ -49,7 +49,11 @@ def _summands(setting: tuple[Basis, int], model: Model) -> Array:
     """The ends are padded by relative amounts alone, so that a sum of squares stays nonnegative."""
     (basis, length), (lo, hi), p = setting, model.range, model.polynomial
     rounding, flushed = (length / 2 + 1) * basis.eps, padded(basis, jnp.zeros((), basis.dtype))
-    ends = [jnp.where(end < 0, end * (1 + 2 * rounding) - flushed, end * (1 - 2 * rounding)) for end in (lo, -hi)]
+    most = float(np.finfo(basis.dtype).max) / (2 * length)  # no partial sum of lower ends may overflow
+    ends = [
+        jnp.where(end < 0, end * (1 + 2 * rounding) - flushed, jnp.minimum(end * (1 - 2 * rounding), most))
+        for end in (lo, -hi)
+    ]
     return jnp.stack(ends if p is None else [*ends, p.centre, p.radius + rounding * p.size])
 
 

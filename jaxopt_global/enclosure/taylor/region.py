@@ -62,8 +62,7 @@ class Region:
             return self._simplify.leaf(node)
 
         flags = (self.graph.zero if flag is None else bare(self._truth(flag)) for flag in (model.void, model.doubt))
-        node = bare(Model(model.range, model.polynomial))
-        node = node if model.doubt is None else node.apply("flagged", *flags)
+        node = bare(Model(model.range, model.polynomial)).apply("flagged", *flags)
         self._finished[node] = model
         return node
 

@@ -44,7 +44,7 @@ def compose(
     rises = stored([other - level for other in others])
     coefficients = [sum(weight * rise for weight, rise in zip(row[1:].tolist(), rises)) for row in inverse]
     noise = functools.reduce(jnp.maximum, values.hi - values.lo) / 2 + eps * jnp.abs(level)
-    error = bend * half ** (k + 1) / (2**k * math.factorial(k + 1)) + _LEBESGUE * (noise + steepest * blur)
+    error = _scaled(bend, half, k + 1) / (2**k * math.factorial(k + 1)) + _LEBESGUE * (noise + steepest * blur)
 
     scale = stored(1 / half)
     offset, sizes, stray = (a.centre - middle) * scale, [size * scale for size in a.sizes], (a.radius + blur) * scale
@@ -54,12 +54,18 @@ def compose(
     constant, *slopes = stored(_shifted(coefficients, offset))
     error += sum(jnp.abs(slope) * excess for slope, excess in zip(slopes, _excesses(basis, sizes, stray)))
 
-    weights = stored([slope * scale**j for j, slope in enumerate(slopes, 1)])
+    weights = stored([_scaled(slope, scale, j) for j, slope in enumerate(slopes, 1)])
+    error += padded(basis, jnp.zeros_like(error)) * sum(map(jnp.abs, weights))  # and so may a product of terms
     a = a._replace(terms=with_rank(a.terms, max(weights[0].ndim, a.terms.ndim - 1)))
     terms = with_rows(weights[0] * a.terms, basis.count(k))
     for j, weight in enumerate(weights[1:], 2):
         terms += weight * with_rows(truncated_product(basis, [a] * j), basis.count(k))
     return tightened(basis, reach, level + constant, terms, padded(basis, error + eps * jnp.abs(level), 16))
+
+
+def _scaled(value: Array, factor: Array, times: int) -> Array:
+    """One factor at a time, since their power alone may underflow."""
+    return functools.reduce(jnp.multiply, [factor] * times, value)
 
 
 def _shifted(coefficients: Sequence[Any], offset: Array) -> list[Array]:

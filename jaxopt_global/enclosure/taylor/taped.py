@@ -58,7 +58,7 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
 
     def with_flags(value: Any) -> np.ndarray:
         model = run.model(value)
-        doubt = None if model.doubt is None else model.doubt | is_unbounded(model)  # the graph expects finite leaves
+        doubt = either(model.doubt, is_unbounded(model))  # the graph expects finite leaves
         flags = [None if flag is None else leaf(_truth(basis, flag), value.shape) for flag in (model.void, doubt)]
         return lowering.flagged(leaf(model, value.shape), *flags).reshape(value.shape)
 
