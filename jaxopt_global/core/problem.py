@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_global.core.function import Function, trace
@@ -34,6 +35,7 @@ class Problem:
     tol: Tolerances
     parts: dict[str, Any]
     layout: Layout = static()
+    is_endless: bool = static(default=False)  # a side is known to be infinite already while tracing
 
     @property
     def size(self) -> int:
@@ -94,6 +96,11 @@ def finite_box(lower: Array, upper: Array, near: Array, reach: Any) -> tuple[Arr
     )
 
 
+def _is_known_infinite(bound: Any) -> bool:
+    is_here = not isinstance(bound, jax.core.Tracer) and getattr(bound, "is_fully_addressable", True)
+    return is_here and bool(np.isinf(np.asarray(bound, float)).any())
+
+
 class Tracing:
     """Traces the functions of one problem over its variables, naming any argument that is at fault."""
 
@@ -101,7 +108,7 @@ class Tracing:
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(value,)")
         self.layout, self.lower, self.upper = flatten_box(lower, upper)
-        self.args = args
+        self.args, self._is_endless = args, any(map(_is_known_infinite, jax.tree.leaves((lower, upper))))
 
     def vector(self, name: str, function: UserFunction | None, *others: tuple[Layout, Array]) -> Function:
         """`function` with all its outputs in one vector; `None` has no outputs. `others` are further inputs."""
@@ -144,4 +151,5 @@ class Tracing:
             tol=make_tolerances(self.layout.dtype, *limits),
             parts=parts,
             layout=self.layout,
+            is_endless=self._is_endless,
         )

@@ -21,14 +21,17 @@ HIGHEST_DEGREE = 4
 _MOST_VARIABLES = 12  # for a quadratic model
 _MOST_EQUATIONS = 600  # each costs compile time in a model, and nothing in a graph
 _LARGE = 4000  # operations; a smaller graph is fast, and has the sharper tests of its derivatives
+_FEW_VARIABLES = 4  # with more, those tests and the search of independent parts are worth a larger graph
 _HUGE = 300_000  # a larger graph takes minutes to build
 
 
-def _suits_models(counted: census.Census, variables: int) -> bool:
+def _suits_models(counted: census.Census, variables: int, is_endless: bool) -> bool:
+    """On an infinite side a model is only a range, where a graph can still show monotonicity or convexity."""
     if counted.operations > _HUGE:
         return counted.equations <= 10 * _MOST_EQUATIONS
-    is_program = counted.operations > _LARGE or counted.mixes or counted.feeds_back or counted.is_complex
-    return is_program and variables <= _MOST_VARIABLES and counted.equations <= _MOST_EQUATIONS
+    is_large = counted.operations > (_LARGE if variables <= _FEW_VARIABLES else 10 * _LARGE)
+    is_program = is_large or counted.mixes or counted.feeds_back or counted.is_complex
+    return is_program and not is_endless and variables <= _MOST_VARIABLES and counted.equations <= _MOST_EQUATIONS
 
 
 def _default_degree(variables: int) -> int:
@@ -42,11 +45,13 @@ def by_best_engine(
     by_models: Callable[[int], T],
     engine: str = "auto",
     degree: int | None = None,
+    is_endless: bool = False,
 ) -> T:
     """Calls one of the two, the second with a degree. The automatic choice falls back on the engine that accepts."""
     counted, x = census.of_functions(functions), functions[0].program.jaxpr.invars[-1].aval
     is_chosen = engine == "taylor" or degree is not None
-    if not (is_chosen or (engine == "auto" and _suits_models(counted, x.size) and _has_models(functions))):
+    is_better = engine == "auto" and _suits_models(counted, x.size, is_endless)
+    if not (is_chosen or (is_better and _has_models(functions))):
         try:
             return by_graph()
         except UnsupportedOperation:
@@ -75,4 +80,6 @@ def _accepts(tree: Any, leaves: Any) -> bool:
 def enclose_problem(problem: Problem, engine: str = "auto", degree: int | None = None) -> Lowered | Modelled:
     functions = problem.objective, problem.ineq, problem.eq
     by_graph: Callable[[], Lowered | Modelled] = functools.partial(lower_problem, problem)
-    return by_best_engine(functions, by_graph, functools.partial(Modelled, functions), engine, degree)
+    return by_best_engine(
+        functions, by_graph, functools.partial(Modelled, functions), engine, degree, problem.is_endless
+    )

@@ -45,12 +45,15 @@ def test_a_quadratic_is_bounded_from_below_and_exactly_if_it_is_convex():
 
 
 def test_the_engine_follows_the_program():
-    def is_modelled(fun, size, solver=None):
-        return isinstance((solver or jg.BranchAndBound()).enclosure(jg.make_problem(fun, np.zeros(size), 1)), Modelled)
+    def is_modelled(fun, size, solver=None, upper=1):
+        return isinstance(
+            (solver or jg.BranchAndBound()).enclosure(jg.make_problem(fun, np.zeros(size), upper)), Modelled
+        )
 
     times, weights = np.linspace(0, 1, 5000), np.ones((16, 16))
     assert not is_modelled(lambda x: jnp.sum(jnp.sin(x[0] * times[:100] + x[1])), 2)
     assert is_modelled(lambda x: jnp.sum(jnp.sin(x[0] * times + x[1])), 2)
+    assert not is_modelled(lambda x: jnp.sum((x[0] * times[:1500] + x[1]) ** 2), 2, upper=np.inf)
     assert is_modelled(lambda x: jnp.sum(weights @ jnp.tanh(weights[:, :2] @ x)), 2)
     assert is_modelled(lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x))[0], 2)
     assert not is_modelled(lambda x: jnp.sum(jnp.sin(x[0] * times).at[:2].multiply(x)), 2)  # only the graph has a rule

@@ -15,8 +15,7 @@ from jaxopt_global.enclosure.graph.data import is_known
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation, unless_refused
 from jaxopt_global.enclosure.taylor import lookup
-from jaxopt_global.enclosure.taylor.array_rules import as_index, checked
-from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, varies
+from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, checked, varies
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, with_all_parts
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.enclosure.taylor.taped import run_program
@@ -159,7 +158,7 @@ def _search(run: Interpreter, eqn: JaxprEqn, table: Any, query: Any) -> Entries:
     def place(value: Array) -> Array:
         return compat.bind(eqn, [table, value.astype(query.dtype)])[0]
 
-    return as_index(run, eqn, lookup.rising(run.basis, place, run.model(query), query.dtype))
+    return run.index(eqn, lookup.rising(run.basis, place, run.model(query), query.dtype))
 
 
 def _stop_gradient(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries | None:

@@ -4,6 +4,7 @@ A value is `Entries` if it depends on the variables, and `Parts` if it is comple
 JAX computes whatever the operation: a NumPy array if it is known now, and otherwise a JAX array.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -73,6 +74,12 @@ class Interpreter:
         aval: Any = eqn.outvars[0].aval
         found = self.entries(model, aval.shape, aval.dtype)
         return found._replace(node=scalars.in_its_type(found.node, eqn.primitive.name, found.dtype))
+
+    def index(self, eqn: JaxprEqn, model: Model) -> Entries:
+        """A `result` that the lookups which read it take case by case."""
+        found = self.result(eqn, model)
+        self.region.indices.add(found.node)
+        return found
 
     def as_entries(self, value: Any) -> Entries:
         if isinstance(value, Entries):
@@ -145,6 +152,24 @@ class Interpreter:
             return node
 
         return self.lazily(rule, operands, eqn.outvars[0].aval)
+
+
+def checked(rule: Rule) -> Rule:
+    """For a primitive whose parameters and types `understood` describes."""
+
+    @functools.wraps(rule)
+    def checking(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Any:
+        check(eqn, complex_too=True)
+        return rule(run, eqn, *operands)
+
+    return checking
+
+
+def as_function(eqn: JaxprEqn, operands: Sequence[Any], places: Sequence[int], result: int = 0) -> Callable[..., Array]:
+    """The primitive as a function of the operands at those places."""
+    return lambda *given: compat.bind(eqn, list((dict(enumerate(operands)) | dict(zip(places, given))).values()))[
+        result
+    ]
 
 
 def _unless_empty(value: Any) -> Any:

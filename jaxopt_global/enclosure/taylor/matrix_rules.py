@@ -14,8 +14,7 @@ from jaxopt_global.enclosure.complex_parts import Parts, as_parts
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor import linear, matrices
-from jaxopt_global.enclosure.taylor.array_rules import checked
-from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, type_of
+from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, checked, type_of
 from jaxopt_global.enclosure.taylor.model import Model, alike
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.enclosure.understood import ANY_PIVOTS_DO

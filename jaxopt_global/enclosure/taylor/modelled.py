@@ -10,14 +10,25 @@ from jax import Array
 from jaxopt_global.core.function import Function
 from jaxopt_global.enclosure.graph.points import Verdict, Watched, read_verdict
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.enclosure.taylor import array_rules, control_rules, matrix_rules
+from jaxopt_global.enclosure.taylor import (
+    control_rules,
+    integer_rules,
+    matrix_rules,
+    move_rules,
+    product_rules,
+    reduction_rules,
+)
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, variables, with_all_parts
 from jaxopt_global.enclosure.taylor.taped import run_program
 from jaxopt_global.kernels import linalg as la
 
-_RULES = array_rules.RULES | matrix_rules.RULES | control_rules.RULES
+_RULES = {
+    name: rule
+    for table in (integer_rules, move_rules, reduction_rules, product_rules, matrix_rules, control_rules)
+    for name, rule in table.RULES.items()
+}
 
 
 def model_of(functions: Sequence[Function], box: Interval, degree: int) -> tuple[Model, Array]:

@@ -89,23 +89,28 @@ def _bound(
         found = quadratic.lowest(basis, q)
         point = found.point
     else:
-        # The Lagrangian, and beside it the same without the objective, which is positive if nothing is feasible.
         y, point = guide
-        weights = jnp.concatenate([jnp.pad(y, ((1, 0), (0, 0)), constant_values=first) for first in (1, 0)], -1)
-        both = stored(lagrangian.combined(basis, jax.tree.map(lambda a: jnp.tile(a, 2), q), weights))
-        results = both, quadratic.lowest(basis, both)
-        (q, found), (_, rows) = (jax.tree.map(lambda a, k=k: jnp.split(a, 2, -1)[k], results) for k in (0, 1))
-        empty |= rows.bound > 0
-    middle, _, _, half = constant(between(*box))
-    part = quadratic.below(found, incumbent)
-    error = pad(jnp.abs(middle) + half, 2)
-    lo, hi = down(middle + half * part.lo - error), up(middle + half * part.hi + error)
-    kept = Interval(jnp.where(lo > box.lo, lo, box.lo), jnp.where(hi < box.hi, hi, box.hi))
-    point = jnp.where(jnp.abs(point) < 1, middle + half * point, jnp.where(point > 0, box.hi, box.lo))
-    informed = (la.total(jnp.abs(q.slope)) > 0) | (guide is not None)
-    point = jnp.where(informed & (half < jnp.inf), jnp.clip(point, *box), bisect.cut_points(box))
+        q, found, refuted = lagrangian.lowest(basis, q, y)
+        empty |= refuted
+    kept, point = _part_of(box, quadratic.below(found, incumbent)), _point_of(box, point)
+    point = jnp.where(la.some(slopes > 0) & jnp.isfinite(point), point, bisect.cut_points(box))
     influence = la.total(jnp.abs(q.hessian)) + basis.eps * slopes
     return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty, kept, point, influence)
+
+
+def _part_of(box: Interval, part: Interval) -> Interval:
+    """What stands for that part of the cube, rounded outward."""
+    middle, _, _, half = constant(between(*box))
+    error = pad(jnp.abs(middle) + half, 2)
+    lo, hi = down(middle + half * part.lo - error), up(middle + half * part.hi + error)
+    return Interval(jnp.where(lo > box.lo, lo, box.lo), jnp.where(hi < box.hi, hi, box.hi))
+
+
+def _point_of(box: Interval, u: Array) -> Array:
+    """A face of the cube gives that of the box exactly. An infinite side gives NaN."""
+    middle, _, _, half = constant(between(*box))
+    point = jnp.where(jnp.abs(u) < 1, jnp.clip(middle + half * u, *box), jnp.where(u > 0, box.hi, box.lo))
+    return jnp.where(half < jnp.inf, point, jnp.nan)
 
 
 def _divide(

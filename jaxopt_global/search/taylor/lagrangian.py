@@ -1,6 +1,6 @@
-"""Multipliers and a point for each node of a constrained problem, from SQP on the quadratic parts of its models.
+"""Bounds a node of a constrained problem by its Lagrangian, with multipliers from SQP on its quadratic parts.
 
-Any multipliers give a true bound, so nothing here needs to be rigorous but `combined`.
+Any multipliers give a true bound, so their search need not be rigorous.
 """
 
 import jax
@@ -11,8 +11,10 @@ from jax import Array, lax
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import padded
 from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.local import newton
-from jaxopt_global.search.taylor.quadratic import Quadratic
+from jaxopt_global.search.taylor import quadratic
+from jaxopt_global.search.taylor.quadratic import Lowest, Quadratic
 
 _STEPS = 3
 
@@ -53,7 +55,16 @@ def _of_one_node(q: Quadratic, inequalities: int) -> tuple[Array, Array]:
     return la.finite_or(y * weight[1:] * jnp.where(usable[0], unit[0], 1), 0), point
 
 
-def combined(basis: Basis, q: Quadratic, weights: Array) -> Quadratic:
+def lowest(basis: Basis, q: Quadratic, y: Array) -> tuple[Quadratic, Lowest, Array]:
+    """The Lagrangian, its bound, and whether its constraints alone are positive, so that nothing is feasible."""
+    weights = jnp.concatenate([jnp.pad(y, ((1, 0), (0, 0)), constant_values=first) for first in (1, 0)], -1)
+    both = stored(_combined(basis, jax.tree.map(lambda a: jnp.tile(a, 2), q), weights))
+    results = both, quadratic.lowest(basis, both)
+    (whole, found), (_, rows) = (jax.tree.map(lambda a, k=k: jnp.split(a, 2, -1)[k], results) for k in (0, 1))
+    return whole, found, rows.bound > 0
+
+
+def _combined(basis: Basis, q: Quadratic, weights: Array) -> Quadratic:
     """The weighted sum of the functions. One without a weight is not read."""
     size = jnp.abs(q.centre) + la.total(jnp.abs(q.slope)) + la.total(la.total(jnp.abs(q.hessian)))
     slack = la.total(la.times(jnp.abs(weights), q.slack + (len(weights) + 2) * basis.eps * size))
