@@ -115,7 +115,7 @@ def _sort(run: Interpreter, eqn: JaxprEqn, a: Any, *carried: Any) -> list[Entrie
 
 
 _UNCHECKED: dict[str, Rule] = {
-    **dict.fromkeys(["reduce_sum", "cumsum", "reduce_window_sum", "scatter-add"], _sum),
+    **{name: _sum for name in ("reduce_sum", "cumsum", "reduce_window_sum", "scatter-add")},
     **dict.fromkeys(["reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"], _extreme),
     **dict.fromkeys(["reduce_window_max", "reduce_window_min"], _window_extreme),
     **dict.fromkeys(["cumprod", "cummax", "cummin"], _running),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
@@ -26,6 +26,7 @@ from jaxopt_global.search.taylor.quadratic import Quadratic
 _ENOUGH_CONTRACTION = 0.5  # a box whose sides all shrank to this share is bounded again before it is cut
 _CURVED = 0.5  # how much wider the most curved side counts; the remainder may well come from another
 _IDLE = 1 / 16  # the same for a side that the polynomial does not depend on
+_NARROW = 2.0**-6  # of the root; on a wider box a large remainder is seldom rounding
 _FEASIBLE_SHARE = 0.1  # of the tolerance; a point that used all of it would be better than any that the polish finds
 
 
@@ -34,6 +35,7 @@ class _Bounded(NamedTuple):
     empty: Array  # no point is feasible
     kept: Interval  # the part of the box that may beat the incumbent
     point: Array
+    is_telling: Array  # that point may beat the incumbent, or show that rounding is all that is left
     influence: Array  # each variable's part in the curvature; zero only if it has no slope either
 
 
@@ -59,8 +61,9 @@ class TaylorExpander:
         q = quadratic.quadratic_part(self._basis, model.expanded)
         guide = lagrangian.multipliers_and_point(q, self._inequalities) if len(q.centre) > 1 else None
         bound = fused(functools.partial(_bound, self._basis, self._inequalities))
-        bounded = bound(box, model.range, model.void, q, guide, block.incumbent)
-        verdict = self._judge(block.shared[1], bounded.point)
+        bounded = bound(box, root, model.range, model.void, q, guide, block.incumbent)
+        judge = functools.partial(self._judge, block.shared[1])
+        verdict = lax.cond((block.live & bounded.is_telling).any(), judge, _unjudged, bounded.point)
         natural = jax.tree.map(lambda end: end[0], model.range)
         found = fused(_divide)(box, root, bounded, natural, verdict, block.incumbent, block.tol)
         return found._replace(fault=jnp.broadcast_to(first_status((invalid, Status.INVALID)), self.width))
@@ -71,10 +74,16 @@ def _searched(model: Model, invalid: Array) -> tuple[Model, Array]:
     return model._replace(doubt=None), invalid
 
 
+def _unjudged(points: Array) -> Verdict:
+    endless = jnp.full_like(points[0], jnp.inf)
+    return Verdict(Interval(-endless, endless), endless, Interval(jnp.zeros_like(endless), jnp.ones_like(endless)))
+
+
 def _bound(
     basis: Basis,
     inequalities: int,
     box: Interval,
+    root: Interval,
     reach: Interval,
     void: Array,
     q: Quadratic,
@@ -95,7 +104,9 @@ def _bound(
     kept, point = _part_of(box, quadratic.below(found, incumbent)), _point_of(box, point)
     point = jnp.where(la.some(slopes > 0) & jnp.isfinite(point), point, bisect.cut_points(box))
     influence = la.total(jnp.abs(q.hessian)) + basis.eps * slopes
-    return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty, kept, point, influence)
+    is_flat = (la.total(jnp.abs(q.slope)) < q.slack) & (la.largest(bisect.relative_width(box, root)) < _NARROW)
+    is_telling = ~(found.bound + q.slack >= incumbent) | is_flat
+    return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty, kept, point, is_telling, influence)
 
 
 def _part_of(box: Interval, part: Interval) -> Interval:
