@@ -72,7 +72,7 @@ def _draw(data: tuple[Array, ...], solution: jg.Solution, regrets: list[np.ndarr
     left.plot(*data[0][data[2]].T, "w.", label="observed")
     left.plot(*solution.x, "r*", markersize=14, clip_on=False, label="next, proved")
     left.set(title="the lower confidence bound")
-    left.legend(facecolor="0.7")
+    figure.legend(facecolor="0.7", loc="outside lower left", ncols=2)
     for regret in regrets:
         right.semilogy(np.arange(len(regret)) + 1, regret)
     right.set(xlabel="evaluations", ylabel="best value less the minimum", title=f"{len(regrets)} runs")

@@ -51,7 +51,7 @@ def by_best_engine(
     counted, x = census.of_functions(functions), functions[0].program.jaxpr.invars[-1].aval
     is_chosen = engine == "taylor" or degree is not None
     is_better = engine == "auto" and _suits_models(counted, x.size, is_endless)
-    if not (is_chosen or (is_better and _has_models(functions))):
+    if not (is_chosen or (is_better and has_models(functions))):
         try:
             return by_graph()
         except UnsupportedOperation:
@@ -60,7 +60,8 @@ def by_best_engine(
     return by_models(degree or _default_degree(x.size))
 
 
-def _has_models(functions: Sequence[Function]) -> bool:
+def has_models(functions: Sequence[Function]) -> bool:
+    """Whether Taylor models accept all their operations."""
     leaves, tree = jax.tree.flatten(functions)
     return _accepts(tree, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
 

@@ -12,7 +12,7 @@ from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.enclosure.engine import by_best_engine
+from jaxopt_global.enclosure.engine import by_best_engine, has_models
 from jaxopt_global.enclosure.graph import regularity, scalars
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.lowering import Lowering
@@ -20,6 +20,7 @@ from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
+from jaxopt_global.enclosure.taylor.modelled import model_of
 from jaxopt_global.finish.confirm import is_cheap_to_lower
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.records import has_nan
@@ -47,7 +48,15 @@ def prove_violation(problem: Problem, x: Array, wanted: Array) -> tuple[Array, A
                 lowered = enclosed._replace(status=jnp.maximum(lowered.status, enclosed.status))
         return BoxSearch().grow(box, BoxSearch().plant_lowered(box, lowered))
 
-    found = by_best_engine([slack], by_graph, lambda degree: TaylorSearch(degree=degree).run(box))
+    def by_models(degree: int) -> State:
+        # The zero makes the steps on x alone depend on t, so that their rounding is enclosed too.
+        enclosed = trace(lambda t: _least_slack(index_set.constraint(x + 0 * t[0], t)), box.lower)
+        objective = enclosed if has_models([enclosed]) else slack
+        found = TaylorSearch(degree=degree).run(dataclasses.replace(box, objective=objective))
+        _, stranded = model_of([slack], Interval(box.lower[:, None], box.upper[:, None]), 0)
+        return dataclasses.replace(found, bound=jnp.where(stranded, -jnp.inf, found.bound))
+
+    found = by_best_engine([slack], by_graph, by_models)
     values = index_set.constraint(x, found.x)
     return -found.bound, -found.value, Tags(la.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values)), found.x)
 

@@ -135,6 +135,16 @@ def test_the_index_of_a_semi_infinite_constraint_may_enter_a_matrix():
 
 
 @slow
+def test_an_index_search_encloses_the_steps_on_x_alone():
+    times = np.linspace(0, 1, 5000)
+
+    def constraint(x, t):  # plain floats make the first term zero, where it is 50 or more
+        return 1e20 * (1 - jnp.cos(x)) - 1 - jnp.mean(jnp.sin(t * times))
+
+    assert names(jg.minimize_semi_infinite(lambda x: -x, constraint, 1e-9, 5e-9, 0.0, 1.0)) != ["OPTIMAL"]
+
+
+@slow
 def test_a_false_derivative_rule_is_not_trusted():
     def trusted(share):
         bowl = lambda x: jnp.sum((x - 0.3) ** 2 + share * jax.lax.stop_gradient(x) * x)
