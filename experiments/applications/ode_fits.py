@@ -38,8 +38,8 @@ def report(settings: dict[str, Any]) -> str:
     rng, count = np.random.default_rng(0), settings["instances"]
     seen = jax.vmap(simulate)(rng.uniform(0.7, 4, (count, 2))) + 0.02 * rng.normal(size=(count, STEPS, 2))
     ours = harness.timed(jax.vmap(lambda seen: jg.minimize(misfit, *BOX, args=(seen,))), seen)
-    row = {"fits proved": harness.proved(ours.result), "each": duration(ours.warm / count)}
-    row["tracing and compiling"] = duration(ours.cold - ours.warm)
+    row = {"fits proved": harness.proved(ours.result), "widest gap": f"{ours.result.gap.max():.0e}"}
+    row |= {"each": duration(ours.warm / count), "tracing and compiling": duration(ours.cold - ours.warm)}
     for number in settings["starts"]:
         local = functools.partial(best_of_starts, misfit, *BOX, random_starts(rng, number, 2), settings["local_steps"])
         theirs = harness.timed(jax.vmap(local), seen)

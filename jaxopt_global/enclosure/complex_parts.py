@@ -91,8 +91,9 @@ def _norm(a: Parts) -> Array:
 
 def _divide(a: Parts, b: Parts) -> Parts:
     top = _multiply(a, Parts(b.real, -b.imag))
-    endless = jnp.where(_norm(b) == 0, 1 / _norm(b), 0)  # at a zero divisor, `top` is zero too
-    return Parts(top.real / _norm(b) + endless, top.imag / _norm(b) + endless)
+    # At a zero divisor `top` is zero too, which would hide the pole. This term is smaller than the pad of any sum.
+    at_zero = jnp.maximum(jnp.finfo(top.real.dtype).tiny - _norm(b), 0)
+    return Parts((top.real + at_zero) / _norm(b), (top.imag + at_zero) / _norm(b))
 
 
 def _whole_power(a: Parts, y: int) -> Parts:

@@ -23,7 +23,7 @@ from jaxopt_global.enclosure.formulas import by_formula
 from jaxopt_global.enclosure.graph import moves, scalars
 from jaxopt_global.enclosure.graph.data import Data, is_known, is_nodes, objects
 from jaxopt_global.enclosure.graph.logic import touch
-from jaxopt_global.enclosure.graph.nan import NanTest
+from jaxopt_global.enclosure.graph.nan import NanTest, NanTestOnFiniteData
 from jaxopt_global.enclosure.graph.nodes import Node, postorder
 from jaxopt_global.enclosure.graph.regularity import undefined
 from jaxopt_global.enclosure.graph.simplify import Simplifier, Verbatim
@@ -84,7 +84,7 @@ class Lowering:
 
     def with_flags(self, results: list[Node]) -> tuple[list[Node], ...]:
         """The same three, as nodes of `graph`, for results of `run`. The last takes the data to be finite."""
-        outside, is_nan = undefined(self._verbatim), NanTest(self._verbatim, lambda _: self._verbatim.zero)
+        outside, is_nan = undefined(self._verbatim), NanTestOnFiniteData(self._verbatim)
         parts = results, list(map(outside, results)), list(map(is_nan, results))
         return tuple(map(self._simplify.without_domains, parts))
 

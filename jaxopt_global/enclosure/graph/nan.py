@@ -59,6 +59,19 @@ class NanTest:
         return [logic.both(two, logic.both(rises, falls))]
 
 
+class NanTestOnFiniteData(NanTest):
+    """A pole in the data alone counts as a possible NaN at once, which spares all that follows it a test of its own."""
+
+    def __init__(self, graph: Graph) -> None:
+        super().__init__(graph, lambda _: graph.zero)
+
+    def _source(self, node: Node) -> Sequence[Node]:
+        return super()._source(node) if node.degree or node.number is not None else []
+
+    def _forms(self, node: Node) -> Sequence[Node]:
+        return [*super()._forms(node), *([] if node.degree else conditions(node, "poles"))]
+
+
 def _is_long_product(node: Node) -> bool:
     """A row of a product with a matrix of data. It counts as indeterminate if any factor is infinite."""
     if node.op != "sum" or len(node.args) < _LONG_PRODUCT:
