@@ -91,8 +91,9 @@ def _norm(a: Parts) -> Array:
 
 def _divide(a: Parts, b: Parts) -> Parts:
     top = _multiply(a, Parts(b.real, -b.imag))
-    # At a zero divisor `top` is zero too, which would hide the pole. This term is smaller than the pad of any sum.
-    at_zero = jnp.maximum(jnp.finfo(top.real.dtype).tiny - _norm(b), 0)
+    # At a zero divisor `top` is zero too, which would hide the pole. These roundings give an exact 0 or 1, where `== 0`
+    # would cost a test for NaN of every earlier step.
+    at_zero = jnp.floor(1.5 - jnp.ceil(jnp.minimum(_norm(b), 0.377)))
     return Parts((top.real + at_zero) / _norm(b), (top.imag + at_zero) / _norm(b))
 
 

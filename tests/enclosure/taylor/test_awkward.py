@@ -77,3 +77,11 @@ def test_the_norm_of_a_fixed_divisor_is_enclosed():
     divisor = np.complex64([1.2e-19 + 1e-19j, 1])
     low, high = jg.enclose(lambda x: (x / divisor).real[0], np.float32(1), np.float32(1))
     assert low <= (1 / divisor.astype(complex)).real[0] <= high
+
+
+def test_a_tiny_divisor_in_single_precision_is_no_pole():
+    def quotient(x):
+        z = (x + 1j).astype(jnp.complex64)
+        return (z * 1e-20 / ((z + 1) * 1e-20)).real.astype(float)
+
+    np.testing.assert_allclose(jg.enclose(quotient, 0.0, 0.0), 0.5, rtol=1e-5)
