@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from experiments.searches import random_problems, soundness
+from jaxopt_global.kernels.form import ACCELERATOR, in_form
 
 
 @pytest.mark.parametrize(
@@ -23,6 +24,15 @@ def test_no_sample_lies_below_a_bound(make, count, dtype):
     statuses, faults = soundness.run_trial(make(rng), rng, count, dtype, most_steps=40)
     assert faults == []
     assert (statuses == 0).any()
+
+
+@pytest.mark.parametrize("make", [random_problems.box, random_problems.constrained])
+@pytest.mark.slow
+def test_nor_in_the_form_for_accelerators(make):
+    rng = np.random.default_rng(1)
+    with in_form(ACCELERATOR):
+        statuses, faults = soundness.run_trial(make(rng), rng, 100, np.float32, most_steps=40)
+    assert faults == [] and (statuses == 0).any()
 
 
 def test_the_hunt_notices_a_false_bound():

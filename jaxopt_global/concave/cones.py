@@ -15,12 +15,12 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.device import LP_NODES
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.polytope.linear_part import is_polyhedral
 from jaxopt_global.polytope.polyhedron import are_equalities
-from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.qbb.simplices import split_longest_edge
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
@@ -94,10 +94,7 @@ class _ConeExpander:
     settings: ConeBisection
     branches: int
     round_length: int = 64
-
-    @property
-    def width(self) -> int:
-        return sizes().lp_nodes
+    width: int = LP_NODES
 
     def __call__(self, block: Block) -> Expansion:
         return jax.vmap(self._expand, -1, -1)(block)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -11,7 +12,8 @@ from jax import Array
 
 from jaxopt_global.core.status import RUNNING
 from jaxopt_global.kernels.batch import chunked
-from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.device import STEPPED_LANES
+from jaxopt_global.kernels.loops import long_loop
 from jaxopt_global.kernels.records import record
 
 
@@ -112,17 +114,17 @@ class Solver(abc.ABC):
 
     def run(self, problem: Any) -> Any:
         """Solves one instance. Algorithms override this only to batch differently."""
-        return chunked(lambda instance: report(iterate(self, instance)), sizes().stepped_lanes)(problem)
+        return chunked(lambda instance: report(iterate(self, instance, loop=long_loop)), STEPPED_LANES)(problem)
 
 
-def iterate(solver: Solver, problem: Any, state: Any = None) -> Any:
+def iterate(solver: Solver, problem: Any, state: Any = None, loop: Callable[..., Any] = jax.lax.while_loop) -> Any:
     """Steps from `state`, or from the start, until the solver is done or `max_steps` is reached."""
 
     def unfinished(state: Any) -> Array:
         return solver.unfinished(problem, state)
 
     first = solver.init(problem) if state is None else state
-    return solver.result(problem, jax.lax.while_loop(unfinished, functools.partial(_counted, solver, problem), first))
+    return solver.result(problem, loop(unfinished, functools.partial(_counted, solver, problem), first))
 
 
 def _counted(solver: Solver, problem: Any, state: Any) -> Any:

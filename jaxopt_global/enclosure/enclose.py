@@ -16,6 +16,7 @@ from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.modelled import model_of
+from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach, has_nan
 
@@ -44,6 +45,7 @@ def enclose(fun: Callable[..., Any], lower: Any, upper: Any, *, args: tuple[Any,
 
 @jax.jit
 @meshless
+@on_any_device
 def enclose_function(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The flat form of `enclose`."""
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import expit
 
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import on_both
 
 INF = math.inf
 EXP_ULPS = LOG_ULPS = 8
@@ -91,6 +91,28 @@ def combine(weights: Sequence[Any], *terms: Interval) -> Interval:
 
     signed = [_pick(weight > 0, term, negate(term)) for weight, term in zip(weights[1:], terms)]
     return Interval(lowest(weights[0], [s.lo for s in signed]), -lowest(-weights[0], [-s.hi for s in signed]))
+
+
+def summands(count: int, weights: Array, terms: Interval) -> Any:
+    """`combine` for a sum of so many terms that are added in any order: the arrays that `from_totals` needs added."""
+
+    def below(ends: Array) -> tuple[Array, Array, Array]:
+        products = _min(_huge(ends) / count, jnp.abs(weights) * ends)
+        return products, jnp.abs(products), _min(ends, 0)
+
+    signed = _pick(weights > 0, terms, negate(terms))
+    return below(signed.lo), below(-signed.hi)
+
+
+def from_totals(count: int, additions: int, constant: Array, totals: Any) -> Interval:
+    """No term passed through more than that many `additions`. Each may have underflowed."""
+
+    def lowest(constant: Array, products: Array, size: Array, negative: Array) -> Array:
+        constant = _min(_huge(constant), constant)
+        value = products + constant - count * pad(size + jnp.abs(constant), (2 + additions / 2) / count)
+        return jnp.where((negative >= 0) & (constant >= 0) & (value < 0), 0, value)
+
+    return Interval(lowest(constant, *totals[0]), -lowest(-constant, *totals[1]))
 
 
 def multiply(a: Interval, b: Interval) -> Interval:
@@ -206,8 +228,7 @@ def _half_turns(a: Interval, phase: Any) -> Interval:
 
 def wave(phase: Array, a: Interval) -> Interval:
     """`sin(a + pi * phase)`."""
-    turns = stored(jnp.stack(_half_turns(a, phase)))
-    (lo, hi), (left, right) = turns, stored(sin_pi(turns))
+    (lo, hi), (left, right) = on_both(sin_pi, *_half_turns(a, phase))
     wide = ~(hi - lo < 2)
     peak = wide | (2 * jnp.ceil((lo - 0.5) / 2) + 0.5 <= hi)
     trough = wide | (2 * jnp.ceil((lo + 0.5) / 2) - 0.5 <= hi)

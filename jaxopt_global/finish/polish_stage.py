@@ -12,7 +12,7 @@ from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge
 from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels.batch import chunked
-from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.device import POLISHED_LANES
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.local.polish import (
     FEW_STEPS,
@@ -47,7 +47,7 @@ def _budget(problem: Problem, state: State) -> Array:
 
 def _polish(problem: Problem, lowered: Lowered | None, state: State, budget: Array) -> Polished:
     """A tape is faster, but knows no switches. Jumps and edges are seldom active, so there it gets the first try."""
-    by_autodiff = functools.partial(chunked(polish, sizes().polished_lanes), problem)
+    by_autodiff = functools.partial(chunked(polish, POLISHED_LANES), problem)
     if lowered is None:
         return by_autodiff(state.x, state.bound, budget)
     functions = kinks.functions_of(problem)

@@ -13,6 +13,7 @@ from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.lowered import lower_problem
 from jaxopt_global.finish.confirm import confirm, lower_if_cheap
 from jaxopt_global.finish.polish_stage import polish_stage
+from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach
 from jaxopt_global.local.polish import Polished
@@ -24,7 +25,7 @@ from jaxopt_global.sensitivity.implicit import Optimum
 @functools.partial(jax.jit, static_argnames="solver")
 @meshless
 def solve(problem: Problem, solver: Solver) -> Solution:
-    return finish(problem, solver.run(detach(problem)), solver)
+    return finish(problem, on_any_device(solver.run)(detach(problem)), solver)
 
 
 def finish(problem: Problem, state: State, solver: Solver) -> Solution:
@@ -32,13 +33,18 @@ def finish(problem: Problem, state: State, solver: Solver) -> Solution:
     fixed = detach(problem)
     stop = first_status((fixed.is_invalid(), Status.INVALID), default=state.status)
     state = dataclasses.replace(state, status=stop)
+    return conclude(problem, _refined(fixed, state, solver=solver), state)
+
+
+@on_any_device
+def _refined(fixed: Problem, state: State, solver: Solver) -> Polished:
     lowered = solver.enclosure(fixed)
     if lowered is None and solver.proves:
         lowered = lower_problem(fixed) if solver.encloses else lower_if_cheap(fixed)
     found = polish_stage(fixed, lowered, state, solver)
     if lowered is not None:
         found = confirm(fixed, lowered, found, state.x, state.bound, strictly=solver.encloses)
-    return conclude(problem, found, state)
+    return found
 
 
 def conclude(problem: Problem, found: Polished, state: State) -> Solution:
@@ -54,7 +60,7 @@ def conclude(problem: Problem, found: Polished, state: State) -> Solution:
 @functools.partial(jax.jit, static_argnames="solver")
 @meshless
 def solve_on_trust(problem: Problem, solver: Solver) -> Solution:
-    state = solver.run(detach(problem))
+    state = on_any_device(solver.run)(detach(problem))
     # A feasible point well below the bound shows that the convexity it rests on is false.
     refuted = (state.bound < jnp.inf) & (state.bound > state.value + 100 * detach(problem.tol).allowed_gap(state.value))
     state = dataclasses.replace(state, status=first_status((refuted, Status.NOT_CONVEX), default=state.status))

@@ -14,6 +14,7 @@ from jaxopt_global.core.solver import Solver, check_solver, require
 from jaxopt_global.finish.solve import finish
 from jaxopt_global.fractional.dinkelbach import Dinkelbach
 from jaxopt_global.fractional.ratios import Ratios
+from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach
 
@@ -64,7 +65,7 @@ def minimize_fractional(
 @functools.partial(jax.jit, static_argnames="solver")
 @meshless
 def _solve(problem: Problem, solver: Solver) -> Solution:
-    solution = finish(problem, solver.run(detach(problem)), solver)
+    solution = finish(problem, on_any_device(solver.run)(detach(problem)), solver)
     stats = dict(solution.stats)
     weights = stats.pop("weights")
     multipliers = dataclasses.replace(solution.multipliers, weights=jnp.where(jnp.isfinite(weights), weights, 0))

@@ -1,51 +1,70 @@
 """What a plain `jax.vmap` does to a solve.
 
-Left alone, it would run every lane until the slowest ends. These wrappers take the batch axis over instead.
-Their functions must get all traced values as arguments, and are not differentiated.
+Left alone, it would run every lane until the slowest ends, and with no limit on memory. These wrappers take the batch
+axis over instead. Their functions must get all traced values as arguments, and are not differentiated.
 """
 
-import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from jaxopt_global.kernels.device import on_cpu
-from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.device import parts_to_fit
+from jaxopt_global.kernels.form import by_platform, on_cpu
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.lanes import OverLanes, all_batched, merged_axes
 from jaxopt_global.kernels.linalg import at, repeat
+from jaxopt_global.kernels.memory import POOLED, footprint
 from jaxopt_global.kernels.partition import across_devices
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.kernels.scatter import positions
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-def folded(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function that already maps over a leading axis: `vmap` lengthens that axis."""
+def folded(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+    """For a function of lanes and tables that already maps over a leading axis: `vmap` lengthens that axis.
 
-    @custom_vmap
-    def wrapped(*args: Any) -> T:
-        leaves, tree = jax.tree.flatten(args)
-        return across_devices(lambda *own: function(*jax.tree.unflatten(tree, own)), [True] * len(leaves))(*leaves)
+    A table's axis keeps the length 1 for as long as all lanes share it. A CPU reads tables only that way, so there the
+    instances that have any take turns.
+    """
+
+    def run(lanes: Any, tables: Any) -> T:
+        leaves, tree = jax.tree.flatten((lanes, tables))
+        split = [True] * len(jax.tree.leaves(lanes)) + [len(table) > 1 for table in jax.tree.leaves(tables)]
+        return across_devices(lambda *own: function(*jax.tree.unflatten(tree, own)), split)(*leaves)
+
+    run.__name__ = run.__qualname__ = POOLED
+    wrapped = custom_vmap(run)
 
     @wrapped.def_vmap
-    def fold(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
-        args = jax.tree.map(lambda a, has: a if has else jnp.broadcast_to(a, (size, *a.shape)), list(args), batched)
-        inner = jax.tree.leaves(args)[0].shape[1]
-        if size == 0:
-            return _no_lanes(function, args)
-        results = wrapped(*jax.tree.map(lambda a: a.reshape(size * inner, *a.shape[2:]), args))
-        return _all_batched(jax.tree.map(lambda r: r.reshape(size, inner, *r.shape[1:]), results))
+    def fold(size: int, batched: Any, lanes: Any, tables: Any) -> tuple[T, Any]:
+        one = jax.tree.map(lambda a, has: jax.ShapeDtypeStruct(a.shape[has:], a.dtype), [lanes, tables], batched)
+        inner = jax.tree.leaves(one)[0].shape[0]
 
-    return wrapped
+        def merged(array: jax.Array, has: bool, is_table: bool) -> jax.Array:
+            return array if is_table and not has and len(array) == 1 else merged_axes(array, has, True, size, inner)
+
+        if size == 0:
+            results = jax.tree.map(lambda s: jnp.zeros((0, *s.shape[1:]), s.dtype), jax.eval_shape(function, *one))
+        else:
+            results = wrapped(
+                jax.tree.map(functools.partial(merged, is_table=False), lanes, batched[0]),
+                jax.tree.map(functools.partial(merged, is_table=True), tables, batched[1]),
+            )
+        return all_batched(jax.tree.map(lambda r: r.reshape(size, inner, *r.shape[1:]), results))
+
+    return lambda lanes, tables: (in_turn(function) if on_cpu() and jax.tree.leaves(tables) else wrapped)(lanes, tables)
 
 
 def chunked(function: Callable[..., T], width: int) -> Callable[..., T]:
-    """For a function of one instance: `vmap` runs it on `width` lanes at a time, so a slow lane delays only those."""
-    return _Mapped(function, None, lambda f: f, lambda one, lanes: map_chunks(jax.vmap(one), lanes, width))
+    """For a function of one instance: a CPU runs it on `width` lanes at a time, so a slow lane delays only those."""
+    return _of_one_instance(function, lambda one, lanes: map_chunks(jax.vmap(one), lanes, width))
 
 
 def kernel(
@@ -56,14 +75,53 @@ def kernel(
     Each lane then takes only its own steps, in cache. `function` is under the rules of `fused`. Its first argument
     passes through `prepare`, just once if all lanes share it.
     """
-    if not on_cpu():
-        return lambda first, *rest: function(prepare(first) if prepare else first, *rest)
-    return _Mapped(function, prepare, fused if fuse else lambda f: f, jax.lax.map)
+    return _of_one_instance(function, jax.lax.map, prepare, fuse)
 
 
 def in_turn(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function of one instance that holds `fused` routines: `vmap` runs the lanes one after another."""
-    return _Mapped(function, None, lambda f: f, jax.lax.map)
+    """For a function of one instance that holds `fused` routines: a CPU runs the lanes one after another."""
+    return _of_one_instance(function, jax.lax.map)
+
+
+def _of_one_instance(
+    function: Callable[..., T], map_on_cpu: Callable[..., Any], prepare: Any = None, fuse: bool = False
+) -> Callable[..., T]:
+    """An accelerator runs all the lanes side by side."""
+
+    def call(first: Any, *rest: Any) -> T:
+        if on_cpu():
+            return _mapped_by(map_on_cpu, function, prepare, fuse)(first, *rest)
+        return function(prepare(first) if prepare else first, *rest)
+
+    return call
+
+
+def _mapped_by(map_: Callable[..., Any], function: Callable[..., T], *options: Any) -> Callable[..., T]:
+    def call(*args: Any) -> T:
+        replayed = traced_once(function)
+        return OverLanes(replayed, lambda lane, lanes: map_(lambda own: replayed(*lane(own)), lanes), *options)(*args)
+
+    return call
+
+
+def on_any_device(function: F) -> F:
+    """For a whole stage of a solve, under the rules of `by_platform`.
+
+    An accelerator takes its batch in parts that fit its memory.
+    """
+
+    def in_parts(one: Callable[[Any], T], lanes: Any) -> T:
+        side_by_side, size = traced_once(jax.vmap(one)), len(lanes[0])
+        parts = parts_to_fit(footprint(side_by_side, lanes))
+        return map_chunks(side_by_side, lanes, -(-size // parts))
+
+    @by_platform
+    @functools.wraps(function)
+    def stage(*args: Any, **static: Any) -> Any:
+        whole = functools.partial(function, **static)
+        return whole(*args) if on_cpu() else _mapped_by(in_parts, whole)(*args)
+
+    return cast(F, stage)
 
 
 def each_column(function: Callable[..., T], wanted: jax.Array, args: tuple[Any, ...], otherwise: T) -> T:
@@ -82,6 +140,13 @@ def each_column(function: Callable[..., T], wanted: jax.Array, args: tuple[Any, 
     return repeat(count, visit, otherwise)
 
 
+def in_blocks(function: Callable[[Any], T], width: int) -> Callable[[Any], T]:
+    """For a function that already maps over a leading axis: a CPU gives it `width` lanes of a `vmap` at a time."""
+    if not on_cpu():
+        return function
+    return lambda lanes: folded(lambda own, _: map_chunks(function, own, width))(lanes, ())
+
+
 def map_chunks(function: Callable[[Any], T], lanes: Any, width: int) -> T:
     """Applies a batched function to equal slices of the leading axis, repeating the last lane to fill up."""
     size = jax.tree.leaves(lanes)[0].shape[0]
@@ -95,63 +160,3 @@ def map_chunks(function: Callable[[Any], T], lanes: Any, width: int) -> T:
 
     results = jax.lax.map(function, jax.tree.map(split, lanes))
     return jax.tree.map(lambda r: r.reshape(count * width, *r.shape[2:])[:size], results)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Mapped:
-    function: Callable[..., Any]
-    prepare: Callable[[Any], Any] | None
-    compile_: Callable[[Callable[..., Any]], Callable[..., Any]]
-    over_lanes: Callable[[Callable[[Any], Any], Any], Any]
-
-    def __call__(self, *args: Any) -> Any:
-        leaves, tree = jax.tree.flatten(args)
-        return dataclasses.replace(self, function=traced_once(self.function))._over(tree, [False] * len(leaves))(
-            *leaves
-        )
-
-    def _over(self, tree: Any, batched: list[bool]) -> Callable[..., Any]:
-        """The function over the leading axis of the `batched` leaves. The others stay shared."""
-        prepare = self.prepare or (lambda first: first)
-        first_is_shared = not any(batched[: tree.children()[0].num_leaves])
-
-        def run(*leaves: Any) -> Any:
-            ready = prepare(tree.unflatten(leaves)[0]) if first_is_shared else None
-
-            def one(lane: list[Any]) -> Any:
-                own = iter(lane)
-                first, *rest = tree.unflatten([next(own) if has else leaf for leaf, has in zip(leaves, batched)])
-                return self.function(ready if first_is_shared else prepare(first), *rest)
-
-            lanes = [leaf for leaf, has in zip(leaves, batched) if has]
-            return self.over_lanes(one, lanes) if lanes else one([])
-
-        wrapped = custom_vmap(across_devices(self.compile_(run), batched))
-
-        @wrapped.def_vmap
-        def fold(size: int, outer: list[bool], *leaves: Any) -> Any:
-            either = [has or out for has, out in zip(batched, outer)]
-            if not any(batched):
-                return _all_batched(self._over(tree, either)(*leaves))
-            inner = next(leaf.shape[int(out)] for leaf, has, out in zip(leaves, batched, outer) if has)
-
-            def merge(leaf: jax.Array, has: bool, out: bool) -> jax.Array:
-                if not (has or out):
-                    return leaf
-                leaf = leaf if out else leaf[None]
-                leaf = leaf if has else leaf[:, None]
-                return jnp.broadcast_to(leaf, (size, inner, *leaf.shape[2:])).reshape(size * inner, *leaf.shape[2:])
-
-            results = self._over(tree, either)(*map(merge, leaves, batched, outer))
-            return _all_batched(jax.tree.map(lambda r: r.reshape(size, inner, *r.shape[1:]), results))
-
-        return wrapped
-
-
-def _all_batched(results: T) -> tuple[T, Any]:
-    return results, jax.tree.map(lambda _: True, results)
-
-
-def _no_lanes(function: Callable[..., T], args: Any) -> tuple[T, Any]:
-    shapes = jax.eval_shape(function, *jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), args))
-    return _all_batched(jax.tree.map(lambda s: jnp.zeros((0, *s.shape), s.dtype), shapes))

@@ -23,6 +23,7 @@ CALLS = {
     "custom_vmap_call": "call",
     "meshless": "program",
     "by_lanes": "program",
+    "by_platform": "program",
 }
 WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
 # These come with a rule. Any other function of JAX's that has one got it from the user.
@@ -117,6 +118,19 @@ def with_parts(jaxpr: Any, inputs: Sequence[Any], eqns: Sequence[JaxprEqn], outp
     return type(jaxpr)([], list(inputs), list(outputs), list(eqns), jaxpr.effects, anonymous)
 
 
+def without_closure(function: Callable[[Any], Any], example: Any) -> tuple[Callable[[list[Any], Any], Any], list[Any]]:
+    """`function` as one that first takes the arrays that it closes over, and those arrays."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    jaxpr, constants = open_jaxpr(closed)
+    plain = with_parts(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+
+    def call(constants: list[Any], argument: Any) -> Any:
+        results = jax.core.eval_jaxpr(plain, [], *constants, *jax.tree.leaves(argument))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call, list(map(jax.numpy.asarray, constants))
+
+
 def source_name(closed: Any) -> str:
     """Of the Python function that a program was traced from."""
     return open_jaxpr(closed)[0].debug_info.func_name
@@ -187,4 +201,8 @@ def lower_plainly(function: Callable[..., Any], context: Any, values: Sequence[A
     """The lowering of a primitive that stands for `function`, whatever the shardings of its operands."""
     with under_no_mesh():
         plain = {side: list(map(plain_type, getattr(context, side))) for side in ("avals_in", "avals_out")}
-        return mlir.lower_fun(function, multiple_results=True)(context.replace(**plain), *values)
+        inner = context.replace(**plain)
+        results = mlir.lower_fun(function, multiple_results=True)(inner, *values)
+    if inner.tokens_out is not None:  # of ordered effects, such as a user's prints
+        context.set_tokens_out(inner.tokens_out)
+    return results

@@ -1,51 +1,93 @@
-"""Which kind of device a solve is traced for, and how much work suits it at a time."""
+"""How much work suits a device at a time.
+
+A CPU wants its arrays in cache, and no lane waiting for another. An accelerator wants each launch to serve as many
+lanes as there are, or as its memory holds.
+"""
 
 import math
 from typing import NamedTuple
 
 import jax
 
+from jaxopt_global.kernels.form import on_cpu
 
-def on_cpu() -> bool:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+# On a CPU.
+STEPPED_LANES = 32  # instances that take a solver's steps together
+POLISHED_LANES = 128  # more, since they all take a few steps
+LP_NODES = 16  # in a block of nodes that each solve an LP
+SIMPLEX_NODES = 32
+_OPEN_NODES = 2**14  # the default capacity of a tree search
+_TAPE_LANES, _FEWEST_TAPE_LANES = 64, 16  # below the second, reading an instruction costs more than running it
+_TAPE_ENTRIES = 2**17  # rows times lanes
+_MODEL_LANES, _VECTOR = 32, 8
+_MODEL_ENTRIES = 2**16  # of the largest array of coefficients
+_MODEL_SLICE = 2**14  # of a longer one, that are computed at a time
 
-
-class Sizes(NamedTuple):
-    """A CPU wants its arrays in cache and no lane waiting for another. An accelerator wants long rows."""
-
-    stepped_lanes: int  # instances that take a solver's steps together
-    polished_lanes: int  # more, since they all take a few steps
-    lp_nodes: int  # in a block of nodes that each solve an LP
-    simplex_nodes: int
-    open_nodes: int  # the default capacity of a tree search
-    tape_lanes: int  # at most
-    tape_entries: int  # rows times lanes
-    model_lanes: int  # at most
-    model_entries: int  # of the largest array of coefficients
-    model_slice: int  # of a longer one, that are computed at a time
-
-
-_CPU = Sizes(32, 128, 16, 32, 2**14, 64, 2**17, 32, 2**16, 2**14)
-_ACCELERATOR = Sizes(2**14, 2**16, 4096, 4096, 2**21, 2**14, 2**26, 2**10, 2**24, 2**26)
-_VECTOR = 8
-_FEWEST_TAPE_LANES = 16  # below this, reading an instruction costs more than running it
+# On an accelerator.
+_ASSUMED_MEMORY = 12 * 10**9  # JAX takes three quarters of a device, and a small one has 16 GB
+_MEMORY_SHARE = 4  # the inputs, the results and the derivatives need room too
+_FEWEST_NODES, _MOST_NODES = 2**10, 2**20  # in a block
+_STACKED_BLOCKS = 64  # a search holds up to one block for each level of its trees
+_LONE_BLOCKS = 256  # the same for one instance, which may be a hard one
+_LONGEST_ROUND = 32  # a sweep can be interrupted only between rounds
+_STEP_BYTES = 2**26  # a step with this much data spends about as long in memory as in launches
+_FEWEST_SLOTS = 2**10
 
 
-def sizes() -> Sizes:
-    return _CPU if on_cpu() else _ACCELERATOR
+class Room(NamedTuple):
+    """The sizes of a tree search, in nodes."""
+
+    width: int  # of a block
+    capacity: int  # that each instance can count on
+    shared: int  # by all the instances, beyond which only one is expanded
+    round_length: int  # blocks between two reorderings
+
+
+def room(on_a_cpu: tuple[int, int], lanes: int, capacity: int | None, working_bytes: int, stacked_bytes: int) -> Room:
+    """`on_a_cpu` is a width and a round length. The bytes are a node's, while it is expanded and while it waits."""
+    width, round_length = on_a_cpu
+    if on_cpu():
+        return Room(width, capacity or _OPEN_NODES, capacity or _OPEN_NODES, round_length)
+    wanted = max(_FEWEST_NODES, 2 ** (lanes - 1).bit_length(), (capacity or 0) // _LONE_BLOCKS)
+    fitting = _power_below(_memory_share() // (working_bytes + 2 * _STACKED_BLOCKS * stacked_bytes))
+    width = min(wanted, _MOST_NODES, fitting)
+    capacity = capacity or max(_STACKED_BLOCKS * width, _LONE_BLOCKS * min(width, _FEWEST_NODES), _OPEN_NODES)
+    return Room(width, capacity, max(capacity, _STACKED_BLOCKS * width), min(round_length, _LONGEST_ROUND))
+
+
+def parts_to_fit(needed_bytes: int) -> int:
+    return max(1, -(-needed_bytes // _memory_share()))
+
+
+def _memory_share() -> int:
+    """Of an accelerator's memory: what the instances in work may take, and what their search may."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) // _MEMORY_SHARE
+
+
+def slots(lane_bytes: int) -> int:
+    """How many lanes an accelerator steps in little more time than it needs for one."""
+    return max(_FEWEST_SLOTS, _power_below(_STEP_BYTES // max(1, lane_bytes)))
 
 
 def lane_width(rows: int) -> int:
-    """How many lanes a tape with that many rows evaluates together."""
-    fitting = 2 ** int(math.log2(max(1, sizes().tape_entries // rows)))
-    return min(sizes().tape_lanes, max(_FEWEST_TAPE_LANES, fitting))
+    """How many lanes a CPU evaluates together on a tape with that many rows."""
+    return min(_TAPE_LANES, max(_FEWEST_TAPE_LANES, _power_below(_TAPE_ENTRIES // rows)))
 
 
 def model_lanes(coefficients: int) -> int:
-    """How many boxes a Taylor model with that many coefficients is computed for together.
+    """How many boxes of one instance a Taylor model with that many coefficients is computed for together.
 
-    If too few fit to fill a vector, one alone leaves the vectors to the entries of its arrays.
+    If too few fit to fill a vector, one alone leaves the vectors to the entries of its arrays. On an accelerator the
+    boxes of a block belong to many instances, so each is computed alone, under `vmap`.
     """
-    fitting = 2 ** int(math.log2(max(1, sizes().model_entries // coefficients)))
-    return min(sizes().model_lanes, fitting) if fitting >= _VECTOR else 1
+    fitting = _power_below(_MODEL_ENTRIES // coefficients)
+    return min(_MODEL_LANES, fitting) if fitting >= _VECTOR and on_cpu() else 1
+
+
+def model_slice(entries: int) -> int:
+    """How many rows of that many coefficients stay in cache, or 0 if the array is best left whole."""
+    return _MODEL_SLICE // max(1, entries) if on_cpu() else 0
+
+
+def _power_below(count: int) -> int:
+    return 2 ** int(math.log2(max(1, count)))

@@ -13,7 +13,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
-from jaxopt_global.kernels.device import on_cpu
+from jaxopt_global.kernels.form import current_form, on_cpu
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -95,6 +95,14 @@ def stored_pair(first: Any, second: Any) -> tuple[Any, Any]:
     return both.real, both.imag
 
 
+def on_both(function: Callable[[Any], Any], first: Any, second: Any) -> tuple[Any, Any]:
+    """Two arrays, and a long elementwise function of each. A CPU compiles it once, for their stack."""
+    if not on_cpu():
+        return (first, second), (function(first), function(second))
+    both = stored(jnp.stack([first, second]))
+    return both, stored(function(both))
+
+
 def as_routine(step: F) -> F:
     """A step that is `fused`, and traced once for each shape. Its first argument is a hashable setting."""
 
@@ -104,7 +112,7 @@ def as_routine(step: F) -> F:
 
     @functools.wraps(step)
     def calling(setting: Any, *args: Any) -> Any:
-        return traced(setting, (is_inside_routine(), on_cpu(), fusing_is_on()), *args)
+        return traced(setting, (is_inside_routine(), current_form(), fusing_is_on()), *args)
 
     return cast(F, calling)
 
@@ -121,4 +129,4 @@ def stores(step: F) -> F:
 
 def compilation_target() -> list[Any]:
     """What shapes a traced solve, besides the problem and this package."""
-    return [jax.__version__, jax.default_backend(), jax.device_count() > 1, fusing_is_on()]
+    return [jax.__version__, jax.default_backend(), current_form(), jax.device_count() > 1, fusing_is_on()]

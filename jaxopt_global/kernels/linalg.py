@@ -4,18 +4,23 @@ Batched LAPACK calls are slow and have deadlocked. `fused` allows all that is he
 The reductions carry their own combiners: XLA hands the standard ones to a library that drops NaN.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.kernels.form import on_cpu
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import by_precision, epsilon
 
 T = TypeVar("T")
+_MOST_UNROLLED = 4
+_MOST_SELECTED, _MOST_SELECTED_ROWS = 40, 8
 
 
 def repeat(count: Any, body: Callable[[Array, T], T], initial: T) -> T:
@@ -25,17 +30,30 @@ def repeat(count: Any, body: Callable[[Array, T], T], initial: T) -> T:
     return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), (jnp.int32(0), initial))[1]
 
 
+def unrolled(count: int, body: Callable[[Array, T], T], initial: T) -> T:
+    """`repeat` for a short body. An accelerator gets a few trips written out, which lets XLA fuse them."""
+    if on_cpu() or count > _MOST_UNROLLED:
+        return repeat(count, body, initial)
+    return functools.reduce(lambda carry, k: body(jnp.int32(k), carry), range(count), initial)
+
+
 def _reduce(values: Array, initial: Any, combine: Callable[[Array, Array], Array], axis: int) -> Array:
     start, axes = np.asarray(initial, values.dtype), (axis % values.ndim,)
-    if values.shape[axis] <= 32:
+    if values.shape[axis] <= 32 or not on_cpu():
         return lax.reduce(values, start, combine, axes)
-    # XLA turns a longer reduction into a tree of stored windows, unless it has a second operand.
+    # For a CPU, XLA turns a longer reduction into a tree of stored windows, unless it has a second operand.
     spare = jnp.zeros(values.shape, bool)
     return lax.reduce((values, spare), (start, np.False_), lambda a, b: (combine(a[0], b[0]), a[1] | b[1]), axes)[0]
 
 
 def total(values: Array, axis: int = 0) -> Array:
     return _reduce(values, 0, lambda a, b: a - (-b), axis)
+
+
+def totals(arrays: T, axis: int) -> T:
+    """Of each array in a tree. They have one shape, and share one pass."""
+    zeros = jax.tree.map(lambda array: np.zeros((), array.dtype), arrays)
+    return lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(lambda x, y: x - (-y), a, b), (axis,))
 
 
 def largest(values: Array, axis: int = 0) -> Array:
@@ -125,6 +143,9 @@ def precise_vecmat(vector: Array, matrix: Array, remainder: Any = 0) -> tuple[Ar
 
 def at(array: Array, index: Any, axis: int = 0) -> Array:
     """`array[index]` for an index that is known to be in range."""
+    # On an accelerator, the gather that `vmap` makes of a slice would be a kernel of its own.
+    if not on_cpu() and 0 < array.shape[axis] <= (_MOST_SELECTED_ROWS if array.ndim > 1 else _MOST_SELECTED):
+        return lax.select_n(jnp.asarray(index, jnp.int32), *jnp.unstack(array, axis=axis))
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
@@ -172,7 +193,7 @@ def sweep_where(matrix: Array, threshold: Array, sign: int = 0) -> tuple[Array, 
         usable = (sign * pivot if sign else jnp.abs(pivot)) > at(threshold, k)
         return lax.cond(usable, lambda m: sweep(m, k), lambda m: m, matrix), swept | (one_hot(k, len(swept)) & usable)
 
-    return repeat(len(matrix), visit, (matrix, jnp.zeros(len(matrix), bool)))
+    return unrolled(len(matrix), visit, (matrix, jnp.zeros(len(matrix), bool)))
 
 
 def swept_inverse(matrix: Array, swept: Array) -> Array:
@@ -194,7 +215,7 @@ def inverse_psd(matrix: Array, mask: Any = True) -> tuple[Array, Array]:
 def gram(rows: Array) -> Array:
     """`rows.T @ rows`."""
     size = rows.shape[1]
-    return repeat(len(rows), lambda k, g: g + at(rows, k)[:, None] * at(rows, k), jnp.zeros((size, size), rows.dtype))
+    return unrolled(len(rows), lambda k, g: g + at(rows, k)[:, None] * at(rows, k), jnp.zeros((size, size), rows.dtype))
 
 
 def damped_solve(vector: Array, matrix: Array, damping: float) -> Array:
@@ -236,7 +257,7 @@ def kkt_factors(hessian: Array, rows: Array, free: Array, active: Array) -> KKTF
     def fill(k: Array, schur: Array) -> Array:
         return lax.dynamic_update_index_in_dim(schur, vecmat(stored(vecmat(at(rows, k), stiff)), columns), k, 0)
 
-    schur = repeat(len(rows), fill, jnp.zeros((len(rows), len(rows)), rows.dtype))
+    schur = unrolled(len(rows), fill, jnp.zeros((len(rows), len(rows)), rows.dtype))
     if len(rows):
         schur = swept_inverse(*sweep_where(schur, dependence(schur) * jnp.abs(diagonal(schur))))
     return KKTFactors(stiff, schur, weights)

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxopt_global.kernels.form import current_form
+
 T = TypeVar("T")
 
 
@@ -15,7 +17,7 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
 
     def replay(*args: Any) -> T:
         leaves, tree = jax.tree.flatten(args)
-        key = tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = current_form(), tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if key not in traces:
             traces[key] = jax.make_jaxpr(function, return_shape=True)(*args)
         closed, shapes = traces[key]

@@ -1,12 +1,14 @@
-"""Scatters that `fused` can compile: a plain loop on a CPU, and XLA's parallel scatter elsewhere."""
+"""Scatters that `fused` can compile on a CPU, and in which no two threads of an accelerator meet at an address."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.kernels.device import on_cpu
-from jaxopt_global.kernels.linalg import at, repeat
+from jaxopt_global.kernels.form import on_cpu
+from jaxopt_global.kernels.linalg import at, repeat, take
 
 _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
     "min": jnp.minimum,
@@ -14,14 +16,14 @@ _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
     "add": jnp.add,
     "set": lambda old, new: new,
 }
+_TILE = 32  # entries that are all compared with each other
+_LAST_TILE = 2048  # likewise, of the tiles' first entries
 
 
 def scatter(how: str, table: Array, index: Array, values: Array, where: Array | None = None) -> Array:
-    """`table.at[index].how(values)`, for the entries that `where` marks."""
+    """`table.at[index].how(values)`, for the entries that `where` marks. `index` is sorted, and the last `set` wins."""
     if not on_cpu():
-        return getattr(table.at[index if where is None else jnp.where(where, index, len(table))], how)(
-            values, mode="drop"
-        )
+        return _once_a_run(how, table, index, values, jnp.ones(len(index), bool) if where is None else where)
 
     def update(k: Array, table: Array) -> Array:
         old = at(table, at(index, k))
@@ -31,12 +33,55 @@ def scatter(how: str, table: Array, index: Array, values: Array, where: Array | 
     return repeat(len(index), update, table)
 
 
+def _once_a_run(how: str, table: Array, index: Array, values: Array, where: Array) -> Array:
+    """Equal indices are adjacent. Each run of them is combined first, and its first entry writes the result."""
+    place = jnp.arange(len(index), dtype=jnp.int32)
+    writes = (place == 0) | (index != jnp.roll(index, 1))
+    if how == "set":
+        last = _to_end_of_run(jnp.maximum, np.int32(-1), index, jnp.where(where, place, -1), _TILE)
+        return _write(table, index, take(values, jnp.maximum(last, 0)), writes & (last >= 0))
+    neutral = _neutral(how, values.dtype)
+    combined = _to_end_of_run(_COMBINE[how], neutral, index, jnp.where(where, values, neutral), _TILE)
+    return _write(table, index, _COMBINE[how](take(table, index), combined), writes)
+
+
+def _neutral(how: str, dtype: Any) -> np.ndarray:
+    least, most = (
+        (-np.inf, np.inf) if jnp.issubdtype(dtype, jnp.floating) else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    )
+    return np.array({"min": most, "max": least, "add": 0}[how], dtype)
+
+
+def _to_end_of_run(combine: Callable[..., Array], neutral: Any, index: Array, values: Array, tile: int) -> Array:
+    """Each entry combined with the later ones of its run. A scan would launch a kernel for each doubling."""
+    size = len(index)
+    keys, tiles = (
+        jnp.pad(a, (0, -size % tile), constant_values=filler).reshape(-1, tile)
+        for a, filler in ((index, -1), (values, neutral))
+    )
+    place = jnp.arange(tile, dtype=jnp.int32)
+    together = (keys[:, :, None] == keys[:, None]) & (place[:, None] <= place)
+    within = lax.reduce(jnp.where(together, tiles[:, None], neutral), neutral, combine, (2,))
+    if len(keys) > 1:
+        heads = lax.reduce(jnp.where(keys == keys[:, :1], tiles, neutral), neutral, combine, (1,))
+        heads = _to_end_of_run(combine, neutral, keys[:, 0], heads, _TILE if len(keys) > _LAST_TILE else len(keys))
+        next_key, beyond = jnp.append(keys[1:, 0], np.int32(-2)), jnp.roll(heads, -1)
+        within = jnp.where(keys == next_key[:, None], combine(within, beyond[:, None]), within)
+    return within.ravel()[:size]
+
+
+def _write(table: Array, index: Array, rows: Array, where: Array) -> Array:
+    """The marked indices differ. The others each get a place of their own beyond the table."""
+    index = jnp.where(where, index, len(table) + jnp.arange(len(index), dtype=jnp.int32))
+    return table.at[index].set(rows, mode="drop", unique_indices=True, wrap_negative_indices=False)
+
+
 def positions(flags: Array) -> tuple[Array, Array]:
     """The indices of the true flags, in order and followed by filler, and their count."""
     size, empty = len(flags), jnp.zeros(len(flags), jnp.int32)
     if not on_cpu():
         place = jnp.cumsum(flags, dtype=jnp.int32)
-        return scatter("set", empty, place - 1, jnp.arange(size, dtype=jnp.int32), flags), place[-1]
+        return _write(empty, place - 1, jnp.arange(size, dtype=jnp.int32), flags), place[-1]
 
     def append(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return _put(carry[0], k, carry[1]), carry[1] + at(flags, k)

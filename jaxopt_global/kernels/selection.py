@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.device import on_cpu
+from jaxopt_global.kernels.form import on_cpu
 from jaxopt_global.kernels.scatter import positions
 
 

@@ -14,6 +14,7 @@ from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import kernel
 from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.loops import long_loop
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.local import newton
@@ -187,7 +188,8 @@ def _iterate(visit: Callable[..., _Visit], start: Start, blank: Polished, memory
     x, no = start.x, jnp.bool(False)
     still = newton.Direction(jnp.zeros_like(x), blank.y, blank.z, no, no)
     nowhere = _Visit(blank, blank.value, jnp.full_like(x, jnp.nan), still, x, memory, no)
-    end = lax.while_loop(lambda s: s.going, advance, _Search(blank, nowhere, x, jnp.int32(0), jnp.int32(0), no, ~no))
+    loop = lax.while_loop if memory is None else long_loop  # only a walk over kinks can be long
+    end = loop(lambda s: s.going, advance, _Search(blank, nowhere, x, jnp.int32(0), jnp.int32(0), no, ~no))
     best, final = end.best, end.last.found
     # Rounding at a jump or an edge can leave the best value with a point just beside the last one.
     beside = final._replace(x=best.x, value=best.value, violation=best.violation)

@@ -3,11 +3,12 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_global.core.status import Status
 from jaxopt_global.kernels.batch import kernel
 from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.loops import either, long_loop
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.qp.adaptive import AdaptiveMethod
 from jaxopt_global.qp.curvature import proved_firmness
@@ -34,7 +35,7 @@ def solve_by_default(problem: QP, bounds: bool = True) -> QPState:
     # The first claim is checked with all care, and then that of the sturdy method. As a loop, this compiles the
     # checks just once, and costs nothing in a batch whose lanes are all settled.
     claims = (first.status == Status.OPTIMAL) | (first.status == Status.INFEASIBLE)
-    return lax.while_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), ~_is_settled(problem, first)))[0]
+    return long_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), ~_is_settled(problem, first)))[0]
 
 
 def _is_settled(problem: QP, state: QPState) -> Array:
@@ -54,7 +55,7 @@ def _sturdy_claim(wanted: Array, problem: QP, first: QPState) -> QPState:
         second = AdaptiveMethod().claim(rest, AdaptiveMethod().init(rest))
         return reported(second, steps=first.steps + second.steps)
 
-    return lax.cond(wanted, solve, lambda: first)
+    return either(wanted, solve, lambda: first)
 
 
 def _checked(wanted: Array, problem: QP, claim: QPState) -> QPState:
@@ -62,7 +63,7 @@ def _checked(wanted: Array, problem: QP, claim: QPState) -> QPState:
         whole = _symmetric(problem)
         return verified(whole, claim, None if whole.P is None else proved_firmness(whole.P), rays=True)
 
-    return lax.cond(wanted, check, lambda: claim)
+    return either(wanted, check, lambda: claim)
 
 
 def _best_of(earlier: QPState, later: QPState) -> QPState:

@@ -72,7 +72,7 @@ class DualActiveSet(QPMethod):
             )
             return _Factor(la.sweep(factor.response, k), stored(status))
 
-        swept, status = la.repeat(len(P), eliminate, _Factor(matrix, first_status()))
+        swept, status = la.unrolled(len(P), eliminate, _Factor(matrix, first_status()))
         return _Factor(-swept, status)
 
     def firmness(self, P: Array, prepared: _Factor) -> Array:
@@ -156,7 +156,7 @@ class DualActiveSet(QPMethod):
             more = stored(jnp.where(active, -la.vecmat(missed, state.table), 0))
             return x - la.vecmat(more, state.response[first:, :n]), y + jnp.pad(more, (first, 0))
 
-        x, refined = la.repeat(2, refine, (jnp.zeros_like(problem.q), jnp.where(infeasible, 0, y)))
+        x, refined = la.unrolled(2, refine, (jnp.zeros_like(problem.q), jnp.where(infeasible, 0, y)))
         x = x if first else jnp.where(active[:n], target[:n], x)
         return reported(state, x=la.finite_or(x, 0), y=jnp.where(infeasible, y, refined))
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_global.core.solver import Solver, iterate
 from jaxopt_global.core.status import RUNNING, Status
 from jaxopt_global.kernels.batch import kernel
+from jaxopt_global.kernels.loops import long_loop
 from jaxopt_global.qp.curvature import proved_firmness
 from jaxopt_global.qp.problem import QP, QPState, reported, symmetrised
 from jaxopt_global.qp.progress import until_stalled
@@ -71,7 +72,9 @@ class QPMethod(Solver):
 
     def first_try(self, problem: QP) -> QPState:
         """For a caller that sets a short step limit, and passes any claim that `measured` leaves open to `verified`."""
-        return self._run(problem, lambda qp, state, firm: measured(qp, iterate(self, qp, state), firm, refine=False))
+        return self._run(
+            problem, lambda qp, state, firm: measured(qp, iterate(self, qp, state, long_loop), firm, refine=False)
+        )
 
     def _run(self, problem: QP, finish: Callable[[QP, Any, Any], QPState]) -> QPState:
         def prepare(matrices: tuple[Array | None, Array]) -> _Ready:

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_global.core.status import RUNNING, Status
 from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.loops import long_loop
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.qp.problem import QP
 
@@ -55,4 +56,4 @@ def until_stalled(step: Callable[[QP, Any], Any], merit: Callable[[QP, Any], Arr
     def unfinished(carry: tuple[Any, Array, Array]) -> Array:
         return (carry[0].status == RUNNING) & (carry[0].steps < problem.tol.max_steps)
 
-    return lax.while_loop(unfinished, advance, (state, jnp.full_like(merit(problem, state), jnp.inf), jnp.int32(0)))[0]
+    return long_loop(unfinished, advance, (state, jnp.full_like(merit(problem, state), jnp.inf), jnp.int32(0)))[0]

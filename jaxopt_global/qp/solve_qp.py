@@ -13,6 +13,7 @@ from jaxopt_global.core.solution import Solution, certify
 from jaxopt_global.core.solver import Solver, check_solver
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import QUADRATIC, Tolerances, make_tolerances
+from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.linalg import matmul
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach
@@ -35,7 +36,9 @@ class _Data(NamedTuple):
     upper: Array
 
     def matrices(self) -> tuple[Array, Array]:
-        hessian = jnp.zeros(2 * self.q.shape, self.q.dtype) if self.P is None else (self.P + self.P.T) / 2
+        # XLA would fold the reductions of plain zeros lane by lane, which takes a minute for a million.
+        zeros = jax.lax.optimization_barrier(jnp.zeros(2 * self.q.shape, self.q.dtype))
+        hessian = zeros if self.P is None else (self.P + self.P.T) / 2
         return hessian, jnp.concatenate([self.G, self.A])
 
 
@@ -124,7 +127,7 @@ def _solve(arrays: dict[str, Array], tol: Tolerances, warm_start: Solution | Non
     problem, n, m = _standard(detach(data), tol, warm_start), len(data.q), len(data.h)
     if isinstance(solver, DualActiveSet):
         solver = dataclasses.replace(solver, bounds=bounds)
-    state = solve_by_default(problem, bounds) if solver is None else solver.run(problem)
+    state = on_any_device(functools.partial(solve_by_default, bounds=bounds) if solver is None else solver.run)(problem)
     value, bound, gap, status = certify(state.value, state.bound, state.value < jnp.inf, state.status, tol)
     y, z = state.y[n : n + m + len(data.b)], state.y[:n]
     optimum = with_derivatives(

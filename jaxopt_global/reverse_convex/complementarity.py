@@ -11,6 +11,7 @@ from jaxopt_global.core.solver import State, iterate, report
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import in_turn
+from jaxopt_global.kernels.loops import long_loop
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.qp.implied import implied_box
 from jaxopt_global.qp.problem import QP, QPState, make_qp, symmetrised
@@ -48,7 +49,8 @@ class Complementarity(TreeSearch):
         if not self.cutting:
             return super().run(problem)
         (lanes, notes), method = _with_rays(problem), KKTCuts(self.capacity)
-        return self.harvest(problem, notes, jax.vmap(in_turn(lambda qp: report(iterate(method, qp))))(lanes))
+        solve = in_turn(lambda qp: report(iterate(method, qp, loop=long_loop)))
+        return self.harvest(problem, notes, jax.vmap(solve)(lanes))
 
     def plant(self, problem: QP) -> Planting:
         lanes, notes = _with_rays(problem)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.device import LP_NODES
 from jaxopt_global.qp.problem import QP, make_qp
 from jaxopt_global.qp.subproblems import solve_safely
 from jaxopt_global.qp.verdict import is_feasible
-from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.search.forest import Block, Expansion
 
 _OPEN, _ACTIVE, _SLACK = 0, 1, 2  # what a node has decided for one side of one constraint
 
@@ -25,10 +25,7 @@ class PatternExpander:
 
     branches = 2
     round_length = 64
-
-    @property
-    def width(self) -> int:
-        return sizes().lp_nodes
+    width = LP_NODES
 
     def __call__(self, block: Block) -> Expansion:
         return jax.vmap(self._expand, -1, -1)(block)

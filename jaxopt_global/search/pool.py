@@ -6,7 +6,7 @@ Nodes keep their order, so each instance's nodes stay adjacent and the stack hol
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,66 +14,13 @@ from jax import Array, lax
 
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.kernels.device import Room
 from jaxopt_global.kernels.fusing import fused
 from jaxopt_global.kernels.linalg import at, some, take, total
-from jaxopt_global.kernels.records import record, static
+from jaxopt_global.kernels.loops import in_rounds
+from jaxopt_global.kernels.records import record
 from jaxopt_global.kernels.scatter import positions, scatter
-
-
-class Block(NamedTuple):
-    """Nodes to expand, one a column, each with the state of its instance."""
-
-    cells: Array
-    data: Any
-    live: Array
-    bound: Array  # inherited from the parent
-    incumbent: Array
-    tol: Tolerances
-    shared: Any = ()
-
-
-class Expansion(NamedTuple):
-    children: Array  # (branches, cell size, nodes)
-    alive: Array  # (branches, nodes)
-    bound: Array  # holds on all the children
-    lost: Array  # holds on whatever was given up without proof that it has no minimiser
-    point: Array
-    value: Array  # at that point; inf if it is infeasible
-    fault: Array | None = None  # UNBOUNDED, NOT_CONVEX or INVALID ends the instance; otherwise MAX_STEPS
-
-
-class Expander(Protocol):
-    """What differs between boxes, simplices, cones and complementarity patterns."""
-
-    @property
-    def width(self) -> int:
-        """Nodes in a block."""
-
-    @property
-    def branches(self) -> int:
-        """Children of a node, at most."""
-
-    @property
-    def round_length(self) -> int:
-        """Blocks between two reorderings."""
-
-    def __call__(self, block: Block) -> Expansion: ...
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Forest:
-    """Independent searches ("lanes"), along the leading axis of every array."""
-
-    roots: Array  # (lanes, roots, cell size)
-    data: Any
-    x: Array
-    value: Array
-    tol: Tolerances
-    expander: Expander = static()
-    capacity: int = static()  # nodes that each lane can count on having room for
-    shared: Any = ()  # data that all lanes read, and that are too large to copy for each node
+from jaxopt_global.search.forest import Block, Expansion, Forest, block_of, expanded
 
 
 @record
@@ -83,46 +30,69 @@ class PoolState(State):
     cells: Array  # each row ends with the node's bound
     lane: Array
     size: Array
-    finder: Array  # the column of the block that last improved each lane
     blocks: Array  # expanded since the last reordering
 
 
 @dataclasses.dataclass(frozen=True)
 class Pool(Solver):
     def init(self, problem: Forest) -> PoolState:
-        return fused(_start)(dataclasses.replace(problem, shared=()))
+        return fused(functools.partial(_start, problem.room))(dataclasses.replace(problem, shared=()))
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
-        popped = fused(_pop)(dataclasses.replace(problem, shared=()), state)
-        push = fused(functools.partial(_push, _limit(problem), problem.expander.round_length), updates_first=True)
-        state = push(state, popped, problem.expander(popped.block._replace(shared=problem.shared)))
-        cells = lax.cond(state.blocks == 0, lambda: _reordered(problem, state), lambda: state.cells)
-        return dataclasses.replace(state, cells=cells)
+        return self.advance(problem, state, jnp.int32(1))
+
+    def advance(self, problem: Forest, state: PoolState, steps: Array | None) -> PoolState:
+        """After at most that many blocks, or all of them."""
+
+        def unfinished(carry: tuple[Array, PoolState]) -> Array:
+            going = ~self.done(problem, carry[1])
+            return going if steps is None else going & (carry[0] < steps)
+
+        with jax.named_scope(f"blocks_of_{problem.room.width}"):  # for profiles
+            return in_rounds(
+                unfinished,
+                lambda carry: (carry[0] + 1, _after_block(problem, carry[1])),
+                lambda carry: carry[1].blocks == 0,
+                lambda carry: (carry[0], _after_round(problem, carry[1])),
+                (jnp.int32(0), state),
+            )[1]
+
+    def run(self, problem: Forest) -> State:
+        """Each lane's limit on steps is applied node by node."""
+        return self.result(problem, self.advance(problem, self.init(problem), None))
 
     def done(self, problem: Forest, state: PoolState) -> Array:
-        return state.size == problem.expander.width
+        return state.size == problem.room.width
 
     def result(self, problem: Forest, state: PoolState) -> State:
-        return fused(functools.partial(_settle, problem.expander.width))(state)
+        return fused(functools.partial(_settle, problem.room.width))(state)
 
-    def unfinished(self, problem: Forest, state: PoolState) -> Array:
-        return ~self.done(problem, state)  # each lane's limit is applied node by node
+
+def _after_block(forest: Forest, state: PoolState) -> PoolState:
+    popped = fused(functools.partial(_pop, forest.room))(dataclasses.replace(forest, shared=()), state)
+    push = functools.partial(_push, _limit(forest.room, forest), forest.room.round_length)
+    return fused(push, updates_first=True)(state, popped, expanded(forest, popped.block, popped.lane))
+
+
+def _after_round(forest: Forest, state: PoolState) -> PoolState:
+    cells = lax.cond(state.blocks == 0, lambda: _reordered(forest, state), lambda: state.cells)
+    return dataclasses.replace(state, cells=cells)
 
 
 # A lane keeps the highest code that any of its nodes reports, and a proof of unboundedness outranks the limits.
 _UNBOUNDED_RANK = max(Status) + 1
 
 
-def _limit(forest: Forest) -> int:
-    """Lanes share the stack up to one capacity. A second one is kept for whichever lane is on top."""
+def _limit(room: Room, forest: Forest) -> int:
+    """Above the part of the stack that the lanes share, one capacity is kept for whichever lane is on top."""
     lanes, count, _ = forest.roots.shape
-    return forest.expander.width + lanes * count + forest.capacity * min(lanes, 2)
+    return room.width + lanes * count + room.shared * (lanes > 1) + room.capacity
 
 
-def _start(forest: Forest) -> PoolState:
-    (lanes, count, length), width = forest.roots.shape, forest.expander.width
+def _start(room: Room, forest: Forest) -> PoolState:
+    (lanes, count, length), width = forest.roots.shape, room.width
     # Padding below keeps every pop in range, and padding above every push.
-    rows, size = _limit(forest) + forest.expander.branches * width, width + lanes * count
+    rows, size = _limit(room, forest) + forest.expander.branches * width, width + lanes * count
     cells = lax.dynamic_update_slice(
         jnp.full((rows, length + 1), -jnp.inf, forest.roots.dtype), forest.roots.reshape(-1, length), (width, 0)
     )
@@ -135,16 +105,16 @@ def _start(forest: Forest) -> PoolState:
         cells=cells,
         lane=lax.div(jnp.clip(jnp.arange(rows, dtype=jnp.int32), width, size - 1) - width, jnp.int32(count)),
         size=jnp.int32(size),
-        finder=jnp.zeros(lanes, jnp.int32),
         blocks=jnp.int32(0),
     )
 
 
 def _settle(width: int, state: PoolState) -> State:
     row = jnp.arange(len(state.lane), dtype=jnp.int32)
+    lane = jnp.where(row < state.size, state.lane, len(state.bound) - 1)  # sorted
     waiting = lax.cond(
         state.size > width,
-        lambda least: scatter("min", least, state.lane, state.cells[:, -1], (row >= width) & (row < state.size)),
+        lambda least: scatter("min", least, lane, state.cells[:, -1], (row >= width) & (row < state.size)),
         lambda least: least,
         jnp.full_like(state.bound, jnp.inf),
     )
@@ -166,38 +136,30 @@ class _Popped(NamedTuple):
     status: Array  # the limit that closed a node, if one did
 
 
-def _pop(forest: Forest, state: PoolState) -> _Popped:
-    width = forest.expander.width
+def _pop(room: Room, forest: Forest, state: PoolState) -> _Popped:
+    width = room.width
     rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
-    sharing = state.size <= _limit(forest) - forest.capacity
+    sharing = state.size <= _limit(room, forest) - room.capacity
     taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (lane == lane[-1]))
-    tol, data, incumbent, lost, steps, status = jax.tree.map(
-        lambda a: take(a, lane), (forest.tol, forest.data, state.value, state.bound, state.steps, state.status)
-    )
+    incumbent, lost, steps, status = (take(a, lane) for a in (state.value, state.bound, state.steps, state.status))
+    block = block_of(forest, rows, lane, taken, incumbent)
+    tol = block.tol
     # A lane that has lost a node without any bound cannot be proved, so it only gets to look for a good point.
     hopeless = lost == -jnp.inf
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
     limit = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    return _Popped(
-        Block(rows[:, :-1].T, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), data), live, rows[:, -1], incumbent, tol),
-        lane,
-        taken,
-        limit,
-    )
+    return _Popped(block._replace(live=live), lane, taken, limit)
 
 
 def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
     block, lane, taken, status = popped
     branches, _, width = found.children.shape
-    column = jnp.arange(width, dtype=jnp.int32)
 
     better = block.live & (found.value < block.incumbent)
     value = scatter("min", state.value, lane, found.value, better)
     incumbent = take(value, lane)
-    better &= found.value == incumbent
-    finder = scatter("set", state.finder, lane, column, better)  # of equal points, one is written whole
-    x = scatter("set", state.x, lane, found.point.T, better & (take(finder, lane) == column))
+    x = scatter("set", state.x, lane, found.point.T, better & (found.value == incumbent))
 
     bound = jnp.where(block.live & (found.bound > block.bound), found.bound, block.bound)
     promising = block.live & (bound < block.tol.cutoff(incumbent))
@@ -228,14 +190,13 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
             state.lane, take(jnp.broadcast_to(lane[:, None], wanted.shape).ravel(), source), base, 0
         ),
         size=base + jnp.minimum(count, room),
-        finder=finder,
         blocks=lax.rem(state.blocks + 1, jnp.int32(round_length)),
     )
 
 
 def _reordered(forest: Forest, state: PoolState) -> Array:
     """Brings a long-running lane's lowest bounds to the top, so that depth first cannot stay in a poor region."""
-    width, window = forest.expander.width, max(1, forest.capacity // 2)
+    width, window = forest.room.width, max(1, forest.room.capacity // 2)
 
     def prepare(state: PoolState) -> tuple[Array, Array, Array]:
         top, start = at(state.lane, state.size - 1), jnp.maximum(state.size - window, 0)
@@ -244,7 +205,7 @@ def _reordered(forest: Forest, state: PoolState) -> Array:
         own = (row >= width) & (row < state.size) & (lane == top)
         count = total(own.astype(jnp.int32))
         # Best first widens the stack, so it stops while half the lane's room is left.
-        due = (count > width) & (count < window) & (at(state.steps, top) >= width * forest.expander.round_length // 2)
+        due = (count > width) & (count < window) & (at(state.steps, top) >= width * forest.room.round_length // 2)
         return due, start, jnp.where(own, -cells[:, -1], jnp.where(row < state.size, -jnp.inf, jnp.inf))
 
     def sort(cells: Array) -> Array:

@@ -20,6 +20,7 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import each_column
 from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.loops import if_needed
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.qp.dual_active_set import DualActiveSet, identity_factor
 from jaxopt_global.qp.problem import make_qp
@@ -89,7 +90,7 @@ class Repair:
             floor = jnp.where(verdict.violation <= provable(feas_tol), floor, tol.cutoff(value))
             return jnp.where(found, verdict.proved_value(feas_tol), jnp.inf), jnp.where(found, floor, jnp.inf)
 
-        proved, hidden_above = lax.cond(la.some(value < incumbent), judge, lambda: (nothing, nothing))
+        proved, hidden_above = if_needed(la.some(value < incumbent), judge, lambda: (nothing, nothing))
         return Repaired(x, proved, hidden_above, watched)
 
     def _project(self, x: Array, root: Interval, residuals: Array, jacobian: Array) -> tuple[Array, Array]:

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.solver import Solver, State, check_capacity, iterate
+from jaxopt_global.core.solver import Solver, State, check_capacity
 from jaxopt_global.core.status import RUNNING
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.batch import folded, in_turn
-from jaxopt_global.kernels.device import sizes
-from jaxopt_global.search.pool import Expander, Forest, Pool, PoolState
+from jaxopt_global.search.forest import Expander, Forest, with_node_bytes
+from jaxopt_global.search.pool import Pool, PoolState
 
 
 class Planting(NamedTuple):
@@ -51,22 +51,35 @@ class TreeSearch(Solver):
         return dataclasses.replace(only, status=jnp.where(notes == RUNNING, only.status, notes))
 
     def one_lane(
-        self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances, status: Array
+        self,
+        expander: Expander,
+        roots: Array,
+        data: Any,
+        x: Array,
+        value: Array,
+        tol: Tolerances,
+        status: Array,
+        shared: Any = (),
     ) -> Planting:
         """A single search, which is skipped if `status` is already final."""
         tol = tol.only_if(status == RUNNING)
-        return Planting(self.forest(expander, *jax.tree.map(lambda a: a[None], (roots, data, x, value, tol))), status)
+        return Planting(
+            self.forest(expander, *jax.tree.map(lambda a: a[None], (roots, data, x, value, tol, shared))), status
+        )
 
-    def forest(self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances) -> Forest:
-        return Forest(roots, data, x, value, tol, expander, self.capacity or sizes().open_nodes)
+    def forest(
+        self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances, shared: Any = ()
+    ) -> Forest:
+        return with_node_bytes(Forest(roots, data, x, value, tol, expander, self.capacity, shared))
 
     def run(self, problem: Any) -> State:
         return self.grow(problem, self.plant(problem))
 
     def grow(self, problem: Any, planting: Planting) -> State:
-        """Under `vmap` all instances join one pool, unless each has shared data of its own."""
-        batched = in_turn if planting.forest.shared else folded
-        return self.harvest(problem, planting.notes, batched(lambda lanes: iterate(Pool(), lanes))(planting.forest))
+        """Under `vmap` all instances join one pool."""
+        search = folded(lambda forest, shared: Pool().run(dataclasses.replace(forest, shared=shared)))
+        lanes = search(dataclasses.replace(planting.forest, shared=()), planting.forest.shared)
+        return self.harvest(problem, planting.notes, lanes)
 
     def init(self, problem: Any) -> SearchState:
         planting = self.plant(problem)
@@ -74,7 +87,7 @@ class TreeSearch(Solver):
 
     def step(self, problem: Any, state: SearchState) -> SearchState:
         """One round of blocks."""
-        return self.advance(problem, state, jnp.int32(state.planting.forest.expander.round_length))
+        return self.advance(problem, state, jnp.int32(state.planting.forest.room.round_length))
 
     def advance(self, problem: Any, state: SearchState, steps: Array) -> SearchState:
         return state._replace(pool=in_turn(Pool().advance)(state.planting.forest, state.pool, steps))

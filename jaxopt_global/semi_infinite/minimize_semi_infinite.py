@@ -12,11 +12,13 @@ from jaxopt_global.convex.oracle import Tags
 from jaxopt_global.core.layout import Layout, flatten_box
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.core.solution import Solution
-from jaxopt_global.core.solver import Solver, check_solver, require
+from jaxopt_global.core.solver import Solver, State, check_solver, require
 from jaxopt_global.finish.confirm import confirm, lower_if_cheap
 from jaxopt_global.finish.solve import conclude
+from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach
+from jaxopt_global.local.polish import Polished
 from jaxopt_global.semi_infinite.exchange import Exchange
 from jaxopt_global.semi_infinite.indices import SEEDS, IndexSet
 from jaxopt_global.semi_infinite.reduction import has_true_slopes, reduced
@@ -80,17 +82,8 @@ def seeded(problem: Problem) -> Problem:
 @meshless
 def _solve(problem: Problem, solver: Solver, index_layout: Layout) -> Solution:
     problem = seeded(problem)
-    state = Rounds(solver).run(detach(problem))
-    counts = dict(state.extra)
-    found, peaks = counts.pop("found"), counts.pop("peaks")
-    active = found.y[problem.ineq.size : problem.ineq.size + len(peaks.smooth)] > 0
-    found = found._replace(
-        regular=found.regular & (peaks.smooth & has_true_slopes(detach(problem), found.x, peaks) | ~active).all()
-    )
-    if (lowered := lower_if_cheap(detach(problem))) is not None:
-        confirmed = confirm(detach(problem), lowered, found, found.x, state.bound, strictly=False)
-        found = confirmed._replace(violation=jnp.maximum(found.violation, confirmed.violation))
-    solution = conclude(reduced(problem, peaks), found, dataclasses.replace(state, extra=counts))
+    state, found, peaks = _search(detach(problem), solver=solver)
+    solution = conclude(reduced(problem, peaks), found, state)
     ineq, weights = jnp.split(solution.multipliers.ineq, [problem.ineq.size])
     indices = jax.vmap(index_layout.unflatten)(peaks.tags.t)
     multipliers = dataclasses.replace(solution.multipliers, ineq=ineq, weights=weights, indices=indices)
@@ -99,3 +92,19 @@ def _solve(problem: Problem, solver: Solver, index_layout: Layout) -> Solution:
         multipliers=multipliers,
         stats=solution.stats | {"violation": found.violation, "families": peaks.tags.number},
     )
+
+
+@on_any_device
+def _search(problem: Problem, solver: Solver) -> tuple[State, Polished, Any]:
+    """The last state, the confirmed point, and the constraint's peaks there."""
+    state = Rounds(solver).run(problem)
+    counts = dict(state.extra)
+    found, peaks = counts.pop("found"), counts.pop("peaks")
+    active = found.y[problem.ineq.size : problem.ineq.size + len(peaks.smooth)] > 0
+    found = found._replace(
+        regular=found.regular & (peaks.smooth & has_true_slopes(problem, found.x, peaks) | ~active).all()
+    )
+    if (lowered := lower_if_cheap(problem)) is not None:
+        confirmed = confirm(problem, lowered, found, found.x, state.bound, strictly=False)
+        found = confirmed._replace(violation=jnp.maximum(found.violation, confirmed.violation))
+    return dataclasses.replace(state, extra=counts), found, peaks

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxopt_global.core.function import Function
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
+from jaxopt_global.kernels.batch import kernel, on_any_device
 from jaxopt_global.kernels.precision import hair
 from jaxopt_global.kernels.records import detach, is_float
 
@@ -87,7 +87,9 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     hessian, rows = rebuilt(data).matrices() if hasattr(problem, "matrices") else jax.jacfwd(conditions, 1)(data, x)
     hessian, rows = la.finite_or(hessian, 0), la.finite_or(rows, 0)
     force, shift = jax.jvp(conditions, (data, x), (dots, held_dot))[1]
-    unit = balancing(*detach((jnp.where(free, la.diagonal(hessian), 0), la.magnitude(la.matmul(y, rows)))))
+    # Without rows this is constant, and XLA would fold it slowly, lane by lane.
+    pull = la.magnitude(la.matmul(y, rows)) if len(y) else jnp.zeros((), x.dtype)
+    unit = balancing(*detach((jnp.where(free, la.diagonal(hessian), 0), pull)))
     x_dot, y_dot = _solve_kkt(
         hessian * unit * unit[:, None], rows * unit, free, active.rows, jnp.where(free, force * unit, 0), shift
     )
@@ -164,7 +166,7 @@ def _solve_kkt(
 
 @jax.custom_jvp
 def _factors(hessian: Array, rows: Array, free: Array, active: Array) -> la.KKTFactors:
-    return kernel(la.kkt_factors)(hessian, rows, free, active)
+    return on_any_device(kernel(la.kkt_factors))(hessian, rows, free, active)
 
 
 @_factors.defjvp

@@ -17,7 +17,9 @@ def scaled(scale, x):
     [
         chunked(scaled, 4),
         kernel(scaled),
-        lambda *args: jax.tree.map(lambda a: a[0], folded(scaled)(*(a[None] for a in args))),
+        lambda *args: jax.tree.map(
+            lambda a: a[0], folded(lambda lanes, _: scaled(*lanes))([a[None] for a in args], ())
+        ),
     ],
 )
 def test_nested_batches_with_shared_arguments(wrapped):

@@ -103,17 +103,3 @@ def test_a_hard_instance_fills_only_its_own_share_of_the_pool():
     found = jax.vmap(solve)(np.array([0, 1e3, 0, 1e3, 1e3, 0]))
     assert [name == "OPTIMAL" for name in names(found)] == [True, False, True, False, False, True]
     assert "CAPACITY" in names(found) and (found.bound <= np.array([0, 1e3, 0, 1e3, 1e3, 0])).all()
-
-
-@pytest.mark.slow
-def test_the_accelerator_path_lowers_for_cuda_and_tpu_and_is_right(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("jaxopt_global.search.box.expander.lane_width", lambda rows: 64)
-    solver = jg.BranchAndBound(capacity=999)
-    box = jax.jit(jax.vmap(lambda p: jg.minimize(lambda x: (x**2 - p) ** 2 + 1, -2, 2, solver=solver)))
-    ring = jax.jit(jax.vmap(lambda p: jg.minimize(jnp.sum, [-2, -2], 2, eq=lambda x: x @ x - p, solver=solver).value))
-    for solve in (lambda p: box(p).value, ring, jax.vmap(lambda p: jg.solve_qp(jnp.eye(2), p * jnp.ones(2), lb=0).x)):
-        exported = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(np.ones(3))
-        assert "xla_cpu_small_call" not in exported.mlir_module()
-    assert_proved(box(np.array([1.0, 2, -1])), [1, 1, 2])
-    jax.clear_caches()

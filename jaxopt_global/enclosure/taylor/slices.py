@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.device import model_slice
 from jaxopt_global.kernels.replay import traced_once
 
 _FEWEST_SLICES = 16
@@ -22,7 +22,7 @@ def in_slices(
 ) -> Model:
     """`compute(operands)`, which works entry by entry and has that shape."""
     lanes = max((model.lanes for model in operands.values()), default=1)
-    length = sizes().model_slice // max(1, math.prod(shape[1:]) * lanes * (basis.count(basis.degree) + 4))
+    length = model_slice(math.prod(shape[1:]) * lanes * (basis.count(basis.degree) + 4))
     if not (length and shape and shape[0] >= _FEWEST_SLICES * length):
         return compute(operands)
     axis = -len(shape) - 1

@@ -19,6 +19,8 @@ from jaxopt_global.enclosure.graph.data import is_nodes
 from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.poles import sharpened
+from jaxopt_global.enclosure.graph.straight import Arithmetic
+from jaxopt_global.enclosure.graph.table import ARITY
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation, unless_refused
 from jaxopt_global.enclosure.taylor import arithmetic, operations
@@ -117,7 +119,7 @@ def _unpacked(basis: Basis, packed: Array, with_polynomial: bool = True) -> Mode
 def _kind(node: Node) -> tuple[Any, ...]:
     """What a step is compiled for. All sums are of one kind, and take their weights from the tape."""
     if node.op == "sum":
-        return node.op, tape.ARITY, 1 + tape.ARITY, (), (True,) * tape.ARITY
+        return node.op, ARITY, 1 + ARITY, (), (True,) * ARITY
     varying = tuple(bool(arg.degree) and arg.op not in operations.CHEAP for arg in node.args)
     return node.op, len(varying), 0, node.consts, varying
 
@@ -128,7 +130,7 @@ def _walk(basis: Basis, program: tape.Tape, inputs: Array) -> Any:
         operands = [_unpacked(basis, row, moving) for row, moving in zip(stored(rows), varying)]
         if op != "sum":
             return _packed(basis, operations.apply_op(basis, op, consts, varying, operands))[0]
-        reach = Interval(*stored(tape.on_intervals(op, numbers, [row[:2] for row in rows])))
+        reach = Interval(*stored(jnp.stack(tape.on_intervals(op, numbers, rows))))
         if not operands[0].degree:
             return _packed(basis, Model(reach))[0]
         offset = Model(Interval(numbers[0], numbers[0]))
@@ -136,4 +138,4 @@ def _walk(basis: Basis, program: tape.Tape, inputs: Array) -> Any:
 
     ends = program.literals(basis.dtype)
     literals = _packed(basis, Model(Interval(jnp.asarray(ends[:, 0]), jnp.asarray(ends[:, 1]))))
-    return program.outputs(program.run(inputs, literals, step))
+    return program.outputs(program.run(inputs, literals, Arithmetic(step)))

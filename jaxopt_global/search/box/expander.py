@@ -18,7 +18,7 @@ from jaxopt_global.kernels.linalg import every, largest, some, times
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import taylor
-from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.search.forest import Block, Expansion
 
 _ENOUGH_CONTRACTION = 0.3  # a box with a side that shrank to this share is bounded again before it is cut
 

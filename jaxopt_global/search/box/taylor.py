@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxopt_global.enclosure.interval import Interval, down, meet, up
 from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.linalg import at, one_hot, repeat, total
+from jaxopt_global.kernels.linalg import at, one_hot, total, unrolled
 from jaxopt_global.kernels.precision import epsilon
 
 
@@ -146,7 +146,7 @@ def sweep_all(bordered: Array) -> tuple[Array, Array]:
         left, right, least = stored((row, row / pivot, jnp.minimum(least, pivot)))
         return jnp.where(here[:, None] | here, 0, matrix) - left[:, None] * right, least
 
-    matrix, least = repeat(size - 1, eliminate, (bordered, jnp.ones_like(bordered[0, 0])))
+    matrix, least = unrolled(size - 1, eliminate, (bordered, jnp.ones_like(bordered[0, 0])))
     return matrix, least > 0
 
 

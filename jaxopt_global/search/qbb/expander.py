@@ -13,13 +13,13 @@ from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.interval import Interval, down
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import each_column
-from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.device import SIMPLEX_NODES
 from jaxopt_global.kernels.fusing import fused, stored, stores
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.local.polish import Start, newton_on_tape
-from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.qbb import simplices
 from jaxopt_global.search.qbb.terms import AtPoint, OverBox, Terms
 from jaxopt_global.search.qbb.underestimator import (
@@ -62,10 +62,11 @@ class SimplexExpander:
 
     branches = 2
     round_length = 64
+    width = SIMPLEX_NODES
 
     def __init__(self, lowered: Lowered, rule: Any, split: float, inner_steps: int, local_steps: int) -> None:
         self._rule, self._split, self._inner_steps, self._local_steps = rule, split, inner_steps, local_steps
-        self._size, self.width = len(lowered.variables), sizes().simplex_nodes
+        self._size = len(lowered.variables)
         self._terms, self._repair = Terms(lowered), Repair(lowered)
         self._newton = newton_on_tape(lowered) if local_steps else None
         self._expand = traced_once(self._in_stages)
@@ -110,8 +111,8 @@ class SimplexExpander:
             weights, y, bound = each_column(newton_on_relaxation, wanted, (model, bending, weights, y), carry)
             return weights, y, jnp.maximum(best, bound)
 
-        centroid = jnp.full((self._size + 1, self.width), 1 / (self._size + 1), a.dtype)
-        y = jnp.broadcast_to(la.one_hot(0, len(a))[:, None], (len(a), self.width)).astype(a.dtype)
+        centroid = jnp.full((self._size + 1, len(live)), 1 / (self._size + 1), a.dtype)
+        y = jnp.broadcast_to(la.one_hot(0, len(a))[:, None], (len(a), len(live))).astype(a.dtype)
         weights, _, bound = la.repeat(self._inner_steps, newton_step, (centroid, y, jnp.full_like(cutoff, -jnp.inf)))
         return simplex.point(weights), bound
 

@@ -18,12 +18,12 @@ from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import each_column
-from jaxopt_global.kernels.device import sizes
+from jaxopt_global.kernels.device import LP_NODES
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
-from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.relaxation import envelopes
 from jaxopt_global.search.relaxation.lifting import Lifting
 from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
@@ -49,16 +49,12 @@ class ConstrainedExpander:
 
     branches = 2
     round_length = 32
+    width = LP_NODES
 
     def __init__(self, lowered: Lowered, lifting: Lifting) -> None:
         functions, inequalities, variables, data = lowered[:4]
         graph = variables[0].graph
-        self.size, self.width, self._inequalities, self._lifting = (
-            len(variables),
-            sizes().lp_nodes,
-            inequalities,
-            lifting,
-        )
+        self.size, self._inequalities, self._lifting = len(variables), inequalities, lifting
         ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
         sides = [graph.zero.apply("at_most")] * inequalities + [graph.zero] * (len(functions) - 1 - inequalities)
         narrowed = propagate([*zip(functions, [ceiling, *sides]), *zip(lifting.operations, known)])
@@ -114,7 +110,7 @@ class ConstrainedExpander:
             return found.columns, found.operands, found.objective, empty
 
         unset = Interval(*jnp.zeros((2, len(self._lifting.operands), len(cutoff)), cutoff.dtype))
-        return la.repeat(_PROPAGATION_ROUNDS, narrow, (box, unset, below_cutoff, jnp.zeros(len(cutoff), bool)))
+        return la.unrolled(_PROPAGATION_ROUNDS, narrow, (box, unset, below_cutoff, jnp.zeros(len(cutoff), bool)))
 
     def _enclose(
         self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
@@ -18,8 +18,9 @@ from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of, verdict_
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.hoisting import hoisted
+from jaxopt_global.kernels.loops import if_needed
 from jaxopt_global.search import bisect
-from jaxopt_global.search.pool import Block, Expansion
+from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.taylor import lagrangian, quadratic
 from jaxopt_global.search.taylor.quadratic import Quadratic
 
@@ -62,8 +63,8 @@ class TaylorExpander:
         guide = lagrangian.multipliers_and_point(q, self._inequalities) if len(q.centre) > 1 else None
         bound = fused(functools.partial(_bound, self._basis, self._inequalities))
         bounded = bound(box, root, model.range, model.void, q, guide, block.incumbent)
-        judge = functools.partial(self._judge, block.shared[1])
-        verdict = lax.cond((block.live & bounded.is_telling).any(), judge, _unjudged, bounded.point)
+        judge = functools.partial(self._judge, block.shared[1], bounded.point)
+        verdict = if_needed((block.live & bounded.is_telling).any(), judge, lambda: _unjudged(bounded.point))
         natural = jax.tree.map(lambda end: end[0], model.range)
         found = fused(_divide)(box, root, bounded, natural, verdict, block.incumbent, block.tol)
         return found._replace(fault=jnp.broadcast_to(first_status((invalid, Status.INVALID)), self.width))

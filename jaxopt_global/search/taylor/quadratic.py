@@ -73,7 +73,7 @@ def lowest(basis: Basis, q: Quadratic) -> Lowest:
         return u, jnp.where(fall > most, u, best), jnp.where(fall > most, fall, most)
 
     start = jnp.zeros_like(q.slope)
-    _, point, _ = la.repeat(_ROUNDS, improve, (start, start, jnp.full_like(q.centre, -jnp.inf)))
+    _, point, _ = la.unrolled(_ROUNDS, improve, (start, start, jnp.full_like(q.centre, -jnp.inf)))
     tangent, fall = tangent_at(point)
     size = la.total(jnp.abs(q.slope) + la.total(jnp.abs(hessian), 1) + shift)
     bound = down(q.centre + down(fall - padded(basis, (4 * len(point) + 16) * basis.eps * size + q.slack)), 1)
@@ -130,7 +130,7 @@ def _coordinate_steps(slope: Array, hessian: Array, u: Array) -> Array:
             la.one_hot(k, len(u))[:, None], stored(jnp.clip(jnp.where(least == least, least, 0), -1, 1)), u
         )
 
-    return la.repeat(len(u), step, u)
+    return la.unrolled(len(u), step, u)
 
 
 def below(found: Lowest, ceiling: Array) -> Interval:

@@ -29,5 +29,6 @@ class TaylorSearch(TreeSearch):
             jnp.concatenate([problem.lower, problem.upper]),
             first_status((problem.is_invalid(), Status.INVALID)),
         )
-        forest, notes = self.one_lane(expander, root[None], root, *hinted(problem, modelled), problem.tol, status)
-        return Planting(dataclasses.replace(forest, shared=expander.shared), notes)
+        return self.one_lane(
+            expander, root[None], root, *hinted(problem, modelled), problem.tol, status, expander.shared
+        )

@@ -1,0 +1,108 @@
+"""What a pool searches: instances with their roots, and the expander that turns a block of nodes into children."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.kernels.device import Room, room
+from jaxopt_global.kernels.linalg import at, take
+from jaxopt_global.kernels.memory import footprint, size_in_bytes
+from jaxopt_global.kernels.records import static
+
+
+class Block(NamedTuple):
+    """Nodes to expand, one a column, each with the state of its instance."""
+
+    cells: Array
+    data: Any
+    live: Array
+    bound: Array  # inherited from the parent
+    incumbent: Array
+    tol: Tolerances
+    shared: Any = ()
+
+
+class Expansion(NamedTuple):
+    children: Array  # (branches, cell size, nodes)
+    alive: Array  # (branches, nodes)
+    bound: Array  # holds on all the children
+    lost: Array  # holds on whatever was given up without proof that it has no minimiser
+    point: Array
+    value: Array  # at that point; inf if it is infeasible
+    fault: Array | None = None  # UNBOUNDED, NOT_CONVEX or INVALID ends the instance; otherwise MAX_STEPS
+
+
+class Expander(Protocol):
+    """What differs between boxes, simplices, cones and complementarity patterns."""
+
+    @property
+    def width(self) -> int:
+        """Nodes in a block on a CPU. With `shared` data, the expander takes no other number."""
+
+    @property
+    def branches(self) -> int:
+        """Children of a node, at most."""
+
+    @property
+    def round_length(self) -> int:
+        """Blocks between two reorderings, on a CPU."""
+
+    def __call__(self, block: Block) -> Expansion: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Forest:
+    """Independent searches ("lanes"), along the leading axis of every array."""
+
+    roots: Array  # (lanes, roots, cell size)
+    data: Any
+    x: Array
+    value: Array
+    tol: Tolerances
+    expander: Expander = static()
+    capacity: int | None = static()  # nodes that each lane can count on having room for
+    shared: Any = ()  # data that are too large to copy for each node; one row serves all the lanes that agree
+    node_bytes: int = static(default=0)  # that expanding a node takes, where memory limits the block
+
+    @property
+    def room(self) -> Room:
+        (lanes, _, length), own = self.roots.shape[-3:], [a for a in jax.tree.leaves(self.shared) if len(a) > 1]
+        working = self.node_bytes + size_in_bytes((self.data, own)) // lanes
+        on_a_cpu = self.expander.width, self.expander.round_length
+        return room(on_a_cpu, lanes, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
+
+
+def block_of(forest: Forest, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:
+    tol, data = jax.tree.map(lambda a: jnp.moveaxis(take(a, lane), 0, -1), (forest.tol, forest.data))
+    return Block(rows[:, :-1].T, data, live, rows[:, -1], incumbent, tol)
+
+
+def expanded(forest: Forest, block: Block, lane: Array) -> Expansion:
+    """An accelerator's block mixes instances, so with shared data each node is expanded on its own, under `vmap`."""
+
+    def shared_by(lane: Array) -> Any:
+        return jax.tree.map(lambda rows: at(rows, lane) if len(rows) > 1 else rows[0], forest.shared)
+
+    def alone(node: Block, lane: Array) -> Expansion:
+        found = forest.expander(jax.tree.map(lambda a: a[..., None], node)._replace(shared=shared_by(lane)))
+        return jax.tree.map(lambda a: a[..., 0], found)
+
+    if forest.shared and len(lane) != forest.expander.width:
+        return jax.vmap(alone, -1, -1)(block, lane)
+    return forest.expander(block._replace(shared=shared_by(lane[0])))
+
+
+def with_node_bytes(forest: Forest) -> Forest:
+    """Of a forest with one instance."""
+    width, length = forest.expander.width, forest.roots.shape[-1]
+
+    def expand(forest: Forest) -> Expansion:
+        lane, rows = jnp.zeros(width, jnp.int32), jnp.zeros((width, length + 1), forest.roots.dtype)
+        return expanded(forest, block_of(forest, rows, lane, lane == 0, take(forest.value, lane)), lane)
+
+    return dataclasses.replace(forest, node_bytes=footprint(expand, forest) // width)
