@@ -37,9 +37,14 @@ EXPERIMENTS = {
     "multistart": "benchmarks.multistart:report",
     "soundness": "searches.soundness:report",
     "soundness_of_models": "searches.soundness:report_on_models",
+    "soundness_of_accelerators": "searches.soundness:report_on_accelerators",
     "against_jax": "searches.against_jax:report",
     "against_models": "searches.against_models:report",
     "against_differences": "searches.against_differences:report",
+    "rounding": "accelerators.rounding:report",
+    "throughput": "accelerators.throughput:report",
+    "launches": "accelerators.launches:report",
+    "entry_points": "accelerators.entry_points:report",
 }
 
 
@@ -52,40 +57,42 @@ def run_here(name: str, page: Path) -> None:
     harness.publish(name, text, harness.settings(name).get("peers", []), page)
 
 
+def _page(name: str, variant: list[str]) -> Path:
+    """The manual records runs on a CPU in float64. Others get a page of their own."""
+    root = Path(__file__).parents[1]
+    if variant != ["cpu", "float64"]:
+        (root / "results").mkdir(exist_ok=True)
+        return root / "results" / f"benchmarks_{'_'.join(variant)}.md"
+    gpus = root / "docs" / "gpus.md"
+    return gpus if f"<!-- {name} -->" in gpus.read_text() else root / "docs" / "benchmarks.md"
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(EXPERIMENTS)}")
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda", "tpu"])
     parser.add_argument("--precision", default="float64", choices=["float64", "float32"])
+    parser.add_argument("--accelerator-form", action="store_true", help="run the code for GPUs, even on a CPU")
     parser.add_argument("--core", type=int, help="the CPU core to run on")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiments: {', '.join(sorted(unknown))}")
-    suffix = (
-        "" if (options.device, options.precision) == ("cpu", "float64") else f"_{options.device}_{options.precision}"
-    )
+    variant = [options.device, *["accelerator"] * options.accelerator_form, options.precision]
     if options.here:
-        run_here(options.names[0], Path(__file__).parents[1] / "docs" / f"benchmarks{suffix}.md")
+        run_here(options.names[0], _page(options.names[0], variant))
         return 0
     environment = os.environ | {
         "JAX_PLATFORMS": options.device,
         "JAX_ENABLE_X64": str(int(options.precision == "float64")),
     }
     environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment |= {"JAXOPT_GLOBAL_FORM": "accelerator"} if options.accelerator_form else {}
     if hasattr(os, "sched_setaffinity"):
         environment["EXPERIMENT_CORES"] = ",".join(map(str, sorted(os.sched_getaffinity(0))))
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0)) if options.core is None else options.core})
-    command = [
-        sys.executable,
-        "-m",
-        "experiments.run",
-        "--here",
-        "--device",
-        options.device,
-        "--precision",
-        options.precision,
-    ]
+    command = [sys.executable, "-m", "experiments.run", "--here", "--device", options.device]
+    command += ["--precision", options.precision, *["--accelerator-form"] * options.accelerator_form]
     failed = [
         name for name in options.names or EXPERIMENTS if subprocess.run([*command, name], env=environment).returncode
     ]

@@ -14,6 +14,7 @@ import jaxopt_global as jg
 from experiments import harness
 from experiments.searches import random_problems as make
 from experiments.searches.random_problems import DATA, Trial
+from jaxopt_global.kernels.form import ACCELERATOR, in_form
 
 SAMPLES = 200
 Plan = list[tuple[Callable[[np.random.Generator], Trial], int]]  # makers of trials, each with its batch size
@@ -129,6 +130,11 @@ def report(settings: dict[str, Any]) -> str:
 
 def report_on_models(settings: dict[str, Any]) -> str:
     return _search(plan_for_models(settings), settings["most_steps"])
+
+
+def report_on_accelerators(settings: dict[str, Any]) -> str:
+    with in_form(ACCELERATOR):
+        return _search(plan(settings) + plan_for_models(settings["models"]), settings["most_steps"])
 
 
 def _search(trials: Plan, most_steps: int) -> str:

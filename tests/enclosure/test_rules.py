@@ -1,15 +1,12 @@
 """Every rule against mpmath, under `jit` and `vmap`, in both precisions."""
 
-import operator
-
 import jax
 import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
 import pytest
-from jax.scipy import special
 
 import jaxopt_global as jg
+from experiments.accelerators import rounding
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Graph
 from jaxopt_global.enclosure.graph.tape import Tape
@@ -17,111 +14,22 @@ from jaxopt_global.enclosure.rules import RULES
 from tests.support import optimised
 
 
-def log_ndtr(x):
-    return mp.nan if abs(x) > 1e8 else mp.log(mp.ncdf(x)) if x < 0 else mp.log1p(-mp.ncdf(-x))
-
-
-SAME_NAME = "exp expm1 log log1p log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil sign"
-UNARY = {name: (getattr(jnp, name), getattr(mp, name)) for name in SAME_NAME.split()} | {
-    "exp2": (jnp.exp2, lambda x: 2**x),
-    "log2": (jnp.log2, lambda x: mp.log(x, 2)),
-    "cbrt": (jnp.cbrt, lambda x: mp.sign(x) * mp.cbrt(abs(x))),
-    "rsqrt": (jax.lax.rsqrt, lambda x: 1 / mp.sqrt(x)),
-    "erf": (special.erf, mp.erf),
-    "erfc": (special.erfc, lambda x: mp.erfc(min(x, 1e3))),
-    "erfinv": (special.erfinv, lambda x: mp.erfinv(x) if abs(x) < 1 else mp.nan),
-    "gammaln": (special.gammaln, lambda x: mp.re(mp.loggamma(x))),
-    "digamma": (special.digamma, lambda x: mp.digamma(x) if x > -1e3 else mp.nan),
-    "log_ndtr": (special.log_ndtr, log_ndtr),
-    "logistic": (jax.nn.sigmoid, lambda x: 1 / (1 + mp.exp(-x))),
-    "softplus": (jax.nn.softplus, lambda x: mp.log1p(mp.exp(x))),
-    "entr": (special.entr, lambda x: -x * mp.log(x) if x else x),
-    "round": (jnp.round, mp.nint),
-    "abs": (abs, abs),
-    **{f"power {k}": (lambda x, k=k: x**k,) * 2 for k in (2, 3, 7, 40, -1, -2, 0.375, 2.5, -1.25)},
-    "affine": (lambda x: 3 * x / 7 - 5,) * 2,
-}
-BINARY = {
-    name: (getattr(operator, name),) * 2 for name in ("add", "sub", "mul", "truediv", "pow", "lt", "le", "eq")
-} | {
-    "max": (jnp.maximum, max),
-    "min": (jnp.minimum, min),
-    "atan2": (jnp.arctan2, mp.atan2),
-    "hypot": (jnp.hypot, mp.hypot),
-    "logaddexp": (jnp.logaddexp, lambda a, b: max(a, b) + mp.log1p(mp.exp(-abs(a - b)))),
-    "where": (lambda a, b: jnp.where(a > 1, a * b, -b), lambda a, b: a * b if a > 1 else -b),
-    "clip": (lambda a, b: jnp.clip(a, -1, b), lambda a, b: min(max(a, -1), b)),
-    "sum": (lambda a, b: 3 * a - 5 * b + a * b + a * a - 7,) * 2,
-}
-
-
-def sample(rng, count, dtype):
-    huge = np.log10(np.finfo(dtype).max)
-    special_points = [
-        0,
-        1,
-        -1,
-        2,
-        -3,
-        0.5,
-        np.pi / 2,
-        np.pi,
-        1 / np.e,
-        26.5,
-        9,
-        88.6,
-        -87,
-        709.5,
-        -708,
-        1 + 1e-6,
-        1 - 1e-6,
-        -0.41,
-    ]
-    pools = [rng.uniform(-1, 1, count), rng.normal(0, 8, count), rng.choice(special_points, count)]
-    pools.append(rng.choice([-1, 1], count) * 10 ** rng.uniform(1 - huge, huge / rng.choice([1.01, 8], count)))
-    return np.choose(rng.integers(0, 4, count), pools).astype(dtype)
-
-
-def exactly(function, *point):
-    try:
-        value = function(*(mp.mpf(float(x)) for x in point))
-    except (ZeroDivisionError, OverflowError, ValueError):
-        return None
-    return None if isinstance(value, mp.mpc) or not mp.isfinite(value) else value
-
-
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_every_operation_encloses_the_true_value(dtype):
-    rng, count = np.random.default_rng(0), 4200  # reductions change their behaviour from 4,096 on
-    ends = np.sort([sample(rng, 2 * count, dtype).reshape(count, 2) for _ in range(2)], 0)
-    ends[1, ::2] = ends[0, ::2]
+    rng = np.random.default_rng(0)
+    ends = rounding.boxes(rng, 4200, dtype)  # reductions change their behaviour from 4,096 on
 
     def everything(x):
-        return {name: pair[0](x[0]) for name, pair in UNARY.items()} | {
-            name: pair[0](*x) for name, pair in BINARY.items()
-        }
+        return {name: rounding.applied(name, x) for name in rounding.OPERATIONS}
 
     low, high = jax.tree.map(np.asarray, optimised(jax.vmap(lambda lo, hi: jg.enclose(everything, lo, hi)))(*ends))
     assert not any(np.isnan(end).any() or end.dtype != dtype for end in [*low.values(), *high.values()])
-    with mp.workprec(2200 if dtype == np.float64 else 300):
-        for name, (_, reference) in (UNARY | BINARY).items():
-            for k in rng.choice(count, 150):
-                point = np.clip(
-                    np.where(rng.random(2) < 0.5, ends[rng.integers(2), k], sample(rng, 2, dtype)), *ends[:, k]
-                )
-                with mp.workprec(mp.mp.prec if name in ("add", "sub", "sum") else 200):
-                    value = (
-                        exactly(reference, *point[: 1 + (name in BINARY)])
-                        if name != "pow" or abs(point[1]) < 1e4
-                        else None
-                    )
-                    assert value is None or float(low[name][k]) <= value <= float(high[name][k]), (
-                        name,
-                        point,
-                        ends[:, k],
-                    )
+    for name in rounding.OPERATIONS:
+        assert [
+            check for check in rounding.checks(name, ends, low[name], high[name], rng, 150) if not check.holds
+        ] == []
     ordinary = (ends[0] == ends[1]).all(1) & ((ends[0] > 0.1) & (ends[0] < 0.9)).all(1)
-    for name in low.keys() - {"round", "log_ndtr"}:
+    for name in low.keys() - {"round", "log_ndtr", "long sum"}:
         assert np.median(high[name][ordinary] - low[name][ordinary]) < 4e3 * np.finfo(dtype).eps, name
 
 

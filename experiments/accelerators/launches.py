@@ -1,0 +1,107 @@
+"""What one block of a search and one step of its polish cost on an A100. Run as a module, it fails over a limit."""
+
+import re
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxopt_global as jg
+from experiments import harness
+from experiments.accelerators.census import Pass, compile_for_a100, count
+
+
+class Sweep(NamedTuple):
+    solve: Callable[[Any], jg.Solution]
+    data: int  # numbers for each instance
+    most_kernels: int
+    most_decisions: int
+
+
+def _fit(points: int) -> Sweep:
+    times = np.linspace(0, 6, points)
+
+    def misfit(x: Any, seen: Any) -> Any:
+        return jnp.mean((x[0] * jnp.sin(x[1] * times + x[2]) - seen) ** 2)
+
+    return Sweep(lambda seen: jg.minimize(misfit, [0, 0.1, -3], [3, 5, 3], args=(seen,)), points, 80, 1)
+
+
+def _energy(x: Any, p: Any) -> Any:
+    return jnp.sum((x**2 - 1) ** 2) + p @ x + 0.3 * jnp.sin(5 * x[0] * x[1])
+
+
+SWEEPS = {
+    "the README's function": Sweep(lambda p: jg.minimize(_energy, [-2, -2], [2, 2], args=(p,)), 2, 60, 1),
+    "the same, outside a disc": Sweep(
+        lambda p: jg.minimize(_energy, [-2, -2], [2, 2], args=(p,), ineq=lambda x, _: 1.5 - x @ x), 2, 200, 4
+    ),
+    **{f"a sine fit to {points:,} points": _fit(points) for points in (100, 500, 10_000)},
+}
+
+
+class Counted(NamedTuple):
+    nodes: int
+    block: Pass
+    polish: Pass
+
+
+def counted(sweep: Sweep, instances: int) -> Counted:
+    compiled = compile_for_a100(jax.vmap(sweep.solve), jax.ShapeDtypeStruct((instances, sweep.data), float))
+    search, *_, polish = _open_loops(count(compiled.as_text()))
+    block = next(_open_loops(search))
+    return Counted(int(re.findall(r"blocks_of_(\d+)", block.source)[0]), block, polish)
+
+
+def _open_loops(outer: Pass) -> Iterator[Pass]:
+    """The outermost ones of unknown length."""
+    for loop in outer.loops:
+        yield from _open_loops(loop) if loop.trips else [loop]
+
+
+def excesses(name: str, found: Counted) -> list[str]:
+    _, _, kernels, decisions = SWEEPS[name]
+    return [
+        f"{name}, {part}: {loop.kernels:g} kernels of {kernels}, and {loop.decisions:g} decisions of {decisions}"
+        for part, loop in (("block", found.block), ("polish", found.polish))
+        if loop.kernels > kernels or loop.decisions > decisions
+    ]
+
+
+def estimated_seconds(loop: Pass, costs: dict[str, Any]) -> float:
+    """Launches, waits and memory traffic, one after the other. Arithmetic is taken to be free."""
+    once = loop.kernels * costs["launch"] + loop.decisions * costs["decision"]
+    once += loop.written * (1 + costs["reads_a_write"]) / costs["bandwidth"]
+    return once + sum((costs["inner_trips"] - 1) * estimated_seconds(inner, costs) for inner in _open_loops(loop))
+
+
+def report(settings: dict[str, Any]) -> str:
+    def row(name: str) -> dict[str, Any]:
+        nodes, block, polish = counted(SWEEPS[name], settings["instances"])
+        return {
+            "sweep": name,
+            "nodes a block": f"{nodes:,}",
+            "kernels": f"{block.kernels:.0f}",
+            "decisions": f"{block.decisions:.0f}",
+            "written, a node": f"{harness.rounded(block.written / nodes / 1e3)} kB",
+            "polish: kernels, decisions": f"{polish.kernels:.0f}, {polish.decisions:.0f}",
+            "estimate: nodes a second": f"{float(f'{nodes / estimated_seconds(block, settings):.1g}'):,.0f}",
+        }
+
+    return harness.table([harness.logged(row(name)) for name in SWEEPS])
+
+
+def main() -> int:
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    instances = harness.settings("launches")["instances"]
+    found = [line for name in SWEEPS for line in excesses(name, counted(SWEEPS[name], instances))]
+    print(*found or ["Every loop is within its limits."], sep="\n")
+    return int(bool(found))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
