@@ -55,6 +55,11 @@ def room(on_a_cpu: tuple[int, int], lanes: int, capacity: int | None, working_by
     return Room(width, capacity, max(capacity, _STACKED_BLOCKS * width), min(round_length, _LONGEST_ROUND))
 
 
+def group_width(on_a_cpu: int, room: Room) -> int:
+    """Of a block of nodes that each stand for several instances."""
+    return on_a_cpu if on_cpu() else max(room.width // 4, min(room.width, _FEWEST_NODES))
+
+
 def parts_to_fit(needed_bytes: int) -> int:
     return max(1, -(-needed_bytes // _memory_share()))
 

@@ -54,6 +54,23 @@ class Expander(Protocol):
     def __call__(self, block: Block) -> Expansion: ...
 
 
+class Roots(NamedTuple):
+    """The first nodes of a search, in the order of their lanes, and followed by filler."""
+
+    rows: Array  # each is a cell, and then a bound on it
+    lane: Array
+    count: Array
+
+
+class Sieve(Protocol):
+    """Searches for groups of lanes at once, and leaves each lane only the nodes that can hold its minimum."""
+
+    def most_roots(self, lanes: int) -> int:
+        """For all the lanes, or 0 if it is no use for so many."""
+
+    def __call__(self, forest: "Forest") -> Roots: ...
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Forest:
@@ -68,6 +85,7 @@ class Forest:
     capacity: int | None = static()  # nodes that each lane can count on having room for
     shared: Any = ()  # data that are too large to copy for each node; one row serves all the lanes that agree
     node_bytes: int = static(default=0)  # that expanding a node takes, where memory limits the block
+    sieve: Sieve | None = static(default=None)
 
     @property
     def room(self) -> Room:
@@ -75,6 +93,18 @@ class Forest:
         working = self.node_bytes + size_in_bytes((self.data, own)) // lanes
         on_a_cpu = self.expander.width, self.expander.round_length
         return room(on_a_cpu, lanes, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
+
+    @property
+    def most_roots(self) -> int:
+        lanes, count, _ = self.roots.shape[-3:]
+        return (self.sieve and self.sieve.most_roots(lanes)) or lanes * count
+
+    def first_nodes(self) -> Roots:
+        lanes, count, length = self.roots.shape
+        if self.sieve and self.sieve.most_roots(lanes):
+            return self.sieve(self)
+        rows = jnp.pad(self.roots.reshape(-1, length), ((0, 0), (0, 1)), constant_values=-jnp.inf)
+        return Roots(rows, jnp.repeat(jnp.arange(lanes, dtype=jnp.int32), count), jnp.int32(len(rows)))
 
 
 def block_of(forest: Forest, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:

@@ -20,7 +20,7 @@ from jaxopt_global.kernels.linalg import at, some, take, total
 from jaxopt_global.kernels.loops import in_rounds
 from jaxopt_global.kernels.records import record
 from jaxopt_global.kernels.scatter import positions, scatter
-from jaxopt_global.search.forest import Block, Expansion, Forest, block_of, expanded
+from jaxopt_global.search.forest import Block, Expansion, Forest, Roots, block_of, expanded
 
 
 @record
@@ -36,7 +36,8 @@ class PoolState(State):
 @dataclasses.dataclass(frozen=True)
 class Pool(Solver):
     def init(self, problem: Forest) -> PoolState:
-        return fused(functools.partial(_start, problem.room))(dataclasses.replace(problem, shared=()))
+        start = fused(functools.partial(_start, problem.room))
+        return start(dataclasses.replace(problem, shared=()), problem.first_nodes())
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
         return self.advance(problem, state, jnp.int32(1))
@@ -85,26 +86,22 @@ _UNBOUNDED_RANK = max(Status) + 1
 
 def _limit(room: Room, forest: Forest) -> int:
     """Above the part of the stack that the lanes share, one capacity is kept for whichever lane is on top."""
-    lanes, count, _ = forest.roots.shape
-    return room.width + lanes * count + room.shared * (lanes > 1) + room.capacity
+    return room.width + forest.most_roots + room.shared * (len(forest.roots) > 1) + room.capacity
 
 
-def _start(room: Room, forest: Forest) -> PoolState:
-    (lanes, count, length), width = forest.roots.shape, room.width
+def _start(room: Room, forest: Forest, roots: Roots) -> PoolState:
+    lanes, width = len(forest.roots), room.width
     # Padding below keeps every pop in range, and padding above every push.
-    rows, size = _limit(room, forest) + forest.expander.branches * width, width + lanes * count
-    cells = lax.dynamic_update_slice(
-        jnp.full((rows, length + 1), -jnp.inf, forest.roots.dtype), forest.roots.reshape(-1, length), (width, 0)
-    )
+    padding = width, _limit(room, forest) + (forest.expander.branches - 1) * width - len(roots.rows)
     return PoolState(
         x=forest.x,
         value=forest.value,
         bound=jnp.full_like(forest.value, jnp.inf),
         status=jnp.full(lanes, Status.OPTIMAL, jnp.int32),
         steps=jnp.zeros(lanes, jnp.int32),
-        cells=cells,
-        lane=lax.div(jnp.clip(jnp.arange(rows, dtype=jnp.int32), width, size - 1) - width, jnp.int32(count)),
-        size=jnp.int32(size),
+        cells=jnp.pad(roots.rows, (padding, (0, 0)), constant_values=-jnp.inf),
+        lane=jnp.pad(roots.lane, padding),
+        size=width + roots.count,
         blocks=jnp.int32(0),
     )
 

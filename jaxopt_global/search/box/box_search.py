@@ -15,6 +15,8 @@ from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.search.box.expander import BoxExpander
+from jaxopt_global.search.box.groups import BoxGroups
+from jaxopt_global.search.groups.sieve import GroupSieve
 from jaxopt_global.search.separable import separate
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
@@ -53,7 +55,8 @@ class BoxSearch(TreeSearch):
             jnp.full(count, jnp.inf, lo.dtype),
             jax.tree.map(lambda a: jnp.broadcast_to(a, (count,)), tol),
         )
-        return Planting(forest, (invalid, parts.variable_index))
+        sieve = GroupSieve(BoxGroups(parts.objective, parts.variables, parts.data), problem.x0 is not None)
+        return Planting(dataclasses.replace(forest, sieve=sieve), (invalid, parts.variable_index))
 
     def harvest(self, problem: Problem, notes: tuple[Array, Array], lanes: State) -> State:
         invalid, index = notes

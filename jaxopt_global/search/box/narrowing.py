@@ -1,0 +1,92 @@
+"""Contracts a box to where a minimiser can be, and cuts what is left. Nodes are on the last axis."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels.fusing import stored, stores
+from jaxopt_global.kernels.linalg import every, largest, some, times
+from jaxopt_global.search import bisect
+from jaxopt_global.search.box import taylor
+from jaxopt_global.search.box.bounding import Bounded, Known
+
+_ENOUGH_CONTRACTION = 0.3  # a box with a side that shrank to this share is bounded again before it is cut
+
+
+class Narrowed(NamedTuple):
+    children: Array  # two cells
+    remains: Array  # some of the box can hold a minimiser
+    cut: Array  # the children are its halves; otherwise the first is all of it
+    shrunk: Array  # enough to be worth another look without a cut
+
+
+def narrow(
+    t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, core: Interval, may_cut: Array | bool = True
+) -> Narrowed:
+    """The walls of each instance lie between those of `root` and `core`, which for one instance are the same."""
+    t = t._replace(gradient=bounded.gradient)
+    kept, two_faces = _contract(t, root, core, bounded.coupled, known.lipschitz, known.smooth)
+    halves, cut, shrunk = _halves(t, kept, root, two_faces, known.lipschitz, may_cut)
+    children = jnp.concatenate([*halves, _centres(halves, bounded, t.centre + bounded.step)], 1)
+    return Narrowed(children, ~known.outside & every(kept.lo <= kept.hi), cut, shrunk)
+
+
+@stores
+def _contract(
+    t: taylor.Taylor, root: Interval, core: Interval, coupled: Interval, lipschitz: Array, smooth: Array
+) -> tuple[Interval, Array]:
+    """The part of each box that can hold a global minimiser, and the sides on which only the two ends can.
+
+    A point from which the function falls is no minimiser unless a wall of the root stops the fall. On an infinite
+    box a minimiser need not exist, so there every face counts as a wall.
+    """
+    (lo, hi), finite = t.box, every(t.box.hi - t.box.lo < jnp.inf)
+    newton = taylor.newton_range(t, coupled)
+    wall_lo, wall_hi = (lo <= core.lo) | ~finite, (hi >= core.hi) | ~finite
+    rises, falls = (
+        (lipschitz & (t.gradient.lo >= 0)) & (lo > -jnp.inf),
+        (lipschitz & (t.gradient.hi <= 0)) & (hi < jnp.inf),
+    )
+    top = jnp.where(rises, jnp.where(t.gradient.lo > 0, -jnp.inf, lo), jnp.where(smooth, newton.hi, jnp.inf))
+    bottom = jnp.where(
+        falls & ~rises, jnp.where(t.gradient.hi < 0, jnp.inf, hi), jnp.where(smooth, newton.lo, -jnp.inf)
+    )
+    concave = smooth & finite & (taylor.diagonal_range(t.hessian).hi < 0)
+    top, bottom = jnp.where(concave & ~wall_hi, -jnp.inf, top), jnp.where(concave & ~wall_lo, jnp.inf, bottom)
+    kept = Interval(
+        jnp.maximum(lo, jnp.where(wall_hi, jnp.minimum(bottom, jnp.minimum(hi, core.hi)), bottom)),
+        jnp.minimum(hi, jnp.where(wall_lo, jnp.maximum(top, jnp.maximum(lo, core.lo)), top)),
+    )
+    return kept, concave & (kept.lo < kept.hi) & (root.lo == core.lo) & (root.hi == core.hi)
+
+
+@stores
+def _halves(
+    t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array, may_cut: Array | bool
+) -> tuple[Interval, Array, Array]:
+    """Both children of each contracted box, whether it was cut, and whether it shrank enough to go without."""
+    cuts, width, before = bisect.cut_points(box), box.hi - box.lo, t.box.hi - t.box.lo
+    smear = times(width, jnp.maximum(-t.gradient.lo, t.gradient.hi))
+    score = jnp.where(lipschitz & (largest(smear) < jnp.inf), smear, bisect.relative_width(box, root))
+    side, cut = bisect.best_side(score, bisect.can_cut(box, cuts) | two_faces)
+    shrunk = some(width < jnp.where(cut, _ENOUGH_CONTRACTION, 1) * before)
+    ends = Interval(jnp.where(two_faces, box.hi, cuts), jnp.where(two_faces, box.lo, cuts))
+    cut &= ~shrunk & may_cut
+    return bisect.halves(box, stored(side & cut), ends), cut, shrunk
+
+
+def _centres(halves: Interval, bounded: Bounded, newton_point: Array) -> Array:
+    """Newton's point if it is inside, which polishes the incumbent as the search goes.
+
+    Otherwise the middle, or on a coarse box Baumann's (1988) centre, which leans downhill. On a monotone side
+    that is the end itself, which also reaches a minimum on the edge of a domain.
+    """
+    middle, (least, most) = bisect.cut_points(halves), bounded.gradient
+    lean = stored(jnp.where(bounded.coarse & (most - least < jnp.inf), 0.5 - most / (most - least), 0))
+    leaning = middle + times(lean, halves.hi - halves.lo)
+    downhill = jnp.where(least >= 0, halves.lo, jnp.where(most <= 0, halves.hi, leaning))
+    near = every((newton_point >= halves.lo) & (newton_point <= halves.hi) | (halves.lo == halves.hi), 1)
+    centre = jnp.where(near[:, None], newton_point, downhill)
+    return jnp.where(jnp.isfinite(centre), jnp.clip(centre, *halves), middle)

@@ -1,0 +1,1 @@
+"""Search that neighbouring instances of a batch share."""

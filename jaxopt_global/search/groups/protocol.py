@@ -1,0 +1,47 @@
+"""What a kind of node must offer to be searched for groups. Nodes are on the last axis."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.enclosure.interval import Interval
+
+
+class Sifted(NamedTuple):
+    children: Array  # (2, cell size, nodes)
+    alive: Array  # (2, nodes)
+    floor: Array  # holds on the children, for every instance of the group
+    busy: Array  # another look at the children is likely to pay
+
+
+class GroupExpander(Protocol):
+    """A `hull` is the range of the data of a node's group. Each instance must keep a minimiser, if it had one."""
+
+    @property
+    def suits_groups(self) -> bool: ...
+
+    @property
+    def width(self) -> int:
+        """Nodes in a block on a CPU."""
+
+    @property
+    def record_size(self) -> int:
+        """How many numbers describe a point. Infinite ones stand for no point."""
+
+    def joins(self, data: Array) -> Array:
+        """Which rows may be in a group."""
+
+    def root(self, hull: Interval) -> Array: ...
+
+    def evaluate(self, cells: Array, hull: Interval) -> tuple[Any, Array, Array]:
+        """What `sift` needs, and the score and the record of a point that is feasible for the whole group."""
+
+    def sift(self, cells: Array, hull: Interval, table: Any, best: Array, may_cut: Array, tol: Tolerances) -> Sifted:
+        """`best` is the record with the lowest score."""
+
+    def within(self, cells: Array, roots: Array) -> tuple[Array, Array]:
+        """The part of each cell that lies in an instance's root, and whether there is one."""
+
+    def first_point(self, roots: Array) -> Array:
+        """Cells that hold nothing else."""

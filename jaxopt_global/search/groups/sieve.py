@@ -1,0 +1,164 @@
+"""Discards a box once for a whole group of instances.
+
+The search is breadth first, down the tree of groups. Each pass expands all the open nodes. When few of them are still
+worth cutting, every group is split and hands its nodes to each of its parts. The last nodes are the instances' roots.
+"""
+
+import dataclasses
+import functools
+import os
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.device import group_width
+from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.scatter import positions, scatter
+from jaxopt_global.search.forest import Forest, Roots
+from jaxopt_global.search.groups import tree as trees
+from jaxopt_global.search.groups.handover import ROOTS_EACH, Lists, hand_over
+from jaxopt_global.search.groups.protocol import GroupExpander, Sifted
+from jaxopt_global.search.groups.tree import Tree
+
+_FEWEST_LANES = 512
+_SPLIT_BITS = int(os.environ.get("SB", 2))  # a group is split in four
+_LEAF_NODES, _MOST_NODES = 64, 2048  # that a group has room for
+_STILL_CUTTING = float(os.environ.get("SC", .25))  # the share of busy nodes that earns a level another pass
+_MOST_PASSES, _NODES_A_LANE = 128, 16  # after either, each level gets a single pass
+
+
+@dataclasses.dataclass(frozen=True)
+class GroupSieve:
+    """With `keeps_start`, each lane also gets its own first point."""
+
+    expander: GroupExpander
+    keeps_start: bool
+
+    def most_roots(self, lanes: int) -> int:
+        worthwhile = _FEWEST_LANES <= lanes <= trees.MOST_INSTANCES and self.expander.suits_groups
+        return lanes * (ROOTS_EACH + self.keeps_start) * worthwhile
+
+    def __call__(self, forest: Forest) -> Roots:
+        with jax.named_scope("groups"):
+            tree = trees.plant_tree(forest.data, self.expander.joins(forest.data) & (forest.tol.max_steps > 0))
+            lists = _sift(self.expander, group_width(self.expander.width, forest.room), tree, forest)
+            return hand_over(self.expander, forest, tree.leaf, lists, self.keeps_start)
+
+
+class _Level(NamedTuple):
+    """Between two passes."""
+
+    lists: Lists  # their rows fill one half of the array, and the next pass writes the other
+    champions: "_Champions"
+    level: Array  # of the groups in the next pass
+    split: Array  # by how many levels that is below the groups in `lists`
+    passes: Array
+    spent: Array  # nodes
+    going: Array
+
+
+class _Champions(NamedTuple):
+    """Each group's best point so far, as far as its expander records it."""
+
+    score: Array
+    record: Array
+
+
+class _Pass(NamedTuple):
+    rows: Array
+    group: Array
+    count: Array  # for each group
+    end: Array  # of the rows written
+    busy: Array  # nodes that were cut or shrank
+
+
+class _Block(NamedTuple):
+    cells: Array
+    floor: Array
+    group: Array
+    hull: Interval
+    live: Array
+    may_cut: Array
+
+
+def _sift(expander: GroupExpander, width: int, tree: Tree, forest: Forest) -> Lists:
+    lanes, groups = len(forest.roots), len(tree.hull.lo)
+    levels, half = trees.depth(lanes), _LEAF_NODES * groups // 2 + 2 * width
+    tol = jax.tree.map(lambda a: -la.largest(-a.astype(forest.value.dtype)), forest.tol)
+
+    def one_pass(state: _Level) -> _Level:
+        old, base = state.lists, half - state.lists.start[0]
+        nodes = la.total(old.count) << state.split
+        room = jnp.minimum(_LEAF_NODES << (levels - state.level), _MOST_NODES)
+
+        def expand(k: Array, carry: tuple[_Pass, _Champions]) -> tuple[_Pass, _Champions]:
+            written, champions = carry
+            lists = old._replace(rows=written.rows, group=written.group)
+            block = fused(functools.partial(_fetch, width))(lists, tree.hull, k, nodes, state.split, room)
+            table, score, record = expander.evaluate(block.cells, block.hull)
+            champions, best = fused(_contest, updates_first=True)(champions, block.group, block.live, score, record)
+            found = expander.sift(block.cells, block.hull, table, best, block.may_cut, tol)
+            return fused(_append, updates_first=True)(written, block, found), champions
+
+        empty = _Pass(old.rows, old.group, jnp.zeros_like(old.count), base, jnp.int32(0))
+        written, champions = la.repeat(-(-nodes // width), expand, (empty, state.champions))
+        start = base + jnp.cumsum(written.count, dtype=jnp.int32) - written.count
+        passes, spent = state.passes + 1, state.spent + nodes
+        stays = (written.busy > _STILL_CUTTING * (written.end - base)) & (passes < _MOST_PASSES)
+        stays &= spent < _NODES_A_LANE * lanes
+        split = jnp.where(stays, 0, lax.rem(levels - state.level - 1, jnp.int32(_SPLIT_BITS)) + 1)
+        if os.environ.get("DBG"):
+            jax.debug.print("level {} nodes {} kept {} busy {}", state.level, nodes, written.end - base, written.busy)
+        lists = Lists(written.rows, written.group, start, written.count)
+        return _Level(lists, champions, state.level + split, split, passes, spent, stays | (state.level < levels))
+
+    root = jnp.append(expander.root(Interval(*(end[1][:, None] for end in tree.hull)))[:, 0], -jnp.inf)
+    count, zero = (jnp.arange(groups) == 1).astype(jnp.int32), jnp.int32(0)
+    lists = Lists(jnp.pad(root[None], ((0, 2 * half - 1), (0, 0))), jnp.ones(2 * half, jnp.int32), 0 * count, count)
+    unbeaten = jnp.full((groups, expander.record_size), jnp.inf, root.dtype)
+    first = _Level(lists, _Champions(unbeaten[:, 0], unbeaten), zero, zero, zero, zero, jnp.bool(True))
+    return lax.while_loop(lambda state: state.going, one_pass, first).lists
+
+
+def _fetch(width: int, lists: Lists, hulls: Interval, k: Array, nodes: Array, split: Array, room: Array) -> _Block:
+    """Block `k` of the list in which each group's nodes stand once for each of its parts.
+
+    A part without members has no use for them. One with too many gives up, and its instances start from their roots.
+    """
+    wanted = k * width + jnp.arange(width, dtype=jnp.int32)
+    place = jnp.minimum(wanted, nodes - 1) + (lists.start[0] << split)
+    parent = stored(la.take(lists.group, place >> split))
+    start, count = la.take(lists.start, parent), la.take(lists.count, parent)
+    offset = place - (start << split)
+    group, source = stored(((parent << split) + lax.div(offset, count), start + lax.rem(offset, count)))
+    rows, hull = la.take(lists.rows, source).T, Interval(*(la.take(end, group).T for end in hulls))
+    live = (wanted < nodes) & (count <= room) & (hull.lo[0] <= hull.hi[0])
+    return _Block(rows[:-1], rows[-1], group, hull, live, 2 * count <= room)
+
+
+def _contest(old: _Champions, group: Array, live: Array, score: Array, record: Array) -> tuple[_Champions, Array]:
+    """Also the record that each node must compete with."""
+    better = stored(live & (score < la.take(old.score, group)))
+    least = scatter("min", old.score, group, score, better)
+    records = scatter("set", old.record, group, record.T, better & (score == la.take(least, group)))
+    return _Champions(least, records), la.take(records, group).T
+
+
+def _append(written: _Pass, block: _Block, found: Sifted) -> _Pass:
+    branches, _, width = found.children.shape
+    wanted = (found.alive & block.live).T
+    source, count = positions(wanted.ravel())
+    floor = jnp.broadcast_to(jnp.where(found.floor > block.floor, found.floor, block.floor), (branches, 1, width))
+    rows = jnp.concatenate([found.children, floor], 1).transpose(2, 0, 1).reshape(branches * width, -1)
+    return _Pass(
+        lax.dynamic_update_slice_in_dim(written.rows, la.take(rows, source), written.end, 0),
+        lax.dynamic_update_slice_in_dim(written.group, la.take(block.group, source // branches), written.end, 0),
+        scatter("add", written.count, block.group, la.total(wanted.astype(jnp.int32), 1)),
+        written.end + count,
+        written.busy + la.total((found.busy & wanted[:, 0]).astype(jnp.int32)),
+    )
