@@ -12,7 +12,7 @@ import numpy as np
 from jaxopt_global.sweeps.files import atomically, check_writable
 from jaxopt_global.sweeps.identity import Identity
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DAMAGE = (
     OSError,
     ValueError,
@@ -27,7 +27,7 @@ _DAMAGE = (
 
 
 class Chunk(NamedTuple):
-    rows: slice
+    rows: np.ndarray
     results: dict[str, np.ndarray]  # by their path in the result's pytree
     identity: Identity
 
@@ -46,11 +46,11 @@ class Checkpoint:
     def check_writable(self) -> None:
         check_writable(self.folder / "chunk")
 
-    def save(self, rows: slice, results: dict[str, np.ndarray]) -> None:
-        header = {"format_version": FORMAT_VERSION, "start": rows.start, "stop": rows.stop, "leaves": list(results)}
-        header |= self.identity._asdict()
-        with atomically(self.folder / f"chunk-{rows.start:012d}-{rows.stop:012d}.npz") as file:
-            np.savez(file, *results.values(), header=np.array(json.dumps(header)), allow_pickle=False)
+    def save(self, rows: np.ndarray, results: dict[str, np.ndarray]) -> None:
+        """No two chunks share a row, so the first one makes the name unique."""
+        header = {"format_version": FORMAT_VERSION, "leaves": list(results)} | self.identity._asdict()
+        with atomically(self.folder / f"chunk-{rows.min():012d}-{rows.max() + 1:012d}.npz") as file:
+            np.savez(file, *results.values(), rows=rows, header=np.array(json.dumps(header)), allow_pickle=False)
 
     def chunks(self) -> Iterator[Chunk]:
         """Those that are whole. A damaged one is passed over, and so gets solved again."""
@@ -85,4 +85,5 @@ def _read(path: Path) -> Chunk:
         if header["format_version"] > FORMAT_VERSION:
             raise NewerFormat(header["format_version"])
         results = {name: arrays[f"arr_{k}"] for k, name in enumerate(header["leaves"])}
-    return Chunk(slice(header["start"], header["stop"]), results, Identity(*(header[key] for key in Identity._fields)))
+        rows = np.arange(header["start"], header["stop"]) if header["format_version"] == 1 else arrays["rows"]
+    return Chunk(rows, results, Identity(*(header[key] for key in Identity._fields)))

@@ -28,13 +28,12 @@ class ChunkSolver:
         self._shape = self._mesh.size, -(-width // self._mesh.size)
         self._paces: dict[int, Pace] = {}
 
-    def __call__(self, rows: slice) -> list[np.ndarray]:
-        count = rows.stop - rows.start
+    def __call__(self, rows: np.ndarray) -> list[np.ndarray]:
         # The filler repeats the rows in turn, so that one hard instance is not multiplied.
-        index = (rows.start + np.arange(np.prod(self._shape)) % count).reshape(self._shape)
+        index = np.resize(rows, self._shape)
         with compat.under_no_mesh():
             results = self._run([self._spread(leaf[index]) for leaf in self._leaves])
-        return [np.asarray(result).reshape(index.size, *result.shape[2:])[:count] for result in results]
+        return [np.asarray(result).reshape(index.size, *result.shape[2:])[: len(rows)] for result in results]
 
     def _spread(self, array: Any) -> Array:
         return jax.device_put(array, NamedSharding(self._mesh, PartitionSpec("rows")))

@@ -10,12 +10,12 @@ from jaxopt_global.sweeps.checkpoint import Checkpoint, Chunk
 
 
 def stored_chunks(
-    store: Checkpoint, results: dict[str, np.ndarray], solve_again: Callable[[slice], Any]
+    store: Checkpoint, results: dict[str, np.ndarray], solve_again: Callable[[np.ndarray], Any]
 ) -> Iterator[Chunk]:
     """After an upgrade the traced programs differ anyway, so one chunk is solved again and must agree."""
     checked = {store.identity}
     for chunk in store.chunks():
-        count = chunk.rows.stop - chunk.rows.start
+        count = len(chunk.rows)
         # Releases before this field did not check their derivatives.
         unchecked = {
             name: np.zeros((count, *array.shape[1:]), bool)

@@ -18,6 +18,7 @@ from jaxopt_global.sweeps.checkpoint import Checkpoint
 from jaxopt_global.sweeps.devices import ChunkSolver
 from jaxopt_global.sweeps.hosts import Hosts
 from jaxopt_global.sweeps.identity import Identity, identify
+from jaxopt_global.sweeps.neighbours import neighbours_together
 from jaxopt_global.sweeps.progress import ProgressBar
 from jaxopt_global.sweeps.resume import stored_chunks
 
@@ -57,8 +58,8 @@ def sweep(
     widths = _chunk_widths(hosts, total, chunk_size, identity)
     solve_rows = ChunkSolver(function, leaves, widths[hosts.own], hosts.check)
 
-    def solve_again(rows: slice) -> dict[str, np.ndarray]:
-        return results.named(solve_rows(slice(rows.start, min(rows.stop, rows.start + widths[hosts.own]))))
+    def solve_again(rows: np.ndarray) -> dict[str, np.ndarray]:
+        return results.named(solve_rows(rows[: widths[hosts.own]]))
 
     with hosts.apart():
         store = None if checkpoint is None or identity is None else Checkpoint(Path(checkpoint), identity)
@@ -72,12 +73,13 @@ def sweep(
             report(done := int(results.finished.sum()), total)
             if store is not None and done < total:
                 store.check_writable()
-            for turn in _turns(results.finished, widths):
+            left = neighbours_together(leaves, np.flatnonzero(~results.finished), min(*widths, _ROWS_PER_DEVICE))
+            for turn in _turns(left, widths):
                 for rows in turn[hosts.own : hosts.own + 1]:
                     results.keep(rows, found := results.named(solve_rows(rows)))
                     if store is not None:
                         store.save(rows, found)
-                report(done := done + sum(rows.stop - rows.start for rows in turn), total)
+                report(done := done + sum(map(len, turn)), total)
     hosts.share(list(results.arrays.values()), results.finished)
     solved = results.release()
     if shown is True and isinstance(solved, Solution):
@@ -96,7 +98,7 @@ class _Results:
     def named(self, leaves: list[np.ndarray]) -> dict[str, np.ndarray]:
         return dict(zip(self.arrays, leaves))
 
-    def keep(self, rows: slice, found: dict[str, np.ndarray]) -> None:
+    def keep(self, rows: np.ndarray, found: dict[str, np.ndarray]) -> None:
         for name, array in self.arrays.items():
             array[rows] = found[name]
         self.finished[rows] = True
@@ -156,11 +158,8 @@ def _traced(solve: Callable[[Any], Any], leaves: list[Any], tree: Any) -> tuple[
     return trace(flat, *row), shapes[0]
 
 
-def _turns(finished: np.ndarray, widths: list[int]) -> list[list[slice]]:
-    """The rows left to solve. In each turn, every host gets one chunk."""
-    edges, chunks = np.flatnonzero(np.diff(finished, prepend=True, append=True)).tolist(), []
-    sizes = itertools.cycle(widths)
-    for start, stop in zip(edges[::2], edges[1::2]):
-        while start < stop:
-            chunks.append(slice(start, start := min(start + next(sizes), stop)))
+def _turns(rows: np.ndarray, widths: list[int]) -> list[list[np.ndarray]]:
+    """In each turn, every host gets one chunk."""
+    edges = itertools.takewhile(lambda edge: edge < len(rows), itertools.accumulate(itertools.cycle(widths)))
+    chunks = np.split(rows, list(edges)) if len(rows) else []
     return [chunks[k : k + len(widths)] for k in range(0, len(chunks), len(widths))]

@@ -25,7 +25,7 @@ from jaxopt_global.search.groups.handover import ROOTS_EACH, Lists, hand_over
 from jaxopt_global.search.groups.protocol import GroupExpander, Sifted
 from jaxopt_global.search.groups.tree import Tree
 
-_FEWEST_LANES = 512
+FEWEST_LANES = 512
 _SPLIT_BITS = int(os.environ.get("SB", 2))  # a group is split in four
 _LEAF_NODES, _MOST_NODES = 64, 2048  # that a group has room for
 _STILL_CUTTING = float(os.environ.get("SC", .25))  # the share of busy nodes that earns a level another pass
@@ -40,7 +40,7 @@ class GroupSieve:
     keeps_start: bool
 
     def most_roots(self, lanes: int) -> int:
-        worthwhile = _FEWEST_LANES <= lanes <= trees.MOST_INSTANCES and self.expander.suits_groups
+        worthwhile = FEWEST_LANES <= lanes <= trees.MOST_INSTANCES and self.expander.suits_groups
         return lanes * (ROOTS_EACH + self.keeps_start) * worthwhile
 
     def __call__(self, forest: Forest) -> Roots:

@@ -1,0 +1,49 @@
+"""Orders the rows of a sweep so that each chunk holds neighbours, which share most of their search."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxopt_global.search.groups.sieve import FEWEST_LANES
+
+_SAMPLES, _MOST_COLUMNS = 256, 256  # that are looked at to choose a coordinate
+
+
+def neighbours_together(leaves: list[Any], rows: np.ndarray, width: int) -> np.ndarray:
+    """`rows`, halved by their widest coordinate until `width` are left. Every host finds the same order."""
+    columns = _columns(leaves)
+    if width < FEWEST_LANES or len(rows) <= width or not columns:
+        return rows
+    whole = _spreads(columns, rows)
+
+    def halved(rows: np.ndarray) -> list[np.ndarray]:
+        if len(rows) <= width:
+            return [rows]
+        shares = np.divide(_spreads(columns, rows), whole, out=np.zeros_like(whole), where=whole > 0)
+        below = _lowest(_finite(columns[shares.argmax()][rows]), -(-len(rows) // width) // 2 * width)
+        return halved(rows[below]) + halved(rows[~below])
+
+    return np.concatenate(halved(rows))
+
+
+def _columns(leaves: list[Any]) -> list[np.ndarray]:
+    tables = [leaf.reshape(len(leaf), -1) for leaf in leaves if isinstance(leaf, np.ndarray) and leaf.size]
+    return [column for table in tables if table.dtype.kind in "biuf" for column in table.T[:_MOST_COLUMNS]]
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values.astype(float), nan=np.inf).clip(-1e300, 1e300)
+
+
+def _spreads(columns: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """Of a sample without its tails, so that a few wild rows change nothing."""
+    picked = rows[(np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1 * len(rows)).astype(int)]
+    samples = np.sort([_finite(column[picked]) for column in columns])
+    return samples[:, -1 - _SAMPLES // 16] - samples[:, _SAMPLES // 16]
+
+
+def _lowest(values: np.ndarray, count: int) -> np.ndarray:
+    """Marks that many. Ties go by position, since `argpartition` settles them differently on different processors."""
+    threshold = np.partition(values, count - 1)[count - 1]
+    below, tied = values < threshold, values == threshold
+    return below | (tied & (tied.cumsum() <= count - below.sum()))
