@@ -76,7 +76,7 @@ def slots(lane_bytes: int) -> int:
 
 def lane_width(rows: int) -> int:
     """How many lanes a CPU evaluates together on a tape with that many rows."""
-    return min(_TAPE_LANES, max(_FEWEST_TAPE_LANES, _power_below(_TAPE_ENTRIES // rows)))
+    return min(_TAPE_LANES, max(_FEWEST_TAPE_LANES, _power_below(_TAPE_ENTRIES // max(1, rows))))
 
 
 def model_lanes(coefficients: int) -> int:
