@@ -54,21 +54,25 @@ class Expander(Protocol):
     def __call__(self, block: Block) -> Expansion: ...
 
 
-class Roots(NamedTuple):
-    """The first nodes of a search, in the order of their lanes, and followed by filler."""
+class Opening(NamedTuple):
+    """The first nodes of a search, in the order of their lanes and followed by filler, and where each lane stands."""
 
     rows: Array  # each is a cell, and then a bound on it
     lane: Array
     count: Array
+    x: Array
+    value: Array
+    bound: Array  # holds wherever the nodes may have missed the minimum
+    steps: Array
 
 
-class Sieve(Protocol):
-    """Searches for groups of lanes at once, and leaves each lane only the nodes that can hold its minimum."""
+class Opener(Protocol):
+    """Work that pays only for a large batch, and leaves the pool less to search."""
 
-    def most_roots(self, lanes: int) -> int:
-        """For all the lanes, or 0 if it is no use for so many."""
+    def most_roots(self, forest: "Forest") -> int:
+        """For all the lanes, or 0 if it is of no use for these."""
 
-    def __call__(self, forest: "Forest") -> Roots: ...
+    def __call__(self, forest: "Forest") -> Opening: ...
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +89,7 @@ class Forest:
     capacity: int | None = static()  # nodes that each lane can count on having room for
     shared: Any = ()  # data that are too large to copy for each node; one row serves all the lanes that agree
     node_bytes: int = static(default=0)  # that expanding a node takes, where memory limits the block
-    sieve: Sieve | None = static(default=None)
+    opener: Opener | None = static(default=None)
 
     @property
     def room(self) -> Room:
@@ -97,14 +101,19 @@ class Forest:
     @property
     def most_roots(self) -> int:
         lanes, count, _ = self.roots.shape[-3:]
-        return (self.sieve and self.sieve.most_roots(lanes)) or lanes * count
+        return (self.opener and self.opener.most_roots(self)) or lanes * count
 
-    def first_nodes(self) -> Roots:
+    def opening(self) -> Opening:
         lanes, count, length = self.roots.shape
-        if self.sieve and self.sieve.most_roots(lanes):
-            return self.sieve(self)
+        if self.opener and self.opener.most_roots(self):
+            return self.opener(self)
         rows = jnp.pad(self.roots.reshape(-1, length), ((0, 0), (0, 1)), constant_values=-jnp.inf)
-        return Roots(rows, jnp.repeat(jnp.arange(lanes, dtype=jnp.int32), count), jnp.int32(len(rows)))
+        return self.starting_from(rows, jnp.repeat(jnp.arange(lanes, dtype=jnp.int32), count), jnp.int32(len(rows)))
+
+    def starting_from(self, rows: Array, lane: Array, count: Array) -> Opening:
+        """Nodes that hold a minimiser of each lane."""
+        nothing_lost, steps = jnp.full_like(self.value, jnp.inf), jnp.zeros(len(self.value), jnp.int32)
+        return Opening(rows, lane, count, self.x, self.value, nothing_lost, steps)
 
 
 def block_of(forest: Forest, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:
@@ -128,7 +137,6 @@ def expanded(forest: Forest, block: Block, lane: Array) -> Expansion:
 
 
 def with_node_bytes(forest: Forest) -> Forest:
-    """Of a forest with one instance."""
     width, length = forest.expander.width, forest.roots.shape[-1]
 
     def expand(forest: Forest) -> Expansion:

@@ -20,7 +20,7 @@ from jaxopt_global.kernels.linalg import at, some, take, total
 from jaxopt_global.kernels.loops import in_rounds
 from jaxopt_global.kernels.records import record
 from jaxopt_global.kernels.scatter import positions, scatter
-from jaxopt_global.search.forest import Block, Expansion, Forest, Roots, block_of, expanded
+from jaxopt_global.search.forest import Block, Expansion, Forest, Opening, block_of, expanded
 
 
 @record
@@ -36,8 +36,7 @@ class PoolState(State):
 @dataclasses.dataclass(frozen=True)
 class Pool(Solver):
     def init(self, problem: Forest) -> PoolState:
-        start = fused(functools.partial(_start, problem.room))
-        return start(dataclasses.replace(problem, shared=()), problem.first_nodes())
+        return fused(functools.partial(_start, problem.room.width, _rows(problem)))(problem.opening())
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
         return self.advance(problem, state, jnp.int32(1))
@@ -89,19 +88,22 @@ def _limit(room: Room, forest: Forest) -> int:
     return room.width + forest.most_roots + room.shared * (len(forest.roots) > 1) + room.capacity
 
 
-def _start(room: Room, forest: Forest, roots: Roots) -> PoolState:
-    lanes, width = len(forest.roots), room.width
-    # Padding below keeps every pop in range, and padding above every push.
-    padding = width, _limit(room, forest) + (forest.expander.branches - 1) * width - len(roots.rows)
+def _rows(forest: Forest) -> int:
+    """Padding below keeps every pop in range, and padding above every push."""
+    return _limit(forest.room, forest) + forest.expander.branches * forest.room.width
+
+
+def _start(width: int, rows: int, opening: Opening) -> PoolState:
+    padding = width, rows - width - len(opening.rows)
     return PoolState(
-        x=forest.x,
-        value=forest.value,
-        bound=jnp.full_like(forest.value, jnp.inf),
-        status=jnp.full(lanes, Status.OPTIMAL, jnp.int32),
-        steps=jnp.zeros(lanes, jnp.int32),
-        cells=jnp.pad(roots.rows, (padding, (0, 0)), constant_values=-jnp.inf),
-        lane=jnp.pad(roots.lane, padding),
-        size=width + roots.count,
+        x=opening.x,
+        value=opening.value,
+        bound=opening.bound,
+        status=jnp.full_like(opening.steps, Status.OPTIMAL),
+        steps=opening.steps,
+        cells=jnp.pad(opening.rows, (padding, (0, 0)), constant_values=-jnp.inf),
+        lane=jnp.pad(opening.lane, padding),
+        size=width + opening.count,
         blocks=jnp.int32(0),
     )
 

@@ -30,6 +30,15 @@ def propagate(limits: Sequence[tuple[Node, Node]]) -> dict[Node, Node]:
     return narrowed
 
 
+def propagate_problem(
+    functions: Sequence[Node], inequalities: int, ceiling: Node, more: Sequence[tuple[Node, Node]] = ()
+) -> dict[Node, Node]:
+    """`functions` are an objective that must lie in `ceiling`, the inequalities and the equalities."""
+    zero = ceiling.graph.zero
+    sides = [zero.apply("at_most")] * inequalities + [zero] * (len(functions) - 1 - inequalities)
+    return propagate([*zip(functions, [ceiling, *sides]), *more])
+
+
 def _undo_sum(allowed: Node, node: Node, *args: Node) -> list[Node | None]:
     """Each term is what is allowed less the others. Running sums from both ends keep this linear in their number."""
     graph, weights = node.graph, node.consts[1:]

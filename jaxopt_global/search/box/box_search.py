@@ -56,7 +56,7 @@ class BoxSearch(TreeSearch):
             jax.tree.map(lambda a: jnp.broadcast_to(a, (count,)), tol),
         )
         sieve = GroupSieve(BoxGroups(parts.objective, parts.variables, parts.data), problem.x0 is not None)
-        return Planting(dataclasses.replace(forest, sieve=sieve), (invalid, parts.variable_index))
+        return Planting(dataclasses.replace(forest, opener=sieve), (invalid, parts.variable_index))
 
     def harvest(self, problem: Problem, notes: tuple[Array, Array], lanes: State) -> State:
         invalid, index = notes

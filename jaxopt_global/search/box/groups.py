@@ -1,7 +1,6 @@
 """Expands a box for a whole group of instances, by enclosures over the box and the range of their data.
 
-Monotonicity, concavity and Newton's contraction then hold for each instance. The ranges of the values would be far too
-wide to compare, so the value test bounds the difference from the group's best point as a whole.
+Monotonicity, concavity and Newton's contraction then hold for each instance.
 """
 
 import functools
@@ -19,28 +18,29 @@ from jaxopt_global.enclosure.graph import points
 from jaxopt_global.enclosure.graph.in_data import InData, in_data
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
-from jaxopt_global.enclosure.interval import Interval, down, up
+from jaxopt_global.enclosure.interval import Interval, down
 from jaxopt_global.kernels.device import lane_width
-from jaxopt_global.kernels.fusing import fused, stored, stores
+from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.linalg import every, times, total
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
 from jaxopt_global.search.box.bounding import Bounded, Enclosed, Known
 from jaxopt_global.search.box.narrowing import narrow
+from jaxopt_global.search.groups import value_test
 from jaxopt_global.search.groups.protocol import Sifted
 
 _MOST_DATA = 256  # more seldom lie close together, and their slopes take long to trace
 _BLUR = float(os.environ.get("BL", 4))  # a box is cut while it blurs the gradient so many times more than the data do
 
 
-class _Outputs(NamedTuple):
+class Outputs(NamedTuple):
     enclosed: Enclosed
     on_box: InData
     at_centre: InData
-    centre_undefined: Any
+    judged: Any  # at the centre
 
 
-class _Ranges(NamedTuple):
+class Ranges(NamedTuple):
     root: Interval  # holds the box of every instance
     core: Interval  # lies in all of them
     data: Interval
@@ -48,22 +48,26 @@ class _Ranges(NamedTuple):
 
 
 class BoxGroups:
-    """A point's record is the upper end of its values and of its middle value, then both ends of its slopes."""
+    """Lanes and cells are those of `BoxExpander`."""
 
     def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
         self._objective, self._variables, self._data = objective, variables, data
-        self.suits_groups, self.record_size = len(data) <= _MOST_DATA, 2 + 2 * len(data)
+        self.usual_roots = 4 * 2 ** min(len(variables), 3) if len(data) <= _MOST_DATA else 0
+        self.record_size = value_test.record_size(len(data))
 
     @functools.cached_property
     def _tape(self) -> Tape:
         """Only a large batch needs it."""
-        objective, variables, graph = self._objective, self._variables, self._objective.graph
+        return self._tape_of(self._objective, points.watched([self._objective]).undefined)
+
+    def _tape_of(self, function: Node, judged: Any, *more_inputs: Sequence[Node]) -> Tape:
+        variables, graph = self._variables, function.graph
         centre, middle = [graph.variable() for _ in variables], [graph.datum() for _ in self._data]
-        on_box = in_data(objective, self._data, middle)
-        leaves, tree = jax.tree.flatten((on_box, points.watched([objective]).undefined))
+        on_box = in_data(function, self._data, middle)
+        leaves, tree = jax.tree.flatten((on_box, judged))
         at_centre = tree.unflatten(graph.substitute(leaves, dict(zip(variables, centre))))
-        outputs = _Outputs(bounding.enclosed(objective, variables, centre), on_box, *at_centre)
-        return Tape([variables, centre, self._data, middle], outputs)
+        outputs = Outputs(bounding.enclosed(function, variables, centre), on_box, *at_centre)
+        return Tape([variables, centre, self._data, middle, *more_inputs], outputs)
 
     @property
     def width(self) -> int:
@@ -77,40 +81,35 @@ class BoxGroups:
         return jnp.concatenate([*root, bisect.cut_points(root)])
 
     def within(self, cells: Array, roots: Array) -> tuple[Array, Array]:
-        (lo, hi, centre), (lower, upper, _) = jnp.split(cells, 3), jnp.split(roots, 3)
-        return jnp.concatenate([jnp.clip(a, lower, upper) for a in (lo, hi, centre)]), every((lo <= upper) & (hi >= lower))
+        (lo, hi, _), (lower, upper, _) = jnp.split(cells, 3), jnp.split(roots, 3)
+        return jnp.clip(cells, jnp.tile(lower, (3, 1)), jnp.tile(upper, (3, 1))), every((lo <= upper) & (hi >= lower))
 
     def first_point(self, roots: Array) -> Array:
         return jnp.tile(jnp.split(roots, 3)[2], (3, 1))
 
-    def evaluate(self, cells: Array, hull: Interval) -> tuple[Array, Array, Array]:
+    def evaluate(self, cells: Array, hull: Interval) -> tuple[Any, Array]:
         return fused(self._evaluate)(cells, hull)
 
-    def sift(self, cells: Array, hull: Interval, table: Array, best: Array, may_cut: Array, tol: Tolerances) -> Sifted:
-        bounded = fused(self._fall)(cells, table)
-        return fused(self._sift)(cells, hull, table, bounded, best, may_cut, tol)
+    def sift(self, cells: Array, hull: Interval, table: Any, best: Array, may_cut: Array, tol: Tolerances) -> Sifted:
+        return fused(self._sift)(cells, hull, table, fused(self._fall)(cells, table), best, may_cut, tol)
 
-    def _ranges(self, hull: Interval) -> _Ranges:
+    def _ranges(self, hull: Interval) -> Ranges:
         n = len(self._variables)
         lower, upper, data = map(Interval, *(jnp.split(end, [n, 2 * n]) for end in hull))
-        middle = stored(jnp.clip(data.lo / 2 + data.hi / 2, *data))
-        return _Ranges(Interval(lower.lo, upper.hi), Interval(lower.hi, upper.lo), data, middle)
+        return Ranges(Interval(lower.lo, upper.hi), Interval(lower.hi, upper.lo), data, value_test.middle_of(data))
 
-    def _evaluate(self, cells: Array, hull: Interval) -> tuple[Array, Array, Array]:
+    def _evaluate(self, cells: Array, hull: Interval) -> tuple[Array, Array]:
         (lo, hi, centre), ranges = jnp.split(cells, 3), self._ranges(hull)
         table = self._tape.table(Interval(lo, hi), centre, ranges.data, ranges.middle)
         found = self._tape.read(table)
-        value, at = found.enclosed.centre_value, found.at_centre
-        feasible = every((centre >= ranges.core.lo) & (centre <= ranges.core.hi))
-        feasible &= (found.centre_undefined.hi < 0.5) & (value.lo > -jnp.inf)
-        record = jnp.concatenate([value.hi[None], at.middle.hi[None], *_slopes(at)])
-        return table, jnp.where(feasible, at.middle.hi, jnp.inf), record
+        value, shared = found.enclosed.centre_value, every((centre >= ranges.core.lo) & (centre <= ranges.core.hi))
+        feasible = shared & (found.judged.hi < 0.5) & (value.lo > -jnp.inf)
+        return table, jnp.where(feasible, value_test.record(value, found.at_centre), jnp.inf)
 
     def _fall(self, cells: Array, table: Array) -> Bounded:
         """Its bound is on how far the function falls below its value at the centre, for the same data."""
         t, known = bounding.read(cells, self._tape.read(table).enclosed)
-        zero = jnp.zeros_like(t.value.lo)
-        natural = iv.add((1, -1), known.natural, t.value)
+        zero, natural = jnp.zeros_like(t.value.lo), iv.add((1, -1), known.natural, t.value)
         return bounding.bound(t._replace(value=Interval(zero, zero)), known._replace(natural=natural))
 
     def _sift(
@@ -119,35 +118,17 @@ class BoxGroups:
         found, ranges = self._tape.read(table), self._ranges(hull)
         t, known = bounding.read(cells, found.enclosed)
         floor = jnp.maximum(known.natural.lo, down(t.value.lo + fall.bound, 1))
-        (least, most), middle = ranges.data, ranges.middle
-        radius = stored(jnp.where(most > least, up(jnp.maximum(most - middle, middle - least), 1), 0))
-        # A strict test never drops the best point itself, so that no instance needs to be told of it.
-        beaten = (floor > best[0]) | (_excess(found.on_box, radius, best) > 0)
-        beaten |= _excess(found.at_centre, radius, best) > -fall.bound
-        coarse = _is_coarse(t, known, fall) & (-fall.bound > tol.allowed_gap(t.value.hi))
-        children, remains, cut, shrunk = narrow(t, known, fall, ranges.root, ranges.core, stored(may_cut & coarse))
-        remains &= ~beaten
+        coarse = stored(is_coarse(t, known, fall) & (-fall.bound > tol.allowed_gap(t.value.hi)))
+        children, remains, cut, shrunk = narrow(t, known, fall, ranges.root, ranges.core, may_cut & coarse)
+        remains &= ~value_test.is_beaten(floor, found.on_box, found.at_centre, fall.bound, ranges.data, best)
         return Sifted(children, jnp.stack([remains, remains & cut]), floor, cut | (shrunk & coarse))
 
 
-def _slopes(f: InData) -> Interval:
-    return Interval(*(jnp.where(f.rough.hi < 0.5, end, far) for end, far in zip(f.slopes, (-jnp.inf, jnp.inf))))
-
-
-@stores
-def _excess(f: InData, radius: Array, best: Array) -> Array:
-    """For each instance, `f` is above the best point's value by at least this much. NaN says nothing."""
-    slopes, (least, most) = _slopes(f), jnp.split(best[2:], 2)
-    apart = jnp.maximum(up(slopes.hi - least, 1), up(most - slopes.lo, 1))
-    drift = up(total(times(radius, apart)), len(radius) + 4)
-    return down(down(f.middle.lo - best[1], 1) - drift, 1)
-
-
-def _is_coarse(t: taylor.Taylor, known: Known, bounded: Bounded) -> Array:
+def is_coarse(t: taylor.Taylor, known: Known, bounded: Bounded) -> Array:
     """Whether the box, and not the data, is what keeps the enclosures wide. Without slopes, values must tell."""
     width = t.box.hi - t.box.lo
-    blur, by_data = (total(times(width, slope.hi - slope.lo)) for slope in (bounded.gradient, t.slope))
     blur, by_data = (
-        jnp.where(known.lipschitz, a, value.hi - value.lo) for a, value in ((blur, known.natural), (by_data, t.value))
+        jnp.where(known.lipschitz, total(times(width, slope.hi - slope.lo)), value.hi - value.lo)
+        for slope, value in ((bounded.gradient, known.natural), (t.slope, t.value))
     )
     return ~(blur <= (1 + _BLUR) * by_data)

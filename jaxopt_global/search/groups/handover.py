@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import fused, stored
-from jaxopt_global.search.forest import Forest, Roots
+from jaxopt_global.search.forest import Forest, Opening
 from jaxopt_global.search.groups.protocol import GroupExpander
 
-ROOTS_EACH = 12  # on average
-_LIMITS = (64, 48, 32, 24, 16, ROOTS_EACH)  # for one instance; the first that keeps to the average applies
+_LIMITS = (4, 3, 2, 1.5, 1)  # on an instance's roots, in units of the average; the first that keeps to that applies
 
 
 class Lists(NamedTuple):
@@ -23,26 +23,56 @@ class Lists(NamedTuple):
     count: Array
 
 
-def hand_over(expander: GroupExpander, forest: Forest, leaf: Array, lists: Lists, keeps_start: bool) -> Roots:
-    """An instance starts from its own root if its group left it no nodes, too many, or more than its steps can visit."""
+def hand_over(
+    expander: GroupExpander, forest: Forest, leaf: Array, lists: Lists, average: int, keeps_start: bool
+) -> Opening:
+    """An instance starts from its own root if its group left it no nodes, too many, or more than it has steps for."""
     lanes, offered = len(leaf), la.take(lists.count, leaf)
     offered = jnp.where(offered < forest.tol.max_steps, offered, 0)
-    limits = jnp.array(_LIMITS, jnp.int32)
+    limits = jnp.array([int(share * average) for share in _LIMITS], jnp.int32)
     needed = la.total(jnp.where(offered[:, None] <= limits, jnp.maximum(offered, 1)[:, None], 1))
-    taken = jnp.where(offered <= limits[la.argmax(needed <= ROOTS_EACH * lanes)], offered, 0)
+    taken = jnp.where(offered <= limits[la.argmax(needed <= average * lanes)], offered, 0)
     count = jnp.where(taken > 0, taken + keeps_start, 1)
     end = jnp.cumsum(count, dtype=jnp.int32)
-    begins = jnp.zeros(lanes * (ROOTS_EACH + keeps_start), jnp.int32).at[end[:-1]].set(1, unique_indices=True)
-    lane = jnp.cumsum(begins, dtype=jnp.int32)
+    shares = _Shares(end - count, taken, la.take(lists.start, leaf), forest.roots[:, 0])
 
-    def gather(lane: Array, first: Array, taken: Array, start: Array, rows: Array, roots: Array) -> Array:
-        place, taken = jnp.arange(len(lane), dtype=jnp.int32) - la.take(first, lane), la.take(taken, lane)
-        source, inherited, alone = stored((la.take(start, lane) + jnp.minimum(place, taken), place < taken, taken == 0))
-        rows, own = la.take(rows, source).T, la.take(roots, lane).T
-        cells, exists = expander.within(rows[:-1], own)
-        own = jnp.where(alone, own, expander.first_point(own)) if keeps_start else own
-        floor = jnp.where(inherited, jnp.where(exists, rows[-1], jnp.inf), -jnp.inf)
-        return jnp.concatenate([jnp.where(inherited, cells, own), floor[None]]).T
+    def fill(shares: _Shares, nodes: Array, total: Array) -> tuple[Array, Array]:
+        def block(k: Array, filled: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = _roots(expander, keeps_start, shares, nodes, k * lanes + jnp.arange(lanes, dtype=jnp.int32))
+            return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, k * lanes, 0), filled, new)
 
-    rows = fused(gather)(lane, end - count, taken, la.take(lists.start, leaf), lists.rows, forest.roots[:, 0])
-    return Roots(rows, lane, end[-1])
+        size = lanes * (average + keeps_start)
+        return la.repeat(-(-total // lanes), block, (jnp.zeros((size, nodes.shape[1]), nodes.dtype), jnp.zeros(size, jnp.int32)))
+
+    return forest.starting_from(*fused(fill)(shares, lists.rows, end[-1]), end[-1])
+
+
+class _Shares(NamedTuple):
+    """For each lane."""
+
+    first: Array  # of its roots
+    taken: Array  # how many of them are its group's nodes
+    start: Array  # of those nodes
+    own: Array  # root
+
+
+def _roots(expander: GroupExpander, keeps_start: bool, shares: _Shares, nodes: Array, places: Array) -> tuple[Array, Array]:
+    lane = stored(_last_at_most(shares.first, places))
+    first, taken, start, own = (la.take(array, lane) for array in shares)
+    source, inherited, alone = stored((start + jnp.minimum(places - first, taken), places - first < taken, taken == 0))
+    rows, own = stored((la.take(nodes, source).T, own.T))
+    cells, exists = expander.within(rows[:-1], own)
+    own = jnp.where(alone, own, expander.first_point(own)) if keeps_start else own
+    floor = jnp.where(inherited, jnp.where(exists, rows[-1], jnp.inf), -jnp.inf)
+    return stored((jnp.concatenate([jnp.where(inherited, cells, own), floor[None]]).T, lane))
+
+
+def _last_at_most(ascending: Array, values: Array) -> Array:
+    """`searchsorted`, in a form that `fused` accepts."""
+    bits = len(ascending).bit_length()
+
+    def refine(k: Array, index: Array) -> Array:
+        further = jnp.minimum(index + (1 << (bits - 1 - k)), len(ascending) - 1)
+        return jnp.where(la.take(ascending, further) <= values, further, index)
+
+    return la.repeat(bits, refine, jnp.zeros_like(values))

@@ -19,7 +19,8 @@ class GroupExpander(Protocol):
     """A `hull` is the range of the data of a node's group. Each instance must keep a minimiser, if it had one."""
 
     @property
-    def suits_groups(self) -> bool: ...
+    def usual_roots(self) -> int:
+        """How many nodes a group may be expected to leave to an instance, at most. With 0 there are no groups."""
 
     @property
     def width(self) -> int:
@@ -34,11 +35,11 @@ class GroupExpander(Protocol):
 
     def root(self, hull: Interval) -> Array: ...
 
-    def evaluate(self, cells: Array, hull: Interval) -> tuple[Any, Array, Array]:
-        """What `sift` needs, and the score and the record of a point that is feasible for the whole group."""
+    def evaluate(self, cells: Array, hull: Interval) -> tuple[Any, Array]:
+        """What `sift` needs, and the `value_test.record` of a point that is feasible for the whole group."""
 
     def sift(self, cells: Array, hull: Interval, table: Any, best: Array, may_cut: Array, tol: Tolerances) -> Sifted:
-        """`best` is the record with the lowest score."""
+        """`best` is the record of the group's best point."""
 
     def within(self, cells: Array, roots: Array) -> tuple[Array, Array]:
         """The part of each cell that lies in an instance's root, and whether there is one."""

@@ -19,15 +19,17 @@ from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.device import group_width
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.scatter import positions, scatter
-from jaxopt_global.search.forest import Forest, Roots
+from jaxopt_global.search.forest import Forest, Opening
 from jaxopt_global.search.groups import tree as trees
-from jaxopt_global.search.groups.handover import ROOTS_EACH, Lists, hand_over
+from jaxopt_global.search.groups.handover import Lists, hand_over
 from jaxopt_global.search.groups.protocol import GroupExpander, Sifted
 from jaxopt_global.search.groups.tree import Tree
 
 FEWEST_LANES = 512
 _SPLIT_BITS = int(os.environ.get("SB", 2))  # a group is split in four
-_LEAF_NODES, _MOST_NODES = 64, 2048  # that a group has room for
+_MOST_BYTES = 2**28  # of the roots; the search takes about three times that
+_LEAF_ROOM = 4  # the smallest groups have room for this many times a lane's roots, and larger ones in proportion
+_MOST_NODES = 2048  # of any group
 _STILL_CUTTING = float(os.environ.get("SC", .25))  # the share of busy nodes that earns a level another pass
 _MOST_PASSES, _NODES_A_LANE = 128, 16  # after either, each level gets a single pass
 
@@ -39,15 +41,21 @@ class GroupSieve:
     expander: GroupExpander
     keeps_start: bool
 
-    def most_roots(self, lanes: int) -> int:
-        worthwhile = FEWEST_LANES <= lanes <= trees.MOST_INSTANCES and self.expander.suits_groups
-        return lanes * (ROOTS_EACH + self.keeps_start) * worthwhile
+    def most_roots(self, forest: Forest) -> int:
+        return len(forest.roots) * (each + self.keeps_start) if (each := self._roots_each(forest)) else 0
 
-    def __call__(self, forest: Forest) -> Roots:
+    def __call__(self, forest: Forest) -> Opening:
+        each = self._roots_each(forest)
         with jax.named_scope("groups"):
             tree = trees.plant_tree(forest.data, self.expander.joins(forest.data) & (forest.tol.max_steps > 0))
-            lists = _sift(self.expander, group_width(self.expander.width, forest.room), tree, forest)
-            return hand_over(self.expander, forest, tree.leaf, lists, self.keeps_start)
+            lists = _sift(self.expander, tree, forest, _LEAF_ROOM * each)
+            return hand_over(self.expander, forest, tree.leaf, lists, each, self.keeps_start)
+
+    def _roots_each(self, forest: Forest) -> int:
+        """That a lane has room for, on average. It is 0 if groups are of no use, or there is no memory for them."""
+        lanes, _, length = forest.roots.shape
+        each = min(self.expander.usual_roots, _MOST_BYTES // (lanes * (length + 2) * forest.roots.dtype.itemsize))
+        return each if FEWEST_LANES <= lanes <= trees.MOST_INSTANCES and each >= 2 else 0
 
 
 class _Level(NamedTuple):
@@ -86,22 +94,22 @@ class _Block(NamedTuple):
     may_cut: Array
 
 
-def _sift(expander: GroupExpander, width: int, tree: Tree, forest: Forest) -> Lists:
-    lanes, groups = len(forest.roots), len(tree.hull.lo)
-    levels, half = trees.depth(lanes), _LEAF_NODES * groups // 2 + 2 * width
+def _sift(expander: GroupExpander, tree: Tree, forest: Forest, leaf_room: int) -> Lists:
+    lanes, groups, width = len(forest.roots), len(tree.hull.lo), group_width(expander.width, forest.room)
+    levels, half = trees.depth(lanes), leaf_room * groups // 2 + 2 * width
     tol = jax.tree.map(lambda a: -la.largest(-a.astype(forest.value.dtype)), forest.tol)
 
     def one_pass(state: _Level) -> _Level:
         old, base = state.lists, half - state.lists.start[0]
         nodes = la.total(old.count) << state.split
-        room = jnp.minimum(_LEAF_NODES << (levels - state.level), _MOST_NODES)
+        room = jnp.minimum(leaf_room << (levels - state.level), _MOST_NODES)
 
         def expand(k: Array, carry: tuple[_Pass, _Champions]) -> tuple[_Pass, _Champions]:
             written, champions = carry
             lists = old._replace(rows=written.rows, group=written.group)
             block = fused(functools.partial(_fetch, width))(lists, tree.hull, k, nodes, state.split, room)
-            table, score, record = expander.evaluate(block.cells, block.hull)
-            champions, best = fused(_contest, updates_first=True)(champions, block.group, block.live, score, record)
+            table, record = expander.evaluate(block.cells, block.hull)
+            champions, best = fused(_contest, updates_first=True)(champions, block.group, block.live, record)
             found = expander.sift(block.cells, block.hull, table, best, block.may_cut, tol)
             return fused(_append, updates_first=True)(written, block, found), champions
 
@@ -113,7 +121,7 @@ def _sift(expander: GroupExpander, width: int, tree: Tree, forest: Forest) -> Li
         stays &= spent < _NODES_A_LANE * lanes
         split = jnp.where(stays, 0, lax.rem(levels - state.level - 1, jnp.int32(_SPLIT_BITS)) + 1)
         if os.environ.get("DBG"):
-            jax.debug.print("level {} nodes {} kept {} busy {}", state.level, nodes, written.end - base, written.busy)
+            jax.debug.print("level {} nodes {} kept {} busy {} champions {}", state.level, nodes, written.end - base, written.busy, ((champions.score<jnp.inf)&(written.count>0)).sum())
         lists = Lists(written.rows, written.group, start, written.count)
         return _Level(lists, champions, state.level + split, split, passes, spent, stays | (state.level < levels))
 
@@ -141,8 +149,9 @@ def _fetch(width: int, lists: Lists, hulls: Interval, k: Array, nodes: Array, sp
     return _Block(rows[:-1], rows[-1], group, hull, live, 2 * count <= room)
 
 
-def _contest(old: _Champions, group: Array, live: Array, score: Array, record: Array) -> tuple[_Champions, Array]:
+def _contest(old: _Champions, group: Array, live: Array, record: Array) -> tuple[_Champions, Array]:
     """Also the record that each node must compete with."""
+    score = record[1]
     better = stored(live & (score < la.take(old.score, group)))
     least = scatter("min", old.score, group, score, better)
     records = scatter("set", old.record, group, record.T, better & (score == la.take(least, group)))

@@ -16,6 +16,7 @@ from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.polytope.linear_part import polyhedron
 from jaxopt_global.polytope.polyhedron import Polyhedron
+from jaxopt_global.search.lagrangian.first_try import FirstTry
 from jaxopt_global.search.relaxation.expander import ConstrainedExpander
 from jaxopt_global.search.relaxation.lifting import Lifting, lift
 from jaxopt_global.search.relaxation.relax import dense_forms
@@ -69,4 +70,5 @@ class ConstrainedSearch(TreeSearch):
         root = jnp.concatenate([lower, -anything, upper, anything])
         lane_data = jnp.concatenate([lower, upper, *coefficients, lowered.values])
         expander, start = ConstrainedExpander(lowered, lifting), hinted(problem, lowered)
-        return self.one_lane(expander, root[None], lane_data, *start, problem.tol, lowered.status)
+        forest, notes = self.one_lane(expander, root[None], lane_data, *start, problem.tol, lowered.status)
+        return Planting(dataclasses.replace(forest, opener=FirstTry(lowered)), notes)

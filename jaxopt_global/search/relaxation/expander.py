@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.enclosure.graph.backward import propagate
+from jaxopt_global.enclosure.graph.backward import propagate_problem
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.regularity import undefined
 from jaxopt_global.enclosure.graph.tape import Tape
@@ -56,8 +56,7 @@ class ConstrainedExpander:
         graph = variables[0].graph
         self.size, self._inequalities, self._lifting = len(variables), inequalities, lifting
         ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
-        sides = [graph.zero.apply("at_most")] * inequalities + [graph.zero] * (len(functions) - 1 - inequalities)
-        narrowed = propagate([*zip(functions, [ceiling, *sides]), *zip(lifting.operations, known)])
+        narrowed = propagate_problem(functions, inequalities, ceiling, list(zip(lifting.operations, known)))
         groups = [*variables, *lifting.operations], lifting.operands, functions
         columns, operands, (objective, *rows) = ([narrowed.get(node, node) for node in group] for group in groups)
         outputs = _Narrowed(columns, operands, objective, rows, undefined(graph)(*functions))

@@ -1,0 +1,1 @@
+"""Cheap nodes for problems with few variables and constraints, bounded by their augmented Lagrangian."""

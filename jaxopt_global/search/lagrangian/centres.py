@@ -1,0 +1,101 @@
+"""Moves the centre of each box onto its active constraints, and estimates their multipliers there.
+
+Any multipliers of the right sign give a true bound, so this is plain floating point. Nodes are on the last axis.
+"""
+
+import os
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.enclosure.graph.derivatives import Differentiator
+from jaxopt_global.enclosure.graph.lowered import Lowered
+from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.search.box.taylor import sweep_all
+from jaxopt_global.search.lagrangian.feasible import Feasible
+
+_STEPS = int(os.environ.get("ST", 4))
+_MISSED, _PENALTY = float(os.environ.get("MI", .02)), float(os.environ.get("PE", 100))
+_STIFFNESS = float(os.environ.get("RHO", 2))  # of a spring, in units of the Lagrangian's curvature
+_NEARLY_FLAT = float(os.environ.get("NF", .5))  # a row gets a spring if its slope changes by less than this share over the box
+
+
+class Centred(NamedTuple):
+    x: Array
+    y: Array
+    jacobian: Array
+
+
+class _Slopes(NamedTuple):
+    gradient: Any
+    residuals: Any
+    jacobian: Any
+
+
+class Centring:
+    def __init__(self, lowered: Lowered) -> None:
+        (objective, *rows), calculus = lowered.functions, Differentiator(lowered.variables)
+        inputs = [lowered.variables, lowered.data]
+        self._slopes = Tape(inputs, _Slopes(calculus.gradient(objective), rows, calculus.jacobian(rows)))
+        self._equality = (np.arange(len(rows)) >= lowered.inequalities)[:, None]
+
+    def __call__(self, feasible: Feasible, start: Array, data: Array) -> Centred:
+        box, crossing = feasible.box, self._equality | (feasible.rows.hi >= 0)
+        width = la.finite_or(box.hi - box.lo, 1)
+
+        def project(k: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            x, held, *_ = carry
+            gradient, residuals, jacobian = (la.finite_or(a, 0) for a in self._slopes.points(x, data))
+            # A variable on a face moves only if no other can.
+            unit = stored(width * jnp.where((box.lo < x) & (x < box.hi), 1, by_precision(x, 1e-3, 3e-2)))
+            reach = la.total(jnp.abs(jacobian * width), 1)
+            held = stored(held & (self._equality | (k < 2) | (residuals >= -_MISSED * reach)))
+            rows = stored(jnp.where(held[:, None], jacobian * unit, 0))
+            inverse = inverse_gram(rows)
+            y, pull = stored(
+                [-la.total(inverse * side, 1) for side in (la.total(rows * (gradient * unit), 1), residuals * held)]
+            )
+            released = held & ~self._equality & (y <= 0) & (residuals <= 0)
+            step = jnp.where(la.some(released), 0, unit * la.total(rows * pull[:, None]))
+            following = (held & ~released) | (crossing & (residuals > 0))
+            # Where a row cannot be met, the bound has most to gain from proving that.
+            missed = jnp.where(self._equality, residuals, jnp.maximum(residuals, 0)) / reach
+            y += jnp.where(jnp.abs(missed) > _MISSED, _PENALTY * missed * la.total(jnp.abs(gradient * width)) / reach, 0)
+            return jnp.clip(x + la.finite_or(step, 0), *box), following, y, stored(jacobian)
+
+        blank = jnp.zeros((len(crossing), *start.shape), start.dtype)
+        x, _, y, jacobian = la.unrolled(_STEPS, project, (jnp.clip(start, *box), crossing, blank[:, 0], blank))
+        y = stored(jnp.where(jnp.isfinite(y) & (self._equality | (y > 0)), y, 0))
+        return Centred(x, y, jacobian)
+
+
+class Springs:
+    """Weights for the rows' squares, which make the Lagrangian convex across them."""
+
+    def __init__(self, lowered: Lowered) -> None:
+        hessians = np.array(list(map(Differentiator(lowered.variables).hessian, lowered.functions)))
+        self._hessians = Tape([lowered.variables, lowered.data], hessians)
+        self._equality = (np.arange(len(hessians) - 1) >= lowered.inequalities)[:, None]
+
+    def __call__(self, feasible: Feasible, centre: Centred, data: Array) -> Array:
+        (x, y, jacobian), ranges, width = centre, feasible.rows, la.finite_or(feasible.box.hi - feasible.box.lo, 1)
+        hessians = stored(self._hessians.points(x, data) * width * width[:, None])
+        lagrangian = hessians[0] + la.total(hessians[1:] * y[:, None, None])
+        curvature, bends = (la.total(la.total(jnp.abs(h), -2), -2) for h in (lagrangian, hessians[1:]))
+        lengths = la.total((jacobian * width) ** 2, 1)
+        springs = jnp.where(bends**2 < _NEARLY_FLAT**2 * lengths, _STIFFNESS * curvature / lengths / 2, 0)
+        # Where an inequality holds, `y g + spring g^2` must not be positive.
+        most = jnp.where(self._equality, jnp.inf, la.ratio(0.99 * y, -ranges.lo, ranges.lo < 0, 0))
+        return la.finite_or(jnp.minimum(springs, most), 0)
+
+
+def inverse_gram(rows: Array) -> Array:
+    """Of `rows @ rows.T`, damped so that rows may be zero or dependent."""
+    gram, identity = la.total(rows[:, None] * rows, 2), np.eye(len(rows), dtype=bool)[..., None]
+    damped = jnp.where(identity, jnp.where(gram > 0, gram * (1 + by_precision(gram, 1e-12, 1e-5)), 1), gram)
+    return -sweep_all(jnp.pad(damped, ((0, 1), (0, 1), (0, 0))))[0][:-1, :-1]

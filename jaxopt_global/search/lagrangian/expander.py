@@ -1,0 +1,92 @@
+"""Expands the nodes of a small constrained problem without an LP. Lanes and cells are those of `BoxExpander`.
+
+On the feasible set the objective is at least its augmented Lagrangian, which is bounded as a function on a box is.
+Near a regular minimiser that is convex, so the gap closes as soon as Newton's point has converged.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.enclosure.graph import points
+from jaxopt_global.enclosure.graph.lowered import Lowered
+from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels.device import lane_width
+from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.linalg import largest
+from jaxopt_global.kernels.replay import traced_once
+from jaxopt_global.search import bisect
+from jaxopt_global.search.box import bounding, taylor
+from jaxopt_global.search.box.bounding import Bounded
+from jaxopt_global.search.box.narrowing import narrow
+from jaxopt_global.search.forest import Block, Expansion
+from jaxopt_global.search.lagrangian.centres import Centring, Springs
+from jaxopt_global.search.lagrangian.feasible import Feasible, Propagation
+
+
+class LagrangianExpander:
+    branches = 2
+    round_length = 1024
+
+    def __init__(self, lowered: Lowered) -> None:
+        (objective, *rows), self._inequalities, variables, data = lowered[:4]
+        graph, self._size = objective.graph, len(variables)
+        self._propagation, self._centring, self._springs = Propagation(lowered), Centring(lowered), Springs(lowered)
+        centre, y, springs = [graph.variable() for _ in variables], *([graph.datum() for _ in rows] for _ in range(2))
+        augmented = graph.total([objective, *(a * g + s * g.apply("square") for g, a, s in zip(rows, y, springs))])
+        judged = points.watched(graph.substitute(lowered.functions, dict(zip(variables, centre))))
+        outputs = bounding.enclosed(augmented, variables, centre), judged
+        self._enclosures = Tape([variables, centre, y, springs, data], outputs)
+        self.width = lane_width(self._enclosures.slots)
+        self._expand = traced_once(self._in_stages)
+
+    def __call__(self, block: Block) -> Expansion:
+        return self._expand(block.cells, block.data, block.tol.cutoff(block.incumbent), block.tol.feas_tol)
+
+    def _in_stages(self, cells: Array, data: Array, cutoff: Array, feas_tol: Array) -> Expansion:
+        feasible = fused(lambda cells, data, cutoff: self._propagation(cells, data[2 * self._size :], cutoff))(
+            cells, data, cutoff
+        )
+        cells, table = fused(self._evaluate)(cells, data, feasible)
+        bounded = fused(self._bound)(cells, table)
+        return fused(self._divide)(cells, table, data, feasible, bounded, cutoff, feas_tol)
+
+    def _evaluate(self, cells: Array, data: Array, feasible: Feasible) -> tuple[Array, Array]:
+        data = data[2 * self._size :]
+        centre = stored(self._centring(feasible, cells[2 * self._size :], data))
+        table = self._enclosures.table(feasible.box, centre.x, centre.y, self._springs(feasible, centre, data), data)
+        return jnp.concatenate([*feasible.box, centre.x]), table
+
+    def _bound(self, cells: Array, table: Array) -> Bounded:
+        t, known = bounding.read(cells, self._enclosures.read(table)[0])
+        return bounding.bound(_on_its_face(t, known), known)
+
+    def _divide(
+        self,
+        cells: Array,
+        table: Array,
+        data: Array,
+        feasible: Feasible,
+        bounded: Bounded,
+        cutoff: Array,
+        feas_tol: Array,
+    ) -> Expansion:
+        (enclosed, judged), root = self._enclosures.read(table), Interval(*jnp.split(data[: 2 * self._size], 2))
+        (t, known), bound = bounding.read(cells, enclosed), jnp.maximum(feasible.floor, bounded.bound)
+        on_whole_box = bounded._replace(gradient=t.gradient, coupled=taylor.coupled_slope(t))
+        children, remains, cut, shrunk = narrow(t, feasible.for_narrowing(known), on_whole_box, root, root)
+        going = remains & (cut | shrunk) & ~bisect.overflowed(bound)
+        verdict = points.read_verdict(judged, self._inequalities)
+        # Well inside the tolerance, so that the value is close to that of an exactly feasible point.
+        allowed = jnp.clip(2 * largest(judged.residuals.hi - judged.residuals.lo), feas_tol / 100, feas_tol / 2)
+        value = jnp.where(verdict.violation <= allowed, verdict.proved_value(feas_tol), jnp.inf)
+        # Whatever was cut away for being no better than the cutoff is bounded by it.
+        lost = jnp.where(remains & ~going, jnp.minimum(bound, cutoff), cutoff)
+        return Expansion(children, jnp.stack([going, going & cut]), bound, lost, t.centre, value)
+
+
+def _on_its_face(t: taylor.Taylor, known: bounding.Known) -> taylor.Taylor:
+    """A function that rises from the face that holds the centre has its minimum there, whatever its curvature."""
+    (lo, hi), (least, most) = t.box, t.gradient
+    at_lo, at_hi = known.lipschitz & (least >= 0) & (t.centre == lo), known.lipschitz & (most <= 0) & (t.centre == hi)
+    return t._replace(box=stored(Interval(jnp.where(at_hi, hi, lo), jnp.where(at_lo, lo, hi))))
