@@ -4,6 +4,7 @@ Any multipliers of the right sign give a true bound, so this is plain floating p
 """
 
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowered import Lowered
+from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
@@ -20,9 +22,8 @@ from jaxopt_global.search.box.taylor import sweep_all
 from jaxopt_global.search.lagrangian.feasible import Feasible
 
 _STEPS = int(os.environ.get("ST", 4))
-_MISSED, _PENALTY = float(os.environ.get("MI", .02)), float(os.environ.get("PE", 100))
-_STIFFNESS = float(os.environ.get("RHO", 2))  # of a spring, in units of the Lagrangian's curvature
-_NEARLY_FLAT = float(os.environ.get("NF", .5))  # a row gets a spring if its slope changes by less than this share over the box
+_MISSED = 0.02  # a row is out of reach if its residual stays above this share of its change across the box
+_PENALTY = 100  # on such a row, in units of the objective's change
 
 
 class Centred(NamedTuple):
@@ -35,6 +36,13 @@ class _Slopes(NamedTuple):
     gradient: Any
     residuals: Any
     jacobian: Any
+
+
+def lagrangian(functions: Sequence[Node]) -> tuple[Node, list[Node]]:
+    """And its multipliers, as inputs."""
+    objective, *rows = functions
+    y = [objective.graph.datum() for _ in rows]
+    return objective.graph.total([objective, *(weight * row for weight, row in zip(y, rows))]), y
 
 
 class Centring:
@@ -72,26 +80,6 @@ class Centring:
         x, _, y, jacobian = la.unrolled(_STEPS, project, (jnp.clip(start, *box), crossing, blank[:, 0], blank))
         y = stored(jnp.where(jnp.isfinite(y) & (self._equality | (y > 0)), y, 0))
         return Centred(x, y, jacobian)
-
-
-class Springs:
-    """Weights for the rows' squares, which make the Lagrangian convex across them."""
-
-    def __init__(self, lowered: Lowered) -> None:
-        hessians = np.array(list(map(Differentiator(lowered.variables).hessian, lowered.functions)))
-        self._hessians = Tape([lowered.variables, lowered.data], hessians)
-        self._equality = (np.arange(len(hessians) - 1) >= lowered.inequalities)[:, None]
-
-    def __call__(self, feasible: Feasible, centre: Centred, data: Array) -> Array:
-        (x, y, jacobian), ranges, width = centre, feasible.rows, la.finite_or(feasible.box.hi - feasible.box.lo, 1)
-        hessians = stored(self._hessians.points(x, data) * width * width[:, None])
-        lagrangian = hessians[0] + la.total(hessians[1:] * y[:, None, None])
-        curvature, bends = (la.total(la.total(jnp.abs(h), -2), -2) for h in (lagrangian, hessians[1:]))
-        lengths = la.total((jacobian * width) ** 2, 1)
-        springs = jnp.where(bends**2 < _NEARLY_FLAT**2 * lengths, _STIFFNESS * curvature / lengths / 2, 0)
-        # Where an inequality holds, `y g + spring g^2` must not be positive.
-        most = jnp.where(self._equality, jnp.inf, la.ratio(0.99 * y, -ranges.lo, ranges.lo < 0, 0))
-        return la.finite_or(jnp.minimum(springs, most), 0)
 
 
 def inverse_gram(rows: Array) -> Array:

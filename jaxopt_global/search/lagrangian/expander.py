@@ -1,7 +1,7 @@
 """Expands the nodes of a small constrained problem without an LP. Lanes and cells are those of `BoxExpander`.
 
-On the feasible set the objective is at least its augmented Lagrangian, which is bounded as a function on a box is.
-Near a regular minimiser that is convex, so the gap closes as soon as Newton's point has converged.
+On the feasible set the objective is at least its Lagrangian, which is bounded as a function on a box is. With the
+multipliers of each box's own centre, that bound is of second order.
 """
 
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxopt_global.search.box import bounding, taylor
 from jaxopt_global.search.box.bounding import Bounded
 from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.forest import Block, Expansion
-from jaxopt_global.search.lagrangian.centres import Centring, Springs
+from jaxopt_global.search.lagrangian.centres import Centring, lagrangian
 from jaxopt_global.search.lagrangian.feasible import Feasible, Propagation
 
 
@@ -29,14 +29,12 @@ class LagrangianExpander:
     round_length = 1024
 
     def __init__(self, lowered: Lowered) -> None:
-        (objective, *rows), self._inequalities, variables, data = lowered[:4]
-        graph, self._size = objective.graph, len(variables)
-        self._propagation, self._centring, self._springs = Propagation(lowered), Centring(lowered), Springs(lowered)
-        centre, y, springs = [graph.variable() for _ in variables], *([graph.datum() for _ in rows] for _ in range(2))
-        augmented = graph.total([objective, *(a * g + s * g.apply("square") for g, a, s in zip(rows, y, springs))])
-        judged = points.watched(graph.substitute(lowered.functions, dict(zip(variables, centre))))
-        outputs = bounding.enclosed(augmented, variables, centre), judged
-        self._enclosures = Tape([variables, centre, y, springs, data], outputs)
+        functions, self._inequalities, variables, data = lowered[:4]
+        graph, self._size = functions[0].graph, len(variables)
+        self._propagation, self._centring = Propagation(lowered), Centring(lowered)
+        centre, (weighted, y) = [graph.variable() for _ in variables], lagrangian(functions)
+        judged = points.watched(graph.substitute(functions, dict(zip(variables, centre))))
+        self._enclosures = Tape([variables, centre, y, data], (bounding.enclosed(weighted, variables, centre), judged))
         self.width = lane_width(self._enclosures.slots)
         self._expand = traced_once(self._in_stages)
 
@@ -54,7 +52,7 @@ class LagrangianExpander:
     def _evaluate(self, cells: Array, data: Array, feasible: Feasible) -> tuple[Array, Array]:
         data = data[2 * self._size :]
         centre = stored(self._centring(feasible, cells[2 * self._size :], data))
-        table = self._enclosures.table(feasible.box, centre.x, centre.y, self._springs(feasible, centre, data), data)
+        table = self._enclosures.table(feasible.box, centre.x, centre.y, data)
         return jnp.concatenate([*feasible.box, centre.x]), table
 
     def _bound(self, cells: Array, table: Array) -> Bounded:

@@ -23,7 +23,7 @@ from jaxopt_global.search.box.groups import BoxGroups, is_coarse
 from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.groups import value_test
 from jaxopt_global.search.groups.protocol import Sifted
-from jaxopt_global.search.lagrangian.centres import Centred, Centring
+from jaxopt_global.search.lagrangian.centres import Centred, Centring, lagrangian
 from jaxopt_global.search.lagrangian.feasible import Feasible, Propagation
 from jaxopt_global.search.lagrangian.witness import Witness
 
@@ -34,8 +34,7 @@ class LagrangianGroups(BoxGroups):
     def __init__(self, lowered: Lowered) -> None:
         (objective, *self._rows), _, variables, data = lowered[:4]
         super().__init__(objective, variables, data)
-        self._y = [objective.graph.datum() for _ in self._rows]
-        self._lagrangian = objective.graph.total([objective, *(y * row for y, row in zip(self._y, self._rows))])
+        self._lagrangian, self._y = lagrangian(lowered.functions)
         self._propagation, self._centring = Propagation(lowered), Centring(lowered)
         self._witness = Witness(lowered, self._lagrangian, self._y)
 
