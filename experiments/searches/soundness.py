@@ -17,6 +17,7 @@ from experiments.searches.random_problems import DATA, Trial
 from jaxopt_global.kernels.form import ACCELERATOR, in_form
 
 SAMPLES = 200
+Draw = Callable[..., tuple[np.ndarray, ...]]
 Plan = list[tuple[Callable[[np.random.Generator], Trial], int]]  # makers of trials, each with its batch size
 
 
@@ -33,10 +34,34 @@ def instances(
     return *(array.astype(dtype) for array in (p, lower, upper)), steps
 
 
+def neighbours(
+    trial: Trial, rng: np.random.Generator, count: int, dtype: Any, most_steps: int
+) -> tuple[np.ndarray, ...]:
+    """As `instances`, but in clusters that a search can share, with ties, duplicates, moving boxes and wild rows."""
+    clusters = int(rng.choice([1, 2, 5]))
+    cluster = rng.integers(clusters, size=count)
+    p, lower, upper = (a[cluster] for a in instances(trial, rng, clusters, np.float64, most_steps)[:3])
+    spread = 10.0 ** rng.uniform(-3, 0, (clusters, DATA)) * (rng.random((clusters, DATA)) < 0.4)
+    spread[:, : trial.size] = spread[:, -1] = 0
+    moves = rng.uniform(-1, 1, (count, DATA + 2 * trial.size))
+    moves = np.where(rng.random((count, 1)) < 0.3, np.round(moves * 2) / 2, moves)
+    p += spread[cluster] * moves[:, :DATA]
+    give = (upper - lower) * rng.choice([0, 0, 0.01, 0.3], (clusters, 1))[cluster]
+    lower, upper = (end + give * move for end, move in zip((lower, upper), np.split(moves[:, DATA:], 2, 1)))
+    wild = np.flatnonzero(rng.random(count) < 0.02)
+    p[wild, rng.integers(trial.size, DATA - 1, len(wild))] = rng.choice([np.nan, 1e6, -1e3, 0, 10], len(wild))
+    copied = np.where(rng.random(count) < 0.1, rng.integers(8, size=count), np.arange(count))
+    steps = rng.choice([0, 1, 20, *[most_steps] * 17], count).astype(np.int32)
+    return *(array[copied].astype(dtype) for array in (p, lower, upper)), steps
+
+
 def faults(
     trial: Trial, rng: np.random.Generator, data: tuple[np.ndarray, ...], solutions: jg.Solution
 ) -> Iterator[str]:
-    """Samples lie all over each box, at its corners, at the planted point, and closer and closer to the answer."""
+    """Samples lie all over each box, at its corners, at the planted point, and closer and closer to the answer.
+
+    The answers of other instances are samples too.
+    """
     solutions, n = jax.tree.map(np.asarray, solutions), trial.size
     corners, eps = np.array(list(itertools.product([0, 1], repeat=n))), float(np.finfo(data[0].dtype).eps)
     for k, (p, lower, upper) in enumerate(zip(*(array.astype(np.longdouble) for array in data[:3]))):
@@ -45,7 +70,9 @@ def faults(
             upper - lower
         )
         shares = np.concatenate([rng.random((SAMPLES // 2, n)), corners])
-        points = np.clip(np.concatenate([lower + shares * (upper - lower), nearby, [p[:n], x]]), lower, upper).T
+        others = solutions.x[rng.integers(len(solutions.x), size=SAMPLES // 10), :n]
+        points = np.concatenate([lower + shares * (upper - lower), nearby, others, [p[:n], x]])
+        points = np.clip(points, lower, upper).T
         try:
             with np.errstate(all="ignore", divide="raise"):
                 values, violations = trial.objective(points, p, np), trial.violation(points, p, np)
@@ -69,10 +96,10 @@ def faults(
 
 
 def run_trial(
-    trial: Trial, rng: np.random.Generator, count: int, dtype: Any, most_steps: int
+    trial: Trial, rng: np.random.Generator, count: int, dtype: Any, most_steps: int, draw: Draw = instances
 ) -> tuple[np.ndarray, list[str]]:
     """The statuses and the faults. A count of 1 is a solve without `vmap`, repeated 20 times."""
-    data = instances(trial, rng, 20 if count == 1 else count, dtype, most_steps)
+    data = draw(trial, rng, 20 if count == 1 else count, dtype, most_steps)
     with jax.enable_x64(dtype == np.float64):
         if count == 1:
             solve = jax.jit(trial.solve)
@@ -132,17 +159,22 @@ def report_on_models(settings: dict[str, Any]) -> str:
     return _search(plan_for_models(settings), settings["most_steps"])
 
 
+def report_on_groups(settings: dict[str, Any]) -> str:
+    makers = [make.box] * settings["box"] + [make.constrained] * settings["constrained"]
+    return _search([(maker, settings["batch"]) for maker in makers], settings["most_steps"], neighbours)
+
+
 def report_on_accelerators(settings: dict[str, Any]) -> str:
     with in_form(ACCELERATOR):
         return _search(plan(settings) + plan_for_models(settings["models"]), settings["most_steps"])
 
 
-def _search(trials: Plan, most_steps: int) -> str:
+def _search(trials: Plan, most_steps: int, draw: Draw = instances) -> str:
     tally: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for seed, (maker, count) in enumerate(trials):
         rng, dtype = np.random.default_rng(seed), np.float32 if seed % 3 == 2 else np.float64
         trial = maker(rng)
-        statuses, found = run_trial(trial, rng, count, dtype, most_steps)
+        statuses, found = run_trial(trial, rng, count, dtype, most_steps, draw)
         counts = {
             "programs": trial.programs,
             "compilations": 1,

@@ -59,7 +59,7 @@ class Opening(NamedTuple):
 
     rows: Array  # each is a cell, and then a bound on it
     lane: Array
-    count: Array
+    size: Array
     x: Array
     value: Array
     bound: Array  # holds wherever the nodes may have missed the minimum
@@ -110,10 +110,10 @@ class Forest:
         rows = jnp.pad(self.roots.reshape(-1, length), ((0, 0), (0, 1)), constant_values=-jnp.inf)
         return self.starting_from(rows, jnp.repeat(jnp.arange(lanes, dtype=jnp.int32), count), jnp.int32(len(rows)))
 
-    def starting_from(self, rows: Array, lane: Array, count: Array) -> Opening:
+    def starting_from(self, rows: Array, lane: Array, size: Array) -> Opening:
         """Nodes that hold a minimiser of each lane."""
         nothing_lost, steps = jnp.full_like(self.value, jnp.inf), jnp.zeros(len(self.value), jnp.int32)
-        return Opening(rows, lane, count, self.x, self.value, nothing_lost, steps)
+        return Opening(rows, lane, size, self.x, self.value, nothing_lost, steps)
 
 
 def block_of(forest: Forest, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:

@@ -103,7 +103,7 @@ def _start(width: int, rows: int, opening: Opening) -> PoolState:
         steps=opening.steps,
         cells=jnp.pad(opening.rows, (padding, (0, 0)), constant_values=-jnp.inf),
         lane=jnp.pad(opening.lane, padding),
-        size=width + opening.count,
+        size=width + opening.size,
         blocks=jnp.int32(0),
     )
 

@@ -36,4 +36,5 @@ def in_data(function: Node, data: Sequence[Node], middle: Sequence[Node]) -> InD
     (varying,) = fold([function], dict(zip(data, free)), freed)
     slopes = Differentiator(free).gradient(varying) if data else []
     rough, *slopes = graph.substitute([regularity.rough(graph)(varying), *slopes], dict(zip(free, data)))
-    return InData(*sharpened(graph.substitute([varying], dict(zip(free, middle)))), slopes, rough)
+    (at_middle,) = sharpened(graph.substitute([varying], dict(zip(free, middle))))
+    return InData(at_middle, slopes, rough)

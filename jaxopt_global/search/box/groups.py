@@ -4,7 +4,6 @@ Monotonicity, concavity and Newton's contraction then hold for each instance.
 """
 
 import functools
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -30,7 +29,7 @@ from jaxopt_global.search.groups import value_test
 from jaxopt_global.search.groups.protocol import Sifted
 
 _MOST_DATA = 256  # more seldom lie close together, and their slopes take long to trace
-_BLUR = float(os.environ.get("BL", 4))  # a box is cut while it blurs the gradient so many times more than the data do
+_BLUR = 4  # a box is cut while it blurs the gradient so many times more than the data do
 
 
 class Outputs(NamedTuple):
@@ -65,7 +64,7 @@ class BoxGroups:
         centre, middle = [graph.variable() for _ in variables], [graph.datum() for _ in self._data]
         on_box = in_data(function, self._data, middle)
         leaves, tree = jax.tree.flatten((on_box, judged))
-        at_centre = tree.unflatten(graph.substitute(leaves, dict(zip(variables, centre))))
+        at_centre = jax.tree.unflatten(tree, graph.substitute(leaves, dict(zip(variables, centre))))
         outputs = Outputs(bounding.enclosed(function, variables, centre), on_box, *at_centre)
         return Tape([variables, centre, self._data, middle, *more_inputs], outputs)
 

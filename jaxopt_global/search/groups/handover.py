@@ -20,14 +20,14 @@ class Lists(NamedTuple):
     rows: Array  # each is a cell, and then a bound on it
     group: Array
     start: Array  # of each group's rows
-    count: Array
+    counts: Array
 
 
 def hand_over(
     expander: GroupExpander, forest: Forest, leaf: Array, lists: Lists, average: int, keeps_start: bool
 ) -> Opening:
     """An instance starts from its own root if its group left it no nodes, too many, or more than it has steps for."""
-    lanes, offered = len(leaf), la.take(lists.count, leaf)
+    lanes, offered = len(leaf), la.take(lists.counts, leaf)
     offered = jnp.where(offered < forest.tol.max_steps, offered, 0)
     limits = jnp.array([int(share * average) for share in _LIMITS], jnp.int32)
     needed = la.total(jnp.where(offered[:, None] <= limits, jnp.maximum(offered, 1)[:, None], 1))
@@ -39,10 +39,14 @@ def hand_over(
     def fill(shares: _Shares, nodes: Array, total: Array) -> tuple[Array, Array]:
         def block(k: Array, filled: tuple[Array, Array]) -> tuple[Array, Array]:
             new = _roots(expander, keeps_start, shares, nodes, k * lanes + jnp.arange(lanes, dtype=jnp.int32))
-            return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, k * lanes, 0), filled, new)
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, k * lanes, 0), filled, new
+            )
 
         size = lanes * (average + keeps_start)
-        return la.repeat(-(-total // lanes), block, (jnp.zeros((size, nodes.shape[1]), nodes.dtype), jnp.zeros(size, jnp.int32)))
+        return la.repeat(
+            -(-total // lanes), block, (jnp.zeros((size, nodes.shape[1]), nodes.dtype), jnp.zeros(size, jnp.int32))
+        )
 
     return forest.starting_from(*fused(fill)(shares, lists.rows, end[-1]), end[-1])
 
@@ -56,7 +60,9 @@ class _Shares(NamedTuple):
     own: Array  # root
 
 
-def _roots(expander: GroupExpander, keeps_start: bool, shares: _Shares, nodes: Array, places: Array) -> tuple[Array, Array]:
+def _roots(
+    expander: GroupExpander, keeps_start: bool, shares: _Shares, nodes: Array, places: Array
+) -> tuple[Array, Array]:
     lane = stored(_last_at_most(shares.first, places))
     first, taken, start, own = (la.take(array, lane) for array in shares)
     source, inherited, alone = stored((start + jnp.minimum(places - first, taken), places - first < taken, taken == 0))

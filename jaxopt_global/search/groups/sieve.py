@@ -6,14 +6,12 @@ worth cutting, every group is split and hands its nodes to each of its parts. Th
 
 import dataclasses
 import functools
-import os
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.device import group_width
@@ -26,11 +24,11 @@ from jaxopt_global.search.groups.protocol import GroupExpander, Sifted
 from jaxopt_global.search.groups.tree import Tree
 
 FEWEST_LANES = 512
-_SPLIT_BITS = int(os.environ.get("SB", 2))  # a group is split in four
+_SPLIT_BITS = 2  # a group is split in four
 _MOST_BYTES = 2**28  # of the roots; the search takes about three times that
 _LEAF_ROOM = 4  # the smallest groups have room for this many times a lane's roots, and larger ones in proportion
 _MOST_NODES = 2048  # of any group
-_STILL_CUTTING = float(os.environ.get("SC", .25))  # the share of busy nodes that earns a level another pass
+_STILL_CUTTING = 0.25  # the share of busy nodes that earns a level another pass
 _MOST_PASSES, _NODES_A_LANE = 128, 16  # after either, each level gets a single pass
 
 
@@ -80,7 +78,7 @@ class _Champions(NamedTuple):
 class _Pass(NamedTuple):
     rows: Array
     group: Array
-    count: Array  # for each group
+    counts: Array  # for each group
     end: Array  # of the rows written
     busy: Array  # nodes that were cut or shrank
 
@@ -101,7 +99,7 @@ def _sift(expander: GroupExpander, tree: Tree, forest: Forest, leaf_room: int) -
 
     def one_pass(state: _Level) -> _Level:
         old, base = state.lists, half - state.lists.start[0]
-        nodes = la.total(old.count) << state.split
+        nodes = la.total(old.counts) << state.split
         room = jnp.minimum(leaf_room << (levels - state.level), _MOST_NODES)
 
         def expand(k: Array, carry: tuple[_Pass, _Champions]) -> tuple[_Pass, _Champions]:
@@ -113,16 +111,14 @@ def _sift(expander: GroupExpander, tree: Tree, forest: Forest, leaf_room: int) -
             found = expander.sift(block.cells, block.hull, table, best, block.may_cut, tol)
             return fused(_append, updates_first=True)(written, block, found), champions
 
-        empty = _Pass(old.rows, old.group, jnp.zeros_like(old.count), base, jnp.int32(0))
+        empty = _Pass(old.rows, old.group, jnp.zeros_like(old.counts), base, jnp.int32(0))
         written, champions = la.repeat(-(-nodes // width), expand, (empty, state.champions))
-        start = base + jnp.cumsum(written.count, dtype=jnp.int32) - written.count
+        start = base + jnp.cumsum(written.counts, dtype=jnp.int32) - written.counts
         passes, spent = state.passes + 1, state.spent + nodes
         stays = (written.busy > _STILL_CUTTING * (written.end - base)) & (passes < _MOST_PASSES)
         stays &= spent < _NODES_A_LANE * lanes
         split = jnp.where(stays, 0, lax.rem(levels - state.level - 1, jnp.int32(_SPLIT_BITS)) + 1)
-        if os.environ.get("DBG"):
-            jax.debug.print("level {} nodes {} kept {} busy {} champions {}", state.level, nodes, written.end - base, written.busy, ((champions.score<jnp.inf)&(written.count>0)).sum())
-        lists = Lists(written.rows, written.group, start, written.count)
+        lists = Lists(written.rows, written.group, start, written.counts)
         return _Level(lists, champions, state.level + split, split, passes, spent, stays | (state.level < levels))
 
     root = jnp.append(expander.root(Interval(*(end[1][:, None] for end in tree.hull)))[:, 0], -jnp.inf)
@@ -141,7 +137,7 @@ def _fetch(width: int, lists: Lists, hulls: Interval, k: Array, nodes: Array, sp
     wanted = k * width + jnp.arange(width, dtype=jnp.int32)
     place = jnp.minimum(wanted, nodes - 1) + (lists.start[0] << split)
     parent = stored(la.take(lists.group, place >> split))
-    start, count = la.take(lists.start, parent), la.take(lists.count, parent)
+    start, count = la.take(lists.start, parent), la.take(lists.counts, parent)
     offset = place - (start << split)
     group, source = stored(((parent << split) + lax.div(offset, count), start + lax.rem(offset, count)))
     rows, hull = la.take(lists.rows, source).T, Interval(*(la.take(end, group).T for end in hulls))
@@ -167,7 +163,7 @@ def _append(written: _Pass, block: _Block, found: Sifted) -> _Pass:
     return _Pass(
         lax.dynamic_update_slice_in_dim(written.rows, la.take(rows, source), written.end, 0),
         lax.dynamic_update_slice_in_dim(written.group, la.take(block.group, source // branches), written.end, 0),
-        scatter("add", written.count, block.group, la.total(wanted.astype(jnp.int32), 1)),
+        scatter("add", written.counts, block.group, la.total(wanted.astype(jnp.int32), 1)),
         written.end + count,
         written.busy + la.total((found.busy & wanted[:, 0]).astype(jnp.int32)),
     )

@@ -72,7 +72,7 @@ def _hulls(rows: Array, present: Array, height: Array) -> Interval:
 
 
 def _keys(rows: Array, present: Array, around: Interval, whole: Array, height: Array) -> Array:
-    """The bits of an instance's group, its coordinate and its place in the group. One array of integers sorts fastest."""
+    """The bits of an instance's group, its coordinate and its place in the group, since one array sorts fastest."""
     leaves, size, _ = rows.shape
     width, bits = around.hi - around.lo, 31 - _LEAF_BITS - (leaves - 1).bit_length()
     side = lax.argmax(la.finite_or(width / whole, 0), 1, jnp.int32)[:, None]

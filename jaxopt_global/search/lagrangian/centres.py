@@ -3,7 +3,6 @@
 Any multipliers of the right sign give a true bound, so this is plain floating point. Nodes are on the last axis.
 """
 
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.search.box.taylor import sweep_all
 from jaxopt_global.search.lagrangian.feasible import Feasible
 
-_STEPS = int(os.environ.get("ST", 4))
+_STEPS = 4
 _MISSED = 0.02  # a row is out of reach if its residual stays above this share of its change across the box
 _PENALTY = 100  # on such a row, in units of the objective's change
 
@@ -53,7 +52,7 @@ class Centring:
         self._equality = (np.arange(len(rows)) >= lowered.inequalities)[:, None]
 
     def __call__(self, feasible: Feasible, start: Array, data: Array) -> Centred:
-        box, crossing = feasible.box, self._equality | (feasible.rows.hi >= 0)
+        box, crossing = feasible.box, (feasible.rows.hi >= 0) | self._equality
         width = la.finite_or(box.hi - box.lo, 1)
 
         def project(k: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -73,7 +72,9 @@ class Centring:
             following = (held & ~released) | (crossing & (residuals > 0))
             # Where a row cannot be met, the bound has most to gain from proving that.
             missed = jnp.where(self._equality, residuals, jnp.maximum(residuals, 0)) / reach
-            y += jnp.where(jnp.abs(missed) > _MISSED, _PENALTY * missed * la.total(jnp.abs(gradient * width)) / reach, 0)
+            y += jnp.where(
+                jnp.abs(missed) > _MISSED, _PENALTY * missed * la.total(jnp.abs(gradient * width)) / reach, 0
+            )
             return jnp.clip(x + la.finite_or(step, 0), *box), following, y, stored(jacobian)
 
         blank = jnp.zeros((len(crossing), *start.shape), start.dtype)

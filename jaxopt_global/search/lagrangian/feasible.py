@@ -42,9 +42,9 @@ class Propagation:
         graph, rows = functions[0].graph, functions[1:]
         ceiling, self._has_equalities = graph.variable(), inequalities < len(rows)
         narrowed = propagate_problem(functions, inequalities, ceiling)
-        ranges = ([narrowed.get(node, node) for node in group] for group in (variables, functions))
-        flags = regularity.undefined(graph)(*functions), regularity.rough(graph)(*rows)
-        self._tape = Tape([variables, [ceiling], data], _Outputs(*ranges, rows, *flags))
+        box, limited = ([narrowed.get(node, node) for node in group] for group in (variables, functions))
+        undefined, rough = regularity.undefined(graph)(*functions), regularity.rough(graph)(*rows)
+        self._tape = Tape([variables, [ceiling], data], _Outputs(box, limited, rows, undefined, rough))
 
     def __call__(self, cells: Array, data: Interval | Array, ceiling: Array) -> Feasible:
         (lo, hi, _), ceiling = jnp.split(cells, 3), ceiling[None]

@@ -5,7 +5,6 @@ best centre, which is close to the objective at a feasible point of each instanc
 """
 
 import functools
-import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,7 +26,7 @@ from jaxopt_global.search.lagrangian.centres import Centred, Centring, lagrangia
 from jaxopt_global.search.lagrangian.feasible import Feasible, Propagation
 from jaxopt_global.search.lagrangian.witness import Witness
 
-_BANDS = float(os.environ.get("BA", 2))  # a box is cut while an active row varies so many times more over it than over the data
+_BANDS = 2  # a box is cut while an active row varies so many times more over it than over the data
 
 
 class LagrangianGroups(BoxGroups):
