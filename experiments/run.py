@@ -9,6 +9,8 @@ from pathlib import Path
 
 EXPERIMENTS = {
     "box_sweeps": "benchmarks.sweeps:box",
+    "grid_sweeps": "benchmarks.sweeps:grids",
+    "growing_grids": "benchmarks.sweeps:growing_grids",
     "constrained_sweeps": "benchmarks.sweeps:constrained",
     "concave_sweeps": "benchmarks.sweeps:concave",
     "programs": "benchmarks.real_programs:report",
@@ -37,6 +39,7 @@ EXPERIMENTS = {
     "multistart": "benchmarks.multistart:report",
     "soundness": "searches.soundness:report",
     "soundness_of_models": "searches.soundness:report_on_models",
+    "soundness_of_groups": "searches.soundness:report_on_groups",
     "soundness_of_accelerators": "searches.soundness:report_on_accelerators",
     "against_jax": "searches.against_jax:report",
     "against_models": "searches.against_models:report",

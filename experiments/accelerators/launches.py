@@ -44,16 +44,29 @@ SWEEPS = {
 
 
 class Counted(NamedTuple):
-    nodes: int
-    block: Pass
-    polish: Pass
+    name: str
+    nodes: int | None  # in a block
+    loop: Pass
 
 
-def counted(sweep: Sweep, instances: int) -> Counted:
+def counted(sweep: Sweep, instances: int) -> list[Counted]:
+    """A block of each search, in the order in which they run, and then a step of the polish."""
     compiled = compile_for_a100(jax.vmap(sweep.solve), jax.ShapeDtypeStruct((instances, sweep.data), float))
-    search, *_, polish = _open_loops(count(compiled.as_text()))
-    block = next(_open_loops(search))
-    return Counted(int(re.findall(r"blocks_of_(\d+)", block.source)[0]), block, polish)
+    whole = count(compiled.as_text())
+    blocks = list(_blocks(whole))
+    names = ["groups"] * any("group_" in block.source for block in blocks) + ["first try", "search"]
+    names = [*names[: len(blocks) - 1], "search"]
+    widths = (int(re.findall(r"blocks_of_(\d+)", block.source)[0]) for block in blocks)
+    return [*map(Counted, names, widths, blocks), Counted("polish", None, list(_open_loops(whole))[-1])]
+
+
+def _blocks(outer: Pass) -> Iterator[Pass]:
+    """A pool's loop over rounds has the same name as its loop over blocks."""
+    for loop in _open_loops(outer):
+        if "blocks_of_" not in loop.source:
+            yield from _blocks(loop)
+        else:
+            yield loop if "group_" in loop.source else next(_open_loops(loop))
 
 
 def _open_loops(outer: Pass) -> Iterator[Pass]:
@@ -62,11 +75,11 @@ def _open_loops(outer: Pass) -> Iterator[Pass]:
         yield from _open_loops(loop) if loop.trips else [loop]
 
 
-def excesses(name: str, found: Counted) -> list[str]:
+def excesses(name: str, found: list[Counted]) -> list[str]:
     _, _, kernels, decisions = SWEEPS[name]
     return [
         f"{name}, {part}: {loop.kernels:g} kernels of {kernels}, and {loop.decisions:g} decisions of {decisions}"
-        for part, loop in (("block", found.block), ("polish", found.polish))
+        for part, _, loop in found
         if loop.kernels > kernels or loop.decisions > decisions
     ]
 
@@ -79,19 +92,17 @@ def estimated_seconds(loop: Pass, costs: dict[str, Any]) -> float:
 
 
 def report(settings: dict[str, Any]) -> str:
-    def row(name: str) -> dict[str, Any]:
-        nodes, block, polish = counted(SWEEPS[name], settings["instances"])
-        return {
-            "sweep": name,
-            "nodes a block": f"{nodes:,}",
-            "kernels": f"{block.kernels:.0f}",
-            "decisions": f"{block.decisions:.0f}",
-            "written, a node": f"{harness.rounded(block.written / nodes / 1e3)} kB",
-            "polish: kernels, decisions": f"{polish.kernels:.0f}, {polish.decisions:.0f}",
-            "estimate: nodes a second": f"{float(f'{nodes / estimated_seconds(block, settings):.1g}'):,.0f}",
-        }
+    def row(name: str, part: str, nodes: int | None, loop: Pass) -> dict[str, Any]:
+        found = {"sweep": name, "loop": part, "kernels": f"{loop.kernels:.0f}", "decisions": f"{loop.decisions:.0f}"}
+        if nodes:
+            found["nodes a block"] = f"{nodes:,}"
+            found["written, a node"] = f"{harness.rounded(loop.written / nodes / 1e3)} kB"
+            found["estimate: nodes a second"] = f"{float(f'{nodes / estimated_seconds(loop, settings):.1g}'):,.0f}"
+        return harness.logged(found)
 
-    return harness.table([harness.logged(row(name)) for name in SWEEPS])
+    return harness.table(
+        [row(name, *found) for name in SWEEPS for found in counted(SWEEPS[name], settings["instances"])]
+    )
 
 
 def main() -> int:

@@ -31,6 +31,14 @@ class Family:
             **options,
         )
 
+    def grid(self, side: int) -> np.ndarray:
+        """The first two parameters span the range of the draws, and the others are those of one draw."""
+        drawn = self.draw(np.random.default_rng(0), 4096)
+        params = np.tile(drawn[0], (side * side, 1))
+        axes = np.linspace(drawn[:, :2].min(0), drawn[:, :2].max(0), side).T
+        params[:, :2] = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
+        return params
+
     def model(self, p: np.ndarray) -> Callable[[Any, Any], Any]:
         data = p.tolist()
         return lambda x, m: (

@@ -1,6 +1,7 @@
 """Sweeps of global solves beside loops of SCIP and MAiNGO."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -54,34 +55,46 @@ def compare(run: harness.Timed, answers: dict[str, list[PeerResult]]) -> tuple[d
     }, speed_up
 
 
-def _sweep_all(chosen: dict[str, Family], settings: dict[str, Any], against_gradient: bool) -> str:
+def _sweep_all(chosen: dict[str, Family], settings: dict[str, Any], draw: Callable[[Family], np.ndarray]) -> str:
     rows, speed_ups = [], []
     for name, family in chosen.items():
-        params = family.draw(np.random.default_rng(0), settings["instances"])
+        params = draw(family)
         run = harness.timed(jax.vmap(family.solve), jnp.asarray(params))
         row, speed_up = compare(run, ask_peers(family, params, settings))
-        if against_gradient:
-            slope = jax.vmap(jax.value_and_grad(lambda x, p, family=family: family.objective(x, p, jnp)))
-            points = run.result.x
-            once = harness.timed(
-                lambda x, p, slope=slope: jax.lax.map(lambda x: slope(x, p), x),
-                jnp.tile(points, (16, 1, 1)),
-                jnp.asarray(params),
-            )
-            row["node ÷ gradient"] = rounded(
-                run.warm / run.result.stats["steps"].sum() / (once.warm / 16 / len(params))
-            )
         rows.append(harness.logged({"family": name, "n": len(family.lower)} | row))
         speed_ups.append(speed_up)
     return f"{harness.table(rows)}\n\nGeometric mean of the speed-up: **{rounded(harness.geometric_mean(speed_ups))}**."
 
 
 def box(settings: dict[str, Any]) -> str:
-    return _sweep_all(families.BOX, settings, against_gradient=True)
+    return _sweep_all(families.BOX, settings, lambda f: f.draw(np.random.default_rng(0), settings["instances"]))
+
+
+def grids(settings: dict[str, Any]) -> str:
+    """Shuffled, so that the first instances, which the peers get, are a fair sample."""
+    return _sweep_all(families.BOX, settings, lambda f: np.random.default_rng(0).permutation(f.grid(settings["side"])))
 
 
 def constrained(settings: dict[str, Any]) -> str:
-    return _sweep_all(families.CONSTRAINED, settings, against_gradient=False)
+    return _sweep_all(families.CONSTRAINED, settings, lambda f: f.draw(np.random.default_rng(0), settings["instances"]))
+
+
+def growing_grids(settings: dict[str, Any]) -> str:
+    """`jg.sweep` on ever finer grids. Its chunks have one size, so there is one compilation for each family."""
+
+    def cost(family: Family, side: int) -> str:
+        params, start = family.grid(side), time.perf_counter()
+        found = jax.block_until_ready(jg.sweep(family.solve, params))
+        seconds = time.perf_counter() - start
+        assert found.success.all()
+        return f"{duration(seconds / len(params))}, {rounded(found.stats['steps'].mean())} nodes"
+
+    rows = []
+    for name in settings["families"]:
+        cost(families.BOX[name], settings["sides"][0])
+        costs = {f"{side**2:,}": cost(families.BOX[name], side) for side in settings["sides"]}
+        rows.append(harness.logged({"family": name} | costs))
+    return harness.table(rows)
 
 
 def _solve_reverse(p: Any, solver: jg.Solver) -> jg.Solution:

@@ -44,10 +44,9 @@ class GroupSieve:
 
     def __call__(self, forest: Forest) -> Opening:
         each = self._roots_each(forest)
-        with jax.named_scope("groups"):
-            tree = trees.plant_tree(forest.data, self.expander.joins(forest.data) & (forest.tol.max_steps > 0))
-            lists = _sift(self.expander, tree, forest, _LEAF_ROOM * each)
-            return hand_over(self.expander, forest, tree.leaf, lists, each, self.keeps_start)
+        tree = trees.plant_tree(forest.data, self.expander.joins(forest.data) & (forest.tol.max_steps > 0))
+        lists = _sift(self.expander, tree, forest, _LEAF_ROOM * each)
+        return hand_over(self.expander, forest, tree.leaf, lists, each, self.keeps_start)
 
     def _roots_each(self, forest: Forest) -> int:
         """That a lane has room for, on average. It is 0 if groups are of no use, or there is no memory for them."""
@@ -112,7 +111,8 @@ def _sift(expander: GroupExpander, tree: Tree, forest: Forest, leaf_room: int) -
             return fused(_append, updates_first=True)(written, block, found), champions
 
         empty = _Pass(old.rows, old.group, jnp.zeros_like(old.counts), base, jnp.int32(0))
-        written, champions = la.repeat(-(-nodes // width), expand, (empty, state.champions))
+        with jax.named_scope(f"group_blocks_of_{width}"):  # for profiles
+            written, champions = la.repeat(-(-nodes // width), expand, (empty, state.champions))
         start = base + jnp.cumsum(written.counts, dtype=jnp.int32) - written.counts
         passes, spent = state.passes + 1, state.spent + nodes
         stays = (written.busy > _STILL_CUTTING * (written.end - base)) & (passes < _MOST_PASSES)
