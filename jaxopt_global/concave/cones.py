@@ -16,6 +16,7 @@ from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.device import LP_NODES
+from jaxopt_global.kernels.fusing import settled
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.polytope.linear_part import is_polyhedral
@@ -136,6 +137,6 @@ def _bisect(cone: Cone, branches: int) -> tuple[Array, Array]:
 
 def _split_through(cone: Cone, weights: Array) -> tuple[Array, Array]:
     """One child for each generator with weight, in which the LP's solution takes its place."""
-    weights = jnp.where(weights > _FLAT * weights.max(), weights, 0)
+    weights = settled(jnp.where(weights > _FLAT * weights.max(), weights, 0))
     omega = la.vecmat(weights / weights.sum(), cone.generators)
     return jnp.where(np.eye(len(weights), dtype=bool)[..., None], omega, cone.generators), weights > 0

@@ -87,6 +87,15 @@ def stored(values: T) -> T:
     return staged(lambda same: same, values)
 
 
+def settled(values: T) -> T:
+    """`stored` in every form, for a free choice that a proof reads in more than one place.
+
+    XLA may compute a value again for each of its readers, and round it differently each time. Two copies of a cut or of
+    a multiplier can then disagree, which two copies of a proved bound may safely do.
+    """
+    return stored(values) if _inside_routine.get() else lax.optimization_barrier(values)
+
+
 def stored_pair(first: Any, second: Any) -> tuple[Any, Any]:
     """`stored`, for two arrays that share work. XLA gives a loop one result, so they travel as one complex array."""
     if not _inside_routine.get():

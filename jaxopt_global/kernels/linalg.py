@@ -88,8 +88,11 @@ def finite_or(values: Array, fallback: Any) -> Array:
 
 
 def ratio(top: Any, bottom: Array, where: Any, otherwise: Any = jnp.inf) -> Array:
-    """`top / bottom` in the places marked, and `otherwise` elsewhere."""
-    return jnp.where(where, top / jnp.where(where, bottom, 1), otherwise)
+    """`top / bottom` in the places marked, and `otherwise` elsewhere.
+
+    `bottom` has no stand-in, which could get through where XLA computes the marks twice and they disagree.
+    """
+    return jnp.where(where, top / bottom, otherwise)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -249,7 +252,7 @@ def kkt_factors(hessian: Array, rows: Array, free: Array, active: Array) -> KKTF
     """
     hessian, rows = stored((jnp.where(free[:, None] & free, hessian, 0), jnp.where(active[:, None] & free, rows, 0)))
     lengths, scale = total(rows * rows, 1), magnitude(hessian)
-    weights = stored(ratio(jnp.where(scale > 0, scale, 1) * math.pi, lengths, lengths > 0, 0))
+    weights = stored(jnp.where(scale > 0, scale, 1) * math.pi / jnp.where(lengths > 0, lengths, jnp.inf))
     stiff = hessian + gram(stored(rows * jnp.sqrt(weights)[:, None]))
     size = jnp.abs(diagonal(stiff)) + jnp.abs(diagonal(hessian))
     stiff, columns = stored((swept_inverse(*sweep_where(stiff, dependence(stiff) * size)), rows.T))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels.device import Room
-from jaxopt_global.kernels.fusing import fused
+from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.linalg import at, some, take, total
 from jaxopt_global.kernels.loops import in_rounds
 from jaxopt_global.kernels.records import record
@@ -161,8 +161,8 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
     x = scatter("set", state.x, lane, found.point.T, better & (found.value == incumbent))
 
     bound = jnp.where(block.live & (found.bound > block.bound), found.bound, block.bound)
-    promising = block.live & (bound < block.tol.cutoff(incumbent))
-    wanted = (found.alive & promising).T
+    promising, alive = settled((block.live & (bound < block.tol.cutoff(incumbent)), found.alive))
+    wanted = (alive & promising).T
     source, count = positions(wanted.ravel())
     base = state.size - total(taken.astype(jnp.int32))
     room = limit - base
@@ -170,7 +170,7 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
     dropped = some(wanted & (jnp.arange(branches * width, dtype=jnp.int32).reshape(width, -1) >= first_dropped), 1)
 
     # Every node that leaves for good, by any route, leaves its bound behind.
-    closed = jnp.where(block.live, (some(found.alive) & ~promising) | dropped, taken)
+    closed = jnp.where(block.live, (some(alive) & ~promising) | dropped, taken)
     lost = jnp.where(block.live, jnp.where(found.lost > block.bound, found.lost, block.bound), jnp.inf)
     status = jnp.where(dropped, Status.CAPACITY.value, status)
     if found.fault is not None:

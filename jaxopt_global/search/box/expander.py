@@ -10,7 +10,7 @@ from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.device import lane_width
-from jaxopt_global.kernels.fusing import fused
+from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
@@ -74,5 +74,5 @@ def _divide(t: taylor.Taylor, known: Known, data: Array, bounded: Bounded, hidde
     # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
     noise = t.value.hi - t.value.lo
     exhausted = (known.lipschitz & (bound >= t.value.lo - noise) & (noise < jnp.inf)) | bisect.overflowed(bound)
-    going = remains & ~exhausted & ~hidden & (cut | shrunk)
+    going = settled(remains & ~exhausted & ~hidden & (cut | shrunk))
     return children, jnp.stack([going, going & cut]), jnp.where(remains & ~going, bound, jnp.inf)

@@ -28,7 +28,7 @@ from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.groups import value_test
 from jaxopt_global.search.groups.protocol import Sifted
 
-_MOST_DATA = 256  # more seldom lie close together, and their slopes take long to trace
+_MOST_DATA = 64  # more seldom lie close together, and their slopes take long to trace
 _BLUR = 4  # a box is cut while it blurs the gradient so many times more than the data do
 
 

@@ -72,9 +72,7 @@ def _halves(
     score = jnp.where(lipschitz & (largest(smear) < jnp.inf), smear, bisect.relative_width(box, root))
     side, cut = bisect.best_side(score, bisect.can_cut(box, cuts) | two_faces)
     shrunk = some(width < jnp.where(cut, _ENOUGH_CONTRACTION, 1) * before)
-    ends = Interval(jnp.where(two_faces, box.hi, cuts), jnp.where(two_faces, box.lo, cuts))
-    cut &= ~shrunk & may_cut
-    return bisect.halves(box, stored(side & cut), ends), cut, shrunk
+    return *bisect.halves(box, side & cut & ~shrunk & may_cut, cuts, two_faces), shrunk
 
 
 def _centres(halves: Interval, bounded: Bounded, newton_point: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.device import group_width
-from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.scatter import positions, scatter
 from jaxopt_global.search.forest import Forest, Opening
 from jaxopt_global.search.groups import tree as trees
@@ -156,7 +156,7 @@ def _contest(old: _Champions, group: Array, live: Array, record: Array) -> tuple
 
 def _append(written: _Pass, block: _Block, found: Sifted) -> _Pass:
     branches, _, width = found.children.shape
-    wanted = (found.alive & block.live).T
+    wanted = settled((found.alive & block.live).T)
     source, count = positions(wanted.ravel())
     floor = jnp.broadcast_to(jnp.where(found.floor > block.floor, found.floor, block.floor), (branches, 1, width))
     rows = jnp.concatenate([found.children, floor], 1).transpose(2, 0, 1).reshape(branches * width, -1)

@@ -15,7 +15,7 @@ from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import settled, stored
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.search.box.taylor import sweep_all
 from jaxopt_global.search.lagrangian.feasible import Feasible
@@ -79,8 +79,7 @@ class Centring:
 
         blank = jnp.zeros((len(crossing), *start.shape), start.dtype)
         x, _, y, jacobian = la.unrolled(_STEPS, project, (jnp.clip(start, *box), crossing, blank[:, 0], blank))
-        y = stored(jnp.where(jnp.isfinite(y) & (self._equality | (y > 0)), y, 0))
-        return Centred(x, y, jacobian)
+        return settled(Centred(x, jnp.where(jnp.isfinite(y) & (self._equality | (y > 0)), y, 0), jacobian))
 
 
 def inverse_gram(rows: Array) -> Array:

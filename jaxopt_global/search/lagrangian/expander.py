@@ -12,7 +12,7 @@ from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.device import lane_width
-from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.linalg import largest
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
@@ -51,7 +51,7 @@ class LagrangianExpander:
 
     def _evaluate(self, cells: Array, data: Array, feasible: Feasible) -> tuple[Array, Array]:
         data = data[2 * self._size :]
-        centre = stored(self._centring(feasible, cells[2 * self._size :], data))
+        centre = self._centring(feasible, cells[2 * self._size :], data)
         table = self._enclosures.table(feasible.box, centre.x, centre.y, data)
         return jnp.concatenate([*feasible.box, centre.x]), table
 
@@ -73,7 +73,7 @@ class LagrangianExpander:
         (t, known), bound = bounding.read(cells, enclosed), jnp.maximum(feasible.floor, bounded.bound)
         on_whole_box = bounded._replace(gradient=t.gradient, coupled=taylor.coupled_slope(t))
         children, remains, cut, shrunk = narrow(t, feasible.for_narrowing(known), on_whole_box, root, root)
-        going = remains & (cut | shrunk) & ~bisect.overflowed(bound)
+        going = settled(remains & (cut | shrunk) & ~bisect.overflowed(bound))
         verdict = points.read_verdict(judged, self._inequalities)
         # Well inside the tolerance, so that the value is close to that of an exactly feasible point.
         allowed = jnp.clip(2 * largest(judged.residuals.hi - judged.residuals.lo), feas_tol / 100, feas_tol / 2)

@@ -10,6 +10,7 @@ from jaxopt_global.enclosure.graph.backward import propagate_problem
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels.fusing import settled
 from jaxopt_global.kernels.linalg import every, some
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.search.box.bounding import Known
@@ -52,5 +53,5 @@ class Propagation:
         found = self._tape.read(table)
         empty = some(table[:, 0] > table[:, 1]) | (found.undefined.lo > 0.5)
         slack = every(found.whole_rows.hi < 0) & (found.rough.hi < 0.5) & (not self._has_equalities)
-        box = choose(empty, Interval(lo, hi), found.variables)
+        box = settled(choose(empty, Interval(lo, hi), found.variables))
         return Feasible(box, jnp.where(empty, jnp.inf, found.functions.lo[0]), found.whole_rows, slack)

@@ -18,7 +18,7 @@ from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, absolute, down, up
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.fusing import settled, stored
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.search.lagrangian.centres import Centred, inverse_gram
 
@@ -45,9 +45,10 @@ class Witness:
         x, y, jacobian = centre
         active, ulps = self._equality | (y != 0), len(x) + len(y) + 4
         rows = stored(jnp.where(active[:, None] & (core.lo < x) & (x < core.hi), jacobian, 0))
-        directions = stored(la.finite_or(la.total(inverse_gram(rows)[:, :, None] * rows, 1), 0))
+        directions = la.finite_or(la.total(inverse_gram(rows)[:, :, None] * rows, 1), 0)
         missed = absolute(residuals).hi
-        reach = stored(jnp.where(active, up(_ROOM * missed) + 64 * epsilon(x) * la.total(jnp.abs(rows * x), 1), 0))
+        reach = jnp.where(active, up(_ROOM * missed) + 64 * epsilon(x) * la.total(jnp.abs(rows * x), 1), 0)
+        directions, reach = settled((directions, reach))
         moves = stored(up(la.total(jnp.abs(directions) * reach[:, None]), ulps))
         moving = la.some(directions != 0)
         box = Interval(jnp.where(moving, down(x - moves, 1), x), jnp.where(moving, up(x + moves, 1), x))

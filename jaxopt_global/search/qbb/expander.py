@@ -14,7 +14,7 @@ from jaxopt_global.enclosure.interval import Interval, down
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import each_column
 from jaxopt_global.kernels.device import SIMPLEX_NODES
-from jaxopt_global.kernels.fusing import fused, stored, stores
+from jaxopt_global.kernels.fusing import fused, settled, stored, stores
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.kernels.replay import traced_once
@@ -102,7 +102,7 @@ class SimplexExpander:
 
         def newton_step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             weights, y, best = carry
-            x = stored(simplex.point(weights))
+            x = settled(simplex.point(weights))
             values = stored(down(interpolated + _tangent_of_kept_terms(self._terms.at(x, data), fit, simplex, x), 1))
             best = jnp.maximum(best, bound_without_solving(values, separation))
             model = Underestimators(simplex.vertices, jnp.concatenate([values, walls]), a)
@@ -163,7 +163,7 @@ class SimplexExpander:
 
 def _choose_coefficients(known: OverBox, simplex: _Simplex, rule: Any) -> _Fit:
     hessian = known.general_hessian
-    kept = la.every(simplices.gerschgorin(hessian).lo >= 0, 1)  # the convexity test
+    kept = settled(la.every(simplices.gerschgorin(hessian).lo >= 0, 1))  # the convexity test
     given = not isinstance(rule, str)
     a = jnp.asarray(rule, simplex.blur.dtype).reshape(-1, 1) if given else simplices.coefficients(hessian, rule)
     a = jnp.where(kept[:, None], 0, jnp.broadcast_to(a, known.gradient.lo.shape))

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import settled
 from jaxopt_global.kernels.precision import epsilon
 
 
@@ -31,7 +32,7 @@ def split_longest_edge(vertices: Array, share: float) -> Array:
     """Both children of each simplex. Each has the new vertex in place of one end of the edge."""
     count = len(vertices)
     lengths = la.total((vertices[:, None] - vertices) ** 2, 2).reshape(count * count, -1)
-    edge, index = la.argmax(lengths), jnp.arange(count, dtype=jnp.int32)[:, None]
+    edge, index = settled(la.argmax(lengths)), jnp.arange(count, dtype=jnp.int32)[:, None]
     ends = jnp.stack([index == edge // count, index == edge % count])[:, :, None]
     first, second = la.total(jnp.where(ends, vertices, 0), 1)
     return jnp.where(ends, share * first + (1 - share) * second, vertices)

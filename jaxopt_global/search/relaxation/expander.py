@@ -19,7 +19,7 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import each_column
 from jaxopt_global.kernels.device import LP_NODES
-from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
@@ -93,7 +93,7 @@ class ConstrainedExpander:
         if self._repair.has_edges:
             middle = bisect.cut_points(Interval(box.lo[:n], box.hi[:n]))
             exhausted |= fused(self._repair.check)(middle, data).hides(natural, block.tol.allowed_gap(block.incumbent))
-        alive &= remains & ~exhausted
+        alive = settled(alive & remains & ~exhausted)
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
 
@@ -149,7 +149,5 @@ class ConstrainedExpander:
         side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
         shrunk = la.some(side & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
         below = ((0, len(truth)), (0, 0))
-        points = jnp.pad(points, below)
-        halves = bisect.halves(relaxed.box, stored(jnp.pad(side & ~shrunk, below)), Interval(points, points))
-        children = jnp.concatenate(halves, 1)
-        return children, jnp.stack([cut, cut & ~shrunk])
+        halves, is_cut = bisect.halves(relaxed.box, jnp.pad(side & cut & ~shrunk, below), jnp.pad(points, below))
+        return jnp.concatenate(halves, 1), jnp.stack([cut | is_cut, is_cut])

@@ -16,7 +16,7 @@ from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, constant
 from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of, verdict_on
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.hoisting import hoisted
 from jaxopt_global.kernels.loops import if_needed
 from jaxopt_global.search import bisect
@@ -60,7 +60,7 @@ class TaylorExpander:
         box, root = (Interval(*jnp.split(ends, 2)) for ends in (block.cells, block.data))
         model, invalid = self._models(block.shared[0], box)
         q = quadratic.quadratic_part(self._basis, model.expanded)
-        guide = lagrangian.multipliers_and_point(q, self._inequalities) if len(q.centre) > 1 else None
+        guide = settled(lagrangian.multipliers_and_point(q, self._inequalities)) if len(q.centre) > 1 else None
         bound = fused(functools.partial(_bound, self._basis, self._inequalities))
         bounded = bound(box, root, model.range, model.void, q, guide, block.incumbent)
         judge = functools.partial(self._judge, block.shared[1], bounded.point)
@@ -138,7 +138,7 @@ def _divide(
     cuts, width, before = bisect.cut_points(kept), kept.hi - kept.lo, box.hi - box.lo
     side, cut = bisect.best_side(_scores(kept, root, bounded.influence, width / before), bisect.can_cut(kept, cuts))
     shrunk = la.every(width <= _ENOUGH_CONTRACTION * before) & la.some(width < before)
-    children = jnp.concatenate(bisect.halves(kept, stored(side & ~shrunk), Interval(cuts, cuts)), 1)
+    halves, cut = bisect.halves(kept, side & cut & ~shrunk, cuts)
 
     # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
     value, gap = verdict.proved_value(_FEASIBLE_SHARE * tol.feas_tol), tol.allowed_gap(incumbent)
@@ -146,11 +146,11 @@ def _divide(
     blurred = (value < jnp.inf) & (bound >= verdict.value.lo - jnp.where(noise > gap, 4 * noise, noise))
     exhausted = blurred | verdict.hides(natural, gap) | bisect.overflowed(bound)
     remains = ~bounded.empty & la.every(kept.lo <= kept.hi)
-    going = remains & ~exhausted & (cut | shrunk)
+    going = settled(remains & ~exhausted & (cut | shrunk))
     trimmed = la.some((kept.lo > box.lo) | (kept.hi < box.hi)) & ~bounded.empty
     lost = jnp.where(remains & ~going, bound, jnp.inf)
     lost = jnp.minimum(lost, jnp.where(trimmed, incumbent, jnp.inf))
-    return Expansion(children, jnp.stack([going, going & ~shrunk]), bound, lost, bounded.point, value)
+    return Expansion(jnp.concatenate(halves, 1), jnp.stack([going, going & cut]), bound, lost, bounded.point, value)
 
 
 def _scores(box: Interval, root: Interval, influence: Array, left: Array) -> Array:

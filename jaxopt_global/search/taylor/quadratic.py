@@ -11,7 +11,7 @@ from jaxopt_global.enclosure.interval import Interval, down
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Polynomial, padded
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored, stores
+from jaxopt_global.kernels.fusing import settled, stored, stores
 from jaxopt_global.search.box.taylor import sweep_all
 
 _SHARES = (
@@ -59,7 +59,7 @@ def quadratic_part(basis: Basis, polynomial: Polynomial) -> Quadratic:
 
 def lowest(basis: Basis, q: Quadratic) -> Lowest:
     """By a convex quadratic under it (Adjiman and others, 1998), whose tangent at any point is a true bound."""
-    shift, compliance = _convexified(basis, q)
+    shift, compliance = settled(_convexified(basis, q))
     hessian = stored(q.hessian + _diagonal(shift))
 
     def tangent_at(u: Array) -> tuple[Array, Array]:
@@ -74,6 +74,7 @@ def lowest(basis: Basis, q: Quadratic) -> Lowest:
 
     start = jnp.zeros_like(q.slope)
     _, point, _ = la.unrolled(_ROUNDS, improve, (start, start, jnp.full_like(q.centre, -jnp.inf)))
+    point = settled(point)
     tangent, fall = tangent_at(point)
     size = la.total(jnp.abs(q.slope) + la.total(jnp.abs(hessian), 1) + shift)
     bound = down(q.centre + down(fall - padded(basis, (4 * len(point) + 16) * basis.eps * size + q.slack)), 1)
@@ -90,7 +91,6 @@ def _diagonal_of(matrix: Array) -> Array:
     return matrix.reshape(len(matrix) ** 2, -1)[:: len(matrix) + 1]
 
 
-@stores
 def _convexified(basis: Basis, q: Quadratic) -> tuple[Array, Array]:
     """A shift of the diagonal that makes the Hessian definite, and a bound on the diagonal of its inverse (or NaN).
 
