@@ -35,6 +35,16 @@ def test_nor_in_the_form_for_accelerators(make):
     assert faults == [] and (statuses == 0).any()
 
 
+@pytest.mark.parametrize(
+    ("make", "dtype"), [(random_problems.box, np.float32), (random_problems.constrained, np.float64)]
+)
+@pytest.mark.slow
+def test_nor_among_neighbours(make, dtype):
+    rng = np.random.default_rng(2)
+    statuses, faults = soundness.run_trial(make(rng), rng, 600, dtype, 400, soundness.neighbours)
+    assert faults == [] and (statuses == 0).any()
+
+
 def test_the_hunt_notices_a_false_bound():
     rng = np.random.default_rng(0)
     honest = random_problems.quadratic(rng, random_problems.jg.SupportMethod())

@@ -60,6 +60,11 @@ def group_width(on_a_cpu: int, room: Room) -> int:
     return on_a_cpu if on_cpu() else max(room.width // 4, min(room.width, _FEWEST_NODES))
 
 
+def most_grouped_data() -> int:
+    """With more data, instances seldom lie close together. Their slopes also outgrow a GPU kernel's shared memory."""
+    return 256 if on_cpu() else 31
+
+
 def parts_to_fit(needed_bytes: int) -> int:
     return max(1, -(-needed_bytes // _memory_share()))
 

@@ -93,6 +93,28 @@ def test_a_version_1_checkpoint_opens_whole(tmp_path):
     assert not found.derivative_trusted.any()
     with pytest.raises(ValueError, match="another problem"):
         resumed(tmp_path, lambda p: nearest(-p), chunk_size=4)
-    np.savez(tmp_path / "chunk-0.npz", header=json.dumps({"format_version": 2}))
+    np.savez(tmp_path / "chunk-0.npz", header=json.dumps({"format_version": 3}))
     with pytest.raises(ValueError, match="newer"):
         resumed(tmp_path, nearest, chunk_size=4)
+
+
+def test_chunks_hold_neighbours_and_resume_with_another_size(tmp_path):
+    params = np.random.default_rng(0).random((4000, 2)) * [1e-3, 1e3]
+    params[:3] = [[np.nan, 0], [1e300, 0], [0, -np.inf]]
+    found, _ = resumed(tmp_path, lambda p: 2 * p, params, chunk_size=1000)
+    np.testing.assert_array_equal(found, 2 * params)
+    files = sorted(tmp_path.iterdir())
+    for file in files:
+        with np.load(file) as chunk:
+            assert np.all(np.ptp(params[chunk["rows"][chunk["rows"] >= 3]], 0) < [0.6e-3, 0.6e3])
+    files[1].unlink()
+    found, kept = resumed(tmp_path, lambda p: 2 * p, params, chunk_size=600)
+    assert (len(files), kept) == (4, 3000) and np.array_equal(found, 2 * params, equal_nan=True)
+
+
+def test_a_part_of_a_version_1_checkpoint_is_finished_in_version_2(tmp_path):
+    shutil.copytree(Path(__file__).with_name("checkpoint_v1"), tmp_path, dirs_exist_ok=True)
+    min(tmp_path.iterdir()).unlink()
+    assert resumed(tmp_path, nearest, chunk_size=4)[1] == 7
+    found, kept = resumed(tmp_path, nearest, chunk_size=4)
+    assert kept == 11 and np.allclose(found.x[:, 0], np.clip(PARAMS, 0, 0.5))

@@ -38,3 +38,21 @@ def in_data(function: Node, data: Sequence[Node], middle: Sequence[Node]) -> InD
     rough, *slopes = graph.substitute([regularity.rough(graph)(varying), *slopes], dict(zip(free, data)))
     (at_middle,) = sharpened(graph.substitute([varying], dict(zip(free, middle))))
     return InData(at_middle, slopes, rough)
+
+
+def for_ranges(functions: Sequence[Node], data: Sequence[Node]) -> list[Node]:
+    """The same functions, with enclosures over a range of data that hold those of each point in it.
+
+    The reciprocal of `[-1, 0]` is negative, since a box has no point on a pole. But an instance may lie wholly on one,
+    where JAX gives it `inf`. So a divisor that depends on the data is widened by a hair.
+    """
+    graph, given = functions[0].graph, set(data)
+    hair = graph.zero.apply("single_precision", consts=(0,))
+
+    def visit(node: Node, inner: list[tuple[Node, bool]]) -> tuple[Node, bool]:
+        args, varies = [arg for arg, _ in inner], node in given or any(flag for _, flag in inner)
+        if node.op == "recip" and varies:
+            args = [graph.node("sum", (args[0], hair), (0.0, 1.0, 1.0))]
+        return graph.rebuild(node, args), varies
+
+    return [function for function, _ in fold(functions, {}, visit)]

@@ -14,11 +14,11 @@ from jax import Array
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph import points
-from jaxopt_global.enclosure.graph.in_data import InData, in_data
+from jaxopt_global.enclosure.graph.in_data import InData, for_ranges, in_data
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, down
-from jaxopt_global.kernels.device import lane_width
+from jaxopt_global.kernels.device import lane_width, most_grouped_data
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.linalg import every, times, total
 from jaxopt_global.search import bisect
@@ -28,7 +28,6 @@ from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.groups import value_test
 from jaxopt_global.search.groups.protocol import Sifted
 
-_MOST_DATA = 64  # more seldom lie close together, and their slopes take long to trace
 _BLUR = 4  # a box is cut while it blurs the gradient so many times more than the data do
 
 
@@ -51,13 +50,14 @@ class BoxGroups:
 
     def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
         self._objective, self._variables, self._data = objective, variables, data
-        self.usual_roots = 4 * 2 ** min(len(variables), 3) if len(data) <= _MOST_DATA else 0
+        self.usual_roots = 4 * 2 ** min(len(variables), 3) if len(data) <= most_grouped_data() else 0
         self.record_size = value_test.record_size(len(data))
 
     @functools.cached_property
     def _tape(self) -> Tape:
         """Only a large batch needs it."""
-        return self._tape_of(self._objective, points.watched([self._objective]).undefined)
+        (objective,) = for_ranges([self._objective], self._data)
+        return self._tape_of(objective, points.watched([objective]).undefined)
 
     def _tape_of(self, function: Node, judged: Any, *more_inputs: Sequence[Node]) -> Tape:
         variables, graph = self._variables, function.graph

@@ -34,7 +34,8 @@ def is_beaten(floor: Array, on_box: InData, at_centre: InData, fall: Array, data
     """For the same data, the function is nowhere in the box more than `-fall` below its value at the centre."""
     middle = middle_of(data)
     radius = stored(jnp.where(data.hi > data.lo, up(jnp.maximum(data.hi - middle, middle - data.lo), 1), 0))
-    return (floor > best[0]) | (_excess(on_box, radius, best) > 0) | (_excess(at_centre, radius, best) > -fall)
+    from_centre = (at_centre.rough.hi < 0.5) & (_excess(at_centre, radius, best) > -fall)
+    return (floor > best[0]) | (_excess(on_box, radius, best) > 0) | from_centre
 
 
 def _slopes(f: InData) -> Interval:

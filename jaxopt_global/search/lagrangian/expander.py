@@ -77,7 +77,9 @@ class LagrangianExpander:
         verdict = points.read_verdict(judged, self._inequalities)
         # Well inside the tolerance, so that the value is close to that of an exactly feasible point.
         allowed = jnp.clip(2 * largest(judged.residuals.hi - judged.residuals.lo), feas_tol / 100, feas_tol / 2)
-        value = jnp.where(verdict.violation <= allowed, verdict.proved_value(feas_tol), jnp.inf)
+        value = jnp.where(
+            (verdict.violation <= allowed) & (feasible.floor < jnp.inf), verdict.proved_value(feas_tol), jnp.inf
+        )
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         lost = jnp.where(remains & ~going, jnp.minimum(bound, cutoff), cutoff)
         return Expansion(children, jnp.stack([going, going & cut]), bound, lost, t.centre, value)

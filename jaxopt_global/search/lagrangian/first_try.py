@@ -39,7 +39,7 @@ class FirstTry:
 
     def __call__(self, forest: Forest) -> Opening:
         tried = _run_while_it_pays(self._cheap(forest))
-        is_open = ~(tried.bound >= forest.tol.cutoff(tried.value))
+        is_open = ~(tried.bound >= forest.tol.cutoff(tried.value)) | (tried.bound == -jnp.inf)
         lane, count = positions(is_open)
         rows = take(jnp.concatenate([forest.roots[:, 0], tried.bound[:, None]], 1), lane)
         return Opening(rows, lane, count, tried.x, tried.value, jnp.where(is_open, jnp.inf, tried.bound), tried.steps)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.enclosure.graph.in_data import for_ranges
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, down
@@ -31,6 +32,7 @@ _BANDS = 2  # a box is cut while an active row varies so many times more over it
 
 class LagrangianGroups(BoxGroups):
     def __init__(self, lowered: Lowered) -> None:
+        lowered = lowered._replace(functions=for_ranges(lowered.functions, lowered.data))
         (objective, *self._rows), _, variables, data = lowered[:4]
         super().__init__(objective, variables, data)
         self._lagrangian, self._y = lagrangian(lowered.functions)
