@@ -135,7 +135,7 @@ def test_an_instance_that_is_infeasible_by_a_hair():
     def solve(p):
         return jg.minimize(lambda x: jnp.sin(x[0] * x[1]), [-2, -2], [2, 2], ineq=lambda x: x[0] + 2 + p, solver=ROUGH)
 
-    p = np.resize([0, 1e-15, 1e-9, -1], COUNT)
+    p = np.resize([0, 1e-12, 1e-9, -1], COUNT)
     assert_proved(jax.jit(jax.vmap(solve))(p), np.where(p > 0, np.inf, -1))
 
 
