@@ -122,10 +122,11 @@ def _sift(expander: GroupExpander, tree: Tree, forest: Forest, leaf_room: int) -
         return _Level(lists, champions, state.level + split, split, passes, spent, stays | (state.level < levels))
 
     root = jnp.append(expander.root(Interval(*(end[1][:, None] for end in tree.hull)))[:, 0], -jnp.inf)
-    count, zero = (jnp.arange(groups) == 1).astype(jnp.int32), jnp.int32(0)
+    worthwhile, zero = trees.has_neighbours(tree), jnp.int32(0)
+    count = (jnp.arange(groups) == 1).astype(jnp.int32)
     lists = Lists(jnp.pad(root[None], ((0, 2 * half - 1), (0, 0))), jnp.ones(2 * half, jnp.int32), 0 * count, count)
     unbeaten = jnp.full((groups, expander.record_size), jnp.inf, root.dtype)
-    first = _Level(lists, _Champions(unbeaten[:, 0], unbeaten), zero, zero, zero, zero, jnp.bool(True))
+    first = _Level(lists, _Champions(unbeaten[:, 0], unbeaten), zero, zero, zero, zero, worthwhile)
     return lax.while_loop(lambda state: state.going, one_pass, first).lists
 
 

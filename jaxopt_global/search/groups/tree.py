@@ -15,6 +15,7 @@ from jaxopt_global.kernels.fusing import fused
 
 _LEAF_BITS = 3  # the smallest groups have up to 8 instances
 MOST_INSTANCES = 2**25  # a key of 31 bits must hold a place and some of a coordinate
+_NARROW, _FEW_LEAVES = 0.45, 8  # a leaf's mean share of each coordinate's range; one in so many must be that narrow
 _SAMPLES, _TAIL, _FAR = 64, 6, 32  # an outlier is `_FAR` times the samples' range, less `_TAIL` at each end, beyond it
 
 
@@ -52,6 +53,15 @@ def plant_tree(data: Array, wanted: Array) -> Tree:
     order, hull = la.repeat(levels + 1, halve, (place, Interval(nothing, -nothing)))
     leaf = jnp.zeros_like(place).at[order].set((1 << levels) + place // size, unique_indices=True)
     return Tree(hull, jnp.where(joins, leaf, 0)[:count])
+
+
+def has_neighbours(tree: Tree) -> Array:
+    """Whether some of the smallest groups are narrow. With many independent coordinates, none is."""
+    width = tree.hull.hi - tree.hull.lo
+    varies, leaves = (width[1] > 0) & (width[1] < jnp.inf), width[len(width) // 2 :]
+    shares = la.total(la.ratio(leaves, width[1], varies, 0), 1)
+    narrow = (shares >= 0) & (shares <= _NARROW * varies.sum(dtype=shares.dtype))
+    return narrow.sum(dtype=jnp.int32) * _FEW_LEAVES >= len(leaves)
 
 
 def _outliers(data: Array) -> Array:
