@@ -94,7 +94,8 @@ class _Block(NamedTuple):
 def _sift(expander: GroupExpander, tree: Tree, forest: Forest, leaf_room: int) -> Lists:
     lanes, groups, width = len(forest.roots), len(tree.hull.lo), group_width(expander.width, forest.room)
     levels, half = trees.depth(lanes), leaf_room * groups // 2 + 2 * width
-    tol = jax.tree.map(lambda a: -la.largest(-a.astype(forest.value.dtype)), forest.tol)
+    # The tightest of each. The barrier keeps XLA from folding a long reduction of constants, which takes it seconds.
+    tol = jax.tree.map(lambda a: la.smallest(la.finite_or(a, jnp.inf)), lax.optimization_barrier(forest.tol))
 
     def one_pass(state: _Level) -> _Level:
         old, base = state.lists, half - state.lists.start[0]
