@@ -282,11 +282,12 @@ def is_semidefinite(matrix: Array) -> Array:
     return every(sweep_where(matrix + jnp.diag(shift), jnp.zeros_like(size), sign=1)[1])
 
 
-def exchange(table: Array, row: Any, column: Any) -> Array:
+def exchange(table: Array, row: Any, column: Any, wanted: Any = True) -> Array:
     """In `basic = table @ nonbasic`, swaps the roles of one row's and one column's variables (a Jordan exchange)."""
     pivot_row, pivot_column = at(table, row), at(table, column, 1)
-    in_row, in_column = one_hot(row, table.shape[0]), one_hot(column, table.shape[1])
-    left, right = stored(
-        (jnp.where(in_row, 1, pivot_column), jnp.where(in_column, -1, pivot_row) / at(pivot_row, column))
+    in_row, in_column = one_hot(row, table.shape[0]) & wanted, one_hot(column, table.shape[1]) & wanted
+    left = ratio(jnp.where(in_row, 1, pivot_column), at(pivot_row, column), wanted, 0)
+    left, right, *kept = stored(
+        (left, jnp.where(in_column, -1, pivot_row), *((~flags).astype(table.dtype) for flags in (in_row, in_column)))
     )
-    return jnp.where(in_row[:, None] | in_column, 0, table) - left[:, None] * right
+    return table * (kept[0][:, None] * kept[1]) - left[:, None] * right

@@ -89,5 +89,11 @@ def positions(flags: Array) -> tuple[Array, Array]:
     return repeat(size, append, (empty, jnp.int32(0)))
 
 
+def inverse(permutation: Array) -> Array:
+    if not on_cpu():
+        return jnp.argmax(permutation[:, None] == jnp.arange(len(permutation), dtype=jnp.int32), 0).astype(jnp.int32)
+    return repeat(len(permutation), lambda k, places: _put(places, k, at(permutation, k)), permutation * 0)
+
+
 def _put(table: Array, row: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)

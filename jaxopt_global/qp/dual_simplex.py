@@ -4,13 +4,14 @@ import dataclasses
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.kernels.records import record
+from jaxopt_global.kernels.scatter import inverse
 from jaxopt_global.qp import scaling
 from jaxopt_global.qp.dictionary import Dictionary, first_dictionary, refactored, swapped
 from jaxopt_global.qp.method import QPMethod
@@ -20,7 +21,8 @@ from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported
 @record
 class _State(QPState):
     scaled: scaling.Scaled
-    dictionary: Dictionary
+    dual: Array  # minus the transpose of the dictionary's table; rows are many, and only a long last axis is vectorised
+    order: Array  # the entry in each slot
     low: Array  # by slot, with far stand-ins for the infinite sides that the costs point at
     high: Array
     nonbasic: Array
@@ -60,48 +62,48 @@ class DualSimplex(QPMethod):
             jnp.where(pointed < 0, jnp.minimum(high, far), high),
         )
         nonbasic = jnp.where(costs > 0, low[:n], jnp.where(costs < 0, high[:n], jnp.clip(0, low[:n], high[:n])))
-        return _State(
-            **fresh_qp(problem), scaled=scaled, dictionary=d, low=low, high=high, nonbasic=nonbasic, costs=costs
-        )
+        slots = {"order": d.order, "low": low, "high": high, "nonbasic": nonbasic, "costs": costs}
+        return _State(**fresh_qp(problem), scaled=scaled, dual=-d.table.T, **slots)
 
     def step(self, problem: QP, state: _State) -> _State:
-        n, table, low, high, z = problem.size, state.dictionary.table, state.low, state.high, state.nonbasic
+        n, dual, low, high, z = problem.size, state.dual, state.low, state.high, state.nonbasic
         feasibility, optimality, least_pivot = (
             by_precision(z, *pair) for pair in ((1e-13, 1e-6), (1e-13, 1e-7), (1e-9, 1e-5))
         )
-        basic, lengths = stored((la.matvec(table, z), 1 + la.total(table * table, 1)))
+        basic, lengths = stored((-la.vecmat(z, dual), 1 + la.total(dual * dual)))
         excess = jnp.maximum(basic - high[n:], low[n:] - basic)
-        score = stored(jnp.where(excess > feasibility * la.magnitude(z) * jnp.sqrt(lengths), excess**2 / lengths, -1))
+        score = stored(jnp.where(excess > 0, excess**2 / lengths, -1))
         row = stored(la.argmax(score))
-        solved, over = stored((~(la.at(score, row) >= 0), la.at(basic, row) > la.at(high, n + row)))
-        harm = stored(jnp.where(over, 1, -1) * la.at(table, row))
+        solved = ~(la.at(score, row) > (feasibility * la.magnitude(z)) ** 2)
+        solved, over = stored((solved, la.at(basic, row) > la.at(high, n + row)))
+        harm = stored(jnp.where(over, -1, 1) * la.at(dual, row, 1))
         usable = (jnp.abs(harm) > least_pivot * la.magnitude(harm)) & jnp.where(harm > 0, z > low[:n], z < high[:n])
-        room = jnp.maximum(-state.costs * jnp.sign(harm), 0)
-        longest = la.smallest(la.ratio(room + optimality, jnp.abs(harm), usable))
-        column = stored(la.argmax(jnp.where(usable & (room <= longest * jnp.abs(harm)), jnp.abs(harm), -1)))
-        status = first_status((solved, Status.OPTIMAL), (~la.some(usable), Status.INFEASIBLE))
+        size, room = stored((jnp.where(usable, jnp.abs(harm), 0), jnp.maximum(-state.costs * jnp.sign(harm), 0)))
+        longest = stored(la.smallest((room + optimality) / size))
+        column = stored(la.argmax(jnp.where(room <= longest * size, size, 0)))
+        status = first_status((solved, Status.OPTIMAL), (~(la.at(size, column) > 0), Status.INFEASIBLE))
 
-        def pivot(d: Dictionary) -> tuple[Dictionary, Array, Array, Array, Array]:
-            here, length = la.one_hot(column, n), la.at(room, column) / jnp.abs(la.at(harm, column))
-            costs = jnp.where(here, jnp.where(over, -length, length), state.costs + length * harm)
-            moved = jnp.where(here, jnp.where(over, la.at(high, n + row), la.at(low, n + row)), z)
-            return d.exchange(row, column), swapped(low, column, n + row), swapped(high, column, n + row), moved, costs
-
-        def stop(d: Dictionary) -> tuple[Dictionary, Array, Array, Array, Array]:
-            return d, low, high, z, state.costs
-
-        d, new_low, new_high, moved, costs = lax.cond(status == RUNNING, pivot, stop, state.dictionary)
+        # The last step exchanges nothing.
+        pivots, length = stored((status == RUNNING, la.at(room, column) / la.at(size, column)))
+        here, slot = la.one_hot(column, n) & pivots, jnp.where(pivots, n + row, column)
         blocked = la.one_hot(n + row, len(low)) & (status == Status.INFEASIBLE)
-        y = jnp.where(blocked, jnp.where(over, 1, -1), state.y)  # by slot until `result`
         return dataclasses.replace(
-            state, dictionary=d, low=new_low, high=new_high, nonbasic=moved, costs=costs, y=y, status=status
+            state,
+            dual=la.exchange(dual, column, row, pivots),
+            order=swapped(state.order, column, slot),
+            low=swapped(low, column, slot),
+            high=swapped(high, column, slot),
+            nonbasic=jnp.where(here, jnp.where(over, la.at(high, slot), la.at(low, slot)), z),
+            costs=jnp.where(here, jnp.where(over, -length, length), state.costs + jnp.where(pivots, length, 0) * harm),
+            y=jnp.where(blocked, jnp.where(over, 1, -1), state.y),  # by slot until `result`
+            status=status,
         )
 
     def merit(self, problem: QP, state: _State) -> Array:
         return -la.total(state.costs * state.nonbasic)[None]
 
     def result(self, problem: QP, state: _State) -> QPState:
-        lp, d = state.scaled.problem, state.dictionary
+        lp, d = state.scaled.problem, Dictionary(-state.dual.T, state.order, inverse(state.order))
         violated = stored(d.by_entry(state.y))
         costs = d.costs(lp, stored(jnp.where(state.status == Status.INFEASIBLE, lp.pull(violated), lp.q)))
         # A derivative squares the basis' condition number, which the dictionary's entries show.
