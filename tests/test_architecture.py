@@ -9,6 +9,7 @@ PACKAGE = Path(jg.__file__).parent
 LAYERS = [
     ["kernels"],
     ["core"],
+    ["reuse"],
     ["enclosure"],
     ["sensitivity"],
     ["qp"],

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxopt_global import plot
 from jaxopt_global.cli.errors import InputError
+from jaxopt_global.core.files import check_writable
 from jaxopt_global.core.solution import Solution
-from jaxopt_global.sweeps.files import check_writable
 
 
 def check_picture(path: Path, parameters: dict[str, np.ndarray]) -> None:

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxopt_global.cli.errors import InputError
+from jaxopt_global.core.files import atomically, check_writable
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.status import Status
-from jaxopt_global.sweeps.files import atomically, check_writable
 
 FORMAT_VERSION = 1
 _ROWS_AT_ONCE = 2**14

@@ -88,6 +88,10 @@ class Solver(abc.ABC):
         """The enclosed problem that confirms the final point, if the algorithm chooses one itself."""
         return None
 
+    def solve_outside_jit(self, problem: Any, watch: Any) -> Any:
+        """The `Solution`, if the algorithm has a way to it that compiles less than a program for this problem."""
+        return None
+
     def done(self, problem: Any, state: Any) -> Array:
         return (state.status != RUNNING) | (
             jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value))

@@ -3,20 +3,25 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
-from jaxopt_global.enclosure.graph.points import provable
+from jaxopt_global.enclosure.graph.points import Verdict, provable, read_verdict, watched_at
+from jaxopt_global.enclosure.graph.regularity import kinked
+from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels import compat
-from jaxopt_global.local.polish import LARGEST_POLISHED, Polished, is_near
+from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.local.polish import LARGEST_POLISHED, Polished, is_near, nearness
 from jaxopt_global.local.true_slopes import autodiff_is_true
 from jaxopt_global.sensitivity.kinks import functions_of
 
@@ -34,16 +39,55 @@ def lower_if_cheap(problem: Problem) -> Lowered | None:
     return None
 
 
+class Computed(NamedTuple):
+    """By JAX, at each point."""
+
+    value: Array
+    violation: Array
+    has_slopes: Any = None  # that are finite and true, at the first
+
+
+def computed_at(problem: Problem, points: Array) -> Computed:
+    return jax.vmap(lambda x: Computed(problem.objective(x), problem.violation(x)))(points)
+
+
+@with_tables
+class FinalCheck:
+    """The verdict on two points, and whether a kink lies near the first. That is false unless `kinks` are sought."""
+
+    def __init__(self, lowered: Lowered, kinks: bool) -> None:
+        functions, inequalities, variables, data = lowered[:4]
+        graph, self.rows, self._inequalities = functions[0].graph, len(functions) - 1, np.int32(inequalities)
+        places = [[graph.variable() for _ in variables] for _ in range(2)]
+        judged = tuple(watched_at(place, functions, variables) for place in places)
+        self._tape = Tape([variables, *places, data], (kinked(graph)(*functions) if kinks else graph.zero, judged))
+
+    def __call__(self, points: Array, box: Any, data: Array) -> tuple[Verdict, Array]:
+        reach = nearness(points[0], box)
+        near_kink, judged = self._tape.on_one_box(Interval(points[0] - reach, points[0] + reach), *points, data)
+        both = jax.tree.map(lambda *ends: jnp.stack(ends, -1), *judged)
+        return read_verdict(both, self._inequalities), near_kink.hi > 0.5
+
+
 def confirm(
     problem: Problem, lowered: Lowered | Modelled, found: Polished, fallback: Array, bound: Array, strictly: bool
 ) -> Polished:
-    """`found`, or the `fallback` point if only that one holds up. A point that does not has an infinite violation.
+    points = jnp.stack([found.x, fallback])
+    found = confirmed(problem, found, points, lowered.judge(points), computed_at(problem, points), bound, strictly)
+    if problem.size > LARGEST_POLISHED:
+        return found
+    return found._replace(regular=found.regular & autodiff_is_true(problem, lowered, found.x, found.y))
+
+
+def confirmed(
+    problem: Any, found: Polished, points: Array, verdict: Verdict, by_jax: Computed, bound: Array, strictly: bool
+) -> Polished:
+    """`found`, or the second point if only that one holds up. A point that does not has an infinite violation.
 
     Unless `strictly`, a point within rounding of the edge of a domain is inside if JAX gives it a value.
+    Only the box and the tolerances of `problem` are read.
     """
-    tol, points = problem.tol, jnp.stack([found.x, fallback])
-    verdict = lowered.judge(points)
-    computed, violation = jax.vmap(lambda x: (problem.objective(x), problem.violation(x)))(points)
+    tol, (computed, violation, _) = problem.tol, by_jax
     defined = (verdict.undefined.hi if strictly else verdict.undefined.lo) < 0.5
     feasible = (
         defined & (verdict.violation <= provable(tol.feas_tol)) & (violation <= tol.feas_tol) & ~jnp.isnan(computed)
@@ -61,10 +105,7 @@ def confirm(
     x, value, violation = (
         jnp.where(falls_back, pair[1], pair[0]) for pair in (points, value, jnp.where(feasible, violation, jnp.inf))
     )
-    regular = found.regular & is_near(x, found.x, problem)
-    if problem.size <= LARGEST_POLISHED:
-        regular &= autodiff_is_true(problem, lowered, x, found.y)
-    return found._replace(x=x, value=value, violation=violation, regular=regular)
+    return found._replace(x=x, value=value, violation=violation, regular=found.regular & is_near(x, found.x, problem))
 
 
 def _operations(closed: Any) -> int:

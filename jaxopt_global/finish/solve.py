@@ -2,14 +2,18 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solution import Solution, certify
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.lowered import lower_problem
 from jaxopt_global.finish.confirm import confirm, lower_if_cheap
 from jaxopt_global.finish.polish_stage import polish_stage
@@ -33,11 +37,11 @@ def finish(problem: Problem, state: State, solver: Solver) -> Solution:
     fixed = detach(problem)
     stop = first_status((fixed.is_invalid(), Status.INVALID), default=state.status)
     state = dataclasses.replace(state, status=stop)
-    return conclude(problem, _refined(fixed, state, solver=solver), state)
+    return conclude(problem, refined(fixed, state, solver=solver), state)
 
 
 @on_any_device
-def _refined(fixed: Problem, state: State, solver: Solver) -> Polished:
+def refined(fixed: Problem, state: State, solver: Solver) -> Polished:
     lowered = solver.enclosure(fixed)
     if lowered is None and solver.proves:
         lowered = lower_problem(fixed) if solver.encloses else lower_if_cheap(fixed)
@@ -48,13 +52,29 @@ def _refined(fixed: Problem, state: State, solver: Solver) -> Polished:
 
 
 def conclude(problem: Problem, found: Polished, state: State) -> Solution:
-    tol, smoothed = detach(problem.tol), kinks.Smoothed(problem, found.piece)
+    def vary(optimum: Optimum, status: Array) -> Optimum:
+        active = [found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), found.piece.pinned]
+        smoothed = kinks.Smoothed(problem, found.piece)
+        return with_derivatives(kinks.model, smoothed, optimum, jnp.concatenate(active), status)
+
+    rows = problem.ineq.size, problem.eq.size
+    return certified(found, state, detach(problem.tol), rows, vary, problem.layout.unflatten)
+
+
+def certified(
+    found: Polished,
+    state: State,
+    tol: Tolerances,
+    rows: tuple[int, int],
+    vary: Callable[[Optimum, Array], Optimum] = lambda optimum, status: optimum,
+    shape: Callable[[Array], Any] = lambda x: x,
+) -> Solution:
+    """`rows` are the numbers of inequalities and equalities. `vary` gives the optimum its derivatives."""
     value, bound, gap, status = certify(found.value, state.bound, found.violation <= tol.feas_tol, state.status, tol)
-    rows = jnp.concatenate([found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), found.piece.pinned])
-    optimum = with_derivatives(kinks.model, smoothed, Optimum(found.x, value, found.y, found.z), rows, status)
-    ineq, eq, _ = jnp.split(optimum.y, [problem.ineq.size, problem.ineq.size + problem.eq.size])
+    optimum = vary(Optimum(found.x, value, found.y, found.z), status)
+    ineq, eq, _ = jnp.split(optimum.y, [rows[0], sum(rows)])
     stats = {"steps": state.steps} | state.details()
-    return assemble(optimum, ineq, eq, (bound, gap, status), found.regular, stats, problem.layout.unflatten)
+    return assemble(optimum, ineq, eq, (bound, gap, status), found.regular, stats, shape)
 
 
 @functools.partial(jax.jit, static_argnames="solver")

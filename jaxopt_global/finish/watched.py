@@ -34,11 +34,15 @@ class Watch(NamedTuple):
 
 def solve_watched(problem: Problem, solver: Solver, watch: Watch) -> Solution:
     _check(watch)
-    fixed = detach(problem) if _is_traced(problem) else problem  # `grad` alone leaves the values known
-    if _is_traced(fixed, jax.lax.neg(0)) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        if watch.time_limit is not None or watch.progress:
-            name = "progress" if watch.time_limit is None else "time_limit"
-            raise TypeError(f"{name} needs the host, so it cannot be used under jit or vmap; set max_steps instead")
+    fixed = detach(problem) if is_traced(problem) else problem  # `grad` alone leaves the values known
+    is_staged = is_traced(jax.lax.neg(0)) or jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    is_hidden = is_staged or is_traced(fixed)
+    if is_hidden and (watch.time_limit is not None or watch.progress):
+        name = "progress" if watch.time_limit is None else "time_limit"
+        raise TypeError(f"{name} needs the host, so it cannot be used under jit or vmap; set max_steps instead")
+    if not is_staged and (solution := solver.solve_outside_jit(problem, watch)) is not None:
+        return solution
+    if is_hidden:
         return solve(problem, solver)
     placed = jax.tree.map(jnp.asarray, fixed)
     state = _search(placed, solver, watch)
@@ -59,20 +63,24 @@ def _check(watch: Watch) -> None:
         raise TypeError(f"progress must be True, False or a function of (nodes, value, gap), got {progress!r}")
 
 
-def _is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _search(problem: Problem, solver: Solver, watch: Watch) -> State:
-    """The clock starts once the search is compiled."""
     state = compiled(_start, problem, solver=solver)(problem)
     advance = compiled(_advance, problem, state, jnp.int32(0), solver=solver)
+    return in_slices(functools.partial(advance, problem), state, watch)
+
+
+def in_slices(advance: Callable[[Any, Any], tuple[Any, State, Array]], state: Any, watch: Watch) -> State:
+    """`advance` is compiled. It takes so many steps, and also gives the result so far and whether to go on."""
     limit = math.inf if watch.time_limit is None else float(watch.time_limit)
     pace, start = Pace(_FIRST_STEPS if limit == math.inf else 1), time.monotonic()
     with StatusLine() as line:
         while True:
             left = limit - (time.monotonic() - start)
-            state, found, going = pace.timed(functools.partial(advance, problem, state), left)
+            state, found, going = pace.timed(functools.partial(advance, state), left)
             seconds = time.monotonic() - start
             _show(line, watch, found, seconds)
             if not going or seconds >= limit:

@@ -6,11 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 _NO_MESH = AbstractMesh((), ())
+
+# XLA's options for a program that runs too briefly to repay optimising. Later versions abort on the second.
+QUICK_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILATION["xla_cpu_use_fusion_emitters"] = False
 
 CALLS = {
     "jit": "jaxpr",
@@ -119,16 +125,21 @@ def with_parts(jaxpr: Any, inputs: Sequence[Any], eqns: Sequence[JaxprEqn], outp
 
 
 def without_closure(function: Callable[[Any], Any], example: Any) -> tuple[Callable[[list[Any], Any], Any], list[Any]]:
-    """`function` as one that first takes the arrays that it closes over, and those arrays."""
+    """`function` as one that first takes the traced arrays that it closes over, and those arrays."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     jaxpr, constants = open_jaxpr(closed)
     plain = with_parts(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
 
-    def call(constants: list[Any], argument: Any) -> Any:
-        results = jax.core.eval_jaxpr(plain, [], *constants, *jax.tree.leaves(argument))
+    traced = [k for k, value in enumerate(constants) if isinstance(value, jax.core.Tracer) and value.size]
+    known = {k: value if np.size(value) else np.zeros(value.shape, value.dtype) for k, value in enumerate(constants)}
+    known |= dict.fromkeys(traced)
+
+    def call(given: list[Any], argument: Any) -> Any:
+        filled = known | dict(zip(traced, given))
+        results = jax.core.eval_jaxpr(plain, [], *filled.values(), *jax.tree.leaves(argument))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return call, list(map(jax.numpy.asarray, constants))
+    return call, [constants[k] for k in traced]
 
 
 def source_name(closed: Any) -> str:

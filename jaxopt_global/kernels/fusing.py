@@ -13,6 +13,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
+from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.form import current_form, on_cpu
 
 T = TypeVar("T")
@@ -53,19 +54,23 @@ def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[.
         leaves, tree = jax.tree.flatten(args)
         certain = len(jax.tree.leaves(args[0])) if updates_first else 0
 
-        def routine(inputs: dict[int, Any]) -> Any:
+        def body(inputs: dict[int, Any]) -> Any:
             filled = [inputs[k] if k in inputs else np.zeros(a.shape, a.dtype) for k, a in enumerate(leaves)]
-            # XLA aborts on a routine with an argument that it never reads, so this one reads them all.
-            firsts = [lax.slice(a.ravel(), (0,), (1,)).astype(bool) for k, a in inputs.items() if k >= certain]
-            witness = lax.concatenate(firsts, 0) if firsts else None
             context = contextvars.copy_context()
             context.run(_inside_routine.set, True)
-            results = context.run(function, *jax.tree.unflatten(tree, filled))
-            # The barrier keeps an argument from being returned as it is, which would put the mark on its producer.
-            return lax.optimization_barrier((results, witness))
+            return context.run(function, *jax.tree.unflatten(tree, filled))
 
+        def routine(inputs: dict[int, Any], tables: list[Any]) -> Any:
+            # XLA aborts on a routine with an argument that it never reads, so this one reads them all.
+            doubtful = [a for k, a in inputs.items() if k >= certain] + tables
+            firsts = [lax.slice(a.ravel(), (0,), (1,)).astype(bool) for a in doubtful]
+            # The barrier keeps an argument from being returned as it is, which would put the mark on its producer.
+            return lax.optimization_barrier((opened(tables, inputs), lax.concatenate(firsts, 0) if firsts else None))
+
+        inputs = {k: a for k, a in enumerate(leaves) if jnp.size(a)}
+        opened, tables = compat.without_closure(jax.jit(body), inputs)
         # This barrier keeps XLA from moving a constant argument inside, which would leave it unread.
-        outputs = jax.jit(routine)(lax.optimization_barrier({k: a for k, a in enumerate(leaves) if jnp.size(a)}))
+        outputs = jax.jit(routine)(*lax.optimization_barrier((inputs, tables)))
         return lax.optimization_barrier(set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false"))[0]
 
     return call

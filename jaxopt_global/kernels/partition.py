@@ -4,9 +4,10 @@ Left alone, XLA would split every array of a solver's loop, with a collective at
 is known only when the program is lowered, so the choice is made there.
 """
 
+import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jaxopt_global.kernels.fusing import is_inside_routine
 from jaxopt_global.kernels.meshless import meshless
 
 _apart = contextvars.ContextVar("apart", default=False)  # an enclosing call has given each device its lanes
+_alone = contextvars.ContextVar("alone", default=False)
 _by_lanes = compat.call_primitive("by_lanes")
 _by_lanes.def_impl(lambda *leaves, **settings: jax.jit(lambda *a: _by_lanes.bind(*a, **settings))(*leaves))
 _by_lanes.def_abstract_eval(lambda *leaves, program, function, split: program.out_avals)
@@ -28,7 +30,7 @@ _by_lanes.def_abstract_eval(lambda *leaves, program, function, split: program.ou
 
 def across_devices(function: Callable[..., Any], split: Sequence[bool]) -> Callable[..., Any]:
     """For a function of arrays that maps over the leading axis of those that are `split`."""
-    if is_inside_routine() or jax.device_count() == 1:
+    if is_inside_routine() or jax.device_count() == 1 or _alone.get():
         return function
 
     def call(*leaves: Array) -> Any:
@@ -37,6 +39,16 @@ def across_devices(function: Callable[..., Any], split: Sequence[bool]) -> Calla
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+@contextlib.contextmanager
+def on_one_device() -> Iterator[None]:
+    """A promise about whatever is traced inside, which may then close over traced values."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
 
 def _lower(context: Any, *values: Any, program: Any, function: Callable[..., Any], split: tuple[bool, ...]) -> Any:

@@ -11,12 +11,38 @@ from jax import Array
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+_FIXED = (int, bool, tuple, jax.tree_util.PyTreeDef)
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def record(cls: type[T]) -> type[T]:
     """A frozen chex dataclass: every field is a pytree of arrays."""
     return chex.dataclass(cls, frozen=True, kw_only=True, mappable_dataclass=False)  # type: ignore
+
+
+def with_tables(cls: type[T]) -> type[T]:
+    """Makes a plain class a pytree, so that one compiled program can take the tables of any instance as arguments.
+
+    Its integers, flags, tuples and tree structures are part of that program. All its other attributes are data.
+    """
+
+    def flatten(instance: T) -> tuple[list[Any], Any]:
+        fields = {name: value for name, value in sorted(vars(instance).items()) if not _is_cached(cls, name)}
+        fixed = {name: value for name, value in fields.items() if type(value) in _FIXED}
+        tables = {name: value for name, value in fields.items() if name not in fixed}
+        return list(tables.values()), (tuple(tables), tuple(fixed.items()))
+
+    def unflatten(fields: Any, tables: Any) -> T:
+        instance = object.__new__(cls)
+        vars(instance).update(zip(fields[0], tables), **dict(fields[1]))
+        return instance
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls
+
+
+def _is_cached(cls: type, name: str) -> bool:
+    return isinstance(getattr(cls, name, None), functools.cached_property)
 
 
 def static(**options: Any) -> Any:

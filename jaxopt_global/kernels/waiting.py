@@ -64,7 +64,10 @@ def compiled(jitted: Any, *args: Any, check: Callable[[], None] = lambda: None, 
     places = jax.config.jax_default_device, *(leaf.sharding for leaf in jax.tree.leaves(args))  # type: ignore[attr-defined]
     if places not in known:
         known[places] = interruptibly(traced.lower().compile, check)
-    executable = known[places]
+    return waited_for(known[places], check)
+
+
+def waited_for(executable: Callable[..., T], check: Callable[[], None] = lambda: None) -> Callable[..., T]:
     return lambda *values: interruptibly(lambda: jax.block_until_ready(executable(*values)), check)
 
 

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.tolerances import Tolerances
-from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import kernel
 from jaxopt_global.kernels.fusing import stored
@@ -74,11 +73,11 @@ class _Search(NamedTuple):
 
 def unpolished(problem: Problem, x: Array, switches: int = 0) -> Polished:
     """`x` as it is, without multipliers."""
-    blank = _blank(problem.ineq.size + problem.eq.size, x, switches)
-    return blank._replace(value=problem.objective(x), violation=problem.violation(x))
+    empty = blank(problem.ineq.size + problem.eq.size, x, switches)
+    return empty._replace(value=problem.objective(x), violation=problem.violation(x))
 
 
-def _blank(constraints: int, x: Array, switches: int = 0) -> Polished:
+def blank(constraints: int, x: Array, switches: int = 0) -> Polished:
     piece = kinks.blank_piece(x, switches)
     y, zero = jnp.zeros(constraints + len(piece.watched), x.dtype), jnp.zeros((), x.dtype)
     return Polished(x, zero + jnp.inf, zero + jnp.inf, y, jnp.zeros_like(x), piece, jnp.bool(False))
@@ -86,7 +85,11 @@ def _blank(constraints: int, x: Array, switches: int = 0) -> Polished:
 
 def is_near(x: Array, other: Array, box: Any) -> Array:
     """Whether derivatives at the one point can stand for those at the other."""
-    return la.every(jnp.abs(x - other) <= by_precision(x, 1e-6, 1e-3) * newton.units(x, box))
+    return la.every(jnp.abs(x - other) <= nearness(x, box))
+
+
+def nearness(x: Array, box: Any) -> Array:
+    return by_precision(x, 1e-6, 1e-3) * newton.units(x, box)
 
 
 def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
@@ -117,37 +120,27 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
         found, following = Polished(x, *truth, direction.y, direction.z, piece, regular), jnp.where(first, x, following)
         return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, memory, crossed)
 
-    blank = _blank(count, x, len(kinds))
-    return _iterate(visit, start, blank, pieces.first_memory(), count)
+    empty = blank(count, x, len(kinds))
+    return _iterate(visit, start, empty, pieces.first_memory(), count)
 
 
-def polish_on_tape(problem: Problem, lowered: Lowered, x: Array, bound: Array, budget: Array) -> Polished:
+def polish_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> Polished:
     """The same without regard to switches."""
-    start, n, m = (
-        Start(x, problem.lower, problem.upper, bound, budget, problem.tol),
-        problem.size,
-        len(lowered.functions) - 1,
-    )
-    return kernel(newton_on_tape(lowered), fuse=(n + m) * n < 4000)(start, lowered.values)
+    n = len(start.x)
+    return kernel(functools.partial(newton_on_tape, expansion), fuse=(n + expansion.rows) * n < 4000)(start, data)
 
 
-def newton_on_tape(lowered: Lowered) -> Callable[[Start, Array], Polished]:
-    """A local solve as a function of its start and the data, which `fused` can compile."""
-    expand, count = TapedExpansion(lowered), len(lowered.functions) - 1
-
-    def run(start: Start, data: Array) -> Polished:
-        return _polish_smooth(
-            lowered.inequalities, count, start, lambda x, y: expand(x, y, start.lower, start.upper, data)
-        )
-
-    return run
+def newton_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> Polished:
+    """A local solve that `fused` can compile."""
+    expand = functools.partial(expansion, lower=start.lower, upper=start.upper, data=data)
+    return _polish_smooth(expansion.inequalities, expansion.rows, start, expand)
 
 
 def _polish_smooth(
-    inequalities: int, count: int, start: Start, expand: Callable[[Array, Array], newton.Local]
+    inequalities: Any, count: int, start: Start, expand: Callable[[Array, Array], newton.Local]
 ) -> Polished:
     """`count` is the number of constraints."""
-    blank, equality = _blank(count, start.x), jnp.arange(count) >= inequalities
+    empty, equality = blank(count, start.x), jnp.arange(count) >= inequalities
 
     def visit(x: Array, last: newton.Direction, _: None, first: Array) -> _Visit:
         at = expand(x, last.y)
@@ -158,14 +151,14 @@ def _polish_smooth(
             direction = newton.box_direction(at)
             following = newton.advance(at, direction)
         violation = la.magnitude(jnp.where(equality, at.residuals, jnp.maximum(at.residuals, 0)))
-        found = Polished(x, at.value, violation, direction.y, direction.z, blank.piece, direction.regular)
+        found = Polished(x, at.value, violation, direction.y, direction.z, empty.piece, direction.regular)
         return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, None, jnp.bool(False))
 
-    return _iterate(visit, start._replace(budget=jnp.minimum(start.budget, _MOST_SMOOTH_STEPS)), blank, None, count)
+    return _iterate(visit, start._replace(budget=jnp.minimum(start.budget, _MOST_SMOOTH_STEPS)), empty, None, count)
 
 
-def _iterate(visit: Callable[..., _Visit], start: Start, blank: Polished, memory: Any, constraints: int) -> Polished:
-    probing = int(len(blank.y) > 0)
+def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory: Any, constraints: int) -> Polished:
+    probing = int(len(empty.y) > 0)
 
     def advance(search: _Search) -> _Search:
         first, last = search.steps == 0, search.last
@@ -186,10 +179,10 @@ def _iterate(visit: Callable[..., _Visit], start: Start, blank: Polished, memory
         )
 
     x, no = start.x, jnp.bool(False)
-    still = newton.Direction(jnp.zeros_like(x), blank.y, blank.z, no, no)
-    nowhere = _Visit(blank, blank.value, jnp.full_like(x, jnp.nan), still, x, memory, no)
+    still = newton.Direction(jnp.zeros_like(x), empty.y, empty.z, no, no)
+    nowhere = _Visit(empty, empty.value, jnp.full_like(x, jnp.nan), still, x, memory, no)
     loop = lax.while_loop if memory is None else long_loop  # only a walk over kinks can be long
-    end = loop(lambda s: s.going, advance, _Search(blank, nowhere, x, jnp.int32(0), jnp.int32(0), no, ~no))
+    end = loop(lambda s: s.going, advance, _Search(empty, nowhere, x, jnp.int32(0), jnp.int32(0), no, ~no))
     best, final = end.best, end.last.found
     # Rounding at a jump or an edge can leave the best value with a point just beside the last one.
     beside = final._replace(x=best.x, value=best.value, violation=best.violation)

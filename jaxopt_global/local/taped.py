@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.local import newton
 
 
@@ -20,10 +22,12 @@ class _Derivatives(NamedTuple):
     hessian: Any  # of the Lagrangian
 
 
+@with_tables
 class TapedExpansion:
     def __init__(self, lowered: Lowered) -> None:
         (objective, *constraints), variables = lowered.functions, lowered.variables
         graph, calculus = objective.graph, Differentiator(variables)
+        self.rows, self.inequalities = len(constraints), np.int32(lowered.inequalities)
         weights = [graph.datum() for _ in constraints]
         lagrangian = graph.total([objective, *(y * c for y, c in zip(weights, constraints))])
         slopes = calculus.gradient(objective), calculus.jacobian(constraints)

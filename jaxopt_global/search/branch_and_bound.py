@@ -4,17 +4,22 @@ import dataclasses
 from typing import Any, ClassVar
 
 from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import State, require
 from jaxopt_global.enclosure.engine import ENGINES, HIGHEST_DEGREE, enclose_problem
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.regularity import kinked
 from jaxopt_global.enclosure.taylor.modelled import Modelled
-from jaxopt_global.search.box.box_search import BoxSearch
-from jaxopt_global.search.relaxation.constrained_search import ConstrainedSearch
+from jaxopt_global.finish.watched import Watch
+from jaxopt_global.reuse.padding import EXACT, Padding
+from jaxopt_global.search.box.box_search import BoxSearch, Parts, joined
+from jaxopt_global.search.eager.solve import solve_in_stages
+from jaxopt_global.search.relaxation.constrained_search import plant_constrained
 from jaxopt_global.search.relaxation.lifting import lift
+from jaxopt_global.search.relaxation.linear_rows import LinearRows
 from jaxopt_global.search.separable import separate
 from jaxopt_global.search.taylor.taylor_search import TaylorSearch
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Planting, TreeSearch, only_lane
 from jaxopt_global.sensitivity.switches import has_kinks
 
 
@@ -52,13 +57,24 @@ class BranchAndBound(TreeSearch):
         enclosed = self.enclosure(problem)
         if isinstance(enclosed, Modelled):
             return TaylorSearch(self.capacity, enclosed.degree).plant(problem)
-        relaxed = problem.constrained or _needs_relaxations(problem, enclosed)
-        return (ConstrainedSearch if relaxed else BoxSearch)(self.capacity).plant_lowered(problem, enclosed)
+        planting, rows = self.draft(problem, enclosed, EXACT)
+        if rows is None:
+            return planting
+        roots, data = rows.tightened(planting.forest.roots[0], planting.forest.data[0])
+        return planting._replace(forest=dataclasses.replace(planting.forest, roots=roots[None], data=data[None]))
+
+    def draft(self, problem: Problem, lowered: Lowered, padding: Padding) -> tuple[Planting, LinearRows | None]:
+        """The lanes of a graph, and the rows that have yet to tighten their roots."""
+        if problem.constrained or _needs_relaxations(problem, lowered):
+            return plant_constrained(self, problem, lowered, padding)
+        return BoxSearch(self.capacity).plant_lowered(problem, lowered, padding), None
 
     def harvest(self, problem: Problem, notes: Any, lanes: State) -> State:
-        return (BoxSearch if isinstance(notes, tuple) else ConstrainedSearch)(self.capacity).harvest(
-            problem, notes, lanes
-        )
+        return (joined if isinstance(notes, Parts) else only_lane)(notes, lanes)
+
+    def solve_outside_jit(self, problem: Problem, watch: Watch) -> Solution | None:
+        """The stages would pass over the methods of a subclass."""
+        return solve_in_stages(problem, self, watch) if type(self) is BranchAndBound else None
 
 
 def _needs_relaxations(problem: Problem, lowered: Lowered) -> bool:

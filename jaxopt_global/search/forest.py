@@ -1,6 +1,7 @@
 """What a pool searches: instances with their roots, and the expander that turns a block of nodes into children."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -12,6 +13,9 @@ from jaxopt_global.kernels.device import Room, room
 from jaxopt_global.kernels.linalg import at, take
 from jaxopt_global.kernels.memory import footprint, size_in_bytes
 from jaxopt_global.kernels.records import static
+from jaxopt_global.kernels.scatter import positions
+
+FEWEST_LANES = 512  # for an opener
 
 
 class Block(NamedTuple):
@@ -89,7 +93,7 @@ class Forest:
     capacity: int | None = static()  # nodes that each lane can count on having room for
     shared: Any = ()  # data that are too large to copy for each node; one row serves all the lanes that agree
     node_bytes: int = static(default=0)  # that expanding a node takes, where memory limits the block
-    opener: Opener | None = static(default=None)
+    opener: Callable[[], Opener | None] = static(default=lambda: None)  # called only for a large batch
 
     @property
     def room(self) -> Room:
@@ -99,14 +103,19 @@ class Forest:
         return room(on_a_cpu, lanes, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
 
     @property
+    def _opener(self) -> Opener | None:
+        opener = self.opener() if self.roots.shape[-3] >= FEWEST_LANES else None
+        return opener if opener and opener.most_roots(self) else None
+
+    @property
     def most_roots(self) -> int:
         lanes, count, _ = self.roots.shape[-3:]
-        return (self.opener and self.opener.most_roots(self)) or lanes * count
+        return self._opener.most_roots(self) if self._opener else lanes * count
 
     def opening(self) -> Opening:
         lanes, count, length = self.roots.shape
-        if self.opener and self.opener.most_roots(self):
-            return self.opener(self)
+        if self._opener:
+            return self._opener(self)
         rows = jnp.pad(self.roots.reshape(-1, length), ((0, 0), (0, 1)), constant_values=-jnp.inf)
         return self.starting_from(rows, jnp.repeat(jnp.arange(lanes, dtype=jnp.int32), count), jnp.int32(len(rows)))
 
@@ -134,6 +143,23 @@ def expanded(forest: Forest, block: Block, lane: Array) -> Expansion:
     if forest.shared and len(lane) != forest.expander.width:
         return jax.vmap(alone, -1, -1)(block, lane)
     return forest.expander(block._replace(shared=shared_by(lane[0])))
+
+
+class Packed(NamedTuple):
+    """The wanted children in the order of their parents, followed by filler."""
+
+    rows: Array  # each is a cell, and then a bound on it
+    owner: Array
+    source: Array  # the place of each among all the children
+    count: Array  # type: ignore[assignment]
+
+
+def packed(children: Array, bound: Array, owner: Array, wanted: Array) -> Packed:
+    """`wanted` has a row for each parent."""
+    (branches, _, width), (source, count) = children.shape, positions(wanted.ravel())
+    rows = jnp.concatenate([children, jnp.broadcast_to(bound, (branches, 1, width))], 1)
+    rows = take(rows.transpose(2, 0, 1).reshape(branches * width, -1), source)
+    return Packed(rows, take(jnp.broadcast_to(owner[:, None], wanted.shape).ravel(), source), source, count)
 
 
 def with_node_bytes(forest: Forest) -> Forest:

@@ -19,8 +19,8 @@ from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.linalg import at, some, take, total
 from jaxopt_global.kernels.loops import in_rounds
 from jaxopt_global.kernels.records import record
-from jaxopt_global.kernels.scatter import positions, scatter
-from jaxopt_global.search.forest import Block, Expansion, Forest, Opening, block_of, expanded
+from jaxopt_global.kernels.scatter import scatter
+from jaxopt_global.search.forest import Block, Expansion, Forest, Opening, block_of, expanded, packed
 
 
 @record
@@ -70,7 +70,7 @@ class Pool(Solver):
 
 def _after_block(forest: Forest, state: PoolState) -> PoolState:
     popped = fused(functools.partial(_pop, forest.room))(dataclasses.replace(forest, shared=()), state)
-    push = functools.partial(_push, _limit(forest.room, forest), forest.room.round_length)
+    push = functools.partial(_push, _limit(forest.room, forest, state), forest.room.round_length)
     return fused(push, updates_first=True)(state, popped, expanded(forest, popped.block, popped.lane))
 
 
@@ -83,14 +83,18 @@ def _after_round(forest: Forest, state: PoolState) -> PoolState:
 _UNBOUNDED_RANK = max(Status) + 1
 
 
-def _limit(room: Room, forest: Forest) -> int:
-    """Above the part of the stack that the lanes share, one capacity is kept for whichever lane is on top."""
-    return room.width + forest.most_roots + room.shared * (len(forest.roots) > 1) + room.capacity
-
-
 def _rows(forest: Forest) -> int:
-    """Padding below keeps every pop in range, and padding above every push."""
-    return _limit(forest.room, forest) + forest.expander.branches * forest.room.width
+    """Above the part of the stack that the lanes share, one capacity is kept for whichever lane is on top.
+
+    Padding below keeps every pop in range, and padding above every push.
+    """
+    room = forest.room
+    nodes = forest.most_roots + room.shared * (len(forest.roots) > 1) + room.capacity
+    return room.width + nodes + forest.expander.branches * room.width
+
+
+def _limit(room: Room, forest: Forest, state: PoolState) -> int:
+    return len(state.lane) - forest.expander.branches * room.width
 
 
 def _start(width: int, rows: int, opening: Opening) -> PoolState:
@@ -138,7 +142,7 @@ class _Popped(NamedTuple):
 def _pop(room: Room, forest: Forest, state: PoolState) -> _Popped:
     width = room.width
     rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
-    sharing = state.size <= _limit(room, forest) - room.capacity
+    sharing = state.size <= _limit(room, forest, state) - room.capacity
     taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (lane == lane[-1]))
     incumbent, lost, steps, status = (take(a, lane) for a in (state.value, state.bound, state.steps, state.status))
     block = block_of(forest, rows, lane, taken, incumbent)
@@ -163,7 +167,7 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
     bound = jnp.where(block.live & (found.bound > block.bound), found.bound, block.bound)
     promising, alive = settled((block.live & (bound < block.tol.cutoff(incumbent)), found.alive))
     wanted = (alive & promising).T
-    source, count = positions(wanted.ravel())
+    children, owner, source, count = packed(found.children, bound, lane, wanted)
     base = state.size - total(taken.astype(jnp.int32))
     room = limit - base
     first_dropped = jnp.where(count > room, at(source, room), branches * width)
@@ -176,8 +180,6 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
     if found.fault is not None:
         fault = jnp.where(found.fault == Status.UNBOUNDED, _UNBOUNDED_RANK, found.fault)
         status = jnp.where(block.live & (fault != RUNNING), fault, status)
-    children = jnp.concatenate([found.children, jnp.broadcast_to(bound, (branches, 1, width))], 1)
-    children = take(children.transpose(2, 0, 1).reshape(branches * width, -1), source)
     return PoolState(
         x=x,
         value=value,
@@ -185,9 +187,7 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
         status=scatter("max", state.status, lane, status),
         steps=scatter("add", state.steps, lane, block.live.astype(jnp.int32)),
         cells=lax.dynamic_update_slice_in_dim(state.cells, children, base, 0),
-        lane=lax.dynamic_update_slice_in_dim(
-            state.lane, take(jnp.broadcast_to(lane[:, None], wanted.shape).ravel(), source), base, 0
-        ),
+        lane=lax.dynamic_update_slice_in_dim(state.lane, owner, base, 0),
         size=base + jnp.minimum(count, room),
         blocks=lax.rem(state.blocks + 1, jnp.int32(round_length)),
     )

@@ -10,10 +10,11 @@ from jax import Array, lax
 from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.enclosure.graph import points
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.nodes import Node
-from jaxopt_global.enclosure.graph.points import has_edges, provable
+from jaxopt_global.enclosure.graph.points import Verdict, provable
 from jaxopt_global.enclosure.graph.regularity import undefined
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
@@ -22,6 +23,7 @@ from jaxopt_global.kernels.batch import each_column
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.loops import if_needed
 from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.qp.dual_active_set import DualActiveSet, identity_factor
 from jaxopt_global.qp.problem import make_qp
 
@@ -33,6 +35,7 @@ class Repaired(NamedTuple):
     value: Array  # proved; inf if the point is not shown to be feasible
     hidden_above: Array  # a node with this bound is kept open only by rounding at the point
     watched: Array
+    middle: Verdict  # on the objective at the other point, if it has edges
 
 
 class _Outputs(NamedTuple):
@@ -43,20 +46,24 @@ class _Outputs(NamedTuple):
     watched: Any
 
 
+@with_tables
 class Repair:
     """`watched` nodes are evaluated at the start."""
 
     def __init__(self, lowered: Lowered, watched: Sequence[Node] = ()) -> None:
         functions, inequalities, variables, data = lowered[:4]
-        calculus, self._count, self.check = Differentiator(variables), len(functions) - 1, lowered.point_check()
-        self.has_edges = has_edges(functions[0])
+        calculus, self._count = Differentiator(variables), len(functions) - 1
+        middle = [calculus.graph.variable() for _ in variables]
+        judged = points.watched(functions), points.on_edges(middle, functions, variables)
+        self._check, self._inequalities = Tape([variables, middle, data], judged), np.int32(inequalities)
+        self._has_edges = np.bool(points.has_edges(functions[0]))
         (objective, *rows), outside = functions, undefined(calculus.graph)(*functions)
         outputs = _Outputs(outside, objective, rows, calculus.jacobian(rows), list(watched))
         self._tape = Tape([variables, data], outputs)
         self._equality, self._watched = np.arange(self._count) >= inequalities, len(watched)
 
     def __call__(
-        self, start: Array, root: Interval, data: Array, wanted: Array, incumbent: Array, tol: Tolerances
+        self, start: Array, middle: Array, root: Interval, data: Array, wanted: Array, incumbent: Array, tol: Tolerances
     ) -> Repaired:
         lanes, feas_tol = start.shape[1], tol.feas_tol
 
@@ -82,16 +89,19 @@ class Repair:
         first = (jnp.int32(0), start, wanted, nothing, jnp.zeros((self._watched, lanes), start.dtype), nothing)
         _, x, _, value, watched, _ = lax.while_loop(lambda carry: la.some(carry[2]), advance, first)
 
-        def judge() -> tuple[Array, Array]:
-            verdict, found = self.check(x, data), value < jnp.inf
+        def judge() -> tuple[Array, Array, Verdict]:
+            judged, found = self._check.intervals(x, middle, data), value < jnp.inf
+            verdict, other = (points.read_verdict(watched, self._inequalities) for watched in judged)
             # Unless the point may sit on a jump, the width of its value is all rounding.
             lo, hi = verdict.value
-            floor = jnp.where((hi - lo < jnp.inf) & (not self.has_edges), lo - (hi - lo), jnp.inf)
+            floor = jnp.where((hi - lo < jnp.inf) & ~self._has_edges, lo - (hi - lo), jnp.inf)
             floor = jnp.where(verdict.violation <= provable(feas_tol), floor, tol.cutoff(value))
-            return jnp.where(found, verdict.proved_value(feas_tol), jnp.inf), jnp.where(found, floor, jnp.inf)
+            return jnp.where(found, verdict.proved_value(feas_tol), jnp.inf), jnp.where(found, floor, jnp.inf), other
 
-        proved, hidden_above = if_needed(la.some(value < incumbent), judge, lambda: (nothing, nothing))
-        return Repaired(x, proved, hidden_above, watched)
+        zero = jnp.zeros_like(nothing)
+        skipped = nothing, nothing, Verdict(Interval(zero, zero), zero, Interval(zero, zero))
+        proved, hidden_above, other = if_needed(la.some(value < incumbent) | self._has_edges, judge, lambda: skipped)
+        return Repaired(x, proved, hidden_above, watched, other)
 
     def _project(self, x: Array, root: Interval, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         if not self._count:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_global.enclosure.graph.nodes import Graph, Node, fold, postorder
+from jaxopt_global.reuse.padding import Padding
 
 
 class Separation(NamedTuple):
@@ -43,6 +44,20 @@ def separate(objective: Node, variables: Sequence[Node], data: Sequence[Node]) -
     for k, other in enumerate(others, 1):
         chosen = selector.apply("touch", k).choose(other, chosen)
     return Separation(chosen, slots, [selector, *shelves], variable_index, data_index)
+
+
+def padded(parts: Separation, size: int, data: int, padding: Padding) -> Separation:
+    """With idle lanes, variables and data, for a problem with so many of the last two."""
+    (count, width), graph = parts.variable_index.shape, parts.objective.graph
+    lanes, variables = (size - count, size - width) if padding.fills_parts(size) else (0, 0)
+    unread = padding.data(len(parts.data)) - len(parts.data)
+    return Separation(
+        parts.objective,
+        [*parts.variables, *(graph.variable() for _ in range(variables))],
+        [*parts.data, *(graph.datum() for _ in range(unread))],
+        np.pad(parts.variable_index, ((0, lanes), (0, variables)), constant_values=size),
+        np.pad(parts.data_index, ((0, lanes), (0, unread)), constant_values=data),
+    )
 
 
 def _independent_groups(objective: Node, variables: Sequence[Node]) -> list[tuple[int, Node]]:

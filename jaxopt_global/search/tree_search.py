@@ -28,6 +28,11 @@ class SearchState(NamedTuple):
     pool: PoolState
 
 
+def only_lane(status: Array, lanes: State) -> State:
+    only = jax.tree.map(lambda a: a[0], lanes)
+    return dataclasses.replace(only, status=jnp.where(status == RUNNING, only.status, status))
+
+
 @dataclasses.dataclass(frozen=True)
 class TreeSearch(Solver):
     """`max_steps` counts the nodes of each instance.
@@ -47,8 +52,7 @@ class TreeSearch(Solver):
 
     def harvest(self, problem: Any, notes: Any, lanes: State) -> State:
         """The result of one instance, from those of its lanes."""
-        only = jax.tree.map(lambda a: a[0], lanes)
-        return dataclasses.replace(only, status=jnp.where(notes == RUNNING, only.status, notes))
+        return only_lane(notes, lanes)
 
     def one_lane(
         self,

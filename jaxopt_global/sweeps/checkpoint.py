@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_global.sweeps.files import atomically, check_writable
+from jaxopt_global.core.files import atomically, check_writable
 from jaxopt_global.sweeps.identity import Identity
 
 FORMAT_VERSION = 2

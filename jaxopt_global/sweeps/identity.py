@@ -1,8 +1,6 @@
 """Digests that tell whether a checkpoint belongs to a sweep. They are the same in every process."""
 
-import functools
 import hashlib
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +10,7 @@ from jax.extend.core import Literal
 from jaxopt_global.core.function import Function
 from jaxopt_global.kernels.compat import is_jaxpr, open_jaxpr
 from jaxopt_global.kernels.fusing import compilation_target
+from jaxopt_global.reuse.store import own_code
 
 
 class Identity(NamedTuple):
@@ -26,12 +25,7 @@ def identify(function: Function, leaves: list[Any]) -> Identity:
 
 def _environment() -> str:
     """Whatever else shapes a traced solve."""
-    return _digest([*compilation_target(), _own_code()])
-
-
-@functools.cache
-def _own_code() -> str:
-    return _digest([np.fromfile(path, np.uint8) for path in sorted(Path(__file__).parents[1].rglob("*.py"))])
+    return _digest([*compilation_target(), own_code()])
 
 
 def _digest(value: Any) -> str:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_global.search.groups.sieve import FEWEST_LANES
+from jaxopt_global.search.forest import FEWEST_LANES
+from jaxopt_global.search.groups.tree import sample_of
 
 _SAMPLES, _MOST_COLUMNS = 256, 256  # that are looked at to choose a coordinate
 
@@ -37,7 +38,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 def _spreads(columns: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
     """Of a sample without its tails, so that a few wild rows change nothing."""
-    picked = rows[(np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1 * len(rows)).astype(int)]
+    picked = rows[sample_of(len(rows), _SAMPLES)]
     samples = np.sort([_finite(column[picked]) for column in columns])
     return samples[:, -1 - _SAMPLES // 16] - samples[:, _SAMPLES // 16]
 

@@ -8,6 +8,7 @@ from jaxopt_global.enclosure.graph.nodes import Node, fold, postorder
 
 LONG_SUM = "long_sum"  # the kind of a sum that is computed as a reduction
 _LONGEST_SHORT_SUM = 8
+_ALIKE = {"and": "min", "or": "max"}
 
 
 class Instructions(NamedTuple):
@@ -30,7 +31,7 @@ def instructions(
 def _kind(node: Node) -> tuple[str, int, int]:
     plain = node.op == "sum" and node.consts[0] == 0 and [abs(weight) for weight in node.consts[1:]] == [1, 1]
     long = node.op == "sum" and len(node.args) > _LONGEST_SHORT_SUM
-    return "add" if plain else LONG_SUM if long else node.op, len(node.args), len(node.consts)
+    return "add" if plain else LONG_SUM if long else _ALIKE.get(node.op, node.op), len(node.args), len(node.consts)
 
 
 def _shorten_sums(arity: int, node: Node, args: list[Node]) -> Node:

@@ -3,15 +3,18 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.nodes import Node, postorder
-from jaxopt_global.enclosure.graph.points import PointCheck, Verdict, read_verdict
+from jaxopt_global.enclosure.graph.points import Verdict, read_verdict, watched
 from jaxopt_global.enclosure.graph.regularity import undefined
+from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.kernels.records import has_nan
+from jaxopt_global.reuse.padding import Padding
 
 
 class Lowered(NamedTuple):
@@ -23,13 +26,22 @@ class Lowered(NamedTuple):
     status: Array  # INVALID, or still running
     autodiff_may_differ: bool = False  # from the true slopes, through `stop_gradient` or a rule of the user's
 
-    def point_check(self) -> PointCheck:
-        return PointCheck(self.functions, self.inequalities, self.variables, self.data)
-
     def judge(self, points: Array) -> Verdict:
         """The verdict on each row of `points`."""
-        found = jax.vmap(self.point_check().tape.on_one_box, (0, None), -1)(points, self.values)
-        return read_verdict(found, self.inequalities)
+        tape = Tape([self.variables, self.data], watched(self.functions))
+        return read_verdict(jax.vmap(tape.on_one_box, (0, None), -1)(points, self.values), self.inequalities)
+
+    def padded(self, padding: Padding) -> "Lowered":
+        """With data that nothing reads at the end, and inequalities that always hold at the start."""
+        (objective, *rows), graph = self.functions, self.functions[0].graph
+        idle = [graph.wrap(-1.0)] * (padding.rows(len(rows)) - len(rows))
+        unread = [graph.datum() for _ in range(padding.data(len(self.data)) - len(self.data))]
+        return self._replace(
+            functions=[objective, *idle, *rows],
+            inequalities=len(idle) + self.inequalities,
+            data=[*self.data, *unread],
+            values=jnp.pad(self.values, (0, len(unread))),
+        )
 
 
 def lower_problem(problem: Problem) -> Lowered:

@@ -11,7 +11,6 @@ from jaxopt_global.enclosure.graph import regularity
 from jaxopt_global.enclosure.graph.curvature import shapes
 from jaxopt_global.enclosure.graph.nan import NanTest
 from jaxopt_global.enclosure.graph.nodes import Node, postorder
-from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, absolute
 from jaxopt_global.kernels.linalg import largest
 from jaxopt_global.kernels.precision import by_precision
@@ -63,7 +62,23 @@ def watched(functions: Sequence[Node]) -> Watched:
     return Watched(NanTest(functions[0].graph)(*functions), functions[0], list(functions[1:]))
 
 
-def read_verdict(found: Watched, inequalities: int = 0) -> Verdict:
+def watched_at(place: Sequence[Node], functions: Sequence[Node], variables: Sequence[Node]) -> Watched:
+    """The same, with those inputs for the variables."""
+    nan, *copies = functions[0].graph.substitute(
+        [watched(functions).undefined, *functions], dict(zip(variables, place))
+    )
+    return Watched(nan, copies[0], copies[1:])
+
+
+def on_edges(place: Sequence[Node], functions: Sequence[Node], variables: Sequence[Node]) -> Watched:
+    """A second point to judge, if the objective has edges. Otherwise one that is infeasible and hides nothing."""
+    graph = functions[0].graph
+    return (
+        watched_at(place, functions[:1], variables) if has_edges(functions[0]) else Watched(graph.one, graph.zero, [])
+    )
+
+
+def read_verdict(found: Watched, inequalities: Any = 0) -> Verdict:
     equality = np.arange(len(found.residuals.hi))[:, None] >= inequalities
     violation = largest(jnp.where(equality, absolute(found.residuals).hi, found.residuals.hi))
     return Verdict(found.objective, jnp.maximum(violation, 0), found.undefined)
@@ -81,14 +96,3 @@ def may_rest_on_an_edge(functions: Sequence[Node]) -> bool:
     operands = [node.args[0] for node in nodes if node.op in _EDGE_AT_ZERO]
     positive = (a.terms()[0] > 0 and shape.nonnegative for a, shape in zip(operands, shapes(operands)))
     return not all(positive) or any(node.op in _JUMPS + _OTHER_EDGES for node in nodes)
-
-
-class PointCheck:
-    def __init__(
-        self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]
-    ) -> None:
-        self.tape, self.inequalities = Tape([variables, data], watched(functions)), inequalities
-
-    def __call__(self, x: Array, data: Array) -> Verdict:
-        """Points are columns."""
-        return read_verdict(self.tape.intervals(x, data), self.inequalities)

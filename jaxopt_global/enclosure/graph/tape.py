@@ -1,10 +1,12 @@
 """Evaluates a graph on many boxes or points at once: a CPU from a table, an accelerator as straight-line code."""
 
+import copy
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,43 +16,69 @@ from jax import Array
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.instructions import instructions
 from jaxopt_global.enclosure.graph.nodes import Node
+from jaxopt_global.enclosure.graph.repertoire import repertoire
 from jaxopt_global.enclosure.graph.schedule import Schedule, schedule
 from jaxopt_global.enclosure.graph.straight import Arithmetic, run_straight
-from jaxopt_global.enclosure.graph.table import ARITY, Table
+from jaxopt_global.enclosure.graph.table import ARITY, Table, with_room
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.rules import RULES
 from jaxopt_global.kernels.batch import in_blocks
 from jaxopt_global.kernels.device import lane_width
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.loops import pays_to_branch
+from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.reuse.padding import Padding
 
+T = TypeVar("T")
 _LONGEST_SUM = 4096  # in a schedule
 
 
+@with_tables
 class Tape:
     """Computes named outputs from groups of inputs. Arrays have one row a node and one column a lane.
 
     `named` is a pytree, such as a `NamedTuple`, whose leaves are nodes or nested lists of them. Results come back in
     the same tree, each leaf with its own shape and then the lanes. A call takes one operand for each group.
     For a caller of `run`, `kind` gives a node's operation, its numbers of operands and constants, and any details.
+    A tape that `propagates` ranges backward is padded with the operations for that.
     """
 
-    def __init__(self, groups: Sequence[Sequence[Node]], named: Any, kind: Callable[[Node], Any] | None = None) -> None:
+    def __init__(
+        self,
+        groups: Sequence[Sequence[Node]],
+        named: Any,
+        kind: Callable[[Node], Any] | None = None,
+        propagates: bool = False,
+    ) -> None:
+        self._propagates = propagates
         leaves, self._tree = jax.tree.flatten(named, is_leaf=lambda leaf: isinstance(leaf, list))
         leaves = [np.array(leaf, object) for leaf in leaves]
-        self._shapes = [leaf.shape for leaf in leaves]
+        self._shapes = tuple(leaf.shape for leaf in leaves)
         inputs = [node for group in groups for node in group]
         outputs = [node for leaf in leaves for node in leaf.flat]
-        self._group_ends, self.slots = np.cumsum(list(map(len, groups)))[:-1], len(inputs)
+        self._group_ends = tuple(itertools.accumulate(map(len, groups)))
         self._schedule: Schedule | None = None
         if not pays_to_branch():
             steps = instructions(inputs, outputs, ARITY if kind else _LONGEST_SUM, kind)
             self._schedule = schedule(groups, steps)
         if self._schedule is None:
             steps = instructions(inputs, outputs, ARITY, kind)
-            self._table = Table(inputs, steps)
-            self.slots = self._table.slots
-        self._literals = steps.literals
+            self._table = Table(inputs, steps, has_zero_rows=kind is None)
+        numbers = [node.consts[0] for node in steps.literals]
+        self._literals = {"nearest": np.reshape(list(map(iv.to_float, numbers)), (-1, 1))}
+        for dtype in ("float32", "float64"):
+            self._literals[dtype] = np.reshape([iv.of_literal(number, dtype) for number in numbers], (-1, 2, 1))
+
+    @property
+    def slots(self) -> int:
+        return self._group_ends[-1] if self._schedule else self._table.slots
+
+    def padded(self, padding: Padding, dtype: Any) -> "Tape":
+        """In one of a few shapes, which hold nothing of the graph."""
+        wide, kinds = copy.copy(self), repertoire(self._table.kinds, self._propagates)
+        wide._table = self._table.padded(kinds, padding.temporaries, dtype)
+        wide._literals = {name: with_room(iv.narrow(self._literals[name], dtype)) for name in ("nearest", dtype.name)}
+        return wide
 
     def intervals(self, *operands: Interval | Array) -> Any:
         """An `Interval` for each output. An operand that is an array stands for single points."""
@@ -68,7 +96,7 @@ class Tape:
 
     def literals(self, dtype: Any) -> np.ndarray:
         """The two ends of each."""
-        return np.array([iv.of_literal(node.consts[0], dtype) for node in self._literals], dtype).reshape(-1, 2, 1)
+        return iv.narrow(self._literals[np.dtype(dtype).name], dtype)
 
     def read(self, table: Array) -> Any:
         return jax.tree.unflatten(self._tree, map(Interval, self._parts(table[:, 0]), self._parts(table[:, 1])))
@@ -85,8 +113,7 @@ class Tape:
     def points(self, *operands: Array) -> Any:
         """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""
         values = jnp.concatenate(operands)
-        literals = iv.narrow(np.array([iv.to_float(node.consts[0]) for node in self._literals]), values.dtype)
-        return self.outputs(stored(self.run(values, literals.reshape(-1, 1), _POINTS)))
+        return self.outputs(stored(self.run(values, iv.narrow(self._literals["nearest"], values.dtype), _POINTS)))
 
     def outputs(self, rows: Array) -> Any:
         """Those of `run`, in their tree."""
@@ -103,7 +130,14 @@ class Tape:
         return self._table.walk(inputs, literals, arithmetic.step)
 
     def _by_group(self, inputs: Array) -> list[Array]:
-        return jnp.split(inputs, self._group_ends)
+        return jnp.split(inputs, self._group_ends[:-1])
+
+
+def with_padded_tapes(tree: T, padding: Padding, dtype: Any) -> T:
+    def is_tape(part: Any) -> bool:
+        return isinstance(part, Tape)
+
+    return jax.tree.map(lambda part: part.padded(padding, dtype) if is_tape(part) else part, tree, is_leaf=is_tape)
 
 
 def _joined(operands: Sequence[Interval | Array]) -> Interval:

@@ -1,8 +1,10 @@
 """Expands the nodes of a problem whose only constraint is its box."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_global.enclosure.graph import points
@@ -11,6 +13,7 @@ from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.device import lane_width
 from jaxopt_global.kernels.fusing import fused, settled
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
@@ -19,6 +22,7 @@ from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.forest import Block, Expansion
 
 
+@with_tables
 class BoxExpander:
     """A lane's data are its root box, then the values of `data`."""
 
@@ -27,17 +31,20 @@ class BoxExpander:
 
     def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
         graph, self.size = objective.graph, len(variables)
-        centre = [graph.variable() for _ in variables]
+        centre, middle = ([graph.variable() for _ in variables] for _ in range(2))
         enclosed = bounding.enclosed(objective, variables, centre)
         # A centre may lie on a jump or an edge. The middle is then a second try, and shows what rounding hides.
-        middle = [graph.variable() for _ in variables] if points.has_edges(objective) else []
-        nan = points.watched([objective]).undefined
-        self._judged = [place for place in (centre, middle) if place and (middle or nan is not graph.zero)]
-        copies = (graph.substitute([nan, objective], dict(zip(variables, place))) for place in self._judged)
-        judged = tuple(points.Watched(nan, copy, []) for nan, copy in copies)
+        judged = points.watched_at(centre, [objective], variables), points.on_edges(middle, [objective], variables)
+        self._is_judged = np.bool(points.has_edges(objective) or judged[0].undefined is not graph.zero)
         self._enclosures = Tape([variables, centre, middle, data], (enclosed, judged))
-        self.width = lane_width(self._enclosures.slots)
-        self._expand = traced_once(self._in_stages)
+
+    @property
+    def width(self) -> int:
+        return lane_width(self._enclosures.slots)
+
+    @functools.cached_property
+    def _expand(self) -> Callable[..., Expansion]:
+        return traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block.cells, block.data, block.tol.allowed_gap(block.incumbent))
@@ -53,16 +60,14 @@ class BoxExpander:
     def _evaluate(self, cells: Array, data: Array, gap: Array) -> tuple[Array, Array, Array, Array]:
         """The tape's table, a point with its proved value, and whether rounding hides the box."""
         (lo, hi, centre), data = jnp.split(cells, 3), data[2 * self.size :]
-        places = [centre, bisect.cut_points(Interval(lo, hi))] if len(self._judged) == 2 else [centre]
-        table = self._enclosures.table(Interval(lo, hi), *places, data)
-        (found, judged), hidden = self._enclosures.read(table), jnp.zeros(len(gap), bool)
-        if not self._judged:
-            return table, centre, found.centre_value.hi, hidden
+        middle = bisect.cut_points(Interval(lo, hi))
+        table = self._enclosures.table(Interval(lo, hi), centre, middle, data)
+        found, judged = self._enclosures.read(table)
         verdicts = list(map(points.read_verdict, judged))
-        values = [verdict.proved_value(jnp.zeros_like(gap)) for verdict in verdicts]
-        if len(places) == 2:
-            hidden = verdicts[1].hides(found.natural, gap)
-        return table, jnp.where(values[-1] < values[0], places[-1], centre), jnp.minimum(values[0], values[-1]), hidden
+        first, second = (verdict.proved_value(jnp.zeros_like(gap)) for verdict in verdicts)
+        first = jnp.where(self._is_judged, first, found.centre_value.hi)
+        hidden = verdicts[1].hides(found.natural, gap)
+        return table, jnp.where(second < first, middle, centre), jnp.minimum(first, second), hidden
 
     def _read(self, cells: Array, table: Array) -> tuple[taylor.Taylor, Known]:
         return bounding.read(cells, self._enclosures.read(table)[0])

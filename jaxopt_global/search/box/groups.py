@@ -3,7 +3,6 @@
 Monotonicity, concavity and Newton's contraction then hold for each instance.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,9 +17,10 @@ from jaxopt_global.enclosure.graph.in_data import InData, for_ranges, in_data
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, down
-from jaxopt_global.kernels.device import lane_width, most_grouped_data
+from jaxopt_global.kernels.device import lane_width
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.linalg import every, times, total
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
 from jaxopt_global.search.box.bounding import Bounded, Enclosed, Known
@@ -45,35 +45,32 @@ class Ranges(NamedTuple):
     middle: Array
 
 
+@with_tables
 class BoxGroups:
     """Lanes and cells are those of `BoxExpander`."""
 
     def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
-        self._objective, self._variables, self._data = objective, variables, data
-        self.usual_roots = 4 * 2 ** min(len(variables), 3) if len(data) <= most_grouped_data() else 0
-        self.record_size = value_test.record_size(len(data))
+        (objective,) = for_ranges([objective], data)
+        self._prepare(objective, variables, data, points.watched([objective]).undefined)
 
-    @functools.cached_property
-    def _tape(self) -> Tape:
-        """Only a large batch needs it."""
-        (objective,) = for_ranges([self._objective], self._data)
-        return self._tape_of(objective, points.watched([objective]).undefined)
-
-    def _tape_of(self, function: Node, judged: Any, *more_inputs: Sequence[Node]) -> Tape:
-        variables, graph = self._variables, function.graph
-        centre, middle = [graph.variable() for _ in variables], [graph.datum() for _ in self._data]
-        on_box = in_data(function, self._data, middle)
+    def _prepare(
+        self, function: Node, variables: Sequence[Node], data: Sequence[Node], judged: Any, *more_inputs: Sequence[Node]
+    ) -> None:
+        graph, self._size, self.record_size = function.graph, len(variables), value_test.record_size(len(data))
+        self.usual_roots = 4 * 2 ** min(len(variables), 3)
+        centre, middle = [graph.variable() for _ in variables], [graph.datum() for _ in data]
+        on_box = in_data(function, data, middle)
         leaves, tree = jax.tree.flatten((on_box, judged))
         at_centre = jax.tree.unflatten(tree, graph.substitute(leaves, dict(zip(variables, centre))))
         outputs = Outputs(bounding.enclosed(function, variables, centre), on_box, *at_centre)
-        return Tape([variables, centre, self._data, middle, *more_inputs], outputs)
+        self._tape = Tape([variables, centre, data, middle, *more_inputs], outputs)
 
     @property
     def width(self) -> int:
         return lane_width(self._tape.slots)
 
     def joins(self, data: Array) -> Array:
-        return every(jnp.isfinite(data[:, 2 * len(self._variables) :]), 1) & every(data == data, 1)
+        return every(jnp.isfinite(data[:, 2 * self._size :]), 1) & every(data == data, 1)
 
     def root(self, hull: Interval) -> Array:
         root = self._ranges(hull).root
@@ -93,7 +90,7 @@ class BoxGroups:
         return fused(self._sift)(cells, hull, table, fused(self._fall)(cells, table), best, may_cut, tol)
 
     def _ranges(self, hull: Interval) -> Ranges:
-        n = len(self._variables)
+        n = self._size
         lower, upper, data = map(Interval, *(jnp.split(end, [n, 2 * n]) for end in hull))
         return Ranges(Interval(lower.lo, upper.hi), Interval(lower.hi, upper.lo), data, value_test.middle_of(data))
 

@@ -20,7 +20,7 @@ class GroupExpander(Protocol):
 
     @property
     def usual_roots(self) -> int:
-        """How many nodes a group may be expected to leave to an instance, at most. With 0 there are no groups."""
+        """How many nodes a group may be expected to leave to an instance, at most."""
 
     @property
     def width(self) -> int:

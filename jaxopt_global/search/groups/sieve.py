@@ -16,14 +16,14 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.device import group_width
 from jaxopt_global.kernels.fusing import fused, settled, stored
-from jaxopt_global.kernels.scatter import positions, scatter
-from jaxopt_global.search.forest import Forest, Opening
+from jaxopt_global.kernels.records import static
+from jaxopt_global.kernels.scatter import scatter
+from jaxopt_global.search.forest import Forest, Opening, packed
 from jaxopt_global.search.groups import tree as trees
 from jaxopt_global.search.groups.handover import Lists, hand_over
 from jaxopt_global.search.groups.protocol import GroupExpander, Sifted
 from jaxopt_global.search.groups.tree import Tree
 
-FEWEST_LANES = 512
 _SPLIT_BITS = 2  # a group is split in four
 _MOST_BYTES = 2**28  # of the roots; the search takes about three times that
 _LEAF_ROOM = 4  # the smallest groups have room for this many times a lane's roots, and larger ones in proportion
@@ -32,12 +32,13 @@ _STILL_CUTTING = 0.25  # the share of busy nodes that earns a level another pass
 _MOST_PASSES, _NODES_A_LANE = 128, 16  # after either, each level gets a single pass
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class GroupSieve:
     """With `keeps_start`, each lane also gets its own first point."""
 
     expander: GroupExpander
-    keeps_start: bool
+    keeps_start: bool = static()
 
     def most_roots(self, forest: Forest) -> int:
         return len(forest.roots) * (each + self.keeps_start) if (each := self._roots_each(forest)) else 0
@@ -52,7 +53,7 @@ class GroupSieve:
         """That a lane has room for, on average. It is 0 if groups are of no use, or there is no memory for them."""
         lanes, _, length = forest.roots.shape
         each = min(self.expander.usual_roots, _MOST_BYTES // (lanes * (length + 2) * forest.roots.dtype.itemsize))
-        return each if FEWEST_LANES <= lanes <= trees.MOST_INSTANCES and each >= 2 else 0
+        return each if lanes <= trees.MOST_INSTANCES and each >= 2 else 0
 
 
 class _Level(NamedTuple):
@@ -157,15 +158,13 @@ def _contest(old: _Champions, group: Array, live: Array, record: Array) -> tuple
 
 
 def _append(written: _Pass, block: _Block, found: Sifted) -> _Pass:
-    branches, _, width = found.children.shape
     wanted = settled((found.alive & block.live).T)
-    source, count = positions(wanted.ravel())
-    floor = jnp.broadcast_to(jnp.where(found.floor > block.floor, found.floor, block.floor), (branches, 1, width))
-    rows = jnp.concatenate([found.children, floor], 1).transpose(2, 0, 1).reshape(branches * width, -1)
+    floor = jnp.where(found.floor > block.floor, found.floor, block.floor)
+    children = packed(found.children, floor, block.group, wanted)
     return _Pass(
-        lax.dynamic_update_slice_in_dim(written.rows, la.take(rows, source), written.end, 0),
-        lax.dynamic_update_slice_in_dim(written.group, la.take(block.group, source // branches), written.end, 0),
+        lax.dynamic_update_slice_in_dim(written.rows, children.rows, written.end, 0),
+        lax.dynamic_update_slice_in_dim(written.group, children.owner, written.end, 0),
         scatter("add", written.counts, block.group, la.total(wanted.astype(jnp.int32), 1)),
-        written.end + count,
+        written.end + children.count,
         written.busy + la.total((found.busy & wanted[:, 0]).astype(jnp.int32)),
     )

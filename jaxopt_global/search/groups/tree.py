@@ -64,10 +64,13 @@ def has_neighbours(tree: Tree) -> Array:
     return narrow.sum(dtype=jnp.int32) * _FEW_LEAVES >= len(leaves)
 
 
+def sample_of(rows: int, count: int) -> np.ndarray:
+    """Steps of the golden ratio fall in step with no grid."""
+    return (np.arange(count) * (5**0.5 - 1) / 2 % 1 * rows).astype(int)
+
+
 def _outliers(data: Array) -> Array:
-    # Steps of the golden ratio fall in step with no grid.
-    picked = (np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1 * len(data)).astype(np.int32)
-    samples = jnp.sort(data[picked], 0)
+    samples = jnp.sort(data[sample_of(len(data), _SAMPLES)], 0)
     low, high = samples[_TAIL], samples[-1 - _TAIL]
     reach = jnp.where(high > low, _FAR * (high - low), jnp.inf)
     return la.some((data < low - reach) | (data > high + reach), 1)

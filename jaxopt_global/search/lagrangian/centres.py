@@ -17,6 +17,7 @@ from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import settled, stored
 from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.search.box.taylor import sweep_all
 from jaxopt_global.search.lagrangian.feasible import Feasible
 
@@ -44,6 +45,7 @@ def lagrangian(functions: Sequence[Node]) -> tuple[Node, list[Node]]:
     return objective.graph.total([objective, *(weight * row for weight, row in zip(y, rows))]), y
 
 
+@with_tables
 class Centring:
     def __init__(self, lowered: Lowered) -> None:
         (objective, *rows), calculus = lowered.functions, Differentiator(lowered.variables)

@@ -4,7 +4,11 @@ On the feasible set the objective is at least its Lagrangian, which is bounded a
 multipliers of each box's own centre, that bound is of second order.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_global.enclosure.graph import points
@@ -14,6 +18,7 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.device import lane_width
 from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.linalg import largest
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
@@ -24,19 +29,26 @@ from jaxopt_global.search.lagrangian.centres import Centring, lagrangian
 from jaxopt_global.search.lagrangian.feasible import Feasible, Propagation
 
 
+@with_tables
 class LagrangianExpander:
     branches = 2
     round_length = 1024
 
     def __init__(self, lowered: Lowered) -> None:
-        functions, self._inequalities, variables, data = lowered[:4]
-        graph, self._size = functions[0].graph, len(variables)
+        functions, inequalities, variables, data = lowered[:4]
+        graph, self._size, self._inequalities = functions[0].graph, len(variables), np.int32(inequalities)
         self._propagation, self._centring = Propagation(lowered), Centring(lowered)
         centre, (weighted, y) = [graph.variable() for _ in variables], lagrangian(functions)
-        judged = points.watched(graph.substitute(functions, dict(zip(variables, centre))))
+        judged = points.watched_at(centre, functions, variables)
         self._enclosures = Tape([variables, centre, y, data], (bounding.enclosed(weighted, variables, centre), judged))
-        self.width = lane_width(self._enclosures.slots)
-        self._expand = traced_once(self._in_stages)
+
+    @property
+    def width(self) -> int:
+        return lane_width(self._enclosures.slots)
+
+    @functools.cached_property
+    def _expand(self) -> Callable[..., Expansion]:
+        return traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block.cells, block.data, block.tol.cutoff(block.incumbent), block.tol.feas_tol)

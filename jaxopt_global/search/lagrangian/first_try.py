@@ -1,7 +1,6 @@
 """Searches a large batch with cheap nodes first, and leaves to the LPs only the instances that those did not prove."""
 
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,11 +9,13 @@ from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels.device import most_grouped_data
 from jaxopt_global.kernels.linalg import take, total
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.kernels.scatter import positions
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Forest, Opening, with_node_bytes
-from jaxopt_global.search.groups.sieve import FEWEST_LANES, GroupSieve
+from jaxopt_global.search.groups.sieve import GroupSieve
 from jaxopt_global.search.lagrangian.expander import LagrangianExpander
 from jaxopt_global.search.lagrangian.groups import LagrangianGroups
 from jaxopt_global.search.pool import Pool, PoolState
@@ -26,16 +27,22 @@ _BLOCKS = 32  # between two looks at how it is going
 _FAILURES, _SHARE_FAILED = 8, 4  # it is given up after so many, plus this part of the instances that it has begun
 
 
+def first_try(lowered: Lowered) -> "FirstTry | None":
+    is_small = len(lowered.variables) in _MOST_NODES and 1 < len(lowered.functions) <= 1 + _MOST_ROWS
+    return FirstTry(lowered) if is_small and any(function.degree > 1 for function in lowered.functions) else None
+
+
+@with_tables
 class FirstTry:
     """The lanes' data must start with their root box and end with the values of `lowered`."""
 
     def __init__(self, lowered: Lowered) -> None:
-        self._lowered = lowered._replace(values=None, status=None)  # type: ignore[arg-type]
+        self._size, self._data, self._expander = len(lowered.variables), len(lowered.data), LagrangianExpander(lowered)
+        is_grouped = self._data <= most_grouped_data()
+        self._sieve = GroupSieve(LagrangianGroups(lowered), keeps_start=False) if is_grouped else None
 
     def most_roots(self, forest: Forest) -> int:
-        functions, lanes = self._lowered.functions, len(forest.roots)
-        is_small = len(self._lowered.variables) in _MOST_NODES and 1 < len(functions) <= 1 + _MOST_ROWS
-        return lanes * (is_small and lanes >= FEWEST_LANES and any(function.degree > 1 for function in functions))
+        return len(forest.roots)
 
     def __call__(self, forest: Forest) -> Opening:
         tried = _run_while_it_pays(self._cheap(forest))
@@ -44,17 +51,14 @@ class FirstTry:
         rows = take(jnp.concatenate([forest.roots[:, 0], tried.bound[:, None]], 1), lane)
         return Opening(rows, lane, count, tried.x, tried.value, jnp.where(is_open, jnp.inf, tried.bound), tried.steps)
 
-    @functools.cached_property
-    def _parts(self) -> tuple[LagrangianExpander, GroupSieve]:
-        return LagrangianExpander(self._lowered), GroupSieve(LagrangianGroups(self._lowered), keeps_start=False)
-
     def _cheap(self, forest: Forest) -> Forest:
-        (expander, sieve), n, columns = self._parts, len(self._lowered.variables), forest.data.shape[1]
-        box, values = forest.data[:, : 2 * n], forest.data[:, columns - len(self._lowered.data) :]
+        n, columns = self._size, forest.data.shape[1]
+        box, values = forest.data[:, : 2 * n], forest.data[:, columns - self._data :]
         roots = jnp.concatenate([box, bisect.cut_points(Interval(*jnp.split(box, 2, 1)))], 1)[:, None]
         steps = jnp.minimum(forest.tol.max_steps // _SHARE_OF_STEPS, _MOST_NODES[n])
         tol, data = dataclasses.replace(forest.tol, max_steps=steps), jnp.concatenate([box, values], 1)
-        return with_node_bytes(Forest(roots, data, forest.x, forest.value, tol, expander, None, opener=sieve))
+        cheap = Forest(roots, data, forest.x, forest.value, tol, self._expander, None, opener=lambda: self._sieve)
+        return with_node_bytes(cheap)
 
 
 def _run_while_it_pays(forest: Forest) -> State:

@@ -4,7 +4,6 @@ The value test compares Lagrangians: the box's, which is below the objective whe
 best centre, which is close to the objective at a feasible point of each instance.
 """
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,10 +12,10 @@ from jax import Array
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.in_data import for_ranges
 from jaxopt_global.enclosure.graph.lowered import Lowered
-from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, down
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.search.box import bounding
 from jaxopt_global.search.box.bounding import Bounded
 from jaxopt_global.search.box.groups import BoxGroups, is_coarse
@@ -30,18 +29,14 @@ from jaxopt_global.search.lagrangian.witness import Witness
 _BANDS = 2  # a box is cut while an active row varies so many times more over it than over the data
 
 
+@with_tables
 class LagrangianGroups(BoxGroups):
     def __init__(self, lowered: Lowered) -> None:
         lowered = lowered._replace(functions=for_ranges(lowered.functions, lowered.data))
-        (objective, *self._rows), _, variables, data = lowered[:4]
-        super().__init__(objective, variables, data)
-        self._lagrangian, self._y = lagrangian(lowered.functions)
+        weighted, y = lagrangian(lowered.functions)
+        self._prepare(weighted, lowered.variables, lowered.data, lowered.functions[1:], y)
         self._propagation, self._centring = Propagation(lowered), Centring(lowered)
-        self._witness = Witness(lowered, self._lagrangian, self._y)
-
-    @functools.cached_property
-    def _tape(self) -> Tape:
-        return self._tape_of(self._lagrangian, self._rows, self._y)
+        self._witness = Witness(lowered, weighted, y)
 
     def evaluate(self, cells: Array, hull: Interval) -> tuple[Any, Array]:
         feasible, centre = fused(self._centre)(cells, hull)

@@ -20,6 +20,7 @@ from jaxopt_global.enclosure.interval import Interval, absolute, down, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import settled, stored
 from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.search.lagrangian.centres import Centred, inverse_gram
 
 _ROOM = 1.5  # the box for `t` is so many times the residuals
@@ -32,6 +33,7 @@ class _Outputs(NamedTuple):
     undefined: Any
 
 
+@with_tables
 class Witness:
     def __init__(self, lowered: Lowered, lagrangian: Node, y: Sequence[Node]) -> None:
         functions, inequalities, variables, data = lowered[:4]

@@ -19,6 +19,7 @@ from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.local.polish import Start, newton_on_tape
+from jaxopt_global.local.taped import TapedExpansion
 from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.qbb import simplices
 from jaxopt_global.search.qbb.terms import AtPoint, OverBox, Terms
@@ -68,7 +69,7 @@ class SimplexExpander:
         self._rule, self._split, self._inner_steps, self._local_steps = rule, split, inner_steps, local_steps
         self._size = len(lowered.variables)
         self._terms, self._repair = Terms(lowered), Repair(lowered)
-        self._newton = newton_on_tape(lowered) if local_steps else None
+        self._expansion = TapedExpansion(lowered) if local_steps else None
         self._expand = traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
@@ -122,7 +123,7 @@ class SimplexExpander:
         """The relaxed minimiser, made feasible. If that is a new incumbent, the local search goes on from it."""
 
         def attempt(point: Array, wanted: Array) -> Repaired:
-            return fused(self._repair)(point, root, data, wanted, block.incumbent, block.tol)
+            return fused(self._repair)(point, point, root, data, wanted, block.incumbent, block.tol)
 
         def search(found: Repaired, promising: Array) -> Array:
             near = Interval(
@@ -154,9 +155,9 @@ class SimplexExpander:
 
     def _local_search(self, x: Array, box: Interval, data: Array, wanted: Array, tol: Tolerances) -> Array:
         def descend(x: Array, box: Interval, data: Array, tol: Tolerances) -> Array:
-            assert self._newton is not None
+            assert self._expansion is not None
             no_bound = jnp.full((), -jnp.inf, x.dtype)
-            return self._newton(Start(x, *box, no_bound, jnp.int32(self._local_steps), tol), data).x
+            return newton_on_tape(self._expansion, Start(x, *box, no_bound, jnp.int32(self._local_steps), tol), data).x
 
         return each_column(descend, wanted, (x, box, data, tol), x)
 

@@ -10,16 +10,17 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.polytope.linear_part import polyhedron
 from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.search.qbb import simplices
 from jaxopt_global.search.qbb.expander import SimplexExpander
 from jaxopt_global.search.relaxation.constrained_search import (
     enclose_coefficients,
     hinted,
-    linear_rows,
-    outer_polyhedron,
 )
 from jaxopt_global.search.relaxation.lifting import lift
+from jaxopt_global.search.relaxation.linear_rows import linear_rows, outer_rows
 from jaxopt_global.search.relaxation.relax import dense_forms
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
@@ -92,5 +93,7 @@ class QBB(TreeSearch):
 def _linear_region(problem: Problem, lowered: Lowered) -> Polyhedron:
     linear = linear_rows(lowered)
     lifting = lift([lowered.variables[0], *(lowered.functions[k] for k in linear)], lowered.variables)
-    forms = (table[1:] for table in dense_forms(lifting, enclose_coefficients(lowered, lifting)))
-    return outer_polyhedron(problem, linear > lowered.inequalities, *forms)
+    forms = (table[1:] for table in dense_forms(lifting.table, enclose_coefficients(lowered, lifting)))
+    return polyhedron(
+        problem, *outer_rows(Interval(problem.lower, problem.upper), linear > lowered.inequalities, *forms)
+    )

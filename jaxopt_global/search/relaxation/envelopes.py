@@ -16,8 +16,8 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import choose
-from jaxopt_global.search.relaxation.lifting import Lifting, operand
+from jaxopt_global.kernels.records import choose, with_tables
+from jaxopt_global.search.relaxation.lifting import Lifting, is_curve, operand
 
 
 class Facets(NamedTuple):
@@ -49,22 +49,27 @@ class _Curves(NamedTuple):
     trouble: Any
 
 
+@with_tables
 class CurveEnvelopes:
     """Three tangents and a secant for each curve. Where it bends both ways, they move by its worst curvature."""
 
-    def __init__(self, curves: Sequence[Node], data: Sequence[Node]) -> None:
-        graph = curves[0].graph
-        self._curvature = np.array([known_curvature(curve) for curve in curves])[:, None]
+    def __init__(self, paired: Sequence[Node], data: Sequence[Node]) -> None:
+        """What it gives for a product means nothing."""
+        graph = paired[0].graph
+        self._curvature = np.array([is_curve(node) and known_curvature(node) for node in paired], np.int32)[:, None]
         inputs, outputs = [], []
         undefined, rough = regularity.undefined(graph), regularity.irregular(graph, "outside", "breaks", "kinks")
-        for curve in curves:
+        for curve in paired:
             places = [graph.variable() for _ in range(4)]  # three points, then the whole range
+            inputs.append(places)
+            if not is_curve(curve):
+                outputs.append([graph.zero] * 8)
+                continue
             copies = [graph.rebuild(curve, [t if arg is operand(curve) else arg for arg in curve.args]) for t in places]
             calculus = Differentiator(places)
             slopes = [calculus.gradient(copy)[k] for k, copy in enumerate(copies)]
             known = known_curvature(curve) != 0
             bend = graph.zero if known else calculus.gradient(slopes[3])[3]
-            inputs.append(places)
             outputs.append([*copies[:3], *slopes[:3], bend, (undefined if known else rough)(copies[3])])
         *values, bends, troubles = map(list, zip(*outputs))
         self._tape = Tape([*zip(*inputs), data], _Curves(values[:3], values[3:], bends, troubles))
@@ -96,6 +101,7 @@ class _Opaque(NamedTuple):
     gradient: Any
 
 
+@with_tables
 class MeanValueEnvelopes:
     """For each opaque operation w, a slope and a range with `w - slope . x` in that range."""
 

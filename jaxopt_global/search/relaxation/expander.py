@@ -4,9 +4,9 @@ A cell is the lower ends, then the upper ends, of the columns of the lifted prob
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,11 +21,12 @@ from jaxopt_global.kernels.batch import each_column
 from jaxopt_global.kernels.device import LP_NODES
 from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.records import choose, with_tables
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.relaxation import envelopes
-from jaxopt_global.search.relaxation.lifting import Lifting
+from jaxopt_global.search.relaxation.lifting import Lifting, is_curve
 from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
 from jaxopt_global.search.repair import Repair
 
@@ -44,6 +45,7 @@ class _Narrowed(NamedTuple):
     undefined: Any
 
 
+@with_tables
 class ConstrainedExpander:
     """A lane's data are its root box, both ends of the lifting's coefficients, then the values of `data`."""
 
@@ -54,23 +56,30 @@ class ConstrainedExpander:
     def __init__(self, lowered: Lowered, lifting: Lifting) -> None:
         functions, inequalities, variables, data = lowered[:4]
         graph = variables[0].graph
-        self.size, self._inequalities, self._lifting = len(variables), inequalities, lifting
+        self.size, self._inequalities, self._table = len(variables), np.int32(inequalities), lifting.table
+        self._support, self._coefficients = lifting.support, len(lifting.coefficients)
+        self._is_curve = np.array(list(map(is_curve, lifting.paired)), bool)[:, None]
         ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
-        narrowed = propagate_problem(functions, inequalities, ceiling, list(zip(lifting.operations, known)))
+        limits = [pair for pair in zip(lifting.operations, known) if pair[0] is not graph.zero]
+        narrowed = propagate_problem(functions, inequalities, ceiling, limits)
         groups = [*variables, *lifting.operations], lifting.operands, functions
         columns, operands, (objective, *rows) = ([narrowed.get(node, node) for node in group] for group in groups)
         outputs = _Narrowed(columns, operands, objective, rows, undefined(graph)(*functions))
-        self._propagation = Tape([[*variables, *known], [ceiling], data], outputs)
-        self._curves = envelopes.CurveEnvelopes(lifting.curves, data) if lifting.curves else None
+        self._propagation = Tape([[*variables, *known], [ceiling], data], outputs, propagates=True)
+        may_curve = any(node.op != "mul" for node in lifting.paired)  # or else another function's may
+        self._curves = envelopes.CurveEnvelopes(lifting.paired, data) if may_curve else None
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
-        self._expand = traced_once(self._in_stages)
+
+    @functools.cached_property
+    def _expand(self) -> Callable[..., Expansion]:
+        return traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)
 
     def _in_stages(self, block: Block) -> Expansion:
-        n, count = self.size, len(self._lifting.coefficients)
+        n, count = self.size, self._coefficients
         lo, hi = jnp.split(block.cells, 2)
         root_lo, root_hi, least, most, data = jnp.split(block.data, np.cumsum([n, n, count, count]))
         root, cutoff = Interval(root_lo, root_hi), block.tol.cutoff(block.incumbent)
@@ -79,8 +88,9 @@ class ConstrainedExpander:
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural.lo, relaxed.bound)
         remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
-        point, value, hidden_above, truth = fused(self._repair)(
-            relaxed.point[:n], root, data, remains, block.incumbent, block.tol
+        middle = fused(bisect.cut_points)(Interval(box.lo[:n], box.hi[:n]))
+        point, value, hidden_above, truth, at_middle = fused(self._repair)(
+            relaxed.point[:n], middle, root, data, remains, block.incumbent, block.tol
         )
         children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, root)
         # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
@@ -89,10 +99,7 @@ class ConstrainedExpander:
             & (relaxed.rounding < 1e3 * epsilon(lo) * (1 + jnp.abs(value)))
             & (value < jnp.inf)
         ) | bisect.overflowed(bound)
-        exhausted |= bound >= hidden_above
-        if self._repair.has_edges:
-            middle = bisect.cut_points(Interval(box.lo[:n], box.hi[:n]))
-            exhausted |= fused(self._repair.check)(middle, data).hides(natural, block.tol.allowed_gap(block.incumbent))
+        exhausted |= (bound >= hidden_above) | at_middle.hides(natural, block.tol.allowed_gap(block.incumbent))
         alive = settled(alive & remains & ~exhausted)
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
@@ -108,18 +115,17 @@ class ConstrainedExpander:
             empty |= la.some(table[:, 0] > table[:, 1]) | (found.undefined.lo > 0.5)
             return found.columns, found.operands, found.objective, empty
 
-        unset = Interval(*jnp.zeros((2, len(self._lifting.operands), len(cutoff)), cutoff.dtype))
+        unset = Interval(*jnp.zeros((2, 2 * len(self._is_curve), len(cutoff)), cutoff.dtype))
         return la.unrolled(_PROPAGATION_ROUNDS, narrow, (box, unset, below_cutoff, jnp.zeros(len(cutoff), bool)))
 
     def _enclose(
         self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array
     ) -> NodeData:
-        n, products, lanes = self.size, len(self._lifting.products), len(cutoff)
-        u, v, w = (Interval(*ends) for ends in zip(*(jnp.split(end, [products, 2 * products]) for end in operands)))
+        n, lanes = self.size, len(cutoff)
+        u, v = map(Interval, *(jnp.split(end, 2) for end in operands))
         facets = envelopes.mccormick(u, v)
         if self._curves is not None:
-            curved = self._curves(w, bisect.cut_points(w), data)
-            facets = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), facets, curved)
+            facets = choose(self._is_curve, self._curves(u, bisect.cut_points(u), data), facets)
         slopes, offsets = jnp.zeros((0, n, lanes), cutoff.dtype), Interval(*jnp.zeros((2, 0, lanes), cutoff.dtype))
         if self._opaque is not None:
             slopes, offsets = self._opaque(Interval(box.lo[:n], box.hi[:n]), data)
@@ -130,10 +136,10 @@ class ConstrainedExpander:
         skipped = Relaxed(
             nothing, node.box, jnp.zeros_like(node.box.lo), jnp.zeros_like(node.box.lo[self.size :]), nothing
         )
-        return each_column(functools.partial(relax, self._lifting, self._inequalities), wanted, (node,), skipped)
+        return each_column(functools.partial(relax, self._table, self._inequalities), wanted, (node,), skipped)
 
     def _branch(self, before: Interval, relaxed: Relaxed, truth: Array, root: Interval) -> tuple[Array, Array]:
-        n, support = self.size, self._lifting.support[..., None]
+        n, support = self.size, jnp.asarray(self._support)[..., None]
         box = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n])
         middle, share = bisect.cut_points(box), stored(jnp.minimum(bisect.relative_width(box, root), 1e6))
         # Each operation's error at the relaxed point, times its price, goes to its variables, the widest first.
@@ -141,7 +147,7 @@ class ConstrainedExpander:
         effect = stored(la.finite_or(error * relaxed.prices, 0))
         widest = stored(la.largest(jnp.where(support, share, 0), 1))
         score = stored(la.total(jnp.where(support, la.ratio(effect, widest, widest > 0, 0)[:, None] * share, 0)))
-        nonlinear = support.any(0) | (not len(support))
+        nonlinear = la.some(support) | ~la.some(support.ravel())
         # A little of the score goes by width alone, so that no side is left long for ever.
         score = share * (la.ratio(score, la.largest(score), la.largest(score) > 0, 0) + 1e-2)
         near = (1 - _PULL) * relaxed.point[:n] + _PULL * middle

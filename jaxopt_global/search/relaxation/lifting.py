@@ -8,18 +8,18 @@ import numpy as np
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Node, fold, postorder
 from jaxopt_global.enclosure.rules import RULES
+from jaxopt_global.reuse.padding import EXACT, Padding
 
 _MOST_OPERATIONS = 120  # beyond this the relaxation's LP costs more than it saves
 
 
 class Lifting(NamedTuple):
-    """Columns are the variables, then `products`, `curves` and `opaque`. Forms are affine in the columns.
+    """Columns are the variables, then `paired` and `opaque`. Forms are affine in the columns.
 
-    The forms are the functions, the products' first factors, their second factors, then the curves' operands.
+    The forms are the functions, the first operands of `paired`, then the second. Padding is zero, a product of zeros.
     """
 
-    products: list[Node]
-    curves: list[Node]  # operations with one operand that depends on the variables
+    paired: list[Node]  # products, and curves: operations with one operand that depends on the variables
     opaque: list[Node]  # bounded only through their gradients
     coefficients: list[Node]  # all those that the forms use; they depend on the data alone
     table: np.ndarray  # (forms, columns + 1): indices into `coefficients`, the constant term last
@@ -27,18 +27,26 @@ class Lifting(NamedTuple):
 
     @property
     def operations(self) -> list[Node]:
-        return [*self.products, *self.curves, *self.opaque]
+        return [*self.paired, *self.opaque]
 
     @property
     def operands(self) -> list[Node]:
-        return [*(p.args[0] for p in self.products), *(p.args[1] for p in self.products), *map(operand, self.curves)]
+        return [operands(node)[k] for k in (0, 1) for node in self.paired]
+
+
+def is_curve(paired: Node) -> bool:
+    return paired.op not in ("mul", "const")
+
+
+def operands(paired: Node) -> tuple[Node, ...]:
+    return (operand(paired), paired.graph.zero) if is_curve(paired) else paired.args or (paired, paired)
 
 
 def operand(curve: Node) -> Node:
     return next(arg for arg in curve.args if arg.degree)
 
 
-def lift(functions: Sequence[Node], variables: Sequence[Node]) -> Lifting:
+def lift(functions: Sequence[Node], variables: Sequence[Node], padding: Padding = EXACT) -> Lifting:
     graph, functions = variables[0].graph, fold(functions, {}, _as_curves)
     whole: set[Node] = set()
     # The largest functions are left whole until the rest fit.
@@ -46,10 +54,13 @@ def lift(functions: Sequence[Node], variables: Sequence[Node]) -> Lifting:
         if len(_operations(functions, whole)) > _MOST_OPERATIONS:
             whole.add(function)
     found = _operations(functions, whole)
-    kinds = [[node for node, kind in found.items() if kind == wanted] for wanted in ("product", "curve", "opaque")]
-    draft = Lifting(kinds[0], kinds[1], kinds[2], [], np.zeros(0), np.zeros(0))
-    columns = [*variables, *(graph.variable() for _ in found)]
-    forms = graph.substitute([*functions, *draft.operands], dict(zip(draft.operations, columns[len(variables) :])))
+    paired, opaque = ([node for node, is_opaque in found.items() if is_opaque == kind] for kind in (False, True))
+    paired += [graph.zero] * (padding.operations(len(paired)) - len(paired))
+    opaque += [graph.zero] * (padding.opaque(len(opaque)) - len(opaque))
+    draft = Lifting(paired, opaque, [], np.zeros(0), np.zeros(0))
+    columns = [*variables, *(graph.variable() for _ in draft.operations)]
+    lifted = {node: column for node, column in zip(draft.operations, columns[len(variables) :]) if node in found}
+    forms = graph.substitute([*functions, *draft.operands], lifted)
     constants = fold(forms, dict.fromkeys(columns, graph.zero), graph.merge)
     calculus, index = Differentiator(columns), {graph.zero: 0}
     table = [
@@ -57,9 +68,9 @@ def lift(functions: Sequence[Node], variables: Sequence[Node]) -> Lifting:
     ]
     units = dict(zip(variables, np.eye(len(variables), dtype=bool)))
     support = fold(draft.operations, units, lambda _, inner: np.any([np.zeros(len(variables), bool), *inner], 0))
-    return draft._replace(
-        coefficients=list(index), table=np.array(table), support=np.reshape(support, (-1, len(variables)))
-    )
+    coefficients = [*index, *[graph.zero] * (padding.coefficients(len(index)) - len(index))]
+    support = np.array(support, bool).reshape(-1, len(variables))
+    return draft._replace(coefficients=coefficients, table=np.array(table, np.int32), support=support)
 
 
 def _as_curves(node: Node, args: list[Node]) -> Node:
@@ -69,8 +80,9 @@ def _as_curves(node: Node, args: list[Node]) -> Node:
     return args[0] if node.op == "held" else node.graph.rebuild(node, args)
 
 
-def _operations(functions: Sequence[Node], whole: set[Node]) -> dict[Node, str]:
-    found: dict[Node, str] = {}
+def _operations(functions: Sequence[Node], whole: set[Node]) -> dict[Node, bool]:
+    """With whether each is opaque."""
+    found: dict[Node, bool] = {}
     pending, seen = list(functions), set()
     while pending:
         node = pending.pop()
@@ -79,10 +91,10 @@ def _operations(functions: Sequence[Node], whole: set[Node]) -> dict[Node, str]:
         seen.add(node)
         varying = sum(arg.degree > 0 for arg in node.args)
         if node in whole or not (node.op in ("sum", "mul") or (varying == 1 and _has_slope(node))):
-            found[node] = "opaque"
+            found[node] = True
             continue
         if node.op != "sum" and (node.op != "mul" or varying == 2):
-            found[node] = "product" if node.op == "mul" else "curve"
+            found[node] = False
         pending += node.args
     return found
 

@@ -1,7 +1,7 @@
 """The linear relaxation of one node: built, solved, turned into a safe bound, and used to shrink the box."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +16,12 @@ from jaxopt_global.qp.certificate import boxed_bound
 from jaxopt_global.qp.dual_simplex import DualSimplex
 from jaxopt_global.qp.problem import QP, make_qp
 from jaxopt_global.search.relaxation.envelopes import Facets
-from jaxopt_global.search.relaxation.lifting import Lifting
 
 
 class NodeData(NamedTuple):
     box: Interval  # of the columns
     coefficients: Interval
-    facets: Facets  # of the products, then the curves
+    facets: Facets  # of the paired operations
     slopes: Array  # of the opaque operations
     offsets: Interval
     cutoff: Array
@@ -36,8 +35,9 @@ class Relaxed(NamedTuple):
     rounding: Array  # what making the bound safe has cost
 
 
-def relax(lifting: Lifting, inequalities: int, node: NodeData) -> Relaxed:
-    lp, constant = _build(lifting, inequalities, node)
+def relax(table: Array, inequalities: Any, node: NodeData) -> Relaxed:
+    """`table` is the lifting's."""
+    lp, constant = _build(table, inequalities, node)
     point, y, infeasible = _solve(lp)
     lp = dataclasses.replace(lp, q=jnp.where(infeasible, 0, lp.q))
     floor, least, most = boxed_bound(lp, y)
@@ -50,49 +50,41 @@ def relax(lifting: Lifting, inequalities: int, node: NodeData) -> Relaxed:
     lo = jnp.where(
         usable & (most < 0) & (node.box.hi < jnp.inf), jnp.maximum(lo, down(node.box.hi + down(room / most, 3), 1)), lo
     )
-    count, paired = len(lifting.operations), len(lifting.products) + len(lifting.curves)
-    rows = jnp.abs(y[len(y) - 4 * paired - len(lifting.opaque) :])
+    paired, opaque = node.facets.sign.shape[1], len(node.slopes)
+    rows = jnp.abs(y[len(y) - 4 * paired - opaque :])
     prices = jnp.concatenate([la.total(rows[: 4 * paired].reshape(4, paired)), rows[4 * paired :]])
-    prices += jnp.abs(least[len(least) - count :])
+    prices += jnp.abs(least[len(least) - paired - opaque :])
     return Relaxed(bound, Interval(lo, hi), point, prices, jnp.abs(la.total(lp.q * point) - floor))
 
 
 @stores
-def dense_forms(lifting: Lifting, coefficients: Interval) -> tuple[Array, Array]:
+def dense_forms(table: Any, coefficients: Interval) -> tuple[Array, Array]:
     """The forms as a matrix, and how far each entry may be from the truth."""
     middle = coefficients.lo / 2 + coefficients.hi / 2
     middle = jnp.where(jnp.abs(middle) < jnp.inf, middle, 0)
     doubt = jnp.maximum(coefficients.hi - middle, middle - coefficients.lo)
     middle, doubt = stored((middle, doubt))
-    index = jnp.asarray(lifting.table, jnp.int32)
-    return la.take(middle, index), la.take(doubt, index)
+    return la.take(middle, jnp.asarray(table)), la.take(doubt, jnp.asarray(table))
 
 
 @stores
-def _build(lifting: Lifting, inequalities: int, node: NodeData) -> tuple[QP, Array]:
-    forms, doubt = dense_forms(lifting, node.coefficients)
-    products, curves, (lo, hi) = len(lifting.products), len(lifting.curves), node.box
-    functions, columns = len(forms) - 2 * products - curves, len(lo)
-    n, eps = columns - len(lifting.operations), epsilon(lo)
+def _build(table: Array, inequalities: Any, node: NodeData) -> tuple[QP, Array]:
+    (forms, doubt), f, (lo, hi) = dense_forms(table, node.coefficients), node.facets, node.box
+    paired, columns, eps = f.sign.shape[1], len(lo), epsilon(lo)
+    functions, n = len(forms) - 2 * paired, columns - paired - len(node.slopes)
     size = jnp.append(jnp.maximum(-lo, hi), 1)
     # An operand's form is multiplied by a slope below, which rounds.
     doubt += np.where(np.arange(len(forms)) < functions, 0, 4 * eps).astype(lo.dtype)[:, None] * jnp.abs(forms)
     slack = stored(la.total(la.times(doubt, size), 1) * (1 + (columns + 4) * eps))
     matrix, constants = forms[:, :-1], forms[:, -1]
 
-    first = jnp.asarray(functions + np.r_[:products, 2 * products : 2 * products + curves], jnp.int32)
-    second = jnp.asarray(functions + np.r_[products : 2 * products + curves], jnp.int32)
-    f = node.facets
-    own = np.eye(products + curves, columns, n, dtype=lo.dtype)
-    facets = (
-        f.sign[..., None] * own
-        - f.first[..., None] * la.take(matrix, first)
-        - f.second[..., None] * la.take(matrix, second)
-    )
+    first, second = slice(functions, functions + paired), slice(functions + paired, None)
+    own = np.eye(paired, columns, n, dtype=lo.dtype)
+    facets = f.sign[..., None] * own - f.first[..., None] * matrix[first] - f.second[..., None] * matrix[second]
     offset = f.offset - 2 * eps * jnp.abs(f.offset)
-    for slope, index in ((f.first, first), (f.second, second)):
-        offset += slope * la.take(constants, index) - la.times(jnp.abs(slope), la.take(slack, index))
-    slopes = np.eye(len(node.slopes), columns, n + products + curves, dtype=lo.dtype) - jnp.pad(
+    for slope, operands in ((f.first, first), (f.second, second)):
+        offset += slope * constants[operands] - la.times(jnp.abs(slope), slack[operands])
+    slopes = np.eye(len(node.slopes), columns, n + paired, dtype=lo.dtype) - jnp.pad(
         node.slopes, ((0, 0), (0, columns - n))
     )
 

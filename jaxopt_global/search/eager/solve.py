@@ -1,0 +1,104 @@
+"""Runs the stages from the host."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.solution import Solution
+from jaxopt_global.core.solver import State
+from jaxopt_global.finish.solve import conclude
+from jaxopt_global.finish.watched import Watch, in_slices, is_traced
+from jaxopt_global.kernels.form import on_cpu
+from jaxopt_global.kernels.meshless import has_mesh
+from jaxopt_global.kernels.records import detach, is_float
+from jaxopt_global.kernels.waiting import interruptibly, waited_for
+from jaxopt_global.local.polish import LARGEST_POLISHED, Polished
+from jaxopt_global.reuse.batch import Batch, on_host
+from jaxopt_global.reuse.executables import signature
+from jaxopt_global.search.eager import stages
+from jaxopt_global.search.eager.tables import Tables, tables_of
+from jaxopt_global.search.relaxation.linear_rows import HUGE
+
+
+def solve_in_stages(problem: Problem, solver: Any, watch: Watch) -> Solution | None:
+    """`None` if it takes a program of its own: for Taylor models, and on anything but the first CPU device."""
+    arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
+    if not on_cpu() or has_mesh(arrays) or problem.size > LARGEST_POLISHED:
+        return None
+    traced = is_traced(arrays)
+    result = on_host(functools.partial(_solve, solver, watch), detach(problem) if traced else problem)
+    if result is None:
+        return None
+    flat, found, state = result
+    shape, y = problem.layout.unflatten, flat.multipliers
+    y = dataclasses.replace(y, lower=shape(y.lower), upper=shape(y.upper))
+    solution = dataclasses.replace(flat, x=shape(flat.x), multipliers=y)
+    return _varying(problem, solution, found, state) if traced else solution
+
+
+def _solve(solver: Any, watch: Watch, problem: Problem, batch: Batch) -> tuple[Solution, Polished, State] | None:
+    problem, mapped = jax.tree.map(jnp.asarray, problem), batch.size is not None
+    if batch.size == 0 or not _is_on_first_cpu(problem):
+        return None
+    if (tables := tables_of(signature(*jax.tree.flatten((problem,))), solver, batch)) is None:
+        return None
+    lanes, instances = tables.plant(problem)
+    if tables.linear_rows and not np.abs([instances.lower, instances.upper]).max() < HUGE:
+        lanes = stages.tighten(lanes, tables.linear_rows)
+    state = _search(tables, lanes, instances.notes, solver.capacity, batch, watch)
+
+    instances, rows = instances._replace(notes=None), (problem.ineq.size, problem.eq.size)
+    candidates = stages.polish(instances, state, tables.expansion, tables.check, mapped=mapped)
+    if tables.has_pieces and interruptibly(lambda: np.any(np.asarray(candidates.is_stuck))):
+        found = tables.refine(problem, state)
+        return *stages.conclude(instances, state, found, None, rows=rows, mapped=mapped), state
+    computed, piece = tables.measure(problem, candidates.points, candidates.found.y)
+    solution, found = stages.conclude(instances, state, candidates, computed, rows=rows, mapped=mapped)
+    return solution, found._replace(piece=piece), state
+
+
+def _is_on_first_cpu(problem: Problem) -> bool:
+    first = jax.local_devices()[0]
+    is_default = jax.config.jax_default_device in (None, first)  # type: ignore[attr-defined]
+    return is_default and first.device_kind == "cpu" and all(a.devices() == {first} for a in jax.tree.leaves(problem))
+
+
+def _search(tables: Tables, lanes: stages.Lanes, notes: Any, capacity: int | None, batch: Batch, watch: Watch) -> State:
+    state, fixed = (
+        stages.start(lanes, tables.expander, tables.opener, capacity=capacity),
+        (lanes, tables.expander, notes),
+    )
+    advance = waited_for(stages.advance.ready_for(state, np.int32(0), *fixed, capacity=capacity, size=batch.size))
+    return in_slices(lambda state, steps: advance(state, steps, *fixed), state, Watch() if batch.size else watch)
+
+
+@jax.custom_jvp
+def _varying(problem: Problem, solution: Solution, found: Polished, state: State) -> Solution:
+    """`solution`, with derivatives. Only asking for those compiles anything more."""
+    return solution
+
+
+def _tangents(primals: tuple[Problem, Solution, Polished, State], tangents: Any) -> tuple[Solution, Solution]:
+    (leaves, tree), dots = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
+    moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero) and is_float(leaves[k])]
+
+    def solution(*values: Any) -> Solution:
+        return _conclude(tree.unflatten((dict(enumerate(leaves)) | dict(zip(moving, values))).values()), *primals[2:])
+
+    return jax.jvp(solution, [leaves[k] for k in moving], [dots[k] for k in moving])
+
+
+_varying.defjvp(_tangents, symbolic_zeros=True)
+
+
+@jax.jit
+def _conclude(problem: Problem, found: Polished, state: State) -> Solution:
+    """The switches of a piece get their multipliers, if it came without."""
+    missing = problem.ineq.size + problem.eq.size + len(found.piece.watched) - len(found.y)
+    return conclude(problem, found._replace(y=jnp.pad(found.y, (0, missing))), state)
