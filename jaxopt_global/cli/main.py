@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 import jaxopt_global
-from jaxopt_global.cli import cluster, solve_command, sweep_command
+from jaxopt_global.cli import cache, cluster, solve_command, sweep_command
 from jaxopt_global.cli.errors import InputError
 from jaxopt_global.kernels.waiting import Stranded, exit_now
 from jaxopt_global.models.builder import LARGEST_SIZE, ModelError
@@ -61,13 +61,7 @@ def parser() -> argparse.ArgumentParser:
 
 def _configure_jax(options: argparse.Namespace) -> None:
     """Whatever the environment already sets is left alone."""
-    if not options.no_cache and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxopt_global")
-        with contextlib.suppress(OSError):  # a read-only home only costs the cache
-            cache.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-    if options.no_cache:
-        jax.config.update("jax_enable_compilation_cache", False)
+    cache.configure(not options.no_cache)
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with contextlib.suppress(RuntimeError):  # called from a program that has already started JAX
             jax.config.update(
@@ -90,7 +84,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace) -> int:
     try:
         _configure_jax(options)
-        return 0 if options.run(options) else 1
+        with cache.repairing():
+            return 0 if options.run(options) else 1
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     except (InputError, ModelError) as error:

@@ -4,6 +4,7 @@ Two closures with the same code and different data get equal programs, so `jit` 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from jax import Array
 from jax.sharding import get_abstract_mesh
 
 from jaxopt_global.core.program import Program
-from jaxopt_global.kernels.compat import open_jaxpr
+from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.meshless import has_mesh, meshless, varying
 from jaxopt_global.kernels.plain_program import without_mesh
 from jaxopt_global.kernels.records import static
@@ -52,7 +53,7 @@ def _evaluate(function: Function, *inputs: Array) -> list[Array]:
 def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()) -> Function:
     """Traces `function(*inputs, *args)`. Arrays and floats in `args` become data; ints, strings and so on stay put."""
     leaves, tree = jax.tree.flatten(tuple(args))
-    moving = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, Array | np.ndarray | np.number | float)}
+    moving = {k: leaf for k, leaf in enumerate(leaves) if _is_data(leaf)}
 
     def flat(data: list[Any], *values: Array) -> Array:
         filled = dict(enumerate(leaves)) | dict(zip(moving, data))
@@ -62,7 +63,7 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
     closed = jax.make_jaxpr(flat)(list(moving.values()), *shapes)
-    jaxpr, constants = open_jaxpr(closed)
+    jaxpr, constants = compat.open_jaxpr(closed)
     fixed = {
         k: np.array(value)  # a copy, since the user may change theirs
         for k, value in enumerate(constants)
@@ -73,8 +74,28 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
         [], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _anonymous(jaxpr)
     )
     given = [value for k, value in enumerate(constants) if k not in fixed] + list(moving.values())
-    data = tuple(jnp.asarray(a.copy() if isinstance(a, np.ndarray) else a) for a in given)
+    data = tuple(map(_copied, given))
     return Function(data, Program(without_mesh(bare) if has_mesh(data) else bare, fixed))
+
+
+def no_outputs(*inputs: Array, args: Sequence[Any] = ()) -> Function:
+    """The function whose result is an empty vector. Most solves have two, so their program is traced just once."""
+    data = tuple(map(_copied, filter(_is_data, jax.tree.leaves(tuple(args)))))
+    return Function(data, _empty_program(*(compat.plain_type(jax.typeof(array)) for array in (*data, *inputs))))
+
+
+@functools.lru_cache(64)
+def _empty_program(*types: Any) -> Program:
+    with compat.under_no_mesh():
+        return trace(lambda *operands: jnp.zeros(0, types[-1].dtype), *types).program
+
+
+def _is_data(leaf: Any) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.number | float)
+
+
+def _copied(value: Any) -> Array:
+    return value if isinstance(value, Array) else jnp.asarray(value.copy() if isinstance(value, np.ndarray) else value)
 
 
 def _anonymous(jaxpr: Any) -> Any:

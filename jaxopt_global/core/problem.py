@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.core.function import Function, trace
+from jaxopt_global.core.function import Function, no_outputs, trace
 from jaxopt_global.core.layout import Layout, flatten_box
 from jaxopt_global.core.tolerances import Tolerances, make_tolerances
 from jaxopt_global.kernels.linalg import largest
@@ -112,6 +112,8 @@ class Tracing:
 
     def vector(self, name: str, function: UserFunction | None, *others: tuple[Layout, Array]) -> Function:
         """`function` with all its outputs in one vector; `None` has no outputs. `others` are further inputs."""
+        if function is None and not others:
+            return no_outputs(self.lower, args=self.args)
         return self._trace(name, (lambda *_: []) if function is None else function, others, scalar=False)
 
     def scalar(self, name: str, function: UserFunction) -> Function:

@@ -88,7 +88,7 @@ class Solver(abc.ABC):
         """The enclosed problem that confirms the final point, if the algorithm chooses one itself."""
         return None
 
-    def solve_outside_jit(self, problem: Any, watch: Any) -> Any:
+    def solve_outside_jit(self, problem: Any, detached: Any, watch: Any) -> Any:
         """The `Solution`, if the algorithm has a way to it that compiles less than a program for this problem."""
         return None
 

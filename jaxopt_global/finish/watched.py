@@ -17,7 +17,7 @@ from jaxopt_global.core.solver import Solver, State, report, require
 from jaxopt_global.finish.solve import finish, solve, solve_on_trust
 from jaxopt_global.finish.terminal import StatusLine, is_terminal
 from jaxopt_global.kernels.meshless import meshless
-from jaxopt_global.kernels.records import detach
+from jaxopt_global.kernels.records import detach, is_traced
 from jaxopt_global.kernels.waiting import Pace, compiled
 
 Progress = bool | Callable[[int, float, float], None] | None
@@ -40,7 +40,7 @@ def solve_watched(problem: Problem, solver: Solver, watch: Watch) -> Solution:
     if is_hidden and (watch.time_limit is not None or watch.progress):
         name = "progress" if watch.time_limit is None else "time_limit"
         raise TypeError(f"{name} needs the host, so it cannot be used under jit or vmap; set max_steps instead")
-    if not is_staged and (solution := solver.solve_outside_jit(problem, watch)) is not None:
+    if not is_staged and (solution := solver.solve_outside_jit(problem, fixed, watch)) is not None:
         return solution
     if is_hidden:
         return solve(problem, solver)
@@ -61,10 +61,6 @@ def _check(watch: Watch) -> None:
         require(bool(limit >= 0), f"time_limit must be zero or more, got {limit}")
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function of (nodes, value, gap), got {progress!r}")
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _search(problem: Problem, solver: Solver, watch: Watch) -> State:

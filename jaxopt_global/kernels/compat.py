@@ -1,5 +1,6 @@
 """Everything that depends on the version of JAX."""
 
+import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -193,6 +194,17 @@ def typed(aval: Any, sharding: NamedSharding, varying: frozenset[Any]) -> Any:
 def varying_axes(aval: Any) -> frozenset[Any]:
     """Those of a `shard_map` along which a value may differ between devices."""
     return aval.manual_axis_type.varying
+
+
+@contextlib.contextmanager
+def with_setting(name: str, value: Any) -> Iterator[None]:
+    """For an option of JAX's that has no public context manager. Other threads see it too."""
+    before = jax.config.values[name]
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
 
 
 def under_no_mesh() -> Any:

@@ -18,7 +18,10 @@ LP_NODES = 16  # in a block of nodes that each solve an LP
 SIMPLEX_NODES = 32
 _OPEN_NODES = 2**14  # the default capacity of a tree search
 _TAPE_LANES, _FEWEST_TAPE_LANES = 64, 16  # below the second, reading an instruction costs more than running it
+_SHORT_TAPE = 320  # rows, which stay in cache at twice the width
+MANY_LANES = 16  # they fill such a block
 _TAPE_ENTRIES = 2**17  # rows times lanes
+_VECTORISED = 32
 _MODEL_LANES, _VECTOR = 32, 8
 _MODEL_ENTRIES = 2**16  # of the largest array of coefficients
 _MODEL_SLICE = 2**14  # of a longer one, that are computed at a time
@@ -79,9 +82,19 @@ def slots(lane_bytes: int) -> int:
     return max(_FEWEST_SLOTS, _power_below(_STEP_BYTES // max(1, lane_bytes)))
 
 
-def lane_width(rows: int) -> int:
-    """How many lanes a CPU evaluates together on a tape with that many rows."""
+def lane_width(rows: int, wide: bool = False) -> int:
+    """How many lanes a CPU evaluates together on a tape with that many rows.
+
+    A `wide` block is not unrolled, so it compiles sooner, and it runs faster if there are nodes to fill it.
+    """
+    if wide and rows <= _SHORT_TAPE:
+        return 2 * _TAPE_LANES
     return min(_TAPE_LANES, max(_FEWEST_TAPE_LANES, _power_below(_TAPE_ENTRIES // max(1, rows))))
+
+
+def vector_length(entries: int) -> int:
+    """What to pad a last axis to. A CPU unrolls a shorter one than `_VECTORISED`, and then runs it far more slowly."""
+    return _VECTORISED if on_cpu() and _VECTORISED * 2 // 3 <= entries < _VECTORISED else entries
 
 
 def model_lanes(coefficients: int) -> int:

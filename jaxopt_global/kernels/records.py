@@ -64,9 +64,13 @@ def has_nan(tree: Any) -> Array:
     return functools.reduce(jnp.logical_or, flags, jnp.bool(False))
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def detach(tree: T) -> T:
     """The same tree, with no derivatives flowing through it."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_float(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) and is_float(leaf) else leaf, tree)
 
 
 def picked(tree: T, index: Any) -> T:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.kernels.form import on_cpu
-from jaxopt_global.kernels.linalg import at, repeat, take
+from jaxopt_global.kernels.linalg import at, repeat, some, take
 
 _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
     "min": jnp.minimum,
@@ -30,7 +30,7 @@ def scatter(how: str, table: Array, index: Array, values: Array, where: Array | 
         new = _COMBINE[how](old, at(values, k))
         return _put(table, new if where is None else jnp.where(at(where, k), new, old), at(index, k))
 
-    return repeat(len(index), update, table)
+    return repeat(len(index) if where is None else jnp.where(some(where), jnp.int32(len(index)), 0), update, table)
 
 
 def _once_a_run(how: str, table: Array, index: Array, values: Array, where: Array) -> Array:

@@ -67,7 +67,7 @@ def compiled(jitted: Any, *args: Any, check: Callable[[], None] = lambda: None, 
     return waited_for(known[places], check)
 
 
-def waited_for(executable: Callable[..., T], check: Callable[[], None] = lambda: None) -> Callable[..., T]:
+def waited_for(executable: Any, check: Callable[[], None] = lambda: None) -> Callable[..., Any]:
     return lambda *values: interruptibly(lambda: jax.block_until_ready(executable(*values)), check)
 
 

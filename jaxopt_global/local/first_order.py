@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxopt_global.kernels.linalg import finite_or, repeat
@@ -16,6 +15,8 @@ def descend(
     optimizer: Any, function: Callable[[Array], Array], x: Array, project: Callable[[Array], Array], steps: int
 ) -> Array:
     """The best of `steps` projected iterates from `x`, which is never worse than `x`."""
+    import optax  # only here, since importing it takes as long as this whole package
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(_: Array, carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:

@@ -144,12 +144,11 @@ def _polish_smooth(
 
     def visit(x: Array, last: newton.Direction, _: None, first: Array) -> _Visit:
         at = expand(x, last.y)
-        if count:  # the first visit only estimates the multipliers that the Hessian needs
+        if count:  # the first visit estimates the multipliers that the Hessian needs, and steps onto the constraints
             direction = newton.sqp_direction(at, equality, jnp.ones_like(equality), last, first)
-            following = jnp.where(first, x, newton.advance(at, direction))
         else:
             direction = newton.box_direction(at)
-            following = newton.advance(at, direction)
+        following = newton.advance(at, direction)
         violation = la.magnitude(jnp.where(equality, at.residuals, jnp.maximum(at.residuals, 0)))
         found = Polished(x, at.value, violation, direction.y, direction.z, empty.piece, direction.regular)
         return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, None, jnp.bool(False))
@@ -166,7 +165,8 @@ def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory
         price = 2 * la.total(jnp.abs(here.direction.y[:constraints]))
         better = stored(first | _improves(start, here.found, search.best, price))
         retreats = stored(~first & ~last.crossed & _overshot(start, last, here, constraints))
-        settled = stored(~retreats & (search.steps >= probing) & _has_settled(start, last, here))
+        informed = (search.steps > probing) | ((search.steps == probing) & (here.found.regular | (not probing)))
+        settled = stored(~retreats & informed & _has_settled(start, last, here))
         going = ~settled & (search.steps < start.budget) & (search.retreats < _MOST_RETREATS)
         return _Search(
             choose(better, here.found, search.best),

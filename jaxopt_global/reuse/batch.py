@@ -25,7 +25,7 @@ class Batch(NamedTuple):
 
         def mapped(first: Any, *rest: Any) -> Any:
             leaves, tree = jax.tree.flatten(first)
-            one = jax.vmap(lambda own, rest: function(tree.unflatten(own), *rest), (list(self.axes), 0))
+            one = jax.vmap(lambda own, rest: function(jax.tree.unflatten(tree, own), *rest), (list(self.axes), 0))
             return one(leaves, rest)
 
         return function if self.size is None else mapped
@@ -36,12 +36,12 @@ def on_host(function: Callable[[Any, Batch], Any], argument: Any) -> Any:
     (leaves, tree), trees = jax.tree.flatten(argument), []
 
     def flat(leaves: Sequence[Any], batch: Batch) -> list[Array]:
-        results, structure = jax.tree.flatten(function(tree.unflatten(leaves), batch))
+        results, structure = jax.tree.flatten(function(jax.tree.unflatten(tree, leaves), batch))
         trees.append(structure)
         return results
 
     results = _call.bind(*leaves, function=flat, batch=Batch(None, (None,) * len(leaves)))
-    return trees[0].unflatten(results)
+    return jax.tree.unflatten(trees[0], results)
 
 
 def _batch(leaves: Sequence[Any], dims: Sequence[int | None], function: Any, batch: Batch) -> tuple[Any, Any]:

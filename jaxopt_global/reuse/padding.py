@@ -1,56 +1,61 @@
-"""The few sizes that a problem is padded to, so that one compiled program serves many functions."""
+"""The few sizes that a problem is padded to, so that one compiled program serves many functions.
+
+Padding takes time in every node, so the more work a batch is, the less it gets.
+"""
 
 import itertools
 from typing import NamedTuple
 
-_FEW_INSTANCES = 32  # their search takes about as long as the call around it, so padding costs them little
+_FEW_INSTANCES = 32  # their search takes about as long as the call around it
+_MANY_INSTANCES, _FEW_VARIABLES = 256, 3  # beyond both, the LPs of the nodes are most of the time
 _SPARE_WORK = 1200  # instances times the cube of the variables
 
 
 class Padding(NamedTuple):
-    """For a batch of that many `instances`. Without their number, nothing is padded."""
+    """For that many instances with that many variables. Without instances, nothing is padded."""
 
-    instances: int | None = None
-
-    @property
-    def is_on(self) -> bool:
-        return self.instances is not None
+    instances: int = 0
+    variables: int = 0
 
     @property
     def has_few_instances(self) -> bool:
-        return self.instances is not None and self.instances <= _FEW_INSTANCES
+        return self.instances <= _FEW_INSTANCES
+
+    @property
+    def fills_parts(self) -> bool:
+        """Whether the independent parts of a function are searched as if each had all its variables."""
+        return 0 < self.instances * self.variables**3 <= _SPARE_WORK
 
     @property
     def temporaries(self) -> int:
         """The fewest rows of a tape for intermediate results. All are cleared for each block."""
-        return self._rounded(0, 128, 64)
+        return self._least(128, 64, 64)
 
     def data(self, count: int) -> int:
-        return self._rounded(count, 32, 4)
+        return doubled_until(self._least(32, 4, 4), count) if self.instances else count
 
     def coefficients(self, count: int) -> int:
-        return self._rounded(count, 64, 16)
+        return doubled_until(self._least(64, 16, 16), count) if self.instances else count
 
     def rows(self, count: int) -> int:
         """Of constraints."""
-        return count and self._rounded(count, 8, 2)
+        return count and self._in_short_steps(self._least(8, 2, 2), count)
 
     def operations(self, count: int) -> int:
-        """Of a relaxation. The time of its LP grows with their square, so the steps are shorter."""
-        size = self._rounded(count, 24, 12)
-        return size * 2 // 3 if self.is_on and size > 24 and count <= size * 2 // 3 else size
+        """That a relaxation has envelopes for."""
+        return self._in_short_steps(self._least(24, 12, 2), count)
 
     def opaque(self, count: int) -> int:
-        return count and self._rounded(count, 4, 2)
+        return count and self._in_short_steps(self._least(8, 2, 2), count)
 
-    def fills_parts(self, variables: int) -> bool:
-        """Whether the independent parts of a function are searched as if each had all its variables."""
-        return self.instances is not None and self.instances * variables**3 <= _SPARE_WORK
+    def _least(self, for_few: int, for_more: int, for_many: int) -> int:
+        if self.has_few_instances:
+            return for_few
+        return for_many if self.instances >= _MANY_INSTANCES and self.variables > _FEW_VARIABLES else for_more
 
-    def _rounded(self, count: int, least_for_few: int, least_for_many: int) -> int:
-        if self.instances is None:
-            return count
-        return doubled_until(least_for_few if self.has_few_instances else least_for_many, count)
+    def _in_short_steps(self, least: int, count: int) -> int:
+        """2, 3, 4, 6, 8, 12 and so on, for sizes whose cost is their square."""
+        return min(doubled_until(first, max(least, count)) for first in (2, 3)) if self.instances else count
 
 
 EXACT = Padding()

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jaxlib
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxopt_global.core.files import atomically
 
@@ -33,10 +33,8 @@ def load(name: str, key: str) -> Executable | None:
         with contextlib.suppress(Exception):
             content = path.read_bytes()
             if content[:_CHECKSUM] == _checksum(path, content[_CHECKSUM:]):
-                *serialized, results = pickle.loads(content[_CHECKSUM:])
-                loaded = serialize_executable.deserialize_and_load(
-                    *serialized, execution_devices=jax.local_devices()[:1]
-                )
+                (code, given, found), results = pickle.loads(content[_CHECKSUM:])
+                loaded = deserialize_and_load(code, given, found, execution_devices=jax.local_devices()[:1])
                 return Executable(loaded, results)
     return None
 
@@ -44,7 +42,7 @@ def load(name: str, key: str) -> Executable | None:
 def save(name: str, key: str, executable: Executable) -> None:
     """A full or read-only disk only costs the entry."""
     if path := _path(name, key):
-        content = pickle.dumps((*serialize_executable.serialize(executable.compiled), executable.results))
+        content = pickle.dumps((serialize(executable.compiled), executable.results))
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             with atomically(path) as file:

@@ -72,9 +72,9 @@ class BranchAndBound(TreeSearch):
     def harvest(self, problem: Problem, notes: Any, lanes: State) -> State:
         return (joined if isinstance(notes, Parts) else only_lane)(notes, lanes)
 
-    def solve_outside_jit(self, problem: Problem, watch: Watch) -> Solution | None:
+    def solve_outside_jit(self, problem: Problem, detached: Problem, watch: Watch) -> Solution | None:
         """The stages would pass over the methods of a subclass."""
-        return solve_in_stages(problem, self, watch) if type(self) is BranchAndBound else None
+        return solve_in_stages(problem, detached, self, watch) if type(self) is BranchAndBound else None
 
 
 def _needs_relaxations(problem: Problem, lowered: Lowered) -> bool:

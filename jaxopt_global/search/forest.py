@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.tolerances import Tolerances
-from jaxopt_global.kernels.device import Room, room
+from jaxopt_global.kernels.device import MANY_LANES, Room, room
 from jaxopt_global.kernels.linalg import at, take
 from jaxopt_global.kernels.memory import footprint, size_in_bytes
 from jaxopt_global.kernels.records import static
@@ -45,7 +45,10 @@ class Expander(Protocol):
 
     @property
     def width(self) -> int:
-        """Nodes in a block on a CPU. With `shared` data, the expander takes no other number."""
+        """Nodes in a block on a CPU. With `shared` data, the expander takes no other number.
+
+        It may also have a `busy_width`, for many lanes.
+        """
 
     @property
     def branches(self) -> int:
@@ -99,7 +102,8 @@ class Forest:
     def room(self) -> Room:
         (lanes, _, length), own = self.roots.shape[-3:], [a for a in jax.tree.leaves(self.shared) if len(a) > 1]
         working = self.node_bytes + size_in_bytes((self.data, own)) // lanes
-        on_a_cpu = self.expander.width, self.expander.round_length
+        width = getattr(self.expander, "busy_width" if lanes >= MANY_LANES else "width", self.expander.width)
+        on_a_cpu = width, self.expander.round_length
         return room(on_a_cpu, lanes, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
 
     @property
@@ -125,8 +129,8 @@ class Forest:
         return Opening(rows, lane, size, self.x, self.value, nothing_lost, steps)
 
 
-def block_of(forest: Forest, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:
-    tol, data = jax.tree.map(lambda a: jnp.moveaxis(take(a, lane), 0, -1), (forest.tol, forest.data))
+def block_of(tol: Tolerances, data: Any, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:
+    tol, data = jax.tree.map(lambda a: jnp.moveaxis(take(a, lane), 0, -1), (tol, data))
     return Block(rows[:, :-1].T, data, live, rows[:, -1], incumbent, tol)
 
 
@@ -167,6 +171,7 @@ def with_node_bytes(forest: Forest) -> Forest:
 
     def expand(forest: Forest) -> Expansion:
         lane, rows = jnp.zeros(width, jnp.int32), jnp.zeros((width, length + 1), forest.roots.dtype)
-        return expanded(forest, block_of(forest, rows, lane, lane == 0, take(forest.value, lane)), lane)
+        block = block_of(forest.tol, forest.data, rows, lane, lane == 0, take(forest.value, lane))
+        return expanded(forest, block, lane)
 
     return dataclasses.replace(forest, node_bytes=footprint(expand, forest) // width)

@@ -6,7 +6,7 @@ Nodes keep their order, so each instance's nodes stay adjacent and the stack hol
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import RUNNING, Status, first_status
+from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.device import Room
 from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.linalg import at, some, take, total
@@ -69,8 +70,9 @@ class Pool(Solver):
 
 
 def _after_block(forest: Forest, state: PoolState) -> PoolState:
-    popped = fused(functools.partial(_pop, forest.room))(dataclasses.replace(forest, shared=()), state)
-    push = functools.partial(_push, _limit(forest.room, forest, state), forest.room.round_length)
+    limit = len(state.lane) - forest.expander.branches * forest.room.width
+    popped = fused(functools.partial(_pop, forest.room, limit))(forest.tol, forest.data, state)
+    push = functools.partial(_push, limit, forest.room.round_length)
     return fused(push, updates_first=True)(state, popped, expanded(forest, popped.block, popped.lane))
 
 
@@ -91,10 +93,6 @@ def _rows(forest: Forest) -> int:
     room = forest.room
     nodes = forest.most_roots + room.shared * (len(forest.roots) > 1) + room.capacity
     return room.width + nodes + forest.expander.branches * room.width
-
-
-def _limit(room: Room, forest: Forest, state: PoolState) -> int:
-    return len(state.lane) - forest.expander.branches * room.width
 
 
 def _start(width: int, rows: int, opening: Opening) -> PoolState:
@@ -139,20 +137,20 @@ class _Popped(NamedTuple):
     status: Array  # the limit that closed a node, if one did
 
 
-def _pop(room: Room, forest: Forest, state: PoolState) -> _Popped:
+def _pop(room: Room, limit: int, tols: Tolerances, data: Any, state: PoolState) -> _Popped:
     width = room.width
     rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
-    sharing = state.size <= _limit(room, forest, state) - room.capacity
+    sharing = state.size <= limit - room.capacity
     taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (lane == lane[-1]))
     incumbent, lost, steps, status = (take(a, lane) for a in (state.value, state.bound, state.steps, state.status))
-    block = block_of(forest, rows, lane, taken, incumbent)
+    block = block_of(tols, data, rows, lane, taken, incumbent)
     tol = block.tol
     # A lane that has lost a node without any bound cannot be proved, so it only gets to look for a good point.
     hopeless = lost == -jnp.inf
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
-    limit = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    return _Popped(block._replace(live=live), lane, taken, limit)
+    closed_by = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
+    return _Popped(block._replace(live=live), lane, taken, closed_by)
 
 
 def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
@@ -184,7 +182,7 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
         x=x,
         value=value,
         bound=scatter("min", state.bound, lane, jnp.minimum(jnp.where(closed, bound, jnp.inf), lost)),
-        status=scatter("max", state.status, lane, status),
+        status=scatter("max", state.status, lane, status, status != Status.OPTIMAL),
         steps=scatter("add", state.steps, lane, block.live.astype(jnp.int32)),
         cells=lax.dynamic_update_slice_in_dim(state.cells, children, base, 0),
         lane=lax.dynamic_update_slice_in_dim(state.lane, owner, base, 0),

@@ -35,7 +35,7 @@ class Repaired(NamedTuple):
     value: Array  # proved; inf if the point is not shown to be feasible
     hidden_above: Array  # a node with this bound is kept open only by rounding at the point
     watched: Array
-    middle: Verdict  # on the objective at the other point, if it has edges
+    middle: Any = None  # the `Verdict` on the objective at the other point, if it has edges
 
 
 class _Outputs(NamedTuple):

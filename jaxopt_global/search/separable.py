@@ -49,7 +49,7 @@ def separate(objective: Node, variables: Sequence[Node], data: Sequence[Node]) -
 def padded(parts: Separation, size: int, data: int, padding: Padding) -> Separation:
     """With idle lanes, variables and data, for a problem with so many of the last two."""
     (count, width), graph = parts.variable_index.shape, parts.objective.graph
-    lanes, variables = (size - count, size - width) if padding.fills_parts(size) else (0, 0)
+    lanes, variables = (size - count, size - width) if padding.fills_parts else (0, 0)
     unread = padding.data(len(parts.data)) - len(parts.data)
     return Separation(
         parts.objective,

@@ -50,7 +50,7 @@ class Tape:
         kind: Callable[[Node], Any] | None = None,
         propagates: bool = False,
     ) -> None:
-        self._propagates = propagates
+        self._propagates, self._is_padded = propagates, False
         leaves, self._tree = jax.tree.flatten(named, is_leaf=lambda leaf: isinstance(leaf, list))
         leaves = [np.array(leaf, object) for leaf in leaves]
         self._shapes = tuple(leaf.shape for leaf in leaves)
@@ -73,9 +73,14 @@ class Tape:
     def slots(self) -> int:
         return self._group_ends[-1] if self._schedule else self._table.slots
 
+    def width(self, is_busy: bool) -> int:
+        """Of a block on a CPU. A padded tape is always wide, which is cheap beside a call outside `jit`."""
+        return lane_width(self.slots, is_busy or self._is_padded)
+
     def padded(self, padding: Padding, dtype: Any) -> "Tape":
         """In one of a few shapes, which hold nothing of the graph."""
         wide, kinds = copy.copy(self), repertoire(self._table.kinds, self._propagates)
+        wide._is_padded = True
         wide._table = self._table.padded(kinds, padding.temporaries, dtype)
         wide._literals = {name: with_room(iv.narrow(self._literals[name], dtype)) for name in ("nearest", dtype.name)}
         return wide
@@ -108,7 +113,7 @@ class Tape:
             return jnp.moveaxis(self.table(Interval(box.lo.T, box.hi.T)), -1, 0)
 
         box = Interval(*(end[None] for end in _joined(operands)))
-        return self.read(in_blocks(fused(run), lane_width(self.slots))(box)[0])
+        return self.read(in_blocks(fused(run), self.width(True))(box)[0])
 
     def points(self, *operands: Array) -> Any:
         """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""

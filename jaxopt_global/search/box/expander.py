@@ -11,7 +11,6 @@ from jaxopt_global.enclosure.graph import points
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.device import lane_width
 from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.kernels.replay import traced_once
@@ -40,7 +39,11 @@ class BoxExpander:
 
     @property
     def width(self) -> int:
-        return lane_width(self._enclosures.slots)
+        return self._enclosures.width(False)
+
+    @property
+    def busy_width(self) -> int:
+        return self._enclosures.width(True)
 
     @functools.cached_property
     def _expand(self) -> Callable[..., Expansion]:

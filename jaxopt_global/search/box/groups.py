@@ -17,7 +17,6 @@ from jaxopt_global.enclosure.graph.in_data import InData, for_ranges, in_data
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, down
-from jaxopt_global.kernels.device import lane_width
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.linalg import every, times, total
 from jaxopt_global.kernels.records import with_tables
@@ -67,7 +66,7 @@ class BoxGroups:
 
     @property
     def width(self) -> int:
-        return lane_width(self._tape.slots)
+        return self._tape.width(True)
 
     def joins(self, data: Array) -> Array:
         return every(jnp.isfinite(data[:, 2 * self._size :]), 1) & every(data == data, 1)

@@ -13,10 +13,10 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import State
 from jaxopt_global.finish.solve import conclude
-from jaxopt_global.finish.watched import Watch, in_slices, is_traced
+from jaxopt_global.finish.watched import Watch, in_slices
 from jaxopt_global.kernels.form import on_cpu
 from jaxopt_global.kernels.meshless import has_mesh
-from jaxopt_global.kernels.records import detach, is_float
+from jaxopt_global.kernels.records import is_float
 from jaxopt_global.kernels.waiting import interruptibly, waited_for
 from jaxopt_global.local.polish import LARGEST_POLISHED, Polished
 from jaxopt_global.reuse.batch import Batch, on_host
@@ -26,41 +26,47 @@ from jaxopt_global.search.eager.tables import Tables, tables_of
 from jaxopt_global.search.relaxation.linear_rows import HUGE
 
 
-def solve_in_stages(problem: Problem, solver: Any, watch: Watch) -> Solution | None:
+def solve_in_stages(problem: Problem, detached: Problem, solver: Any, watch: Watch) -> Solution | None:
     """`None` if it takes a program of its own: for Taylor models, and on anything but the first CPU device."""
     arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
     if not on_cpu() or has_mesh(arrays) or problem.size > LARGEST_POLISHED:
         return None
-    traced = is_traced(arrays)
-    result = on_host(functools.partial(_solve, solver, watch), detach(problem) if traced else problem)
+    result = on_host(functools.partial(_solve, solver, watch), detached)
     if result is None:
         return None
     flat, found, state = result
     shape, y = problem.layout.unflatten, flat.multipliers
     y = dataclasses.replace(y, lower=shape(y.lower), upper=shape(y.upper))
     solution = dataclasses.replace(flat, x=shape(flat.x), multipliers=y)
-    return _varying(problem, solution, found, state) if traced else solution
+    return solution if detached is problem else _varying(problem, solution, found, state)
 
 
 def _solve(solver: Any, watch: Watch, problem: Problem, batch: Batch) -> tuple[Solution, Polished, State] | None:
-    problem, mapped = jax.tree.map(jnp.asarray, problem), batch.size is not None
+    problem, mapped = jax.tree.map(_on_device, problem), batch.size is not None
     if batch.size == 0 or not _is_on_first_cpu(problem):
         return None
-    if (tables := tables_of(signature(*jax.tree.flatten((problem,))), solver, batch)) is None:
+    if (tables := tables_of(signature(problem), solver, batch)) is None:
         return None
     lanes, instances = tables.plant(problem)
     if tables.linear_rows and not np.abs([instances.lower, instances.upper]).max() < HUGE:
-        lanes = stages.tighten(lanes, tables.linear_rows)
+        lanes = stages.tighten(lanes, tables.linear_rows, brief=tables.has_brief_polish)
     state = _search(tables, lanes, instances.notes, solver.capacity, batch, watch)
 
     instances, rows = instances._replace(notes=None), (problem.ineq.size, problem.eq.size)
-    candidates = stages.polish(instances, state, tables.expansion, tables.check, mapped=mapped)
+    settle = functools.partial(stages.conclude, instances, state, rows=rows, mapped=mapped, brief=tables.is_small)
+    candidates = stages.polish(
+        instances, state, tables.expansion, tables.check, mapped=mapped, brief=tables.has_brief_polish
+    )
     if tables.has_pieces and interruptibly(lambda: np.any(np.asarray(candidates.is_stuck))):
-        found = tables.refine(problem, state)
-        return *stages.conclude(instances, state, found, None, rows=rows, mapped=mapped), state
+        solution, found = settle(tables.refine(problem, state), None)
+        return solution, found, state
     computed, piece = tables.measure(problem, candidates.points, candidates.found.y)
-    solution, found = stages.conclude(instances, state, candidates, computed, rows=rows, mapped=mapped)
+    solution, found = settle(candidates, computed)
     return solution, found._replace(piece=piece), state
+
+
+def _on_device(leaf: Any) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
 
 
 def _is_on_first_cpu(problem: Problem) -> bool:
@@ -89,7 +95,8 @@ def _tangents(primals: tuple[Problem, Solution, Polished, State], tangents: Any)
     moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero) and is_float(leaves[k])]
 
     def solution(*values: Any) -> Solution:
-        return _conclude(tree.unflatten((dict(enumerate(leaves)) | dict(zip(moving, values))).values()), *primals[2:])
+        filled = dict(enumerate(leaves)) | dict(zip(moving, values))
+        return _conclude(jax.tree.unflatten(tree, filled.values()), *primals[2:])
 
     return jax.jvp(solution, [leaves[k] for k in moving], [dots[k] for k in moving])
 

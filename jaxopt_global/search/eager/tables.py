@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_global.core.problem import Problem
@@ -16,7 +15,6 @@ from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge
 from jaxopt_global.enclosure.graph.tape import with_padded_tapes
 from jaxopt_global.finish.confirm import Computed, FinalCheck, computed_at
 from jaxopt_global.finish.solve import refined
-from jaxopt_global.kernels.compat import QUICK_COMPILATION
 from jaxopt_global.local.polish import Polished
 from jaxopt_global.local.taped import TapedExpansion
 from jaxopt_global.local.true_slopes import autodiff_is_true
@@ -27,6 +25,9 @@ from jaxopt_global.search.eager.stages import Instance, Lanes
 from jaxopt_global.search.forest import FEWEST_LANES
 from jaxopt_global.sensitivity import kinks, switches
 from jaxopt_global.sensitivity.implicit import has_slopes, is_twice_differentiable, may_lose_slopes
+
+_SMALL_BATCH = 4096  # a single pass over it is brief
+_BRIEF_POLISH = 40_000  # instances times the cube of the variables and constraints
 
 
 class _NeedsModels(Exception):
@@ -45,25 +46,24 @@ class Tables:
     """`plant` computes a batch's lanes and instances from its problem."""
 
     def __init__(self, problem: Signature, solver: Any, batch: Batch) -> None:
-        self._solver, self._batch, self._padding = solver, batch, Padding(batch.size or 1)
-        self._options = QUICK_COMPILATION if self._padding.has_few_instances else {}
+        self._solver, self._batch = solver, batch
         self._programs: dict[Callable[..., Any], Any] = {}
-        self.plant = compile_for(self._plant_all, problem, name="plant", **self._options)
+        self.is_small = (batch.size or 1) <= _SMALL_BATCH
+        self.plant = compile_for(self._plant_all, "plant", problem, self.is_small)
         # Outside the trace, so that these are arrays.
         self.expander, self.opener, self.linear_rows, self.expansion, self.check = jax.device_put(self._tables)
 
     def measure(self, problem: Problem, points: Array, y: Array) -> tuple[Computed, kinks.Piece]:
         """What JAX makes of the points, and the smooth piece around the first."""
-        return self._run(self._measure, self._options, problem, points, y)
+        return self._run(self._measure, self.is_small, problem, points, y)
 
     def refine(self, problem: Problem, state: State) -> Polished:
         """The polish that can stop on a kink or an edge. It is slow to compile, so that waits until it is needed."""
-        return self._run(self._refine, {}, problem, state)
+        return self._run(self._refine, False, problem, state)
 
-    def _run(self, step: Callable[..., Any], options: dict[str, Any], *args: Any) -> Any:
+    def _run(self, step: Callable[..., Any], brief: bool, *args: Any) -> Any:
         if step not in self._programs:
-            given, name = signature(*jax.tree.flatten(args)), step.__name__.strip("_")
-            self._programs[step] = compile_for(self._batch.map(step), given, name=name, **options)
+            self._programs[step] = compile_for(self._batch.map(step), step.__name__, signature(*args), brief)
         return self._programs[step](*args)
 
     def _plant_all(self, problem: Problem) -> tuple[Lanes, Instance]:
@@ -74,22 +74,25 @@ class Tables:
         lowered, functions = self._solver.enclosure(problem), kinks.functions_of(problem)
         if not isinstance(lowered, Lowered):
             raise _NeedsModels
-        (forest, notes), linear_rows = self._solver.draft(problem, lowered, self._padding)
+        padding = Padding(self._batch.size or 1, problem.size)
+        (forest, notes), linear_rows = self._solver.draft(problem, lowered, padding)
         self._autodiff_may_differ = lowered.autodiff_may_differ
         self._differentiable = self._solver.polish and is_twice_differentiable(functions, problem.lower)
         self._kinked = self._differentiable and any(map(switches.has_kinks, functions))
         self.has_pieces = self._kinked or (self._differentiable and may_rest_on_an_edge(lowered.functions))
 
-        lowered = lowered.padded(self._padding)
+        lowered = lowered.padded(padding)
+        self.has_brief_polish = padding.instances * (problem.size + len(lowered.functions)) ** 3 <= _BRIEF_POLISH
+        self.has_brief_polish &= padding.has_few_instances
         opener = forest.opener() if len(forest.roots) * (self._batch.size or 1) >= FEWEST_LANES else None
         polish = TapedExpansion(lowered) if self._solver.polish else None, FinalCheck(lowered, self._kinked)
         tables = forest.expander, opener, linear_rows, *polish
-        self._tables = with_padded_tapes(tables, self._padding, problem.lower.dtype)
+        self._tables = with_padded_tapes(tables, padding, problem.lower.dtype)
         lanes = Lanes(forest.roots, forest.data, forest.x, forest.value, forest.tol)
         return lanes, Instance(problem.lower, problem.upper, problem.tol, lowered.values, notes)
 
     def _measure(self, problem: Problem, points: Array, y: Array) -> tuple[Computed, kinks.Piece]:
-        functions, x, usable = kinks.functions_of(problem), points[0], np.True_
+        functions, x, usable = kinks.functions_of(problem), points[0], jnp.bool(True)
         piece = kinks.blank_piece(x, len(kinks.switch_kinds(problem)) if self.has_pieces else 0)
         if self.has_pieces:
             piece = piece._replace(positive=switches.evaluate(functions, x, None)[1].positive)

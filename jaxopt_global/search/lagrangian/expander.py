@@ -15,7 +15,6 @@ from jaxopt_global.enclosure.graph import points
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.device import lane_width
 from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.linalg import largest
 from jaxopt_global.kernels.records import with_tables
@@ -44,7 +43,11 @@ class LagrangianExpander:
 
     @property
     def width(self) -> int:
-        return lane_width(self._enclosures.slots)
+        return self._enclosures.width(False)
+
+    @property
+    def busy_width(self) -> int:
+        return self._enclosures.width(True)
 
     @functools.cached_property
     def _expand(self) -> Callable[..., Expansion]:

@@ -123,7 +123,9 @@ class SimplexExpander:
         """The relaxed minimiser, made feasible. If that is a new incumbent, the local search goes on from it."""
 
         def attempt(point: Array, wanted: Array) -> Repaired:
-            return fused(self._repair)(point, point, root, data, wanted, block.incumbent, block.tol)
+            return fused(self._repair)(point, point, root, data, wanted, block.incumbent, block.tol)._replace(
+                middle=None
+            )
 
         def search(found: Repaired, promising: Array) -> Array:
             near = Interval(

@@ -36,13 +36,13 @@ def plant_constrained(
     search: TreeSearch, problem: Problem, lowered: Lowered, padding: Padding
 ) -> tuple[Planting, LinearRows | None]:
     """The caller is to tighten the root by the linear rows."""
-    start, graphs = hinted(problem, lowered), lowered.padded(padding)._replace(values=None, status=None)
+    start, padded = hinted(problem, lowered), lowered.padded(padding)
+    graphs = padded._replace(values=None, status=None)  # type: ignore[arg-type]  # the opener outlives this trace
     lifting = lift(graphs.functions, graphs.variables, padding)
     coefficients, lower, upper = enclose_coefficients(lowered, lifting), problem.lower, problem.upper
     anything = jnp.full(len(lifting.operations), jnp.inf, lower.dtype)
     root = jnp.concatenate([lower, -anything, upper, anything])
-    values = jnp.pad(lowered.values, (0, len(graphs.data) - len(lowered.data)))
-    data, expander = jnp.concatenate([lower, upper, *coefficients, values]), ConstrainedExpander(graphs, lifting)
+    data, expander = jnp.concatenate([lower, upper, *coefficients, padded.values]), ConstrainedExpander(graphs, lifting)
     forest, notes = search.one_lane(expander, root[None], data, *start, problem.tol, lowered.status)
     planting = Planting(dataclasses.replace(forest, opener=functools.cache(lambda: first_try(graphs))), notes)
     return planting, LinearRows(graphs, lifting) if len(linear_rows(graphs)) else None

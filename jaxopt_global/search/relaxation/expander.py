@@ -56,7 +56,7 @@ class ConstrainedExpander:
     def __init__(self, lowered: Lowered, lifting: Lifting) -> None:
         functions, inequalities, variables, data = lowered[:4]
         graph = variables[0].graph
-        self.size, self._inequalities, self._table = len(variables), np.int32(inequalities), lifting.table
+        self.size, self._inequalities, self._table = len(variables), np.int32(inequalities), lifting.table.T.copy()
         self._support, self._coefficients = lifting.support, len(lifting.coefficients)
         self._is_curve = np.array(list(map(is_curve, lifting.paired)), bool)[:, None]
         ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]

@@ -69,8 +69,8 @@ def lift(functions: Sequence[Node], variables: Sequence[Node], padding: Padding 
     units = dict(zip(variables, np.eye(len(variables), dtype=bool)))
     support = fold(draft.operations, units, lambda _, inner: np.any([np.zeros(len(variables), bool), *inner], 0))
     coefficients = [*index, *[graph.zero] * (padding.coefficients(len(index)) - len(index))]
-    support = np.array(support, bool).reshape(-1, len(variables))
-    return draft._replace(coefficients=coefficients, table=np.array(table, np.int32), support=support)
+    marks = np.array(support, bool).reshape(-1, len(variables))
+    return draft._replace(coefficients=coefficients, table=np.array(table, np.int32), support=marks)
 
 
 def _as_curves(node: Node, args: list[Node]) -> Node:

@@ -1,6 +1,8 @@
-"""The linear relaxation of one node: built, solved, turned into a safe bound, and used to shrink the box."""
+"""The linear relaxation of one node: built, solved, turned into a safe bound, and used to shrink the box.
 
-import dataclasses
+Matrices are stored by columns, since rows are many and a CPU vectorises only a long last axis.
+"""
+
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,11 +12,12 @@ from jax import Array
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.interval import Interval, down, up
 from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.device import vector_length
 from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.qp.certificate import boxed_bound
 from jaxopt_global.qp.dual_simplex import DualSimplex
-from jaxopt_global.qp.problem import QP, make_qp
+from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.search.relaxation.envelopes import Facets
 
 
@@ -35,11 +38,11 @@ class Relaxed(NamedTuple):
     rounding: Array  # what making the bound safe has cost
 
 
-def relax(table: Array, inequalities: Any, node: NodeData) -> Relaxed:
-    """`table` is the lifting's."""
-    lp, constant = _build(table, inequalities, node)
-    point, y, infeasible = _solve(lp)
-    lp = dataclasses.replace(lp, q=jnp.where(infeasible, 0, lp.q))
+def relax(table: Any, inequalities: Any, node: NodeData) -> Relaxed:
+    """`table` is the transpose of the lifting's."""
+    columns, cost, low, high, constant = _build(table, inequalities, node)
+    point, y, infeasible = _solve(columns, cost, low, high, node.box)
+    lp = make_qp(None, jnp.where(infeasible, 0, cost), columns.T, low, high, *node.box)
     floor, least, most = boxed_bound(lp, y)
     bound = jnp.where(infeasible, jnp.where(floor > 0, jnp.inf, -jnp.inf), down(floor + constant, 1))
     bound = jnp.where(bound == bound, bound, -jnp.inf)
@@ -51,7 +54,7 @@ def relax(table: Array, inequalities: Any, node: NodeData) -> Relaxed:
         usable & (most < 0) & (node.box.hi < jnp.inf), jnp.maximum(lo, down(node.box.hi + down(room / most, 3), 1)), lo
     )
     paired, opaque = node.facets.sign.shape[1], len(node.slopes)
-    rows = jnp.abs(y[len(y) - 4 * paired - opaque :])
+    rows = jnp.abs(y[len(lo) + table.shape[1] - 2 * paired - 1 :][: 4 * paired + opaque])
     prices = jnp.concatenate([la.total(rows[: 4 * paired].reshape(4, paired)), rows[4 * paired :]])
     prices += jnp.abs(least[len(least) - paired - opaque :])
     return Relaxed(bound, Interval(lo, hi), point, prices, jnp.abs(la.total(lp.q * point) - floor))
@@ -68,71 +71,60 @@ def dense_forms(table: Any, coefficients: Interval) -> tuple[Array, Array]:
 
 
 @stores
-def _build(table: Array, inequalities: Any, node: NodeData) -> tuple[QP, Array]:
+def _build(table: Any, inequalities: Any, node: NodeData) -> tuple[Array, Array, Array, Array, Array]:
+    """The LP's columns, its costs, the two sides of its rows, and its constant."""
     (forms, doubt), f, (lo, hi) = dense_forms(table, node.coefficients), node.facets, node.box
-    paired, columns, eps = f.sign.shape[1], len(lo), epsilon(lo)
-    functions, n = len(forms) - 2 * paired, columns - paired - len(node.slopes)
+    paired, count, eps = f.sign.shape[1], len(lo), epsilon(lo)
+    functions, n = forms.shape[1] - 2 * paired, count - paired - len(node.slopes)
     size = jnp.append(jnp.maximum(-lo, hi), 1)
     # An operand's form is multiplied by a slope below, which rounds.
-    doubt += np.where(np.arange(len(forms)) < functions, 0, 4 * eps).astype(lo.dtype)[:, None] * jnp.abs(forms)
-    slack = stored(la.total(la.times(doubt, size), 1) * (1 + (columns + 4) * eps))
-    matrix, constants = forms[:, :-1], forms[:, -1]
+    doubt += np.where(np.arange(forms.shape[1]) < functions, 0, 4 * eps).astype(lo.dtype) * jnp.abs(forms)
+    slack = stored(la.total(la.times(doubt, size[:, None])) * (1 + (count + 4) * eps))
+    matrix, constants = forms[:-1], forms[-1]
 
     first, second = slice(functions, functions + paired), slice(functions + paired, None)
-    own = np.eye(paired, columns, n, dtype=lo.dtype)
-    facets = f.sign[..., None] * own - f.first[..., None] * matrix[first] - f.second[..., None] * matrix[second]
+    own = np.eye(count, paired, -n, dtype=lo.dtype)[:, None]
+    facets = stored(f.sign * own - f.first * matrix[:, None, first] - f.second * matrix[:, None, second])
     offset = f.offset - 2 * eps * jnp.abs(f.offset)
     for slope, operands in ((f.first, first), (f.second, second)):
         offset += slope * constants[operands] - la.times(jnp.abs(slope), slack[operands])
-    slopes = np.eye(len(node.slopes), columns, n + paired, dtype=lo.dtype) - jnp.pad(
-        node.slopes, ((0, 0), (0, columns - n))
+    slopes = np.eye(count, len(node.slopes), -n - paired, dtype=lo.dtype) - jnp.pad(
+        node.slopes.T, ((0, count - n), (0, 0))
     )
 
     is_equality = np.arange(1, functions) > inequalities
     sides = -constants[1:functions], slack[1:functions]
-    rows = jnp.concatenate([matrix[1:functions], facets.reshape(-1, columns), slopes])
+    blocks = stored((matrix[:, 1:functions], facets.reshape(count, -1), slopes))
     low = jnp.concatenate(
         [jnp.where(is_equality, down(sides[0] - sides[1], 1), -jnp.inf), offset.ravel(), node.offsets.lo]
     )
     high = jnp.concatenate([up(sides[0] + sides[1], 1), jnp.full(offset.size, jnp.inf, lo.dtype), node.offsets.hi])
-    rows, low, high = stored((rows, low, high))
-    sound = stored((la.total(jnp.abs(rows), 1) < jnp.inf) & (low < jnp.inf) & (high > -jnp.inf))
-    lp = make_qp(
-        None,
-        matrix[0],
-        jnp.where(sound[:, None], rows, 0),
-        jnp.where(sound, low, -jnp.inf),
-        jnp.where(sound, high, jnp.inf),
-        lo,
-        hi,
-    )
-    return lp, down(constants[0] - slack[0], 1)
+    idle = 0, vector_length(len(low)) - len(low)
+    low, high = (jnp.pad(side, idle, constant_values=far) for side, far in ((low, -jnp.inf), (high, jnp.inf)))
+    columns, low, high = stored((jnp.concatenate([*blocks, jnp.zeros((count, idle[1]), lo.dtype)], 1), low, high))
+    sound = stored((la.total(jnp.abs(columns)) < jnp.inf) & (low < jnp.inf) & (high > -jnp.inf))
+    low, high = jnp.where(sound, low, -jnp.inf), jnp.where(sound, high, jnp.inf)
+    return jnp.where(sound, columns, 0), matrix[:, 0], low, high, down(constants[0] - slack[0], 1)
 
 
 @stores
-def _solve(lp: QP) -> tuple[Array, Array, Array]:
+def _solve(columns: Array, cost: Array, low: Array, high: Array, box: Interval) -> tuple[Array, Array, Array]:
     """Solves a copy that is centred on the box and scaled to it, so that tolerances shrink with the node."""
-    n, (lo, hi) = lp.size, (lp.low[: lp.size], lp.high[: lp.size])
+    n, (lo, hi) = len(cost), box
     finite = hi - lo < 1e12
     centre = jnp.where(finite, lo / 2 + hi / 2, jnp.clip(0, lo, hi))
     centre, unit = stored((centre, jnp.where(finite, (hi - lo) / 2, 1 + jnp.abs(centre))))
-    rows = stored(lp.rows * unit)
-    length, shift = la.largest(jnp.abs(rows), 1), la.matvec(lp.rows, centre)
-    blur = 8 * epsilon(lo) * la.matvec(jnp.abs(lp.rows), jnp.abs(centre))
-    length, shift, blur = stored((jnp.where(length > 0, length, 1), shift, blur))
-    cost = lp.q * unit
+    length, shift = la.total(jnp.abs(columns) * unit[:, None]), la.vecmat(centre, columns)
+    blur = 8 * epsilon(lo) * la.total(jnp.abs(columns * centre[:, None]))
+    scale, shift, blur = stored((la.ratio(1, length, length > 0, 1), shift, blur))
+    cost *= unit
     # Slightly uneven costs keep the many columns without any from stalling the method.
     uneven = np.cos(np.arange(1.0, n + 1) ** 2).astype(lo.dtype) * by_precision(lo, 1e-10, 1e-6)
     cost += jnp.where(finite, uneven * jnp.where(la.magnitude(cost) > 0, la.magnitude(cost), 1), 0)
     ends = [la.ratio(end - centre, unit, unit > 0, 0) for end in (lo, hi)]
-    scaled = make_qp(
-        None,
-        cost,
-        rows / length[:, None],
-        (lp.low[n:] - shift - blur) / length,
-        (lp.high[n:] - shift + blur) / length,
-        *ends,
+    cost, columns, *sides = stored(
+        (cost, columns * unit[:, None] * scale, (low - shift - blur) * scale, (high - shift + blur) * scale, *ends)
     )
-    found = DualSimplex(equilibrate=False).unchecked(stored(scaled))
+    found = DualSimplex(equilibrate=False).unchecked(make_qp(None, cost, columns.T, *sides))
     point = jnp.clip(centre + unit * la.finite_or(found.x, 0), lo, hi)
-    return point, jnp.concatenate([jnp.zeros_like(lo), found.y[n:] / length]), found.status == Status.INFEASIBLE
+    return point, jnp.concatenate([jnp.zeros_like(lo), found.y[n:] * scale]), found.status == Status.INFEASIBLE

@@ -1,0 +1,127 @@
+"""Outside `jit`, functions of one size share their compiled stages."""
+
+import contextlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_global as jg
+from tests.support import assert_proved, grid, names, python
+
+slow = pytest.mark.slow
+LOWER, UPPER, SAMPLES = np.full(2, -2.0), np.full(2, 2.0), grid([-2, -2], [2, 2], 801)
+FUNCTIONS = [
+    lambda x, p, m: (x[0] ** 2 - 1) ** 2 + (x[1] ** 2 - 1) ** 2 + p[0] * x[0] + 0.3 * m.sin(5 * x[0] * x[1]),
+    lambda x, p, m: (x[0] ** 2 - 1) ** 2 + (x[1] ** 2 - 1) ** 2 + p[0] * x[0] + 0.3 * m.cos(5 * x[0] * x[1]),
+    lambda x, p, m: (x[0] ** 2 - 1) ** 2 + (x[1] ** 2 - 1) ** 2 + p[0] * x[0] + 0.4 * m.cos(5 * x[0] * x[1]),
+    lambda x, p, m: x[0] ** 2 - 3 * m.cos(3 * x[0] + p[0]) + x[1] ** 4 - p[1] * x[1],  # in two parts
+    lambda x, p, m: m.log(3 + x[0]) - m.exp(-((x[0] - p[0]) ** 2)) / (2 + m.tanh(x[0] * x[1])),
+    lambda x, p, m: m.abs(x[0] - 3 * x[1] - 9) + m.sqrt(x[0] + 3) + (x[0] - x[1] * p[0]) ** 2 + 4 * x[1] ** 2,
+    lambda x, p, m: (x[0] - 0.5) ** 2 + x[0] * x[1] + x[1] ** 2,  # without data
+]
+ROWS = [
+    lambda x, p, m: [2.6 - x[0] ** 2 - x[1] ** 2],
+    lambda x, p, m: [x[0] * x[1] - 0.1, x[0] + x[1] + p[1]],
+    lambda x, p, m: [m.exp(x[0]) - x[1], -x[0] - 1.5, x[1] - 1.5],
+]
+
+
+def solve(fun, p, rows=None, **options):
+    ineq = rows and (lambda x, p: rows(x, p, jnp))
+    return jg.minimize(lambda x, p: fun(x, p, jnp), LOWER, UPPER, args=(p,), ineq=ineq, **options)
+
+
+def assert_near_samples(found, fun, params, rows=None):
+    assert set(names(found)) == {"OPTIMAL"} and found.derivative_trusted.all()
+    for x, value, bound, p in zip(
+        *(np.reshape(a, (len(params), -1)) for a in (found.x, found.value, found.bound, params))
+    ):
+        least = fun(SAMPLES, p, np)[np.max(rows(SAMPLES, p, np), 0) <= 0 if rows else ...].min()
+        assert bound <= least and least - 0.05 <= value <= least + 1e-9 and value == pytest.approx(fun(x, p, np))
+        assert not rows or np.max(rows(x, p, np)) <= 1e-6
+
+
+@contextlib.contextmanager
+def no_stage_compiled(caplog):
+    caplog.clear()
+    with jax.log_compiles():
+        yield
+    assert not re.findall(r"Compiling \S*(?:start|advance|polish|refine)", caplog.text)
+
+
+@pytest.mark.parametrize("count", [None, pytest.param(40, marks=slow)])
+def test_other_functions_of_the_same_size_compile_no_search_and_no_polish(count, caplog):
+    params = np.random.default_rng(0).uniform(-1, 1, (count or 1, 2))
+
+    def solve_all(fun):
+        return jax.vmap(lambda p: solve(fun, p))(params) if count else solve(fun, params[0])
+
+    solve_all(FUNCTIONS[0])
+    with no_stage_compiled(caplog):
+        for fun in FUNCTIONS:
+            assert_near_samples(solve_all(fun), fun, params)
+
+
+@slow
+def test_so_do_other_constraints(caplog):
+    p = np.array([0.3, -0.6])
+    solve(FUNCTIONS[0], p, ROWS[0])
+    with no_stage_compiled(caplog):
+        for fun, rows in zip(FUNCTIONS, ROWS * 2):
+            found = solve(fun, p, rows)
+            assert_near_samples(found, fun, p[None], rows)
+            y = found.multipliers
+            pull = jax.grad(lambda x: fun(x, p, jnp) + y.ineq @ jnp.stack(rows(x, p, jnp)))(found.x)  # noqa: B023
+            np.testing.assert_allclose(pull - y.lower + y.upper, 0, atol=1e-8)
+        on_a_ring = jg.minimize(lambda x: x[0] + x[1], LOWER, UPPER, ineq=lambda x: x[0] - 1, eq=lambda x: x @ x - 2)
+    assert_proved(on_a_ring, -2)
+    np.testing.assert_allclose([*on_a_ring.multipliers.ineq, *on_a_ring.multipliers.eq], [0, 0.5], atol=1e-9)
+
+
+@slow
+def test_a_rare_operation_or_a_minimum_on_a_kink_gets_a_program_of_its_own():
+    assert_proved(jg.minimize(lambda x: jnp.arctan(x[0] * x[1]), LOWER, UPPER), -np.arctan(4))
+
+    def kinked(p):
+        return jg.minimize(lambda x: jnp.abs(x[0] - p) + (x[1] - x[0]) ** 2 + x[0] / 2, LOWER, UPPER).x
+
+    np.testing.assert_allclose(jax.jvp(kinked, (0.3,), (1.0,)), [[0.3, 0.3], [1, 1]], atol=1e-9)
+
+
+@slow
+def test_nested_maps_other_axes_and_derivatives():
+    def value(scale, p):
+        return jg.minimize(lambda x: scale * (jnp.exp(x) - p[0] * x) + p[1], -3.0, 3.0).value
+
+    scales, p = np.array([1.0, 2, 3]), np.array([[2.0, 3], [10, 20]])
+    over_both = jax.vmap(jax.vmap(jax.value_and_grad(value), (None, 1)), (0, None))
+    least = p[0] - p[0] * np.log(p[0])
+    np.testing.assert_allclose(over_both(scales, p), [scales[:, None] * least + p[1], [least] * 3], atol=1e-9)
+    np.testing.assert_allclose(jax.grad(lambda s: jax.vmap(value, (0, None))(s, p[:, 0]).sum())(scales), least[0])
+    np.testing.assert_allclose(jax.hessian(value, 1)(2.0, p[:, 0]), [[-1, 0], [0, 0]], atol=1e-9)
+    assert jax.vmap(value, (0, None))(scales[:0], p[:, 0]).shape == (0,)
+
+
+_FROM_THE_CACHE = """
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_log_compiles", True)
+print(float(jg.minimize(lambda x: (x - 1) ** 2 + int(sys.argv[2]), -3.0, 3.0).value))
+"""
+
+
+@slow
+def test_a_new_process_takes_the_stages_from_the_cache_and_replaces_damaged_ones(tmp_path):
+    def compiled_stages(offset):
+        out, log = python(_FROM_THE_CACHE, tmp_path, offset, stderr=-1).communicate()
+        assert float(out) == pytest.approx(offset)
+        return set(re.findall(r"Compiling \S*(advance|polish)", log))
+
+    assert compiled_stages(1) == {"advance", "polish"}
+    assert not compiled_stages(2)
+    (entry,) = tmp_path.glob("jaxopt_global/advance-*")
+    entry.write_bytes(entry.read_bytes()[:-100])
+    assert compiled_stages(3) == {"advance"}
+    assert not compiled_stages(4)
