@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.metadata
 import math
+import os
 import platform
 import re
 import statistics
@@ -46,6 +47,12 @@ def looped(function: Callable[[int], Any], count: int) -> tuple[list[Any], float
     start = time.perf_counter()
     results = [function(k) for k in range(count)]
     return results, (time.perf_counter() - start) / count
+
+
+def use_all_cores() -> None:
+    """For work that is not timed. `run` pins each experiment to one."""
+    if cores := os.environ.get("EXPERIMENT_CORES"):
+        os.sched_setaffinity(0, map(int, cores.split(",")))
 
 
 def geometric_mean(values: Iterable[float]) -> float:

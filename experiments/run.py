@@ -38,6 +38,7 @@ EXPERIMENTS = {
     "interrupts": "benchmarks.responsiveness:interrupts",
     "multistart": "benchmarks.multistart:report",
     "soundness": "searches.soundness:report",
+    "soundness_of_programs": "searches.soundness:report_on_programs",
     "soundness_of_models": "searches.soundness:report_on_models",
     "soundness_of_groups": "searches.soundness:report_on_groups",
     "soundness_of_accelerators": "searches.soundness:report_on_accelerators",

@@ -1,9 +1,11 @@
 """Hunts for false certificates: no sampled feasible point may lie below a bound, whatever the status."""
 
 import collections
+import concurrent.futures
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+import multiprocessing
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +21,7 @@ from jaxopt_global.kernels.form import ACCELERATOR, in_form
 SAMPLES = 200
 Draw = Callable[..., tuple[np.ndarray, ...]]
 Plan = list[tuple[Callable[[np.random.Generator], Trial], int]]  # makers of trials, each with its batch size
+Tally = tuple[str, dict[str, int]]  # a class, and the counts of one trial
 
 
 def instances(
@@ -96,7 +99,13 @@ def faults(
 
 
 def run_trial(
-    trial: Trial, rng: np.random.Generator, count: int, dtype: Any, most_steps: int, draw: Draw = instances
+    trial: Trial,
+    rng: np.random.Generator,
+    count: int,
+    dtype: Any,
+    most_steps: int,
+    draw: Draw = instances,
+    jit: bool = True,
 ) -> tuple[np.ndarray, list[str]]:
     """The statuses and the faults. A count of 1 is a solve without `vmap`, repeated 20 times."""
     data = draw(trial, rng, 20 if count == 1 else count, dtype, most_steps)
@@ -105,7 +114,7 @@ def run_trial(
             solve = jax.jit(trial.solve)
             solutions = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(solve(*row) for row in zip(*data)))
         else:
-            solutions = jax.jit(jax.vmap(trial.solve))(*data)
+            solutions = (jax.jit(jax.vmap(trial.solve)) if jit else jax.vmap(trial.solve))(*data)
     return np.asarray(solutions.status), list(faults(trial, rng, data, solutions))
 
 
@@ -161,7 +170,12 @@ def report_on_models(settings: dict[str, Any]) -> str:
 
 def report_on_groups(settings: dict[str, Any]) -> str:
     makers = [make.box] * settings["box"] + [make.constrained] * settings["constrained"]
-    return _search([(maker, settings["batch"]) for maker in makers], settings["most_steps"], neighbours)
+    on_a_cpu = _search([(maker, settings["batch"]) for maker in makers], settings["most_steps"], neighbours)
+    few = settings["accelerator"]
+    with in_form(ACCELERATOR):
+        makers = [make.box] * few["box"] + [make.constrained] * few["constrained"]
+        other = _search([(maker, few["batch"]) for maker in makers], few["most_steps"], neighbours)
+    return f"{on_a_cpu}\n\nIn the form for accelerators:\n\n{other}"
 
 
 def report_on_accelerators(settings: dict[str, Any]) -> str:
@@ -169,28 +183,48 @@ def report_on_accelerators(settings: dict[str, Any]) -> str:
         return _search(plan(settings) + plan_for_models(settings["models"]), settings["most_steps"])
 
 
+def report_on_programs(settings: dict[str, Any]) -> str:
+    """Outside `jit`, where programs share their compiled stages. Each precision gets a process, and a core if any."""
+    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as workers:
+        parts = workers.map(functools.partial(search_programs, settings), (np.float64, np.float32))
+        return _table(itertools.chain.from_iterable(parts))
+
+
+def search_programs(settings: dict[str, Any], dtype: Any) -> list[Tally]:
+    """Half of the programs. Few are polished, since a minimum on a kink then costs a compilation."""
+    harness.use_all_cores()
+    tallies = []
+    for seed in range(settings["first_seed"] + (dtype == np.float32), settings["first_seed"] + settings["programs"], 2):
+        rng, turn = np.random.default_rng(seed), seed // 2
+        maker = make.constrained if turn % settings["one_constrained_in"] == 0 else make.box
+        trial = maker(rng, polish=turn % settings["one_polished_in"] == 0)
+        found = run_trial(trial, rng, settings["batch"], dtype, settings["most_steps"], jit=False)
+        tallies.append(_tally(seed, trial, dtype, *found))
+    return tallies
+
+
 def _search(trials: Plan, most_steps: int, draw: Draw = instances) -> str:
-    tally: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    tallies = []
     for seed, (maker, count) in enumerate(trials):
         rng, dtype = np.random.default_rng(seed), np.float32 if seed % 3 == 2 else np.float64
         trial = maker(rng)
-        statuses, found = run_trial(trial, rng, count, dtype, most_steps, draw)
-        counts = {
-            "programs": trial.programs,
-            "compilations": 1,
-            "instances": len(statuses),
-            "in float32": len(statuses) * (dtype == np.float32),
-        }
-        counts |= {
-            status.name: int((statuses == status).sum()) for status in (jg.Status.OPTIMAL, jg.Status.INFEASIBLE)
-        } | {"faults": len(found)}
-        for kind in (trial.kind, "all"):
-            tally[kind].update(counts)
-        print(seed, trial.kind, dtype.__name__, np.bincount(statuses), len(found), *found[:3], flush=True)
+        tallies.append(_tally(seed, trial, dtype, *run_trial(trial, rng, count, dtype, most_steps, draw)))
         jax.clear_caches()
-    return harness.table(
-        [
-            {"class": kind} | {name: f"{count:,}" for name, count in tally[kind].items()}
-            for kind in sorted(tally, key=lambda kind: kind == "all")
-        ]
-    )
+    return _table(tallies)
+
+
+def _tally(seed: int, trial: Trial, dtype: Any, statuses: np.ndarray, found: list[str]) -> Tally:
+    print(seed, trial.kind, dtype.__name__, np.bincount(statuses), len(found), *found[:3], flush=True)
+    counts = {"programs": trial.programs, "instances": len(statuses)}
+    counts |= {"in float32": len(statuses) * (dtype == np.float32)}
+    counts |= {status.name: int((statuses == status).sum()) for status in (jg.Status.OPTIMAL, jg.Status.INFEASIBLE)}
+    return trial.kind, counts | {"faults": len(found)}
+
+
+def _table(tallies: Iterable[Tally]) -> str:
+    totals: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for kind, counts in tallies:
+        for row in (kind, "all"):
+            totals[row].update(counts)
+    rows = sorted(totals, key=lambda kind: kind == "all")
+    return harness.table([{"class": row} | {name: f"{n:,}" for name, n in totals[row].items()} for row in rows])

@@ -396,6 +396,6 @@ def of_literal(number: Any, dtype: Any) -> tuple[float, float]:
     info, nearest = np.finfo(dtype), narrow(np.array(to_float(number)), dtype)
     lo = nearest if float(nearest) <= number else np.nextafter(nearest, -info.max)
     hi = nearest if float(nearest) >= number else np.nextafter(nearest, info.max)
-    if 0 < abs(number) < info.tiny:  # XLA would flush it
+    if 0 < abs(number) < float(info.tiny):  # XLA would flush it
         lo, hi = -info.tiny * (number < 0), info.tiny * (number > 0)
     return min(float(lo), float(info.max) / 8), max(float(hi), -float(info.max) / 8)

@@ -5,7 +5,7 @@ lanes as there are, or as its memory holds.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -56,6 +56,13 @@ def room(on_a_cpu: tuple[int, int], lanes: int, capacity: int | None, working_by
     width = min(wanted, _MOST_NODES, fitting)
     capacity = capacity or max(_STACKED_BLOCKS * width, _LONE_BLOCKS * min(width, _FEWEST_NODES), _OPEN_NODES)
     return Room(width, capacity, max(capacity, _STACKED_BLOCKS * width), min(round_length, _LONGEST_ROUND))
+
+
+def is_on_first_cpu(arrays: Any) -> bool:
+    """Whether a program on these would run there, and in the form for CPUs."""
+    first = jax.local_devices()[0]
+    is_default = on_cpu() and first.platform == "cpu" and jax.config.values["jax_default_device"] in (None, first)
+    return is_default and all(array.devices() == {first} for array in jax.tree.leaves(arrays))
 
 
 def group_width(on_a_cpu: int, room: Room) -> int:

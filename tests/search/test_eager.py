@@ -36,9 +36,8 @@ def solve(fun, p, rows=None, **options):
 
 def assert_near_samples(found, fun, params, rows=None):
     assert set(names(found)) == {"OPTIMAL"} and found.derivative_trusted.all()
-    for x, value, bound, p in zip(
-        *(np.reshape(a, (len(params), -1)) for a in (found.x, found.value, found.bound, params))
-    ):
+    results = np.reshape(found.x, (-1, 2)), *(np.ravel(field) for field in (found.value, found.bound))
+    for x, value, bound, p in zip(*results, params):
         least = fun(SAMPLES, p, np)[np.max(rows(SAMPLES, p, np), 0) <= 0 if rows else ...].min()
         assert bound <= least and least - 0.05 <= value <= least + 1e-9 and value == pytest.approx(fun(x, p, np))
         assert not rows or np.max(rows(x, p, np)) <= 1e-6

@@ -14,7 +14,7 @@ from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import State
 from jaxopt_global.finish.solve import conclude
 from jaxopt_global.finish.watched import Watch, in_slices
-from jaxopt_global.kernels.form import on_cpu
+from jaxopt_global.kernels.device import is_on_first_cpu
 from jaxopt_global.kernels.meshless import has_mesh
 from jaxopt_global.kernels.records import is_float
 from jaxopt_global.kernels.waiting import interruptibly, waited_for
@@ -29,7 +29,7 @@ from jaxopt_global.search.relaxation.linear_rows import HUGE
 def solve_in_stages(problem: Problem, detached: Problem, solver: Any, watch: Watch) -> Solution | None:
     """`None` if it takes a program of its own: for Taylor models, and on anything but the first CPU device."""
     arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
-    if not on_cpu() or has_mesh(arrays) or problem.size > LARGEST_POLISHED:
+    if has_mesh(arrays) or problem.size > LARGEST_POLISHED:
         return None
     result = on_host(functools.partial(_solve, solver, watch), detached)
     if result is None:
@@ -43,7 +43,7 @@ def solve_in_stages(problem: Problem, detached: Problem, solver: Any, watch: Wat
 
 def _solve(solver: Any, watch: Watch, problem: Problem, batch: Batch) -> tuple[Solution, Polished, State] | None:
     problem, mapped = jax.tree.map(_on_device, problem), batch.size is not None
-    if batch.size == 0 or not _is_on_first_cpu(problem):
+    if batch.size == 0 or not is_on_first_cpu(problem):
         return None
     if (tables := tables_of(signature(problem), solver, batch)) is None:
         return None
@@ -69,12 +69,6 @@ def _on_device(leaf: Any) -> jax.Array:
     return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
 
 
-def _is_on_first_cpu(problem: Problem) -> bool:
-    first = jax.local_devices()[0]
-    is_default = jax.config.jax_default_device in (None, first)  # type: ignore[attr-defined]
-    return is_default and first.device_kind == "cpu" and all(a.devices() == {first} for a in jax.tree.leaves(problem))
-
-
 def _search(tables: Tables, lanes: stages.Lanes, notes: Any, capacity: int | None, batch: Batch, watch: Watch) -> State:
     state, fixed = (
         stages.start(lanes, tables.expander, tables.opener, capacity=capacity),
@@ -92,7 +86,7 @@ def _varying(problem: Problem, solution: Solution, found: Polished, state: State
 
 def _tangents(primals: tuple[Problem, Solution, Polished, State], tangents: Any) -> tuple[Solution, Solution]:
     (leaves, tree), dots = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
-    moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero) and is_float(leaves[k])]
+    moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero) and is_float(jax.typeof(leaves[k]))]
 
     def solution(*values: Any) -> Solution:
         filled = dict(enumerate(leaves)) | dict(zip(moving, values))
