@@ -125,7 +125,13 @@ def _kind(name: str, engine: str) -> str:
     return f"{name}, by Taylor models" if engine == "taylor" else name
 
 
-def box(rng: np.random.Generator, programs: int = 1, engine: str = "auto", polish: bool = True) -> Trial:
+def box(
+    rng: np.random.Generator,
+    programs: int = 1,
+    engine: str = "auto",
+    polish: bool = True,
+    capacities: Sequence[Any] = (),
+) -> Trial:
     """Several programs can share one compilation, each instance choosing its own by its last datum."""
     n = int(rng.integers(1, 5))
     choices = [landscape(rng, n, _pick(rng, [0, 0.2, 0.5])) for _ in range(programs)]
@@ -135,7 +141,7 @@ def box(rng: np.random.Generator, programs: int = 1, engine: str = "auto", polis
             return jax.lax.switch(p[-1].astype(int), [functools.partial(choice, x, p, m) for choice in choices])
         return choices[int(p[-1]) if programs > 1 else 0](x, p, m)
 
-    solver = jg.BranchAndBound(capacity=_pick(rng, [None, None, 8]), engine=engine, polish=polish)
+    solver = jg.BranchAndBound(capacity=_pick(rng, capacities or [None, None, 8]), engine=engine, polish=polish)
     return Trial(
         _kind("box", engine),
         n,
@@ -146,7 +152,13 @@ def box(rng: np.random.Generator, programs: int = 1, engine: str = "auto", polis
     )
 
 
-def constrained(rng: np.random.Generator, by_qbb: bool = False, engine: str = "auto", polish: bool = True) -> Trial:
+def constrained(
+    rng: np.random.Generator,
+    by_qbb: bool = False,
+    engine: str = "auto",
+    polish: bool = True,
+    capacities: Sequence[Any] = (),
+) -> Trial:
     """A repeated row makes it degenerate, and many instances are infeasible. An equality is checked by substitution."""
     n, roughness = int(rng.integers(2, 4)), 0 if by_qbb else _pick(rng, [0, 0.3])
     objective, curved = landscape(rng, n, roughness), tree(rng, n, 2, roughness)
@@ -154,7 +166,7 @@ def constrained(rng: np.random.Generator, by_qbb: bool = False, engine: str = "a
     solver = (
         jg.QBB(coefficients=_pick(rng, ["per_variable", "uniform", "eigenvalue"]))
         if by_qbb
-        else jg.BranchAndBound(_pick(rng, [None, 8]), engine=engine, polish=polish)
+        else jg.BranchAndBound(_pick(rng, capacities or [None, 8]), engine=engine, polish=polish)
     )
     if by_qbb or rng.random() < 0.5:
         solve = _entry(jg.minimize, _in_jax(objective), ineq=_in_jax(*rows, rows[0]), solver=solver)

@@ -197,7 +197,7 @@ def search_programs(settings: dict[str, Any], dtype: Any) -> list[Tally]:
     for seed in range(settings["first_seed"] + (dtype == np.float32), settings["first_seed"] + settings["programs"], 2):
         rng, turn = np.random.default_rng(seed), seed // 2
         maker = make.constrained if turn % settings["one_constrained_in"] == 0 else make.box
-        trial = maker(rng, polish=turn % settings["one_polished_in"] == 0)
+        trial = maker(rng, polish=turn % settings["one_polished_in"] == 0, capacities=[None])
         found = run_trial(trial, rng, settings["batch"], dtype, settings["most_steps"], jit=False)
         tallies.append(_tally(seed, trial, dtype, *found))
     return tallies

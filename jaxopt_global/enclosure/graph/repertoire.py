@@ -25,7 +25,10 @@ _ELEMENTARY = frozenset(
 )
 
 
-def repertoire(needed: Collection[Any], propagates: bool) -> frozenset[Kind]:
-    """The usual kinds, and all the other elementary ones if one of them is `needed`."""
-    usual = _USUAL | _BACKWARD if propagates else _USUAL
-    return usual if _ELEMENTARY.isdisjoint(set(needed) - usual) else usual | _ELEMENTARY
+def repertoire(usual: bool, propagates: bool) -> frozenset[Kind]:
+    """The usual kinds, or all the elementary ones. Any other is added for the function that needs it."""
+    return _USUAL.union(_BACKWARD if propagates else (), () if usual else _ELEMENTARY)
+
+
+def is_usual(kinds: Collection[Any], propagates: bool) -> bool:
+    return _ELEMENTARY.isdisjoint(set(kinds) - repertoire(True, propagates))

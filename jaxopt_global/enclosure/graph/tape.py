@@ -16,7 +16,7 @@ from jax import Array
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.instructions import instructions
 from jaxopt_global.enclosure.graph.nodes import Node
-from jaxopt_global.enclosure.graph.repertoire import repertoire
+from jaxopt_global.enclosure.graph.repertoire import is_usual, repertoire
 from jaxopt_global.enclosure.graph.schedule import Schedule, schedule
 from jaxopt_global.enclosure.graph.straight import Arithmetic, run_straight
 from jaxopt_global.enclosure.graph.table import ARITY, Table, with_room
@@ -77,9 +77,13 @@ class Tape:
         """Of a block on a CPU. A padded tape is always wide, which is cheap beside a call outside `jit`."""
         return lane_width(self.slots, is_busy or self._is_padded)
 
-    def padded(self, padding: Padding, dtype: Any) -> "Tape":
-        """In one of a few shapes, which hold nothing of the graph."""
-        wide, kinds = copy.copy(self), repertoire(self._table.kinds, self._propagates)
+    @property
+    def is_usual(self) -> bool:
+        return is_usual(self._table.kinds, self._propagates)
+
+    def padded(self, padding: Padding, usual: bool, dtype: Any) -> "Tape":
+        """In one of a few shapes, which hold nothing of the graph but its rare operations."""
+        wide, kinds = copy.copy(self), repertoire(usual, self._propagates)
         wide._is_padded = True
         wide._table = self._table.padded(kinds, padding.temporaries, dtype)
         wide._literals = {name: with_room(iv.narrow(self._literals[name], dtype)) for name in ("nearest", dtype.name)}
@@ -139,10 +143,10 @@ class Tape:
 
 
 def with_padded_tapes(tree: T, padding: Padding, dtype: Any) -> T:
-    def is_tape(part: Any) -> bool:
-        return isinstance(part, Tape)
-
-    return jax.tree.map(lambda part: part.padded(padding, dtype) if is_tape(part) else part, tree, is_leaf=is_tape)
+    """All get the same repertoire, which makes for fewer programs."""
+    parts, structure = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, Tape))
+    usual = all(part.is_usual for part in parts if isinstance(part, Tape))
+    return jax.tree.unflatten(structure, [p.padded(padding, usual, dtype) if isinstance(p, Tape) else p for p in parts])
 
 
 def _joined(operands: Sequence[Interval | Array]) -> Interval:
