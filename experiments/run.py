@@ -18,6 +18,8 @@ EXPERIMENTS = {
     "data_size": "benchmarks.real_programs:data_size",
     "bayesian_optimisation": "applications.bayesian_optimisation:report",
     "ode_fits": "applications.ode_fits:report",
+    "first_answers": "benchmarks.first_answers:report",
+    "whole_sets": "benchmarks.first_answers:whole_sets",
     "box_set": "benchmarks.problem_sets:box",
     "constrained_set": "benchmarks.problem_sets:constrained",
     "qbb": "benchmarks.problem_sets:qbb",

@@ -18,7 +18,7 @@ def solve_case(case: dict[str, Any], lower: Any, upper: Any, **options: Any) -> 
     return jg.minimize(cases.formula(case["objective"]), lower, upper, **rows, **options)
 
 
-def _model(case: dict[str, Any], x: Any, functions: Any) -> tuple[Any, list[Any], list[Any]]:
+def model(case: dict[str, Any], x: Any, functions: Any) -> tuple[Any, list[Any], list[Any]]:
     def read(text: str) -> Any:
         return cases.formula(text, vars(functions))(x)
 
@@ -43,7 +43,7 @@ def _run_set(name: str, settings: dict[str, Any]) -> str:
         }
         row |= {"compile": duration(max(run.cold - run.warm, 1e-6)), "warm": duration(run.warm)}
         for peer, solve in PEERS.items():
-            answer = solve(functools.partial(_model, case), *cases.box(case), 1e-6, limit)
+            answer = solve(functools.partial(model, case), *cases.box(case), 1e-6, limit)
             seconds[peer].append(answer.seconds if answer.proved else math.inf)
             row[peer] = duration(answer.seconds) if answer.proved else "not proved"
         rows.append(harness.logged(row))

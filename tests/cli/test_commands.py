@@ -1,5 +1,6 @@
 import csv
 import json
+import zlib
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import jaxopt_global as jg
 from experiments import cases
 from jaxopt_global.cli.main import main
 from jaxopt_global.models.files import read_model
+from tests.support import python
 
 PROBLEM = """
 import jax.numpy as jnp, jaxopt_global as jg
@@ -117,3 +119,21 @@ def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert jg.__version__ in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_entry_is_replaced(tmp_path):
+    (tmp_path / "m.lp").write_text(LP.format(1, ""))
+    code = "from jaxopt_global.cli.main import main; sys.exit(main(['solve', sys.argv[1]]))"
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+
+    def run():
+        process = python(code, tmp_path / "m.lp", stderr=-1, **cache)
+        out, errors = process.communicate()
+        assert process.returncode == 0 and "value   21" in out and "cache" not in errors
+
+    run()
+    entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:50])
+    run()
+    assert zlib.decompress(entry.read_bytes())

@@ -1,0 +1,119 @@
+"""How long a new function waits for its first answer outside `jit`. Each figure comes from a process of its own."""
+
+import functools
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from experiments import cases, harness
+from experiments.benchmarks import families
+from experiments.benchmarks.families import Family
+from experiments.harness import duration
+
+
+def _on_a_square(objective: Any, **rows: Any) -> Family:
+    return Family([-2.0, -2.0], [2.0, 2.0], families.uniform(-1, 1, 2), objective, **rows)
+
+
+_OBJECTIVES = [
+    families.wells(2).objective,
+    families.BOX["tilted camel"].objective,
+    lambda x, p, m: sum(x[k] ** 2 - 3 * m.cos(3 * x[k] + p[k]) for k in range(2)),
+    lambda x, p, m: m.log(3 + x[0]) / 10 - m.exp(-((x[0] - p[0]) ** 2) - (x[1] - p[1]) ** 2) / (5 + x[0] * x[1]),
+    lambda x, p, m: m.sqrt(1 + (x[0] - p[0]) ** 2) + m.sin(3 * x[0] * x[1]) + p[1] * x[1],
+]
+_ROWS = [
+    {"ineq": lambda x, p: [2.6 - x[0] ** 2 - x[1] ** 2]},
+    {"eq": lambda x, p: [x[0] ** 2 + x[1] ** 2 - 2]},
+    {"ineq": lambda x, p: [x[0] * x[1] - 0.1, x[0] + x[1] + 0.3]},
+    {"ineq": lambda x, p: [x[0] ** 3 - x[1] + 0.5]},
+    {"ineq": lambda x, p: [1 - x[0] - x[1] ** 2], "eq": lambda x, p: [x[0] - x[1] * p[0] / 2]},
+]
+FUNCTIONS = {
+    "box": list(map(_on_a_square, _OBJECTIVES)),
+    "constrained": [_on_a_square(objective, **rows) for objective, rows in zip(_OBJECTIVES, _ROWS)],
+}
+
+
+def _in_a_process(*arguments: Any) -> tuple[Any, float]:
+    """The result of one of this module's functions, and the seconds from the start of its process to the end."""
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, "-m", __name__, json.dumps(arguments)], cwd=harness.ROOT)
+    return json.loads(output.splitlines()[-1]), time.perf_counter() - start
+
+
+def _calls(kind: str, batch: int, chosen: list[int], repeats: int, cache: str | None = None) -> list[list[float]]:
+    """The seconds of each call on each function."""
+    if cache:
+        jax.config.update("jax_enable_compilation_cache", True)
+        jax.config.update("jax_compilation_cache_dir", cache)
+
+    def call(family: Family) -> float:
+        p, start = family.draw(np.random.default_rng(0), batch), time.perf_counter()
+        found = jax.block_until_ready(family.solve(p[0]) if batch == 1 else jax.vmap(family.solve)(p))
+        seconds = time.perf_counter() - start
+        assert not np.any(np.asarray(found.status))
+        return seconds
+
+    return [[call(FUNCTIONS[kind][k]) for _ in range(repeats)] for k in chosen]
+
+
+def report(settings: dict[str, Any]) -> str:
+    from experiments.benchmarks.sweeps import ask_peers
+
+    rows = []
+    for kind, functions in FUNCTIONS.items():
+        answers = [ask_peers(f, f.draw(np.random.default_rng(0), 256), settings) for f in functions[1:]]
+        peer = statistics.median(min(np.mean([a.seconds for a in own]) for own in each.values()) for each in answers)
+        for batch in settings["batches"]:
+            with tempfile.TemporaryDirectory() as cache:
+                (first, *others), _ = _in_a_process("_calls", kind, batch, list(range(len(functions))), 5, cache)
+                _, cached = _in_a_process("_calls", kind, batch, [1], 1, cache)
+            cold, warm = [calls[0] for calls in others], statistics.median(map(min, others))
+            run = harness.Timed(None, statistics.median(cold), warm)
+            row = {"problem": kind, "batch": f"{batch:,}", "very first call": duration(first[0])}
+            row |= {"another function": duration(run.cold), "at most": duration(max(cold)), "warm": duration(warm)}
+            row |= {"new process, cached": duration(cached), "faster peer, each": duration(peer)}
+            rows.append(harness.logged(row | {"break-even batch": harness.break_even(run, batch, peer)}))
+    return harness.table(rows)
+
+
+def _whole_set(name: str, solver: str, limit: float, cache: str) -> int:
+    """How many of its problems are proved."""
+    from experiments.benchmarks import problem_sets
+
+    jax.config.update("jax_enable_compilation_cache", True)
+    jax.config.update("jax_compilation_cache_dir", cache)
+
+    def is_proved(case: dict[str, Any]) -> bool:
+        if solver in problem_sets.PEERS:
+            return problem_sets.PEERS[solver](
+                functools.partial(problem_sets.model, case), *cases.box(case), 1e-6, limit
+            ).proved
+        return bool(problem_sets.solve_case(case, *cases.box(case), time_limit=limit).success)
+
+    return int(sum(map(is_proved, cases.load(name))))
+
+
+def whole_sets(settings: dict[str, Any]) -> str:
+    rows = []
+    for name in filter(cases.load, ("box", "constrained")):
+        row = {"set": f"{name}, {len(cases.load(name))} problems"}
+        with tempfile.TemporaryDirectory() as cache:
+            for solver in ("ours", "ours, cached", *settings["solvers"]):
+                proved, seconds = _in_a_process("_whole_set", name, solver, settings["time_limit"], cache)
+                row[solver] = f"{duration(seconds)}, {proved} proved"
+        rows.append(harness.logged(row))
+    return harness.table(rows)
+
+
+if __name__ == "__main__":
+    function, *given = json.loads(sys.argv[1])
+    print(json.dumps(globals()[function](*given)))
