@@ -3,7 +3,8 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,9 @@ from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 _NO_MESH = AbstractMesh((), ())
+_nothing = jax.jit(lambda: ())
+_settings_lock = threading.Lock()
+_overridden: dict[str, list[Any]] = {}  # an option's own value, then one entry for each thread that has changed it
 
 # XLA's options for a program that runs too briefly to repay optimising. Later versions abort on the second.
 QUICK_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -199,12 +203,21 @@ def varying_axes(aval: Any) -> frozenset[Any]:
 @contextlib.contextmanager
 def with_setting(name: str, value: Any) -> Iterator[None]:
     """For an option of JAX's that has no public context manager. Other threads see it too."""
-    before = jax.config.values[name]
-    jax.config.update(name, value)
+    with _settings_lock:
+        _overridden.setdefault(name, [jax.config.values[name]]).append(value)
+        jax.config.update(name, value)
     try:
         yield
     finally:
-        jax.config.update(name, before)
+        with _settings_lock:
+            _overridden[name].pop()
+            if len(_overridden[name]) == 1:
+                jax.config.update(name, *_overridden.pop(name))
+
+
+def trace_context() -> Hashable:
+    """Stands for all the settings under which `jit` would trace a function again, and changes with `clear_caches`."""
+    return _nothing.trace().jaxpr
 
 
 def under_no_mesh() -> Any:

@@ -165,7 +165,7 @@ def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory
         price = 2 * la.total(jnp.abs(here.direction.y[:constraints]))
         better = stored(first | _improves(start, here.found, search.best, price))
         retreats = stored(~first & ~last.crossed & _overshot(start, last, here, constraints))
-        informed = (search.steps > probing) | ((search.steps == probing) & (here.found.regular | (not probing)))
+        informed = (search.steps > probing) | (not probing) | (~first & _is_vertex(here))
         settled = stored(~retreats & informed & _has_settled(start, last, here))
         going = ~settled & (search.steps < start.budget) & (search.retreats < _MOST_RETREATS)
         return _Search(
@@ -187,6 +187,12 @@ def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory
     # Rounding at a jump or an edge can leave the best value with a point just beside the last one.
     beside = final._replace(x=best.x, value=best.value, violation=best.violation)
     return choose(end.settled & is_near(best.x, final.x, start), beside, best._replace(regular=no))
+
+
+def _is_vertex(visit: _Visit) -> Array:
+    """Only there does regularity not depend on the multipliers, which a probe merely estimates."""
+    active = jnp.concatenate([visit.direction.y, visit.direction.z]) != 0
+    return visit.found.regular & (la.total(active.astype(jnp.int32)) >= len(visit.found.x))
 
 
 def _rounding(tol: Tolerances, value: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.interpreters import batching
+from jax.interpreters import batching, mlir
 
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.lanes import merged_axes
@@ -32,7 +32,10 @@ class Batch(NamedTuple):
 
 
 def on_host(function: Callable[[Any, Batch], Any], argument: Any) -> Any:
-    """Not under `jit`, and without derivatives. Under `vmap`, each result of `function` must have the leading axis."""
+    """`None` if the values are not known. They must carry no derivatives.
+
+    Under `vmap`, each result of `function` must have the leading axis.
+    """
     (leaves, tree), trees = jax.tree.flatten(argument), []
 
     def flat(leaves: Sequence[Any], batch: Batch) -> list[Array]:
@@ -41,7 +44,7 @@ def on_host(function: Callable[[Any, Batch], Any], argument: Any) -> Any:
         return results
 
     results = _call.bind(*leaves, function=flat, batch=Batch(None, (None,) * len(leaves)))
-    return jax.tree.unflatten(trees[0], results)
+    return jax.tree.unflatten(trees[0], results) if trees else None
 
 
 def _batch(leaves: Sequence[Any], dims: Sequence[int | None], function: Any, batch: Batch) -> tuple[Any, Any]:
@@ -60,4 +63,6 @@ def _batch(leaves: Sequence[Any], dims: Sequence[int | None], function: Any, bat
 
 
 _call.def_impl(lambda *leaves, function, batch: function(leaves, batch))
+_call.def_abstract_eval(lambda *leaves, **_: [])
+mlir.register_lowering(_call, lambda *_, **__: [])
 batching.primitive_batchers[_call] = _batch

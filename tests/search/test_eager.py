@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
+from jaxopt_global.kernels.compat import with_setting
 from tests.support import assert_proved, grid, names, python
 
 slow = pytest.mark.slow
@@ -102,6 +103,47 @@ def test_nested_maps_other_axes_and_derivatives():
     np.testing.assert_allclose(jax.grad(lambda s: jax.vmap(value, (0, None))(s, p[:, 0]).sum())(scales), least[0])
     np.testing.assert_allclose(jax.hessian(value, 1)(2.0, p[:, 0]), [[-1, 0], [0, 0]], atol=1e-9)
     assert jax.vmap(value, (0, None))(scales[:0], p[:, 0]).shape == (0,)
+
+
+def test_a_setting_that_changes_the_function_is_not_served_the_old_one():
+    key = jax.random.key(0)
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            found = jg.minimize(lambda x, key: x @ x - jax.random.normal(key, (3,))[0], LOWER, UPPER, args=(key,))
+            assert_proved(found, -jax.random.normal(key, (3,))[0])
+
+
+def test_overlapping_threads_leave_the_settings_as_they_were():
+    name = "jax_persistent_cache_min_compile_time_secs"
+    before, (first, second) = jax.config.values[name], (with_setting(name, np.inf) for _ in range(2))
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert jax.config.values[name] == np.inf
+    second.__exit__(None, None, None)
+    assert jax.config.values[name] == before
+
+
+@slow
+def test_contexts_in_which_the_stages_cannot_run():
+    def value(p):
+        return jg.minimize(lambda x: (x - p) ** 2 + p, -3.0, 3.0).value
+
+    def at_compile_time(p):
+        with jax.ensure_compile_time_eval():
+            return value(p)
+
+    with jax.debug_infs(True), jax.debug_nans(True):
+        np.testing.assert_allclose(jax.vmap(value)(np.arange(2.0)), [0, 1], atol=1e-9)
+    assert jax.jit(at_compile_time)(2.0) == pytest.approx(2)
+
+
+@slow
+def test_a_continuum_of_minimisers_has_no_trusted_derivative():
+    def solve(a):
+        return jg.minimize(lambda x: -x @ x, LOWER, UPPER, ineq=lambda x: x @ x - a)
+
+    found = jax.vmap(solve)(a := np.linspace(0.1, 4, 12))
+    assert_proved(found, -a)
+    assert not found.derivative_trusted.any()
 
 
 _FROM_THE_CACHE = """

@@ -14,6 +14,7 @@ from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import State
 from jaxopt_global.finish.solve import conclude
 from jaxopt_global.finish.watched import Watch, in_slices
+from jaxopt_global.kernels.compat import trace_context
 from jaxopt_global.kernels.device import is_on_first_cpu
 from jaxopt_global.kernels.meshless import has_mesh
 from jaxopt_global.kernels.records import is_float
@@ -29,7 +30,9 @@ from jaxopt_global.search.relaxation.linear_rows import HUGE
 def solve_in_stages(problem: Problem, detached: Problem, solver: Any, watch: Watch) -> Solution | None:
     """`None` if it takes a program of its own: for Taylor models, and on anything but the first CPU device."""
     arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
-    if has_mesh(arrays) or problem.size > LARGEST_POLISHED:
+    # Those settings would stop at the infinities that pass between the stages.
+    is_debugged = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # type: ignore[attr-defined]
+    if is_debugged or has_mesh(arrays) or problem.size > LARGEST_POLISHED:
         return None
     result = on_host(functools.partial(_solve, solver, watch), detached)
     if result is None:
@@ -45,7 +48,7 @@ def _solve(solver: Any, watch: Watch, problem: Problem, batch: Batch) -> tuple[S
     problem, mapped = jax.tree.map(_on_device, problem), batch.size is not None
     if batch.size == 0 or not is_on_first_cpu(problem):
         return None
-    if (tables := tables_of(signature(problem), solver, batch)) is None:
+    if (tables := tables_of(signature(problem), solver, batch, trace_context())) is None:
         return None
     lanes, instances = tables.plant(problem)
     if tables.linear_rows and not np.abs([instances.lower, instances.upper]).max() < HUGE:

@@ -1,7 +1,7 @@
 """What is made for each function: its tables, and two small programs for the steps that only JAX can take."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -35,7 +35,8 @@ class _NeedsModels(Exception):
 
 
 @functools.lru_cache(128)
-def tables_of(problem: Signature, solver: Any, batch: Batch) -> "Tables | None":
+def tables_of(problem: Signature, solver: Any, batch: Batch, trace_context: Hashable) -> "Tables | None":
+    """The last argument is only a key, since a setting can change what a function computes."""
     try:
         return Tables(problem, solver, batch)
     except _NeedsModels:
