@@ -44,6 +44,7 @@ EXPERIMENTS = {
     "soundness_of_models": "searches.soundness:report_on_models",
     "soundness_of_groups": "searches.soundness:report_on_groups",
     "soundness_of_accelerators": "searches.soundness:report_on_accelerators",
+    "soundness_of_accelerator_groups": "searches.soundness:report_on_accelerator_groups",
     "against_jax": "searches.against_jax:report",
     "against_models": "searches.against_models:report",
     "against_differences": "searches.against_differences:report",
@@ -52,6 +53,8 @@ EXPERIMENTS = {
     "launches": "accelerators.launches:report",
     "entry_points": "accelerators.entry_points:report",
 }
+# This pass of LLVM's can take exponential time on the form for accelerators, compiled for a CPU.
+_WITHOUT_CHECKSUM_PASS = "--xla_backend_extra_options=-disable-loop-idiom-hashrecognize"
 
 
 def run_here(name: str, page: Path) -> None:
@@ -94,6 +97,8 @@ def main() -> int:
     }
     environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
     environment |= {"JAXOPT_GLOBAL_FORM": "accelerator"} if options.accelerator_form else {}
+    if options.accelerator_form or any("accelerator" in name for name in options.names or EXPERIMENTS):
+        environment["XLA_FLAGS"] = f"{environment.get('XLA_FLAGS', '')} {_WITHOUT_CHECKSUM_PASS}"
     if hasattr(os, "sched_setaffinity"):
         environment["EXPERIMENT_CORES"] = ",".join(map(str, sorted(os.sched_getaffinity(0))))
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0)) if options.core is None else options.core})

@@ -170,12 +170,12 @@ def report_on_models(settings: dict[str, Any]) -> str:
 
 def report_on_groups(settings: dict[str, Any]) -> str:
     makers = [make.box] * settings["box"] + [make.constrained] * settings["constrained"]
-    on_a_cpu = _search([(maker, settings["batch"]) for maker in makers], settings["most_steps"], neighbours)
-    few = settings["accelerator"]
+    return _search([(maker, settings["batch"]) for maker in makers], settings["most_steps"], neighbours)
+
+
+def report_on_accelerator_groups(settings: dict[str, Any]) -> str:
     with in_form(ACCELERATOR):
-        makers = [make.box] * few["box"] + [make.constrained] * few["constrained"]
-        other = _search([(maker, few["batch"]) for maker in makers], few["most_steps"], neighbours)
-    return f"{on_a_cpu}\n\nIn the form for accelerators:\n\n{other}"
+        return report_on_groups(settings)
 
 
 def report_on_accelerators(settings: dict[str, Any]) -> str:
