@@ -80,7 +80,7 @@ class DualSimplex(QPMethod):
         usable = (jnp.abs(harm) > least_pivot * la.magnitude(harm)) & jnp.where(harm > 0, z > low[:n], z < high[:n])
         size, room = stored((jnp.where(usable, jnp.abs(harm), 0), jnp.maximum(-state.costs * jnp.sign(harm), 0)))
         longest = stored(la.smallest((room + optimality) / size))
-        column = stored(la.argmax(jnp.where(room <= longest * size, size, 0)))
+        column = stored(la.argmax(jnp.where(room / size <= longest, size, 0)))
         status = first_status((solved, Status.OPTIMAL), (~(la.at(size, column) > 0), Status.INFEASIBLE))
 
         # The last step exchanges nothing.
