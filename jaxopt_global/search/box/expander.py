@@ -21,21 +21,13 @@ from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.forest import Block, Expansion
 
 
-@with_tables
-class BoxExpander:
-    """A lane's data are its root box, then the values of `data`."""
+class TapedExpander:
+    """Halves boxes, in blocks as wide as suits the tape of their enclosures."""
 
     branches = 2
     round_length = 1024
-
-    def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
-        graph, self.size = objective.graph, len(variables)
-        centre, middle = ([graph.variable() for _ in variables] for _ in range(2))
-        enclosed = bounding.enclosed(objective, variables, centre)
-        # A centre may lie on a jump or an edge. The middle is then a second try, and shows what rounding hides.
-        judged = points.watched_at(centre, [objective], variables), points.on_edges(middle, [objective], variables)
-        self._is_judged = np.bool(points.has_edges(objective) or judged[0].undefined is not graph.zero)
-        self._enclosures = Tape([variables, centre, middle, data], (enclosed, judged))
+    _enclosures: Tape
+    _in_stages: Callable[..., Expansion]
 
     @property
     def width(self) -> int:
@@ -48,6 +40,20 @@ class BoxExpander:
     @functools.cached_property
     def _expand(self) -> Callable[..., Expansion]:
         return traced_once(self._in_stages)
+
+
+@with_tables
+class BoxExpander(TapedExpander):
+    """A lane's data are its root box, then the values of `data`."""
+
+    def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
+        graph, self.size = objective.graph, len(variables)
+        centre, middle = ([graph.variable() for _ in variables] for _ in range(2))
+        enclosed = bounding.enclosed(objective, variables, centre)
+        # A centre may lie on a jump or an edge. The middle is then a second try, and shows what rounding hides.
+        judged = points.watched_at(centre, [objective], variables), points.on_edges(middle, [objective], variables)
+        self._is_judged = np.bool(points.has_edges(objective) or judged[0].undefined is not graph.zero)
+        self._enclosures = Tape([variables, centre, middle, data], (enclosed, judged))
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block.cells, block.data, block.tol.allowed_gap(block.incumbent))

@@ -4,9 +4,6 @@ On the feasible set the objective is at least its Lagrangian, which is bounded a
 multipliers of each box's own centre, that bound is of second order.
 """
 
-import functools
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,10 +15,10 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.linalg import largest
 from jaxopt_global.kernels.records import with_tables
-from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
 from jaxopt_global.search.box.bounding import Bounded
+from jaxopt_global.search.box.expander import TapedExpander
 from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.lagrangian.centres import Centring, lagrangian
@@ -29,10 +26,7 @@ from jaxopt_global.search.lagrangian.feasible import Feasible, Propagation
 
 
 @with_tables
-class LagrangianExpander:
-    branches = 2
-    round_length = 1024
-
+class LagrangianExpander(TapedExpander):
     def __init__(self, lowered: Lowered) -> None:
         functions, inequalities, variables, data = lowered[:4]
         graph, self._size, self._inequalities = functions[0].graph, len(variables), np.int32(inequalities)
@@ -40,18 +34,6 @@ class LagrangianExpander:
         centre, (weighted, y) = [graph.variable() for _ in variables], lagrangian(functions)
         judged = points.watched_at(centre, functions, variables)
         self._enclosures = Tape([variables, centre, y, data], (bounding.enclosed(weighted, variables, centre), judged))
-
-    @property
-    def width(self) -> int:
-        return self._enclosures.width(False)
-
-    @property
-    def busy_width(self) -> int:
-        return self._enclosures.width(True)
-
-    @functools.cached_property
-    def _expand(self) -> Callable[..., Expansion]:
-        return traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block.cells, block.data, block.tol.cutoff(block.incumbent), block.tol.feas_tol)
