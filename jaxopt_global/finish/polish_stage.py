@@ -5,16 +5,18 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor.modelled import Modelled
+from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.batch import chunked
 from jaxopt_global.kernels.device import POLISHED_LANES
-from jaxopt_global.kernels.records import choose
 from jaxopt_global.local.polish import (
     FEW_STEPS,
     LARGEST_POLISHED,
@@ -24,13 +26,16 @@ from jaxopt_global.local.polish import (
     polish,
     polish_on_tape,
     unpolished,
+    with_second_try,
 )
 from jaxopt_global.local.taped import TapedExpansion
+from jaxopt_global.local.taped_pieces import on_tapes, polish_on_tapes
 from jaxopt_global.sensitivity import kinks
 from jaxopt_global.sensitivity.implicit import has_slopes, is_twice_differentiable, may_lose_slopes
 from jaxopt_global.sensitivity.switches import has_kinks
 
 _WITHIN_REACH = 100  # times the allowed gap, which the polish may yet close
+_MOST_EQUATIONS = 150  # XLA takes too long over the Hessians of a program with more, so its pieces go on tapes
 
 
 def polish_stage(problem: Problem, lowered: Lowered | Modelled | None, state: State, solver: Solver) -> Polished:
@@ -50,26 +55,46 @@ def budget(tol: Tolerances, state: State) -> Array:
 
 
 def _polish(problem: Problem, lowered: Lowered | None, state: State, steps: Array) -> Polished:
-    """A tape is faster, but knows no switches. Jumps and edges are seldom active, so there it gets the first try."""
-    by_autodiff = functools.partial(chunked(polish, POLISHED_LANES), problem)
+    """A plain tape is fastest, but knows no switches. Jumps and edges are seldom active, so there it tries first."""
+    start = Start(state.x, problem.lower, problem.upper, state.bound, steps, problem.tol)
     if lowered is None:
-        return by_autodiff(state.x, state.bound, steps)
+        return _by_autodiff(problem, start)
     functions = kinks.functions_of(problem)
     differentiable = is_twice_differentiable(functions, state.x)
+    is_long = problem.size <= LARGEST_POLISHED and sum(map(_equations, functions)) > _MOST_EQUATIONS
+    on_pieces = functools.partial(_on_tapes if is_long else _by_autodiff, problem)
     if differentiable and any(map(has_kinks, functions)):
-        return by_autodiff(state.x, state.bound, steps)
-    start = Start(state.x, problem.lower, problem.upper, state.bound, steps, problem.tol)
+        found = on_pieces(start)
+        return _if_autodiff_can(problem, found) if is_long else found
     found = polish_on_tape(TapedExpansion(lowered), start, lowered.values)
     if not differentiable:
         return found
     if problem.size <= LARGEST_POLISHED and may_rest_on_an_edge(lowered.functions):
-        on_pieces = by_autodiff(
-            jnp.where(found.regular, found.x, state.x), state.bound, jnp.where(found.regular, 0, steps)
-        )
-        unpinned = on_pieces.piece._replace(pinned=jnp.zeros_like(on_pieces.piece.pinned))
-        found = found._replace(y=jnp.pad(found.y, (0, len(unpinned.watched))), piece=unpinned)
-        found = choose(found.regular, found, on_pieces)
-    if may_lose_slopes(functions):
-        usable = has_slopes(kinks.model, kinks.Smoothed(problem, found.piece), found.x, found.y)
-        found = found._replace(regular=found.regular & usable)
-    return found
+        found = with_second_try(found, ~found.regular, start, on_pieces)
+    return _if_autodiff_can(problem, found)
+
+
+def _equations(function: Function) -> int:
+    return sum(1 for _ in compat.equations(function.program.jaxpr))
+
+
+def _by_autodiff(problem: Problem, start: Start) -> Polished:
+    return chunked(polish, POLISHED_LANES)(problem, start.x, start.bound, start.budget)
+
+
+def _on_tapes(problem: Problem, start: Start) -> Polished:
+    try:
+        tapes, data = on_tapes(problem)
+    except UnsupportedOperation:
+        return _by_autodiff(problem, start)
+    return polish_on_tapes(tapes, start, data)
+
+
+def _if_autodiff_can(problem: Problem, found: Polished) -> Polished:
+    """A tape may have found slopes where the derivative will find none."""
+    return found._replace(regular=found.regular & keeps_slopes(problem, found.piece, found.x, found.y))
+
+
+def keeps_slopes(problem: Problem, piece: kinks.Piece, x: Array, y: Array) -> Array | bool:
+    is_safe = not may_lose_slopes(kinks.functions_of(problem))
+    return is_safe or has_slopes(kinks.model, kinks.Smoothed(problem, piece), x, y)

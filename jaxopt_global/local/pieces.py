@@ -4,18 +4,17 @@ The nearest switches are inequalities that keep a Newton step on its piece. One 
 if the objective goes on falling beyond it. Nothing depends on how steep a kink is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.core.problem import Problem
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.local import newton
-from jaxopt_global.sensitivity import implicit, kinks, switches
+from jaxopt_global.local.piecewise import Piecewise
+from jaxopt_global.sensitivity import kinks, switches
 from jaxopt_global.sensitivity.kinks import Piece
 from jaxopt_global.sensitivity.switches import Kind, Order
 
@@ -63,32 +62,30 @@ class _Forces(NamedTuple):
 
 
 class Pieces:
-    def __init__(self, problem: Problem, kinds: np.ndarray) -> None:
-        self.problem, self.kinds = problem, kinds
-        self._functions, self._count = kinks.functions_of(problem), problem.ineq.size + problem.eq.size
+    """Only the bounds and the tolerances of `box` are read."""
+
+    def __init__(self, model: Piecewise, box: Any) -> None:
+        self._model, self._box = model, box
+        self._kinds, self._may_have_edges, _, self._count = model.outline
 
     def first_memory(self) -> Memory:
-        size = len(self.kinds)
-        return Memory(jnp.full(size, Order.FREE.value, jnp.int8), jnp.zeros(size, self.problem.lower.dtype))
+        size = len(self._kinds)
+        return Memory(jnp.full(size, Order.FREE.value, jnp.int8), jnp.zeros(size, self._box.lower.dtype))
 
     def watch(self, x: Array, memory: Memory) -> Watch:
-        def switch_values(x: Array) -> tuple[Array, switches.Switches]:
-            met = switches.evaluate(self._functions, x, memory.orders)[1]
-            return met.values, met
-
-        units = newton.units(x, self.problem)
+        units = newton.units(x, self._box)
         points = jnp.stack([x, x + _CLOSE * units * newton.askew(x)])
-        normals, both = jax.vmap(jax.jacfwd(switch_values, has_aux=True))(points)
+        both, normals = jax.vmap(self._model.switches, (0, None))(points, memory.orders)
         steepness = jnp.linalg.norm(la.finite_or(normals[0], 0) * units, axis=1)
         # A switch that only touches zero, as a square does, belongs on the side that surrounds the point.
         touches = (both.values[0] == 0) & (steepness == 0)
         met = switches.Switches(both.values[0], jnp.where(touches, both.positive[1], both.positive[0]))
         distance = la.ratio(jnp.abs(met.values), steepness, (steepness > 0) & jnp.isfinite(met.values))
         distance = jnp.where((memory.y != 0) & (distance < jnp.inf), 0, distance)
-        nearness, watched = lax.top_k(-distance, len(kinks.blank_piece(x, len(self.kinds)).watched))
-        kind, positive, used = jnp.asarray(self.kinds, jnp.int8)[watched], met.positive[watched], nearness > -jnp.inf
+        nearness, watched = lax.top_k(-distance, len(kinks.blank_piece(x, len(self._kinds)).watched))
+        kind, positive, used = jnp.asarray(self._kinds, jnp.int8)[watched], met.positive[watched], nearness > -jnp.inf
         edge = kind == Kind.EDGE
-        if (self.kinds == Kind.EDGE).any():
+        if self._may_have_edges:
             used &= ~edge | jax.vmap(lambda k: self._is_read(x, memory.orders, k))(watched)
         signs = jnp.where(used, jnp.where(positive | edge, -1, 1), 0).astype(x.dtype)
         held = used & edge & ~positive
@@ -96,9 +93,7 @@ class Pieces:
 
     def _is_read(self, x: Array, orders: Array, k: Array) -> Array:
         """An edge in a branch that is not taken is no constraint."""
-        poisoned = jnp.where(la.one_hot(k, len(orders)), jnp.int8(Order.POISON), orders)
-        results = switches.evaluate(self._functions, x, poisoned)[0]
-        return jnp.isnan(jnp.concatenate([result.ravel() for result in results])).any()
+        return self._model.is_nan(x, jnp.where(la.one_hot(k, len(orders)), jnp.int8(Order.POISON), orders))
 
     def for_the_step(self, at: newton.Local, watch: Watch) -> tuple[newton.Local, Array]:
         """The expansion with each switch's row moved to where a step should stop, and the rows that count."""
@@ -123,7 +118,7 @@ class Pieces:
     def cross(self, at: newton.Local, watch: Watch, direction: newton.Direction, following: Array) -> Crossing:
         """Changes the sides that a step to `following` shows to be wrong."""
         piece, (forces, faithful) = watch.piece, self._forces(at, watch, direction, following)
-        blur = 1e3 * epsilon(following) * jnp.abs(at.value) + 1e-4 * self.problem.tol.atol
+        blur = 1e3 * epsilon(following) * jnp.abs(at.value) + 1e-4 * self._box.tol.atol
         falls, stops = _beyond_kinks(forces, watch, blur)
         steepest = la.argmax(jnp.where(falls, (forces.y + forces.bend) * forces.steepness, -jnp.inf))
         crosses = (falls & la.one_hot(steepest, len(falls))) | _beyond_edges(forces, watch, self._clearance(at, watch))
@@ -141,13 +136,13 @@ class Pieces:
         piece, units, inward = watch.piece, newton.units(at.x, at), -at.jacobian[self._count :]
         nudge = by_precision(x, 1e-11, 1e-5) * jnp.where(x == 0, units, x) * newton.askew(x)
 
-        def lagrangian(x: Array, crossed: Array) -> tuple[Array, Array]:
+        def lagrangian(x: Array, crossed: Array) -> tuple[Array, Array, Array]:
             other = piece._replace(positive=piece.positive ^ la.one_hot(crossed, len(piece.positive)))
-            return implicit.lagrangian(*kinks.model(kinks.Smoothed(self.problem, other), x), direction.y)
+            return self._model.lagrangian(other, x, direction.y)
 
         crossed = jnp.pad(piece.watched, (2, 0), constant_values=-1)
         points = jnp.where(la.one_hot(1, len(crossed))[:, None], x + nudge, x)
-        (values, residuals), slopes = jax.vmap(jax.value_and_grad(lagrangian, has_aux=True))(points, crossed)
+        values, residuals, slopes = jax.vmap(lagrangian)(points, crossed)
         squares = la.total((inward * units) ** 2, 1)
 
         def along_normals(forces: Array) -> Array:

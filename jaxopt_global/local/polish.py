@@ -18,6 +18,7 @@ from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.local import newton
 from jaxopt_global.local.pieces import Memory, Pieces
+from jaxopt_global.local.piecewise import ByAutodiff, Piecewise
 from jaxopt_global.local.taped import TapedExpansion
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly
@@ -99,29 +100,37 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
     """
     if problem.size > LARGEST_POLISHED:
         return _first_order(problem, x)
-    start, kinds = Start(x, problem.lower, problem.upper, bound, budget, problem.tol), kinks.switch_kinds(problem)
-    count = problem.ineq.size + problem.eq.size
-    if not len(kinds):
-        expand = functools.partial(newton.expand, problem.terms, lower=start.lower, upper=start.upper)
-        return _polish_smooth(problem.ineq.size, count, start, expand)
-    pieces = Pieces(problem, kinds)
+    start = Start(x, problem.lower, problem.upper, bound, budget, problem.tol)
+    if len(kinks.switch_kinds(problem)):
+        return polish_on_pieces(ByAutodiff(problem), start)
+    expand = functools.partial(newton.expand, problem.terms, lower=start.lower, upper=start.upper)
+    return _polish_smooth(problem.ineq.size, problem.ineq.size + problem.eq.size, start, expand)
+
+
+def polish_on_pieces(model: Piecewise, start: Start) -> Polished:
+    pieces, (kinds, _, inequalities, count) = Pieces(model, start), model.outline
 
     def visit(x: Array, last: newton.Direction, memory: Memory, first: Array) -> _Visit:
         watch = pieces.watch(x, memory)
         last = last._replace(y=jnp.concatenate([last.y[:count], memory.y[watch.piece.watched]]))
-        smoothed = kinks.Smoothed(problem, watch.piece)
-        at = newton.expand(lambda x: kinks.model(smoothed, x), x, last.y, problem.lower, problem.upper)
+        at, value, violation = model.expand(watch.piece, x, last.y, start)
         aimed, used = pieces.for_the_step(at, watch)
-        equality = jnp.concatenate([jnp.arange(count) >= problem.ineq.size, watch.held])
+        equality = jnp.concatenate([jnp.arange(count) >= inequalities, watch.held])
         direction = newton.sqp_direction(aimed, equality, jnp.pad(used, (count, 0), constant_values=True), last, first)
         following = newton.advance(aimed, direction)
         memory, piece, crossed, faithful = pieces.cross(at, watch, direction, following)
-        truth, regular = (problem.objective(x), problem.violation(x)), direction.regular & faithful
-        found, following = Polished(x, *truth, direction.y, direction.z, piece, regular), jnp.where(first, x, following)
+        found = Polished(x, value, violation, direction.y, direction.z, piece, direction.regular & faithful)
+        following = jnp.where(first, x, following)
         return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, memory, crossed)
 
-    empty = blank(count, x, len(kinds))
-    return _iterate(visit, start, empty, pieces.first_memory(), count)
+    return _iterate(visit, start, blank(count, start.x, len(kinds)), pieces.first_memory(), count)
+
+
+def with_second_try(found: Polished, failed: Array, start: Start, on_pieces: Callable[[Start], Polished]) -> Polished:
+    """`found` by a polish that knew no switches, with the piece around it. If it `failed`, what `on_pieces` finds."""
+    again = on_pieces(start._replace(x=jnp.where(failed, start.x, found.x), budget=jnp.where(failed, start.budget, 0)))
+    unpinned = again.piece._replace(pinned=jnp.zeros_like(again.piece.pinned))
+    return choose(failed, again, found._replace(y=jnp.pad(found.y, (0, len(unpinned.watched))), piece=unpinned))
 
 
 def polish_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> Polished:

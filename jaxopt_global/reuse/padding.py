@@ -37,6 +37,9 @@ class Padding(NamedTuple):
     def coefficients(self, count: int) -> int:
         return doubled_until(self._least(64, 16, 16), count) if self.instances else count
 
+    def switches(self, count: int) -> int:
+        return doubled_until(self._least(64, 16, 16), count) if self.instances else count
+
     def rows(self, count: int) -> int:
         """Of constraints."""
         return count and self._in_short_steps(self._least(8, 2, 2), count)

@@ -12,14 +12,14 @@ from jaxopt_global.enclosure.graph.regularity import kinked
 from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.finish.watched import Watch
 from jaxopt_global.reuse.padding import EXACT, Padding
-from jaxopt_global.search.box.box_search import BoxSearch, Parts, joined
+from jaxopt_global.search.box.box_search import BoxSearch, harvested
 from jaxopt_global.search.eager.solve import solve_in_stages
 from jaxopt_global.search.relaxation.constrained_search import plant_constrained
 from jaxopt_global.search.relaxation.lifting import lift
 from jaxopt_global.search.relaxation.linear_rows import LinearRows
 from jaxopt_global.search.separable import separate
 from jaxopt_global.search.taylor.taylor_search import TaylorSearch
-from jaxopt_global.search.tree_search import Planting, TreeSearch, only_lane
+from jaxopt_global.search.tree_search import Planting, TreeSearch
 from jaxopt_global.sensitivity.switches import has_kinks
 
 
@@ -70,7 +70,7 @@ class BranchAndBound(TreeSearch):
         return BoxSearch(self.capacity).plant_lowered(problem, lowered, padding), None
 
     def harvest(self, problem: Problem, notes: Any, lanes: State) -> State:
-        return (joined if isinstance(notes, Parts) else only_lane)(notes, lanes)
+        return harvested(notes, lanes)
 
     def solve_outside_jit(self, problem: Problem, detached: Problem, watch: Watch) -> Solution | None:
         """The stages would pass over the methods of a subclass."""

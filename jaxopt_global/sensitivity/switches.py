@@ -87,6 +87,17 @@ def matter(function: Function, x: Array, orders: Array) -> Array:
     return jax.grad(lambda orders: evaluate([function], x, orders)[0][0].sum())(orders.astype(x.dtype)) != 0
 
 
+def sides(values: Array, orders: Array) -> Array:
+    """Whether each switch takes its positive one."""
+    return jnp.where(orders >= Order.FREE, values > 0, orders == Order.POSITIVE)
+
+
+@jax.jit
+def moved_to(a: Array, place: Array) -> Array:
+    """`place`, with the slopes of `a`."""
+    return place + (a - lax.stop_gradient(a))
+
+
 def _only_last(operands: Sequence[Any]) -> tuple[bool, ...]:
     return (False,) * (len(operands) - 1) + (True,)
 
@@ -138,7 +149,7 @@ class _Walk:
     def _decide(self, kind: Kind, switch: Array) -> tuple[Array, Array]:
         """Whether each entry takes its positive side, and the orders for it."""
         orders = self._next_orders(np.full(switch.shape, kind))
-        positive = jnp.where(orders >= Order.FREE, switch > 0, orders == Order.POSITIVE)
+        positive = sides(switch, orders)
         self._met.append(Switches(switch.astype(self._dtype), positive))
         return positive, orders
 
@@ -227,9 +238,14 @@ class _Walk:
             return None
         rows = jnp.moveaxis(a, axis, 0)
         first, second = np.array(list(itertools.combinations(range(len(rows)), 2))).T
-        wins, _ = self._decide(Kind.KINK, rows[first] - rows[second])
-        ranks = jnp.zeros(rows.shape, jnp.int32).at[first].add(wins).at[second].add(~wins)
-        return jnp.moveaxis(jnp.take_along_axis(rows, jnp.argsort(ranks, 0), 0), 0, axis)
+
+        def ranked(wins: Array) -> Array:
+            return jnp.zeros(rows.shape, self._dtype).at[first].add(wins).at[second].add(~wins)
+
+        ranks = ranked(self._decide(Kind.KINK, rows[first] - rows[second])[0])
+        ranks = ranked(ranks[first] > ranks[second])  # sides that contradict each other left ties
+        places = lax.broadcasted_iota(self._dtype, (len(rows), *rows.shape), 0)  # since a graph has no sort by key
+        return jnp.moveaxis(jnp.where(ranks == places, rows, 0).sum(1), 0, axis)
 
     def less(self, a: Array, b: Array) -> Array:
         return self._decide(Kind.JUMP, b - a)[0]
@@ -275,7 +291,7 @@ class _Walk:
             depth = jnp.where(exponent[0] == jnp.floor(exponent[0]), jnp.inf, depth)
         within, orders = self._decide(Kind.EDGE, depth)
         least = hair(edge)
-        a = jnp.where(depth <= 0, edge + inward * least + (a - lax.stop_gradient(a)), a)
+        a = jnp.where(depth <= 0, moved_to(a, edge + inward * least), a)
         rim = edge + inward * (least if name.startswith("log") else 0)
         free, held = (compat.bind(eqn, [point, *exponent])[0] for point in (jnp.where(within, a, interior), rim))
         undefined = (orders == Order.POISON) | ((orders == Order.FREE) & ~(depth >= 0))

@@ -1,6 +1,7 @@
 """Outside `jit`, functions of one size share their compiled stages."""
 
 import contextlib
+import functools
 import re
 
 import jax
@@ -49,7 +50,7 @@ def no_stage_compiled(caplog):
     caplog.clear()
     with jax.log_compiles():
         yield
-    assert not re.findall(r"Compiling \S*(?:start|advance|polish|refine)", caplog.text)
+    assert not re.findall(r"Compiling \S*(?:start|advance|polish|cross_kinks)", caplog.text)
 
 
 @pytest.mark.parametrize("count", [None, pytest.param(40, marks=slow)])
@@ -82,13 +83,35 @@ def test_so_do_other_constraints(caplog):
 
 
 @slow
-def test_a_rare_operation_or_a_minimum_on_a_kink_gets_a_program_of_its_own():
+def test_so_do_other_kinks_jumps_and_edges(caplog):
+    cases = [  # with the minimiser, for p near 0.3
+        (lambda x, p: jnp.abs(x[0] - p) + (x[1] - x[0]) ** 2 + x[0] / 2, lambda p: [p, p]),
+        (lambda x, p: jnp.maximum(x[0] + x[1] ** 2, p - x[0]) - x[1] / 4, lambda p: [p / 2 - 1 / 32, 0.25]),
+        (lambda x, p: jnp.where(x[0] + x[1] >= p, x @ x, 9.0), lambda p: [p / 2, p / 2]),
+        (lambda x, p: 4 * jnp.sqrt(x[0] + x[1] - p) + x @ x + x[0] * x[1], lambda p: [p / 2, p / 2]),
+        (lambda x, p: jnp.sort(jnp.stack([x[0], p - x[0], x[1] - 9]))[2] + x[1] ** 2, lambda p: [p / 2, 0 * p]),
+    ]
+
+    def minimiser(fun, p):
+        found = jg.minimize(fun, LOWER, UPPER, args=(p,))
+        return found.x, found.success & found.derivative_trusted
+
+    minimiser(cases[0][0], 0.3)
+    for fun, expected in cases:
+        with no_stage_compiled(caplog):
+            x, slope, trusted = jax.jvp(functools.partial(minimiser, fun), (0.3,), (1.0,), has_aux=True)
+        assert trusted
+        np.testing.assert_allclose([x, slope], jax.jvp(expected, (0.3,), (1.0,)), atol=1e-9)
+
+
+@slow
+def test_a_rare_operation_gets_a_program_of_its_own():
     assert_proved(jg.minimize(lambda x: jnp.arctan(x[0] * x[1]), LOWER, UPPER), -np.arctan(4))
 
-    def kinked(p):
-        return jg.minimize(lambda x: jnp.abs(x[0] - p) + (x[1] - x[0]) ** 2 + x[0] / 2, LOWER, UPPER).x
+    def stepped(x):
+        return jnp.searchsorted(jnp.array([-1.0, 0.5]), x, method="compare_all") - 2 * jnp.minimum(x, 0.6) + x / 8
 
-    np.testing.assert_allclose(jax.jvp(kinked, (0.3,), (1.0,)), [[0.3, 0.3], [1, 1]], atol=1e-9)
+    assert_proved(jg.minimize(stepped, -1.0, 2.0), 0.0625)
 
 
 @slow

@@ -55,10 +55,11 @@ class Lowering:
 
     With `strict`, arithmetic on data is enclosed too, where otherwise its rounded results count as exact,
     and a test for NaN also allows for infinite variables and for overflow.
+    `known_calls` are elementwise rules that stand in for the `jit` functions of those names.
     """
 
-    def __init__(self, dtype: Any, strict: bool = False) -> None:
-        self.dtype, self.strict, self._verbatim = dtype, strict, Verbatim()
+    def __init__(self, dtype: Any, strict: bool = False, known_calls: dict[str, Any] | None = None) -> None:
+        self.dtype, self.strict, self._verbatim, self._known_calls = dtype, strict, Verbatim(), known_calls or {}
         self._data, self._simplify = Data(self._verbatim, dtype), Simplifier(self._verbatim)
         self._is_nan = NanTest(self._verbatim, self._data.has_infinity, anywhere=strict)
         self._rules = scalars.elementwise_rules(self._is_nan)
@@ -109,6 +110,8 @@ class Lowering:
             self.met_user_rule |= name in compat.WITH_OWN_DERIVATIVE and compat.name_in_jax(eqn) is None
             if any(varying) and (special := special_function(eqn)):
                 return [_each(self._rules[special], *map(self.nodes, operands))]
+            if rule := self._known_calls.get(eqn.params.get("name", "")):
+                return [_each(rule, *map(self.nodes, operands))]
             return self.run(eqn.params[compat.CALLS[name]], operands)
         if any(varying):
             return on_parts(eqn, operands, self.run, self.nodes) if has_complex(eqn) else self._on_nodes(eqn, operands)

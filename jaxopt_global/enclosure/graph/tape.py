@@ -121,8 +121,18 @@ class Tape:
 
     def points(self, *operands: Array) -> Any:
         """Plain floating point, with NaN outside a domain. This finds candidates; it proves nothing."""
-        values = jnp.concatenate(operands)
-        return self.outputs(stored(self.run(values, iv.narrow(self._literals["nearest"], values.dtype), _POINTS)))
+        return self.outputs(self._at_points(jnp.concatenate(operands)))
+
+    def at_one_point(self, *operands: Array) -> Any:
+        """As `points`, without the axis of lanes. A `vmap` around this becomes that axis."""
+
+        def run(rows: Array) -> Array:
+            return self._at_points(rows.T).T
+
+        return self.outputs(in_blocks(fused(run), self.width(True))(jnp.concatenate(operands)[None])[0])
+
+    def _at_points(self, values: Array) -> Array:
+        return stored(self.run(values, iv.narrow(self._literals["nearest"], values.dtype), _POINTS))
 
     def outputs(self, rows: Array) -> Any:
         """Those of `run`, in their tree."""

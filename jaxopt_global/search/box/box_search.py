@@ -22,7 +22,7 @@ from jaxopt_global.search.box.expander import BoxExpander
 from jaxopt_global.search.box.groups import BoxGroups
 from jaxopt_global.search.groups.sieve import GroupSieve
 from jaxopt_global.search.separable import Separation, padded, separate
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Planting, TreeSearch, only_lane
 
 
 class Parts(NamedTuple):
@@ -70,14 +70,19 @@ class BoxSearch(TreeSearch):
         return Planting(dataclasses.replace(forest, opener=opener), notes)
 
     def harvest(self, problem: Problem, notes: Parts, lanes: State) -> State:
-        return joined(notes, lanes)
+        return _joined(notes, lanes)
 
 
 def _sieve(parts: Separation, keeps_start: bool) -> GroupSieve | None:
     return GroupSieve(BoxGroups(*parts[:3]), keeps_start) if len(parts.data) <= most_grouped_data() else None
 
 
-def joined(parts: Parts, lanes: State) -> State:
+def harvested(notes: Any, lanes: State) -> State:
+    """For a search on a box or with constraints."""
+    return (_joined if isinstance(notes, Parts) else only_lane)(notes, lanes)
+
+
+def _joined(parts: Parts, lanes: State) -> State:
     """The result of an instance, from those of its lanes. Some may be padding."""
     invalid, index, start = parts
     used = index[:, 0] < len(start)

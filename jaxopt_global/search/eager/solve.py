@@ -55,16 +55,14 @@ def _solve(solver: Any, watch: Watch, problem: Problem, batch: Batch) -> tuple[S
         lanes = stages.tighten(lanes, tables.linear_rows, brief=tables.has_brief_polish)
     state = _search(tables, lanes, instances.notes, solver.capacity, batch, watch)
 
-    instances, rows = instances._replace(notes=None), (problem.ineq.size, problem.eq.size)
-    settle = functools.partial(stages.conclude, instances, state, rows=rows, mapped=mapped, brief=tables.is_small)
-    candidates = stages.polish(
-        instances, state, tables.expansion, tables.check, mapped=mapped, brief=tables.has_brief_polish
-    )
+    given, brief = (instances._replace(notes=None), state), tables.has_brief_polish
+    candidates = stages.polish(*given, tables.expansion, tables.check, mapped=mapped, brief=brief)
     if tables.has_pieces and interruptibly(lambda: np.any(np.asarray(candidates.is_stuck))):
-        solution, found = settle(tables.refine(problem, state), None)
-        return solution, found, state
-    computed, piece = tables.measure(problem, candidates.points, candidates.found.y)
-    solution, found = settle(candidates, computed)
+        if (pieces := tables.pieces(problem)) is None:
+            return None
+        candidates = stages.cross_kinks(*given, candidates, pieces, tables.check, mapped=mapped, brief=brief)
+    (computed, piece), rows = tables.measure(problem, candidates), (problem.ineq.size, problem.eq.size)
+    solution, found = stages.conclude(*given, candidates, computed, rows=rows, mapped=mapped, brief=tables.is_small)
     return solution, found._replace(piece=piece), state
 
 
@@ -73,10 +71,8 @@ def _on_device(leaf: Any) -> jax.Array:
 
 
 def _search(tables: Tables, lanes: stages.Lanes, notes: Any, capacity: int | None, batch: Batch, watch: Watch) -> State:
-    state, fixed = (
-        stages.start(lanes, tables.expander, tables.opener, capacity=capacity),
-        (lanes, tables.expander, notes),
-    )
+    state = stages.start(lanes, tables.expander, tables.opener, capacity=capacity)
+    fixed = lanes, tables.expander, notes
     advance = waited_for(stages.advance.ready_for(state, np.int32(0), *fixed, capacity=capacity, size=batch.size))
     return in_slices(lambda state, steps: advance(state, steps, *fixed), state, Watch() if batch.size else watch)
 

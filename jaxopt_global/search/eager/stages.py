@@ -18,14 +18,14 @@ from jaxopt_global.enclosure.graph.points import Verdict
 from jaxopt_global.finish.confirm import Computed, FinalCheck, confirmed
 from jaxopt_global.finish.polish_stage import budget
 from jaxopt_global.finish.solve import certified
-from jaxopt_global.local.polish import Polished, Start, blank, polish_on_tape
+from jaxopt_global.local.polish import Polished, Start, blank, polish_on_tape, with_second_try
 from jaxopt_global.local.taped import TapedExpansion
+from jaxopt_global.local.taped_pieces import OnTapes, polish_on_tapes
 from jaxopt_global.reuse.executables import Shared
-from jaxopt_global.search.box.box_search import Parts, joined
+from jaxopt_global.search.box.box_search import harvested
 from jaxopt_global.search.forest import Expander, Forest, Opener
 from jaxopt_global.search.pool import Pool, PoolState
 from jaxopt_global.search.relaxation.linear_rows import LinearRows
-from jaxopt_global.search.tree_search import only_lane
 
 
 class Lanes(NamedTuple):
@@ -79,8 +79,7 @@ def advance(
     state = Pool().advance(forest, state, steps)
     found = Pool().result(forest, state)
     found = found if size is None else jax.tree.map(lambda a: a.reshape(size, -1, *a.shape[1:]), found)
-    harvest = _each(joined if isinstance(notes, Parts) else only_lane, size is not None)
-    return state, harvest(notes, found), ~Pool().done(forest, state)
+    return state, _each(harvested, size is not None)(notes, found), ~Pool().done(forest, state)
 
 
 @Shared
@@ -88,28 +87,49 @@ def polish(
     instances: Instance, states: State, expansion: TapedExpansion | None, check: FinalCheck, mapped: bool
 ) -> Candidates:
     def one(own: Instance, state: State) -> Candidates:
-        begin = Start(state.x, own.lower, own.upper, state.bound, budget(own.tol, state), own.tol)
+        begin = _start_of(own, state)
         found = polish_on_tape(expansion, begin, own.values) if expansion else blank(check.rows, state.x)
-        points = jnp.stack([found.x, state.x])
-        verdict, near_kink = check(points, own, own.values)
-        return Candidates(found, points, verdict, (begin.budget > 0) & (near_kink | ~found.regular))
+        return _checked(found, own, begin, check)
 
     return _each(one, mapped)(instances, states)
 
 
 @Shared
+def cross_kinks(
+    instances: Instance, states: State, tried: Candidates, pieces: OnTapes, check: FinalCheck, mapped: bool
+) -> Candidates:
+    """Polishes again where `polish` is stuck."""
+
+    def one(own: Instance, state: State, tried: Candidates, data: Array) -> Candidates:
+        begin, on_pieces = _start_of(own, state), functools.partial(polish_on_tapes, pieces.tapes, data=data)
+        return _checked(with_second_try(tried.found, tried.is_stuck, begin, on_pieces), own, begin, check)
+
+    return _each(one, mapped)(instances, states, tried, pieces.data)
+
+
+def _start_of(own: Instance, state: State) -> Start:
+    return Start(state.x, own.lower, own.upper, state.bound, budget(own.tol, state), own.tol)
+
+
+def _checked(found: Polished, own: Instance, begin: Start, check: FinalCheck) -> Candidates:
+    points = jnp.stack([found.x, begin.x])
+    verdict, near_kink = check(points, own, own.values)
+    return Candidates(found, points, verdict, (begin.budget > 0) & (near_kink | ~found.regular))
+
+
+@Shared
 def conclude(
-    instances: Instance, states: State, found: Any, computed: Computed | None, rows: tuple[int, int], mapped: bool
+    instances: Instance, states: State, candidates: Candidates, computed: Computed, rows: tuple[int, int], mapped: bool
 ) -> tuple[Solution, Polished]:
-    """`found` is `Candidates` with what JAX `computed` at them, or a point that is already confirmed.
+    """`rows` are the numbers of inequalities and equalities. The solution's variables are still one vector."""
 
-    `rows` are the numbers of inequalities and equalities. The solution's variables are still one vector.
-    """
+    def one(own: Instance, state: State, candidates: Candidates, computed: Computed) -> tuple[Solution, Polished]:
+        best = confirmed(own, *candidates[:3], computed, state.bound, strictly=True)
+        best = best._replace(y=unpadded_multipliers(best, sum(rows)), regular=best.regular & computed.has_slopes)
+        return certified(best, state, own.tol, rows), best
 
-    def one(own: Instance, state: State, found: Any, computed: Computed | None) -> tuple[Solution, Polished]:
-        if computed is not None:
-            best = confirmed(own, found.found, found.points, found.verdict, computed, state.bound, strictly=True)
-            found = best._replace(y=best.y[len(best.y) - sum(rows) :], regular=best.regular & computed.has_slopes)
-        return certified(found, state, own.tol, rows), found
+    return _each(one, mapped)(instances, states, candidates, computed)
 
-    return _each(one, mapped)(instances, states, found, computed)
+
+def unpadded_multipliers(found: Polished, constraints: int) -> Array:
+    return found.y[len(found.y) - constraints - len(found.piece.watched) :]

@@ -1,4 +1,4 @@
-"""What is made for each function: its tables, and two small programs for the steps that only JAX can take."""
+"""What is made for each function: its tables, and small programs for the steps that only JAX can take."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -9,22 +9,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.solver import State
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge
 from jaxopt_global.enclosure.graph.tape import with_padded_tapes
+from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.finish.confirm import Computed, FinalCheck, computed_at
-from jaxopt_global.finish.solve import refined
+from jaxopt_global.finish.polish_stage import keeps_slopes
 from jaxopt_global.local.polish import Polished
 from jaxopt_global.local.taped import TapedExpansion
+from jaxopt_global.local.taped_pieces import OnTapes, PieceTapes, on_tapes
 from jaxopt_global.local.true_slopes import autodiff_is_true
 from jaxopt_global.reuse.batch import Batch
 from jaxopt_global.reuse.executables import Signature, compile_for, signature
 from jaxopt_global.reuse.padding import Padding
-from jaxopt_global.search.eager.stages import Instance, Lanes
+from jaxopt_global.search.eager.stages import Candidates, Instance, Lanes, unpadded_multipliers
 from jaxopt_global.search.forest import FEWEST_LANES
 from jaxopt_global.sensitivity import kinks, switches
-from jaxopt_global.sensitivity.implicit import has_slopes, is_twice_differentiable, may_lose_slopes
+from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 
 _SMALL_BATCH = 4096  # a single pass over it is brief
 _BRIEF_POLISH = 40_000  # instances times the cube of the variables and constraints
@@ -48,24 +49,30 @@ class Tables:
 
     def __init__(self, problem: Signature, solver: Any, batch: Batch) -> None:
         self._solver, self._batch = solver, batch
-        self._programs: dict[Callable[..., Any], Any] = {}
+        self._programs: dict[Hashable, Any] = {}
         self.is_small = (batch.size or 1) <= _SMALL_BATCH
         self.plant = compile_for(self._plant_all, "plant", problem, self.is_small)
         # Outside the trace, so that these are arrays.
         self.expander, self.opener, self.linear_rows, self.expansion, self.check = jax.device_put(self._tables)
 
-    def measure(self, problem: Problem, points: Array, y: Array) -> tuple[Computed, kinks.Piece]:
+    def measure(self, problem: Problem, candidates: Candidates) -> tuple[Computed, kinks.Piece]:
         """What JAX makes of the points, and the smooth piece around the first."""
-        return self._run(self._measure, self.is_small, problem, points, y)
+        return self._run(self._measure, problem, candidates.points, candidates.found)
 
-    def refine(self, problem: Problem, state: State) -> Polished:
-        """The polish that can stop on a kink or an edge. It is slow to compile, so that waits until it is needed."""
-        return self._run(self._refine, False, problem, state)
+    def pieces(self, problem: Problem) -> OnTapes | None:
+        """For the polish that can stop on a kink or an edge. They are made only once it is needed, if they can be."""
+        try:
+            data = self._run(self._plant_pieces, problem)
+        except UnsupportedOperation:
+            return None
+        self._piece_tapes = jax.device_put(self._piece_tapes)
+        return OnTapes(self._piece_tapes, data)
 
-    def _run(self, step: Callable[..., Any], brief: bool, *args: Any) -> Any:
-        if step not in self._programs:
-            self._programs[step] = compile_for(self._batch.map(step), step.__name__, signature(*args), brief)
-        return self._programs[step](*args)
+    def _run(self, step: Callable[..., Any], *args: Any) -> Any:
+        key = step, signature(*args)
+        if key not in self._programs:
+            self._programs[key] = compile_for(self._batch.map(step), step.__name__, key[1], self.is_small)
+        return self._programs[key](*args)
 
     def _plant_all(self, problem: Problem) -> tuple[Lanes, Instance]:
         lanes, instances = self._batch.map(self._plant)(problem)
@@ -75,7 +82,7 @@ class Tables:
         lowered, functions = self._solver.enclosure(problem), kinks.functions_of(problem)
         if not isinstance(lowered, Lowered):
             raise _NeedsModels
-        padding = Padding(self._batch.size or 1, problem.size)
+        padding = self._padding = Padding(self._batch.size or 1, problem.size)
         (forest, notes), linear_rows = self._solver.draft(problem, lowered, padding)
         self._autodiff_may_differ = lowered.autodiff_may_differ
         self._differentiable = self._solver.polish and is_twice_differentiable(functions, problem.lower)
@@ -92,17 +99,20 @@ class Tables:
         lanes = Lanes(forest.roots, forest.data, forest.x, forest.value, forest.tol)
         return lanes, Instance(problem.lower, problem.upper, problem.tol, lowered.values, notes)
 
-    def _measure(self, problem: Problem, points: Array, y: Array) -> tuple[Computed, kinks.Piece]:
-        functions, x, usable = kinks.functions_of(problem), points[0], jnp.bool(True)
-        piece = kinks.blank_piece(x, len(kinks.switch_kinds(problem)) if self.has_pieces else 0)
-        if self.has_pieces:
-            piece = piece._replace(positive=switches.evaluate(functions, x, None)[1].positive)
-        y = jnp.pad(y[len(y) - problem.ineq.size - problem.eq.size :], (0, len(piece.watched)))
-        if self._differentiable and may_lose_slopes(functions):
-            usable &= has_slopes(kinks.model, kinks.Smoothed(problem, piece), x, y)
+    def _plant_pieces(self, problem: Problem) -> Array:
+        tapes, data = on_tapes(problem, self._padding)
+        self._piece_tapes: PieceTapes = with_padded_tapes(tapes, self._padding, problem.lower.dtype)
+        return data
+
+    def _measure(self, problem: Problem, points: Array, found: Polished) -> tuple[Computed, kinks.Piece]:
+        x, piece, usable = points[0], found.piece, jnp.bool(True)
+        y = unpadded_multipliers(found, problem.ineq.size + problem.eq.size)
+        if self.has_pieces and not len(piece.positive):
+            sides = switches.evaluate(kinks.functions_of(problem), x, None)[1].positive
+            piece = kinks.blank_piece(x, len(sides))._replace(positive=sides)
+            y = jnp.pad(y, (0, len(piece.watched)))
+        if self._differentiable:
+            usable &= keeps_slopes(problem, piece, x, y)
         if self._differentiable and self._autodiff_may_differ:
             usable &= autodiff_is_true(problem, lower_problem(problem), x, y)
         return computed_at(problem, points)._replace(has_slopes=usable), piece
-
-    def _refine(self, problem: Problem, state: State) -> Polished:
-        return refined(problem, state, solver=self._solver)
