@@ -1,5 +1,6 @@
 """Reads the outside problem sets, whose formulas are Python expressions in `x` and `t`."""
 
+import importlib
 import json
 import math
 import os
@@ -7,11 +8,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 FOLDER = Path(os.environ.get("JAXOPT_GLOBAL_CASES", Path(__file__).resolve().parents[2] / "shared" / "cases"))
-_JAX = {name: getattr(jnp, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs")}
+_NAMES = "sin", "cos", "tan", "exp", "log", "sqrt", "abs"
 
 
 def load(name: str) -> list[dict[str, Any]]:
@@ -20,12 +20,23 @@ def load(name: str) -> list[dict[str, Any]]:
     return json.loads(path.read_text()) if path.exists() else []
 
 
-def formula(text: str, functions: dict[str, Any] = _JAX) -> Callable[..., Any]:
+def formula(text: str, functions: dict[str, Any] | None = None) -> Callable[..., Any]:
+    """With JAX's functions by default."""
+    functions = functions or {name: getattr(importlib.import_module("jax.numpy"), name) for name in _NAMES}
     return eval(f"lambda x, t=None: {text}", {"pi": math.pi, "__builtins__": {}, **functions})
 
 
 def formulas(texts: Sequence[str] | None) -> Callable[..., Any] | None:
     return formula("[" + ", ".join(texts) + "]") if texts else None
+
+
+def model(case: dict[str, Any], x: Any, functions: Any) -> tuple[Any, list[Any], list[Any]]:
+    """For a peer."""
+
+    def read(text: str) -> Any:
+        return formula(text, vars(functions))(x)
+
+    return read(case["objective"]), list(map(read, case["inequalities"])), list(map(read, case["equalities"]))
 
 
 def box(case: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ EXPERIMENTS = {
     "bayesian_optimisation": "applications.bayesian_optimisation:report",
     "ode_fits": "applications.ode_fits:report",
     "first_answers": "benchmarks.first_answers:report",
-    "whole_sets": "benchmarks.first_answers:whole_sets",
+    "whole_sets": "benchmarks.whole_sets:report",
     "box_set": "benchmarks.problem_sets:box",
     "constrained_set": "benchmarks.problem_sets:constrained",
     "qbb": "benchmarks.problem_sets:qbb",

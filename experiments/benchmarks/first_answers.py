@@ -1,10 +1,6 @@
 """How long a new function waits for its first answer outside `jit`. Each figure comes from a process of its own."""
 
-import functools
-import json
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from typing import Any
@@ -12,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments import cases, harness
+from experiments import harness
 from experiments.benchmarks import families
 from experiments.benchmarks.families import Family
 from experiments.harness import duration
+from experiments.processes import compile_bytecode, in_a_process, use_cache
 
 
 def _on_a_square(objective: Any, **rows: Any) -> Family:
@@ -42,18 +39,9 @@ FUNCTIONS = {
 }
 
 
-def _in_a_process(*arguments: Any) -> tuple[Any, float]:
-    """The result of one of this module's functions, and the seconds from the start of its process to the end."""
-    start = time.perf_counter()
-    output = subprocess.check_output([sys.executable, "-m", __name__, json.dumps(arguments)], cwd=harness.ROOT)
-    return json.loads(output.splitlines()[-1]), time.perf_counter() - start
-
-
-def _calls(kind: str, batch: int, chosen: list[int], repeats: int, cache: str | None = None) -> list[list[float]]:
+def _calls(kind: str, batch: int, chosen: list[int], repeats: int, cache: str) -> list[list[float]]:
     """The seconds of each call on each function."""
-    if cache:
-        jax.config.update("jax_enable_compilation_cache", True)
-        jax.config.update("jax_compilation_cache_dir", cache)
+    use_cache(cache)
 
     def call(family: Family) -> float:
         p, start = family.draw(np.random.default_rng(0), batch), time.perf_counter()
@@ -68,14 +56,15 @@ def _calls(kind: str, batch: int, chosen: list[int], repeats: int, cache: str | 
 def report(settings: dict[str, Any]) -> str:
     from experiments.benchmarks.sweeps import ask_peers
 
+    compile_bytecode()
     rows = []
     for kind, functions in FUNCTIONS.items():
         answers = [ask_peers(f, f.draw(np.random.default_rng(0), 256), settings) for f in functions[1:]]
         peer = statistics.median(min(np.mean([a.seconds for a in own]) for own in each.values()) for each in answers)
         for batch in settings["batches"]:
             with tempfile.TemporaryDirectory() as cache:
-                (first, *others), _ = _in_a_process("_calls", kind, batch, list(range(len(functions))), 5, cache)
-                _, cached = _in_a_process("_calls", kind, batch, [1], 1, cache)
+                (first, *others), _ = in_a_process(_calls, kind, batch, list(range(len(functions))), 5, cache)
+                _, cached = in_a_process(_calls, kind, batch, [1], 1, cache)
             cold, warm = [calls[0] for calls in others], statistics.median(map(min, others))
             run = harness.Timed(None, statistics.median(cold), warm)
             row = {"problem": kind, "batch": f"{batch:,}", "very first call": duration(first[0])}
@@ -83,37 +72,3 @@ def report(settings: dict[str, Any]) -> str:
             row |= {"new process, cached": duration(cached), "faster peer, each": duration(peer)}
             rows.append(harness.logged(row | {"break-even batch": harness.break_even(run, batch, peer)}))
     return harness.table(rows)
-
-
-def _whole_set(name: str, solver: str, limit: float, cache: str) -> int:
-    """How many of its problems are proved."""
-    from experiments.benchmarks import problem_sets
-
-    jax.config.update("jax_enable_compilation_cache", True)
-    jax.config.update("jax_compilation_cache_dir", cache)
-
-    def is_proved(case: dict[str, Any]) -> bool:
-        if solver in problem_sets.PEERS:
-            return problem_sets.PEERS[solver](
-                functools.partial(problem_sets.model, case), *cases.box(case), 1e-6, limit
-            ).proved
-        return bool(problem_sets.solve_case(case, *cases.box(case), time_limit=limit).success)
-
-    return int(sum(map(is_proved, cases.load(name))))
-
-
-def whole_sets(settings: dict[str, Any]) -> str:
-    rows = []
-    for name in filter(cases.load, ("box", "constrained")):
-        row = {"set": f"{name}, {len(cases.load(name))} problems"}
-        with tempfile.TemporaryDirectory() as cache:
-            for solver in ("ours", "ours, cached", *settings["solvers"]):
-                proved, seconds = _in_a_process("_whole_set", name, solver, settings["time_limit"], cache)
-                row[solver] = f"{duration(seconds)}, {proved} proved"
-        rows.append(harness.logged(row))
-    return harness.table(rows)
-
-
-if __name__ == "__main__":
-    function, *given = json.loads(sys.argv[1])
-    print(json.dumps(globals()[function](*given)))

@@ -18,13 +18,6 @@ def solve_case(case: dict[str, Any], lower: Any, upper: Any, **options: Any) -> 
     return jg.minimize(cases.formula(case["objective"]), lower, upper, **rows, **options)
 
 
-def model(case: dict[str, Any], x: Any, functions: Any) -> tuple[Any, list[Any], list[Any]]:
-    def read(text: str) -> Any:
-        return cases.formula(text, vars(functions))(x)
-
-    return read(case["objective"]), list(map(read, case["inequalities"])), list(map(read, case["equalities"]))
-
-
 def _run_set(name: str, settings: dict[str, Any]) -> str:
     limit, rows, cold, false_bounds = settings["time_limit"], [], [], 0
     seconds: dict[str, list[float]] = {solver: [] for solver in ("jaxopt_global", *PEERS)}
@@ -43,7 +36,7 @@ def _run_set(name: str, settings: dict[str, Any]) -> str:
         }
         row |= {"compile": duration(max(run.cold - run.warm, 1e-6)), "warm": duration(run.warm)}
         for peer, solve in PEERS.items():
-            answer = solve(functools.partial(model, case), *cases.box(case), 1e-6, limit)
+            answer = solve(functools.partial(cases.model, case), *cases.box(case), 1e-6, limit)
             seconds[peer].append(answer.seconds if answer.proved else math.inf)
             row[peer] = duration(answer.seconds) if answer.proved else "not proved"
         rows.append(harness.logged(row))

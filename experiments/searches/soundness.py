@@ -198,8 +198,9 @@ def search_programs(settings: dict[str, Any], dtype: Any) -> list[Tally]:
         rng, turn = np.random.default_rng(seed), seed // 2
         maker = make.constrained if turn % settings["one_constrained_in"] == 0 else make.box
         trial = maker(rng, polish=turn % settings["one_polished_in"] == 0, capacities=[None])
-        found = run_trial(trial, rng, settings["batch"], dtype, settings["most_steps"], jit=False)
-        tallies.append(_tally(seed, trial, dtype, *found))
+        run = functools.partial(run_trial, trial, rng, settings["batch"], dtype, settings["most_steps"], jit=False)
+        statuses, found = zip(*(run() for _ in range(settings["batches"])))
+        tallies.append(_tally(seed, trial, dtype, np.concatenate(statuses), list(itertools.chain(*found))))
     return tallies
 
 

@@ -106,7 +106,7 @@ def on_tapes(problem: Problem, padding: Padding = EXACT) -> OnTapes:
         (value, *residuals), met = switches.evaluate(functions, x, orders)
         return jnp.concatenate([value[None], *residuals, met.values])
 
-    lowering = Lowering(problem.lower.dtype, known_calls={switches.moved_to.__name__: _moved_to})
+    lowering = Lowering(problem.lower.dtype, known_calls={"moved_to": _moved_to})
     graph, variables = lowering.graph, lowering.variables(problem.size)
     orders = [graph.datum() for _ in range(padding.switches(len(kinds)))]
     held = trace(all_terms, problem.lower, jax.ShapeDtypeStruct(kinds.shape, np.int8))
@@ -128,5 +128,5 @@ def polish_on_tapes(tapes: PieceTapes, start: Start, data: Array) -> Polished:
 
 
 def _moved_to(a: Node, place: Node) -> Node:
-    """`meet` has no slope, and `held` keeps sums apart, so that the difference is exactly zero."""
+    """For `switches.moved_to`. `meet` has no slope, and `held` keeps sums apart, so that the difference is exactly zero."""
     return place + (a.apply("held") - a.apply("meet", a)).apply("held")

@@ -1,6 +1,7 @@
 """What a pool searches: instances with their roots, and the expander that turns a block of nodes into children."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -13,6 +14,7 @@ from jaxopt_global.kernels.device import MANY_LANES, Room, room
 from jaxopt_global.kernels.linalg import at, take
 from jaxopt_global.kernels.memory import footprint, size_in_bytes
 from jaxopt_global.kernels.records import static
+from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.kernels.scatter import positions
 
 FEWEST_LANES = 512  # for an opener
@@ -59,6 +61,17 @@ class Expander(Protocol):
         """Blocks between two reorderings, on a CPU."""
 
     def __call__(self, block: Block) -> Expansion: ...
+
+
+class StagedExpander:
+    """Halves boxes. Its stages are traced once, however often a search calls them."""
+
+    branches = 2
+    _in_stages: Callable[..., Expansion]
+
+    @functools.cached_property
+    def _expand(self) -> Callable[..., Expansion]:
+        return traced_once(self._in_stages)
 
 
 class Opening(NamedTuple):

@@ -1,7 +1,6 @@
 """Expands the nodes of a problem whose only constraint is its box."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,21 +12,18 @@ from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.records import with_tables
-from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
 from jaxopt_global.search.box.bounding import Bounded, Known
 from jaxopt_global.search.box.narrowing import narrow
-from jaxopt_global.search.forest import Block, Expansion
+from jaxopt_global.search.forest import Block, Expansion, StagedExpander
 
 
-class TapedExpander:
-    """Halves boxes, in blocks as wide as suits the tape of their enclosures."""
+class TapedExpander(StagedExpander):
+    """Its blocks are as wide as suits the tape of its enclosures."""
 
-    branches = 2
     round_length = 1024
     _enclosures: Tape
-    _in_stages: Callable[..., Expansion]
 
     @property
     def width(self) -> int:
@@ -36,10 +32,6 @@ class TapedExpander:
     @property
     def busy_width(self) -> int:
         return self._enclosures.width(True)
-
-    @functools.cached_property
-    def _expand(self) -> Callable[..., Expansion]:
-        return traced_once(self._in_stages)
 
 
 @with_tables

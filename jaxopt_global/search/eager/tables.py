@@ -47,6 +47,8 @@ def tables_of(problem: Signature, solver: Any, batch: Batch, trace_context: Hash
 class Tables:
     """`plant` computes a batch's lanes and instances from its problem."""
 
+    _piece_tapes: PieceTapes
+
     def __init__(self, problem: Signature, solver: Any, batch: Batch) -> None:
         self._solver, self._batch = solver, batch
         self._programs: dict[Hashable, Any] = {}
@@ -101,7 +103,7 @@ class Tables:
 
     def _plant_pieces(self, problem: Problem) -> Array:
         tapes, data = on_tapes(problem, self._padding)
-        self._piece_tapes: PieceTapes = with_padded_tapes(tapes, self._padding, problem.lower.dtype)
+        self._piece_tapes = with_padded_tapes(tapes, self._padding, problem.lower.dtype)
         return data
 
     def _measure(self, problem: Problem, points: Array, found: Polished) -> tuple[Computed, kinks.Piece]:

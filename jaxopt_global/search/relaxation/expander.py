@@ -4,7 +4,6 @@ A cell is the lower ends, then the upper ends, of the columns of the lifted prob
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,9 +21,8 @@ from jaxopt_global.kernels.device import LP_NODES
 from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.records import choose, with_tables
-from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.search import bisect
-from jaxopt_global.search.forest import Block, Expansion
+from jaxopt_global.search.forest import Block, Expansion, StagedExpander
 from jaxopt_global.search.relaxation import envelopes
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve
 from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
@@ -46,10 +44,9 @@ class _Narrowed(NamedTuple):
 
 
 @with_tables
-class ConstrainedExpander:
+class ConstrainedExpander(StagedExpander):
     """A lane's data are its root box, both ends of the lifting's coefficients, then the values of `data`."""
 
-    branches = 2
     round_length = 32
     width = LP_NODES
 
@@ -70,10 +67,6 @@ class ConstrainedExpander:
         self._curves = envelopes.CurveEnvelopes(lifting.paired, data) if may_curve else None
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
-
-    @functools.cached_property
-    def _expand(self) -> Callable[..., Expansion]:
-        return traced_once(self._in_stages)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)
