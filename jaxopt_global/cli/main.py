@@ -44,11 +44,11 @@ def parser() -> argparse.ArgumentParser:
     sweep.add_argument("--distributed", action="store_true", help="join the other processes of a cluster job")
     sweep.set_defaults(run=sweep_command.run)
 
-    about = f"solve a continuous LP or QP file with at most {LARGEST_SIZE} variables and rows together"
+    about = f"solve a continuous model with at most {LARGEST_SIZE} variables and rows together"
     solve = commands.add_parser("solve", help=about, description=about)
-    solve.add_argument("file", type=Path, metavar="FILE", help="an .mps, .qps or .lp file, which may be gzipped")
+    solve.add_argument("file", type=Path, metavar="FILE", help="an .nl, .mps, .qps or .lp file, gzipped or not")
     solve.add_argument("--json", action="store_true", help="print JSON")
-    solve.add_argument("--gap", type=float, help="absolute and relative tolerance (default: 1e-9)")
+    solve.add_argument("--gap", type=float, help="absolute and relative tolerance (default: 1e-9; 1e-6 for .nl)")
     solve.add_argument("--max-steps", type=int, metavar="N")
     solve.add_argument("--nonconvex", action="store_true", help="solve an indefinite QP globally")
     solve.set_defaults(run=solve_command.run, distributed=False)

@@ -18,6 +18,7 @@ from jaxopt_global.models.builder import Model
 from jaxopt_global.models.files import read_model
 from jaxopt_global.qp.solve_qp import solve_lp, solve_qp
 from jaxopt_global.reverse_convex.complementarity import Complementarity
+from jaxopt_global.search.minimize import minimize
 
 
 def run(options: argparse.Namespace) -> bool:
@@ -36,7 +37,10 @@ def run(options: argparse.Namespace) -> bool:
     }
     if "P" in settings:
         settings["solver"] = Complementarity() if options.nonconvex else None
-    solution = interruptibly(lambda: jax.block_until_ready(_solve(settings, model.sign * model.constant)))
+    if "fun" in settings:
+        solution = minimize(**settings)
+    else:
+        solution = interruptibly(lambda: jax.block_until_ready(_solve_quadratic(settings, model)))
     status, x = Status(int(solution.status)), dict(zip(model.names, solution.x.tolist()))
     numbers = {name: model.sign * float(getattr(solution, name)) + model.constant for name in ("value", "bound")} | {
         "gap": float(solution.gap)
@@ -67,12 +71,12 @@ def run(options: argparse.Namespace) -> bool:
     return status == Status.OPTIMAL
 
 
-def _solve(settings: dict[str, Any], constant: float) -> Solution:
-    """The relative tolerance is meant for the value with its `constant`, which the solvers do not see."""
+def _solve_quadratic(settings: dict[str, Any], model: Model) -> Solution:
+    """The relative tolerance is meant for the value with its constant, which the solvers do not see."""
     solve = solve_qp if "P" in settings else solve_lp
     solution = solve(**settings)
     tol = make_tolerances(solution.value.dtype, settings["atol"], settings["rtol"], None, 0, QUADRATIC)
-    allowed = float(tol.allowed_gap(solution.value + constant))
+    allowed = float(tol.allowed_gap(solution.value + model.sign * model.constant))
     if solution.status == Status.OPTIMAL and solution.gap > allowed:
         settings = settings | {"atol": allowed, "rtol": 0.0}
         return solve(**settings)
@@ -82,7 +86,6 @@ def _solve(settings: dict[str, Any], constant: float) -> Solution:
 def _check_single_precision(model: Model) -> None:
     """A number that became zero or infinite would make it another model."""
     limits = np.finfo(np.float32)
-    for array in model.arguments.values():
-        sizes = np.abs(array[np.isfinite(array) & (array != 0)])
-        for size in sizes[(sizes < limits.tiny) | (sizes > limits.max)][:1]:
-            raise InputError(f"the number {size:g} is outside the range of float32; leave out --float32")
+    sizes = np.abs(model.numbers[np.isfinite(model.numbers) & (model.numbers != 0)])
+    for size in sizes[(sizes < limits.tiny) | (sizes > limits.max)][:1]:
+        raise InputError(f"the number {size:g} is outside the range of float32; leave out --float32")

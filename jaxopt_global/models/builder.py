@@ -5,7 +5,7 @@ import dataclasses
 import math
 import re
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,17 +18,21 @@ _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 class ModelError(ValueError):
     """The file is not a model that can be solved, or does not state one beyond doubt."""
 
-    line: int | None = None
+    def __init__(self, message: str, line: int | None = None) -> None:
+        super().__init__(message)
+        self.line = line
+        self.byte: int | None = None  # in a binary file
 
 
 class Model(NamedTuple):
     """The file's objective is `sign` times the one in `arguments`, plus `constant`."""
 
-    arguments: dict[str, np.ndarray]
+    arguments: dict[str, Any]  # of `solve_lp`, `solve_qp` or `minimize`
     sign: int
     constant: float
     names: list[str]
     warnings: list[str]
+    numbers: np.ndarray  # all those that the problem is made of
 
 
 @dataclasses.dataclass
@@ -109,7 +113,9 @@ class Builder:
             "lb": self._vector(self._bounds["lower"]),
             "ub": self._vector(self._bounds["upper"], np.inf),
         }
-        return Model(arguments | self._objective(), self.sign, self.constant, list(self.variables), self.warnings)
+        arguments |= self._objective()
+        numbers = np.concatenate([array.ravel() for array in arguments.values()])
+        return Model(arguments, self.sign, self.constant, list(self.variables), self.warnings, numbers)
 
     def _objective(self) -> dict[str, np.ndarray]:
         cost, hessian = self.sign * self._vector(self.cost), np.zeros(2 * [len(self.variables)])

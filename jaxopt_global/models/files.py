@@ -8,6 +8,7 @@ from pathlib import Path
 from jaxopt_global.models.builder import Model, ModelError
 from jaxopt_global.models.lp import read_lp
 from jaxopt_global.models.mps import read_mps
+from jaxopt_global.models.nl.segments import read_nl
 
 LARGEST_BYTES = 2**26  # of text; the densest model of the largest size takes less
 _READERS = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp}
@@ -15,13 +16,21 @@ _READERS = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp}
 
 def read_model(path: Path) -> Model:
     """A `ModelError` names the file, and the line or entry at fault."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix not in _READERS:
-        raise ModelError(f"{path} must be an .mps, .qps or .lp file, or one of those with .gz added")
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    if (suffix := plain.suffix.lower()) not in (*_READERS, ".nl"):
+        raise ModelError(f"{path} must be an .nl, .mps, .qps or .lp file, or one of those with .gz added")
     try:
+        if suffix == ".nl":
+            return read_nl(_content(path).removeprefix(codecs.BOM_UTF8), _names(plain)).for_minimize()
         return _READERS[suffix](_lines(_content(path)))
     except ModelError as error:
-        raise ModelError(f"{path}{f', line {error.line}' if error.line else ''}: {error}") from None
+        place = f", line {error.line}" if error.line else f", byte {error.byte}" if error.byte else ""
+        raise ModelError(f"{path}{place}: {error}") from None
+
+
+def _names(model: Path) -> list[str] | None:
+    columns = model.with_suffix(".col")
+    return _lines(_content(columns)) if columns.is_file() else None
 
 
 def _content(path: Path) -> bytes:
