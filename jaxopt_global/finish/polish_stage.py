@@ -69,9 +69,14 @@ def _polish(problem: Problem, lowered: Lowered | None, state: State, steps: Arra
     found = polish_on_tape(TapedExpansion(lowered), start, lowered.values)
     if not differentiable:
         return found
-    if problem.size <= LARGEST_POLISHED and may_rest_on_an_edge(lowered.functions):
+    if problem.size <= LARGEST_POLISHED and has_edges(problem, lowered):
         found = with_second_try(found, ~found.regular, start, on_pieces)
     return _if_autodiff_can(problem, found)
+
+
+def has_edges(problem: Problem, lowered: Lowered) -> bool:
+    """Or jumps, that a minimiser may rest on and that the polish can see."""
+    return may_rest_on_an_edge(lowered.functions) and len(kinks.switch_kinds(problem)) > 0
 
 
 def _equations(function: Function) -> int:

@@ -46,7 +46,7 @@ class Crossing(NamedTuple):
     memory: Memory
     piece: Piece  # the old one, with its pins
     crossed: Array
-    faithful: Array  # false at a point such as the tip of a norm, where the curvature is all rounding
+    faithful: Array  # false on the way to an edge, and where the curvature is all rounding, as at the tip of a norm
 
 
 class _Forces(NamedTuple):
@@ -129,6 +129,7 @@ class Pieces:
         orders = jnp.where(kept, (piece.positive[piece.watched] ^ crosses).astype(jnp.int8), jnp.int8(Order.FREE))
         blank = self.first_memory()
         memory = Memory(blank.orders.at[piece.watched].set(orders), blank.y.at[piece.watched].set(forces.y))
+        faithful &= ~(watch.of_kind(Kind.EDGE) & ~watch.held & (forces.y > 0)).any()
         return Crossing(memory, piece._replace(pinned=watch.held | stops), crosses.any(), faithful)
 
     def _forces(self, at: newton.Local, watch: Watch, direction: newton.Direction, x: Array) -> tuple[_Forces, Array]:
@@ -178,7 +179,8 @@ def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Ar
 
 def _beyond_edges(forces: _Forces, watch: Watch, clearance: Array) -> Array:
     """An edge is held once it draws the point in, and let go if the objective falls just inside it."""
-    _, outward, bend, noise, _, depth, steepness = forces
-    reached = depth <= 4 * clearance + epsilon(depth) * steepness
+    y, outward, bend, noise, _, depth, steepness = forces
+    # An edge that does not bend the Lagrangian, as in an idle constraint, is a plain wall.
+    reached = (depth <= 4 * clearance + epsilon(depth) * steepness) | ((y > 0) & (bend <= noise))
     drawn = (depth <= _CLOSE * steepness) & (outward > jnp.abs(bend) / 2) & ((bend < 0) | reached)
     return watch.of_kind(Kind.EDGE) & jnp.where(watch.held, outward + bend < -noise, drawn)

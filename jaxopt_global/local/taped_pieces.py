@@ -106,7 +106,7 @@ def on_tapes(problem: Problem, padding: Padding = EXACT) -> OnTapes:
         (value, *residuals), met = switches.evaluate(functions, x, orders)
         return jnp.concatenate([value[None], *residuals, met.values])
 
-    lowering = Lowering(problem.lower.dtype, known_calls={"moved_to": _moved_to})
+    lowering = Lowering(problem.lower.dtype, known_calls={"_put_inside_the_edge": _with_slopes_of})
     graph, variables = lowering.graph, lowering.variables(problem.size)
     orders = [graph.datum() for _ in range(padding.switches(len(kinds)))]
     held = trace(all_terms, problem.lower, jax.ShapeDtypeStruct(kinds.shape, np.int8))
@@ -127,6 +127,6 @@ def polish_on_tapes(tapes: PieceTapes, start: Start, data: Array) -> Polished:
     return chunked(lambda start, data: polish_on_pieces(OnTapes(tapes, data), start), POLISHED_LANES)(start, data)
 
 
-def _moved_to(a: Node, place: Node) -> Node:
-    """For `switches.moved_to`. `meet` has no slope, and `held` keeps sums apart, so that the difference is exactly zero."""
+def _with_slopes_of(a: Node, place: Node) -> Node:
+    """`meet` has no slope, and `held` keeps sums apart, so the difference is exactly 0."""
     return place + (a.apply("held") - a.apply("meet", a)).apply("held")

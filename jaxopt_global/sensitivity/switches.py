@@ -93,7 +93,7 @@ def sides(values: Array, orders: Array) -> Array:
 
 
 @jax.jit
-def moved_to(a: Array, place: Array) -> Array:
+def _put_inside_the_edge(a: Array, place: Array) -> Array:
     """`place`, with the slopes of `a`."""
     return place + (a - lax.stop_gradient(a))
 
@@ -291,7 +291,7 @@ class _Walk:
             depth = jnp.where(exponent[0] == jnp.floor(exponent[0]), jnp.inf, depth)
         within, orders = self._decide(Kind.EDGE, depth)
         least = hair(edge)
-        a = jnp.where(depth <= 0, moved_to(a, edge + inward * least), a)
+        a = jnp.where(depth <= 0, _put_inside_the_edge(a, edge + inward * least), a)
         rim = edge + inward * (least if name.startswith("log") else 0)
         free, held = (compat.bind(eqn, [point, *exponent])[0] for point in (jnp.where(within, a, interior), rim))
         undefined = (orders == Order.POISON) | ((orders == Order.FREE) & ~(depth >= 0))

@@ -105,6 +105,34 @@ def test_so_do_other_kinks_jumps_and_edges(caplog):
 
 
 @slow
+def test_a_batch_may_mix_smooth_minima_with_those_on_a_kink():
+    def solve_one(p):
+        return jg.minimize(lambda x: jnp.abs(x[0] - 1) + (x[0] - p) ** 2 + (x[1] - x[0]) ** 2, LOWER, UPPER)
+
+    p = np.linspace(0, 2, 140)  # more than a block
+    found, slopes = jax.jvp(jax.vmap(solve_one), (p,), (np.ones_like(p),))
+    assert found.success.all() and found.derivative_trusted.all()
+    np.testing.assert_allclose(found.x.T, [np.clip(1, p - 0.5, p + 0.5)] * 2, atol=1e-9)
+    np.testing.assert_allclose(slopes.x.T, [np.abs(p - 1) > 0.5] * 2, atol=1e-9)
+
+
+@slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["outside jit", "under it"])
+def test_the_edge_of_an_idle_constraint_and_edges_without_switches(wrap):
+    def on_an_edge(p):
+        found = jg.minimize(lambda x: x[0] + (x[1] - p) ** 2, LOWER, UPPER, ineq=lambda x: jnp.sqrt(x[0] - p) - 5)
+        return found.x, found.derivative_trusted
+
+    slopes, trusted = wrap(jax.jacfwd(on_an_edge, has_aux=True))(0.3)
+    assert trusted and slopes == pytest.approx([1, 1])
+
+    def stepped(x):
+        return jnp.round(x[0]) + functools.reduce(lambda a, _: 0.99 * a + 0.001, range(80), x[1]) ** 2
+
+    assert_proved(wrap(lambda: jg.minimize(stepped, LOWER, UPPER))(), -2)
+
+
+@slow
 def test_a_rare_operation_gets_a_program_of_its_own():
     assert_proved(jg.minimize(lambda x: jnp.arctan(x[0] * x[1]), LOWER, UPPER), -np.arctan(4))
 

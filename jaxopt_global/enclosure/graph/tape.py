@@ -22,9 +22,11 @@ from jaxopt_global.enclosure.graph.straight import Arithmetic, run_straight
 from jaxopt_global.enclosure.graph.table import ARITY, Table, with_room
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.rules import RULES
-from jaxopt_global.kernels.batch import in_blocks
+from jaxopt_global.kernels.batch import in_blocks, map_chunks
 from jaxopt_global.kernels.device import lane_width
+from jaxopt_global.kernels.form import on_cpu
 from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.lanes import OverLanes
 from jaxopt_global.kernels.loops import pays_to_branch
 from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.reuse.padding import Padding
@@ -125,11 +127,15 @@ class Tape:
 
     def at_one_point(self, *operands: Array) -> Any:
         """As `points`, without the axis of lanes. A `vmap` around this becomes that axis."""
+        inputs, run = jnp.concatenate(operands), fused(lambda tape, rows: tape._at_points(rows.T).T)
+        if not on_cpu():
+            return self.outputs(run(self, inputs[None])[0])
 
-        def run(rows: Array) -> Array:
-            return self._at_points(rows.T).T
+        def many(lane: Callable[..., Any], lanes: Any) -> Array:
+            return map_chunks(lambda block: run(*lane(block)), lanes, self.width(True))
 
-        return self.outputs(in_blocks(fused(run), self.width(True))(jnp.concatenate(operands)[None])[0])
+        # The tables are operands, since a `vmap` around a loop comes only after the trace that they belong to.
+        return self.outputs(OverLanes(lambda tape, row: run(tape, row[None])[0], many)(self, inputs))
 
     def _at_points(self, values: Array) -> Array:
         return stored(self.run(values, iv.narrow(self._literals["nearest"], values.dtype), _POINTS))

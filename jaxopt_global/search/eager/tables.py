@@ -10,11 +10,10 @@ from jax import Array
 
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
-from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge
 from jaxopt_global.enclosure.graph.tape import with_padded_tapes
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.finish.confirm import Computed, FinalCheck, computed_at
-from jaxopt_global.finish.polish_stage import keeps_slopes
+from jaxopt_global.finish.polish_stage import has_edges, keeps_slopes
 from jaxopt_global.local.polish import Polished
 from jaxopt_global.local.taped import TapedExpansion
 from jaxopt_global.local.taped_pieces import OnTapes, PieceTapes, on_tapes
@@ -89,7 +88,7 @@ class Tables:
         self._autodiff_may_differ = lowered.autodiff_may_differ
         self._differentiable = self._solver.polish and is_twice_differentiable(functions, problem.lower)
         self._kinked = self._differentiable and any(map(switches.has_kinks, functions))
-        self.has_pieces = self._kinked or (self._differentiable and may_rest_on_an_edge(lowered.functions))
+        self.has_pieces = self._kinked or (self._differentiable and has_edges(problem, lowered))
 
         lowered = lowered.padded(padding)
         self.has_brief_polish = padding.instances * (problem.size + len(lowered.functions)) ** 3 <= _BRIEF_POLISH
