@@ -143,7 +143,6 @@ def plan(settings: dict[str, Any]) -> Plan:
         ],
     }
     return [
-        *[(functools.partial(make.box, programs=settings["programs_in_a_pack"]), large)] * settings["packs"],
         *((make.box, 1 if k % 3 == 0 else large) for k in range(settings["box"])),
         *((make.constrained, (1, large, small, small, small)[k % 5]) for k in range(settings["constrained"])),
         *[(functools.partial(make.constrained, by_qbb=True), small), (make.difference, small)] * 2,
