@@ -24,7 +24,6 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.rules import RULES
 from jaxopt_global.kernels.batch import in_blocks, map_chunks
 from jaxopt_global.kernels.device import lane_width
-from jaxopt_global.kernels.form import on_cpu
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.lanes import OverLanes
 from jaxopt_global.kernels.loops import pays_to_branch
@@ -127,14 +126,17 @@ class Tape:
 
     def at_one_point(self, *operands: Array) -> Any:
         """As `points`, without the axis of lanes. A `vmap` around this becomes that axis."""
-        inputs, run = jnp.concatenate(operands), fused(lambda tape, rows: tape._at_points(rows.T).T)
-        if not on_cpu():
-            return self.outputs(run(self, inputs[None])[0])
+        inputs, width = jnp.concatenate(operands), self.width(True)
+
+        def run(tape: Tape, rows: Array) -> Array:
+            return fused(lambda rows: tape._at_points(rows.T).T)(rows)
 
         def many(lane: Callable[..., Any], lanes: Any) -> Array:
-            return map_chunks(lambda block: run(*lane(block)), lanes, self.width(True))
+            return map_chunks(lambda block: run(*lane(block)), lanes, width)
 
-        # The tables are operands, since a `vmap` around a loop comes only after the trace that they belong to.
+        if not self._is_padded:
+            return self.outputs(in_blocks(functools.partial(run, self), width)(inputs[None])[0])
+        # Traced tables must be operands, since a `vmap` around a loop comes after the trace that they belong to.
         return self.outputs(OverLanes(lambda tape, row: run(tape, row[None])[0], many)(self, inputs))
 
     def _at_points(self, values: Array) -> Array:
