@@ -6,7 +6,7 @@ import functools
 import numpy as np
 import pytest
 
-from experiments.searches import random_problems, soundness
+from experiments.searches import exactly, random_problems, soundness
 from jaxopt_global.kernels.form import ACCELERATOR, in_form
 
 
@@ -50,3 +50,18 @@ def test_the_hunt_notices_a_false_bound():
     honest = random_problems.quadratic(rng, random_problems.jg.SupportMethod())
     lying = dataclasses.replace(honest, objective=lambda x, p, m: honest.objective(x, p, m) - 1e-3)
     assert soundness.run_trial(lying, rng, 40, np.float64, most_steps=40)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "dtype"), [(5470, np.float64), (5641, np.float32), (8261, np.float32)])
+def test_programs_whose_relaxations_underflow(seed, dtype):
+    settings = {"first_seed": seed - seed % 2, "programs": 2, "one_constrained_in": 1, "one_polished_in": 10**6}
+    [(_, counts)] = soundness.search_programs(settings | {"batch": 32, "batches": 3, "most_steps": 300}, dtype)
+    assert counts["faults"] == 0 < counts["OPTIMAL"]
+
+
+def test_the_reference_does_not_underflow():
+    x = np.array([-1e6, 1.0], np.longdouble)
+    assert exactly.is_feasible_exactly(lambda x, p, m: m.sqrt(m.exp(x[0])), lambda x, p, m: x[1] - 1, x, x)
+    assert not exactly.is_feasible_exactly(lambda x, p, m: m.sqrt(-m.exp(x[0])), lambda x, p, m: x[1] - 1, x, x)
+    assert not exactly.is_feasible_exactly(lambda x, p, m: x[0], lambda x, p, m: x[0] ** -4 + x[1] - 1, x, x)

@@ -15,6 +15,7 @@ import numpy as np
 import jaxopt_global as jg
 from experiments import harness
 from experiments.searches import random_problems as make
+from experiments.searches.exactly import is_feasible_exactly
 from experiments.searches.random_problems import DATA, Trial
 from jaxopt_global.kernels.form import ACCELERATOR, in_form
 
@@ -91,9 +92,13 @@ def faults(
             & (values < bound - (eps * abs(bound) if np.isfinite(bound) else 0) - 1e-17)
             & np.isfinite(values)
         )
+        holds = functools.partial(is_feasible_exactly, trial.objective, trial.violation, p=p)
+        witness = next((j for j in np.flatnonzero(below) if holds(points[:, j])), None)
         status = jg.Status(solutions.status[k])
-        if np.isnan(bound) or below.any():
-            yield f"instance {k}: {status.name} with bound {bound}, but {values[below][:1]} at {points.T[below][:1]}"
+        if witness is not None:
+            yield f"instance {k}: {status.name} with bound {bound}, but {values[witness]} at {points[:, witness]}"
+        elif np.isnan(bound):
+            yield f"instance {k}: {status.name} with a bound of NaN"
         elif status == jg.Status.OPTIMAL and not (np.isfinite(value) and bound <= value):
             yield f"instance {k}: OPTIMAL with value {value} and bound {bound}"
 

@@ -19,3 +19,8 @@ def hair(x: Array) -> Array:
 def by_precision(array: Any, double: float, single: float) -> float:
     """One of two constants, by the precision of `array`."""
     return double if array.dtype == jnp.float64 else single
+
+
+def underflow(like: Array, count: int) -> float:
+    """What so many results can lose by being flushed to zero."""
+    return count * float(jnp.finfo(like.dtype).tiny)

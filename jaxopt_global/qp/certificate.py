@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import settled, stored, stores
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.kernels.precision import by_precision, epsilon, underflow
 from jaxopt_global.qp.cancellation import cancelled
 from jaxopt_global.qp.curvature import indefiniteness_price
 from jaxopt_global.qp.problem import QP
@@ -60,10 +60,12 @@ def boxed_bound(problem: QP, y: Array) -> tuple[Array, Array, Array]:
     n, share = problem.size, _rounding(problem, True)
     y, side = stored(_usable(problem, y))
     size = jnp.abs(problem.q) + la.vecmat(jnp.abs(y), jnp.abs(problem.rows))
-    cost, error = stored((problem.q + la.vecmat(y, problem.rows), share * size))
+    dust = underflow(y, 2 * len(problem.low))  # an endless variable without any cost could not pay even this
+    error = share * size + jnp.where(problem.high[:n] - problem.low[:n] < jnp.inf, dust, 0)
+    cost, error = stored((problem.q + la.vecmat(y, problem.rows), error))
     least, most = cost - error, cost + error
     terms = jnp.concatenate([_least_products(least, most, problem.low[:n], problem.high[:n]), -y * side])
-    bound = la.total(terms - share * jnp.abs(terms))
+    bound = la.total(terms - share * jnp.abs(terms)) - dust
     return jnp.where(bound == bound, bound, -jnp.inf), least, most
 
 

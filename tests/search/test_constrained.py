@@ -56,3 +56,20 @@ def test_linear_rows_supply_missing_bounds():
 
 def test_a_box_problem_traces_no_relaxation():
     assert "argmax" not in str(jax.make_jaxpr(lambda: jg.minimize(lambda x: jnp.sin(x[0] * x[1]), [0, 0], 1))())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_factor_that_underflows_on_a_wide_box_cuts_off_nothing(dtype):
+    def objective(x, p, m=jnp):
+        return (p[0] * x[0] - x[1]) / 256 + (p[1] * x[0] + p[2] * x[1]) * m.exp(-(x[1] ** 2))
+
+    def solve(p):
+        box = np.array([[50, -175], [250, -65]], dtype)
+        return jg.minimize(objective, *box, args=(p,), ineq=lambda x, p: (x[0] + x[1] - 150) * x[1] / 256)
+
+    params = np.random.default_rng(0).uniform([0.1, -0.12, -0.12], [1, 0.12, 0.12], (32, 3)).astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        found = jax.vmap(solve)(params)
+    least = objective(np.array([215.0, -65]), params.T.astype(float), np)
+    assert set(names(found)) == {"OPTIMAL"} and (np.asarray(found.bound) <= least).all()

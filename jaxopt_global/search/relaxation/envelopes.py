@@ -15,7 +15,7 @@ from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.precision import epsilon, underflow
 from jaxopt_global.kernels.records import choose, with_tables
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve, operand
 
@@ -119,5 +119,6 @@ class MeanValueEnvelopes:
         slope, doubt = stored(_middle(gradient))
         shift, loss = la.total(slope * centre, 1), la.total(la.times(doubt, radius), 1)
         size = la.total(jnp.abs(slope * centre), 1) + loss + jnp.maximum(-value.lo, value.hi)
+        loss += underflow(loss, 4 * len(centre) + 4)
         loss = jnp.where(rough.hi > 0.5, jnp.inf, loss + (len(centre) + 4) * epsilon(size) * size)
         return slope, Interval(value.lo - shift - loss, value.hi - shift + loss)

@@ -14,7 +14,7 @@ from jaxopt_global.enclosure.interval import Interval, down, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.device import vector_length
 from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.kernels.precision import by_precision, epsilon, underflow
 from jaxopt_global.qp.certificate import boxed_bound
 from jaxopt_global.qp.dual_simplex import DualSimplex
 from jaxopt_global.qp.problem import make_qp
@@ -81,13 +81,16 @@ def _build(table: Any, inequalities: Any, node: NodeData) -> tuple[Array, Array,
     doubt += np.where(np.arange(forms.shape[1]) < functions, 0, 4 * eps).astype(lo.dtype) * jnp.abs(forms)
     slack = stored(la.total(la.times(doubt, size[:, None])) * (1 + (count + 4) * eps))
     matrix, constants = forms[:-1], forms[-1]
+    # A slope, an entry or their product may underflow. A large column and a scaled row can make that matter.
+    reach = jnp.where((forms != 0) | (doubt != 0), la.finite_or(size, 0)[:, None], 0)
+    dust = stored(la.total(underflow(lo, 16) * (1 + jnp.abs(forms)) * reach) + underflow(lo, 16))
 
     first, second = slice(functions, functions + paired), slice(functions + paired, None)
     own = np.eye(count, paired, -n, dtype=lo.dtype)[:, None]
     facets = stored(f.sign * own - f.first * matrix[:, None, first] - f.second * matrix[:, None, second])
     offset = f.offset - 2 * eps * jnp.abs(f.offset)
     for slope, operands in ((f.first, first), (f.second, second)):
-        offset += slope * constants[operands] - la.times(jnp.abs(slope), slack[operands])
+        offset += slope * constants[operands] - la.times(jnp.abs(slope), slack[operands]) - dust[operands]
     slopes = np.eye(count, len(node.slopes), -n - paired, dtype=lo.dtype) - jnp.pad(
         node.slopes.T, ((0, count - n), (0, 0))
     )
