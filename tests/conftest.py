@@ -20,6 +20,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+jax.devices()  # or a test of the command, if it came first, would set their number for all the others
 pytest.register_assert_rewrite("tests.support")
 
 

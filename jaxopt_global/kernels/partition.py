@@ -25,7 +25,7 @@ _apart = contextvars.ContextVar("apart", default=False)  # an enclosing call has
 _alone = contextvars.ContextVar("alone", default=False)
 _by_lanes = compat.call_primitive("by_lanes")
 _by_lanes.def_impl(lambda *leaves, **settings: jax.jit(lambda *a: _by_lanes.bind(*a, **settings))(*leaves))
-_by_lanes.def_abstract_eval(lambda *leaves, program, function, split: program.out_avals)
+_by_lanes.def_effectful_abstract_eval(lambda *leaves, program, **_: (program.out_avals, program.effects))
 
 
 def across_devices(function: Callable[..., Any], split: Sequence[bool]) -> Callable[..., Any]:

@@ -13,7 +13,7 @@ from jaxopt_global.kernels.form import ACCELERATOR, current_form, in_form
 from jaxopt_global.kernels.loops import long_loop
 from jaxopt_global.kernels.scatter import positions, scatter
 from tests.each_class import CLASSES, check
-from tests.support import assert_proved
+from tests.support import assert_proved, python
 
 slow = pytest.mark.slow
 TAG = "xla_cpu_small_call"
@@ -159,3 +159,10 @@ def test_a_long_search_is_reordered_and_can_be_watched(accelerator):
     stopped = jg.minimize(rastrigin, [-5] * 3, [5] * 3, ineq=lambda x: 4 - x @ x, max_steps=60_000)
     points = np.random.default_rng(0).uniform(-5, 5, (100_000, 3))
     assert stopped.bound <= stopped.value <= jax.vmap(rastrigin)(points[(points**2).sum(1) > 4]).min()
+
+
+@pytest.mark.slow
+def test_so_it_may_with_several_devices():
+    code = "jg.minimize(lambda x: jax.debug.print('visit', ordered=True) or x * x, -1.0, 2.0, solver=jg.SQP())"
+    with python(f"{code}; jax.effects_barrier()", JAX_NUM_CPU_DEVICES="2") as process:
+        assert "visit" in process.communicate()[0] and process.returncode == 0
