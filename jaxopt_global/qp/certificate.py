@@ -46,6 +46,19 @@ def _rounding(problem: QP, worst_case: Any) -> Any:
     return jnp.where(worst_case, (count + 4) * eps, (1 + count**0.5 / 2) * eps).astype(problem.q.dtype)
 
 
+def _dust(problem: QP) -> float:
+    """What a sum can lose to underflow."""
+    return underflow(problem.q, 2 * len(problem.low))
+
+
+def _flushed(problem: QP, y: Array, size: Array, x: Array | None = None) -> Array:
+    """That, for each reduced cost whose terms are too small for its rounding to cover it. A wide box magnifies it."""
+    entries = la.vecmat((y != 0).astype(y.dtype), jnp.abs(problem.rows))
+    if problem.P is not None and x is not None:
+        entries += la.vecmat((x != 0).astype(y.dtype), jnp.abs(problem.P))
+    return (stored(entries > 0) & (size < _dust(problem) / epsilon(y) ** 2)).astype(y.dtype) * _dust(problem)
+
+
 def _least_products(least: Array, most: Array, low: Array, high: Array) -> Array:
     corners = [la.times(c, end) for c in (least, most) for end in (low, high)]
     return jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:]))
@@ -60,12 +73,10 @@ def boxed_bound(problem: QP, y: Array) -> tuple[Array, Array, Array]:
     n, share = problem.size, _rounding(problem, True)
     y, side = stored(_usable(problem, y))
     size = jnp.abs(problem.q) + la.vecmat(jnp.abs(y), jnp.abs(problem.rows))
-    dust = underflow(y, 2 * len(problem.low))  # an endless variable without any cost could not pay even this
-    error = share * size + jnp.where(problem.high[:n] - problem.low[:n] < jnp.inf, dust, 0)
-    cost, error = stored((problem.q + la.vecmat(y, problem.rows), error))
+    cost, error = stored((problem.q + la.vecmat(y, problem.rows), share * size + _flushed(problem, y, size)))
     least, most = cost - error, cost + error
     terms = jnp.concatenate([_least_products(least, most, problem.low[:n], problem.high[:n]), -y * side])
-    bound = la.total(terms - share * jnp.abs(terms)) - dust
+    bound = la.total(terms - share * jnp.abs(terms)) - _dust(problem)
     return jnp.where(bound == bound, bound, -jnp.inf), least, most
 
 
@@ -96,7 +107,8 @@ def _is_endless(room: Array, x: Array) -> Array:
 
 def _falls(problem: QP, at: Tangent, firmness: Any, excused: Any) -> Array:
     """How far each variable can lower the Lagrangian. An `excused` one counts as flat towards an endless side."""
-    rooms = _room(problem, at.x)
+    rooms, flushed = _room(problem, at.x), _flushed(problem, at.y, at.size, at.x)
+    at, excused = at._replace(error=at.error + flushed), excused & (flushed == 0)
     down, up = (
         jnp.where(excused & _is_endless(room, at.x), jnp.maximum(jnp.abs(at.x), -behind), room)
         for room, behind in (rooms, rooms[::-1])
@@ -114,6 +126,7 @@ def _floor(problem: QP, at: Tangent, falls: Array) -> Array:
     bound = la.total(terms - share * (at.size * jnp.abs(at.x) + jnp.abs(falls))) - la.total(
         paid + share * jnp.abs(paid)
     )
+    bound -= ~at.objective * jnp.asarray(_dust(problem), bound.dtype)  # it matters only beside zero
     return jnp.where(bound == bound, bound, -jnp.inf)
 
 

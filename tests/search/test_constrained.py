@@ -5,6 +5,7 @@ import pytest
 
 import jaxopt_global as jg
 from experiments.benchmarks.families import CONSTRAINED
+from jaxopt_global.qp.implied import implied_box
 from tests.support import assert_proved, grid, lanes, names
 
 
@@ -73,3 +74,13 @@ def test_a_factor_that_underflows_on_a_wide_box_cuts_off_nothing(dtype):
         found = jax.vmap(solve)(params)
     least = objective(np.array([215.0, -65]), params.T.astype(float), np)
     assert set(names(found)) == {"OPTIMAL"} and (np.asarray(found.bound) <= least).all()
+
+
+@pytest.mark.parametrize(
+    ("row", "width", "dtype"), [([1e30, -1e-10], 1e30, np.float32), ([1e200, -1e-110], 1e300, np.float64)]
+)
+@pytest.mark.slow
+def test_nor_does_a_multiplier_that_underflows_in_a_linear_row(row, width, dtype):
+    with jax.enable_x64(dtype == np.float64):
+        given = [row], [-np.inf], [0], [0, 0], [np.inf, width]
+        assert implied_box(*(jnp.array(part, dtype) for part in given))[1][0] >= 0.9999e-10

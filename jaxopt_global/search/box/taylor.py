@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_global.enclosure.interval import Interval, down, meet, up
 from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.linalg import at, one_hot, total, unrolled
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.precision import epsilon, underflow
 
 
 class Taylor(NamedTuple):
@@ -86,7 +86,7 @@ def _dominated_diagonal(t: Taylor, off_size: Array) -> Array:
     """The Hessian's least diagonal, less what off-diagonal entries of that size can take (scaled Gerschgorin)."""
     width = t.box.hi - t.box.lo
     weight = jnp.where(width < jnp.inf, width, 1e3)
-    taken = up(total(_scaled(_off_diagonal(off_size), weight), 1), t.ulps) / weight
+    taken = up(total(_scaled(_off_diagonal(off_size), weight), 1) + underflow(weight, len(weight)), t.ulps) / weight
     return down(diagonal_range(t.hessian).lo - up(taken, 3), 1)
 
 
@@ -119,7 +119,8 @@ def convex_bound_and_step(t: Taylor) -> tuple[Array, Array]:
     # Where the slope pushes the centre against a face, its term is never negative.
     free = moving & ~((below == 0) & (t.slope.lo >= 0)) & ~((above == 0) & (t.slope.hi <= 0))
     # The slope's own uncertainty r is paid for with a little curvature: r |d| <= r^2 / 2c + c d^2 / 2.
-    doubt = total(jnp.where(free, (t.slope.hi - t.slope.lo) ** 2 / (spare * least), 0))
+    blur = up(t.slope.hi - t.slope.lo, 1)
+    doubt = total(jnp.where(free, blur * (blur / (spare * least)), 0))  # its square could underflow
     identity = np.eye(size, dtype=bool)[..., None]
 
     def bordered(matrix: Array, mask: Array) -> Array:

@@ -83,10 +83,10 @@ class CurveEnvelopes:
         width, eps, sag = u.hi - u.lo, 4 * epsilon(lo), jnp.maximum(-bend.lo, 0)
         slope, doubt = _middle(slopes)
         reach = jnp.maximum(points - u.lo, u.hi - points)
-        loss = la.times(doubt, reach) + la.times(sag, reach * reach / 2)
+        loss = la.times(doubt, reach) + la.times(la.times(sag, reach), reach) / 2
         tangents = lo - slope * points - loss - eps * (jnp.abs(lo) + jnp.abs(slope * points) + loss)
         chord = stored(la.ratio(hi[2] - hi[0], width, width > 0, 0))
-        bulge = la.times(sag, width * width / 8)
+        bulge = la.times(la.times(sag, width), width) / 8
         ends = hi[::2] - chord * points[::2] + eps * (jnp.abs(hi[::2]) + jnp.abs(chord * points[::2]) + bulge)
         offset = jnp.concatenate([tangents, -(jnp.maximum(ends[0], ends[1]) + bulge)[None]])
         first = jnp.concatenate([slope, -chord[None]])

@@ -10,7 +10,7 @@ from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.interval import Interval, up
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.precision import epsilon, underflow
 from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import Rows
@@ -32,7 +32,7 @@ def outer_rows(box: Interval, equality: Any, forms: Array, doubt: Array) -> Rows
     """
     size = jnp.append(jnp.maximum(-box.lo, box.hi), 1)
     excused = (size > 10 * HUGE) & (doubt <= 8 * epsilon(forms) * jnp.abs(forms))
-    slack = up(la.total(la.times(jnp.where(excused, 0, doubt), size), 1), len(size) + 1)
+    slack = up(la.total(la.times(jnp.where(excused, 0, doubt), size), 1) + underflow(size, len(size)), len(size) + 1)
     low, high = iv.add((-1, 1), Interval(forms[:, -1], forms[:, -1]), Interval(-slack, slack))
     return Rows(forms[:, :-1], jnp.where(equality, low, -jnp.inf), high)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.core.status import Status
-from jaxopt_global.enclosure.interval import Interval, down, up
+from jaxopt_global.enclosure.interval import Interval, down, pad, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.device import vector_length
 from jaxopt_global.kernels.fusing import stored, stores
@@ -78,8 +78,8 @@ def _build(table: Any, inequalities: Any, node: NodeData) -> tuple[Array, Array,
     functions, n = forms.shape[1] - 2 * paired, count - paired - len(node.slopes)
     size = jnp.append(jnp.maximum(-lo, hi), 1)
     # An operand's form is multiplied by a slope below, which rounds.
-    doubt += np.where(np.arange(forms.shape[1]) < functions, 0, 4 * eps).astype(lo.dtype) * jnp.abs(forms)
-    slack = stored(la.total(la.times(doubt, size[:, None])) * (1 + (count + 4) * eps))
+    doubt += jnp.where((np.arange(forms.shape[1]) >= functions) & (forms != 0), pad(jnp.abs(forms), 4), 0)
+    slack = stored(la.total(la.times(doubt, size[:, None])) * (1 + (count + 4) * eps) + underflow(lo, count + 1))
     matrix, constants = forms[:-1], forms[-1]
     # A slope, an entry or their product may underflow. A large column and a scaled row can make that matter.
     reach = jnp.where((forms != 0) | (doubt != 0), la.finite_or(size, 0)[:, None], 0)
