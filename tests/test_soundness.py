@@ -53,8 +53,9 @@ def test_the_hunt_notices_a_false_bound():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "dtype"), [(5470, np.float64), (5641, np.float32), (8261, np.float32)])
-def test_programs_whose_relaxations_underflow(seed, dtype):
+@pytest.mark.parametrize("seed", [5470, 5641, 8261, 9811])
+def test_programs_whose_relaxations_underflow(seed):
+    dtype = np.float32 if seed % 2 else np.float64
     settings = {"first_seed": seed - seed % 2, "programs": 2, "one_constrained_in": 1, "one_polished_in": 10**6}
     [(_, counts)] = soundness.search_programs(settings | {"batch": 32, "batches": 3, "most_steps": 300}, dtype)
     assert counts["faults"] == 0 < counts["OPTIMAL"]
