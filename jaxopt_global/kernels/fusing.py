@@ -64,8 +64,10 @@ def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[.
             # XLA aborts on a routine with an argument that it never reads, so this one reads them all.
             doubtful = [a for k, a in inputs.items() if k >= certain] + tables
             firsts = [lax.slice(a.ravel(), (0,), (1,)).astype(bool) for a in doubtful]
+            # That is one fusion, where a long concatenation would be one for each part.
+            reading = functools.reduce(lax.bitwise_xor, firsts) if firsts else None
             # The barrier keeps an argument from being returned as it is, which would put the mark on its producer.
-            return lax.optimization_barrier((opened(tables, inputs), lax.concatenate(firsts, 0) if firsts else None))
+            return lax.optimization_barrier((opened(tables, inputs), reading))
 
         inputs = {k: a for k, a in enumerate(leaves) if jnp.size(a)}
         opened, tables = compat.without_closure(jax.jit(body), inputs)
