@@ -65,7 +65,9 @@ def denominator_floors(problem: Problem) -> tuple[Array, Array]:
     else:
         lowest = problem.with_objective(lambda x: jnp.min(denominators(x)))
         tol = problem.tol.absolute(problem.tol.atol * 0, 50_000)
-        found = BranchAndBound().run(dataclasses.replace(lowest, tol=dataclasses.replace(tol, rtol=tol.rtol + 0.5)))
+        found = BranchAndBound(multistart=False).run(
+            dataclasses.replace(lowest, tol=dataclasses.replace(tol, rtol=tol.rtol + 0.5))
+        )
         floors, points = jnp.full(denominators.size, found.bound), found.x[None]
     refuted = jax.vmap(lambda x: (problem.violation(x) <= problem.tol.feas_tol) & (denominators(x) <= 0).any())(
         points

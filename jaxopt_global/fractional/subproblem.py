@@ -102,7 +102,7 @@ def by_branching(problem: Problem, request: Request) -> Answer:
             upper=upper,
             x0=jnp.append(request.start, jnp.max(pieces(request.start))),
         )
-    state = BranchAndBound().run(sub)
+    state = BranchAndBound(multistart=False).run(sub)
     return Answer(
         state.x[:n],
         state.bound,

@@ -33,6 +33,7 @@ _FEWEST_NODES, _MOST_NODES = 2**10, 2**20  # in a block
 _STACKED_BLOCKS = 64  # a search holds up to one block for each level of its trees
 _LONE_BLOCKS = 256  # the same for one instance, which may be a hard one
 _LONGEST_ROUND = 32  # a sweep can be interrupted only between rounds
+_NODES_PER_SCOUT = 16  # a lane's multistart takes about as much memory as so many nodes
 _STEP_BYTES = 2**26  # a step with this much data spends about as long in memory as in launches
 _FEWEST_SLOTS = 2**10
 
@@ -44,6 +45,7 @@ class Room(NamedTuple):
     capacity: int  # that each instance can count on
     shared: int  # by all the instances, beyond which only one is expanded
     round_length: int  # blocks between two reorderings
+    scouted: int = 1  # lanes whose multistarts run side by side
 
 
 def room(on_a_cpu: tuple[int, int], lanes: int, capacity: int | None, working_bytes: int, stacked_bytes: int) -> Room:
@@ -55,7 +57,8 @@ def room(on_a_cpu: tuple[int, int], lanes: int, capacity: int | None, working_by
     fitting = _power_below(_memory_share() // (working_bytes + 2 * _STACKED_BLOCKS * stacked_bytes))
     width = min(wanted, _MOST_NODES, fitting)
     capacity = capacity or max(_STACKED_BLOCKS * width, _LONE_BLOCKS * min(width, _FEWEST_NODES), _OPEN_NODES)
-    return Room(width, capacity, max(capacity, _STACKED_BLOCKS * width), min(round_length, _LONGEST_ROUND))
+    shared = max(capacity, _STACKED_BLOCKS * width)
+    return Room(width, capacity, shared, min(round_length, _LONGEST_ROUND), max(1, width // _NODES_PER_SCOUT))
 
 
 def is_on_first_cpu(arrays: Any) -> bool:

@@ -14,7 +14,7 @@ from jaxopt_global.kernels.batch import kernel
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import by_precision, epsilon, hair
 from jaxopt_global.qp.dual_active_set import DualActiveSet
-from jaxopt_global.qp.problem import make_qp
+from jaxopt_global.qp.problem import QPState, make_qp
 from jaxopt_global.sensitivity.implicit import balancing, lagrangian
 
 
@@ -153,21 +153,37 @@ def _sqp_direction(at: Local, equality: Array, used: Array, last: Direction, pro
     matrix = jnp.where(probe, 1e3 * jnp.maximum(pull, least) * jnp.eye(n, dtype=scale.dtype), attempt(k))
     gradient += jnp.where(k > 0, tension, 0)
 
-    # One more variable in [0, 1] forgives a share of each violation, so that the subproblem is always feasible.
-    forgiven = jnp.where(equality | (residuals > 0), -residuals, 0)
-    price = by_precision(scale, 1e6, 1e3) * scale
-    qp = make_qp(
-        jnp.pad(matrix, (0, 1)) + jnp.diag(jnp.pad(price[None], (n, 0))),
-        jnp.append(gradient, price),
-        jnp.concatenate([rows, forgiven[:, None]], 1),
-        jnp.where(used & equality, -residuals, -jnp.inf),
-        jnp.where(used, -residuals, jnp.inf),
-        jnp.append(low, 0),
-        jnp.append(high, 1),
-    )
-    found = DualActiveSet().unchecked(stored(qp))
+    found = forgiving_step(matrix, gradient, rows, residuals, used, equality, (low, high), scale)
     solved = found.status == Status.OPTIMAL
     z = jnp.where(steep, jnp.where(at.x <= at.lower, -scale, scale), found.y[:n] / unit)
     y, z = jnp.where(solved, found.y[n + 1 :], 0), jnp.where(solved, z, 0)
     regular = solved & stiff & (k <= 1) & la.every(jnp.isfinite(at.gradient) | (steep & _has_sign(at)))
     return Direction(found.x[:n] * unit, y, z, k > 1, regular)
+
+
+def forgiving_step(
+    hessian: Array,
+    gradient: Array,
+    rows: Array,
+    residuals: Array,
+    used: Array,
+    equality: Array,
+    room: tuple[Array, Array],
+    scale: Array,
+) -> QPState:
+    """The subproblem of SQP. One more variable in [0, 1] forgives a share of each violation, so it is always feasible.
+
+    `scale` is the size of the Hessian and the gradient.
+    """
+    forgiven = jnp.where(equality | (residuals > 0), -residuals, 0)
+    price = by_precision(scale, 1e6, 1e3) * scale
+    qp = make_qp(
+        jnp.pad(hessian, (0, 1)) + jnp.diag(jnp.pad(price[None], (len(gradient), 0))),
+        jnp.append(gradient, price),
+        jnp.concatenate([rows, forgiven[:, None]], 1),
+        jnp.where(used & equality, -residuals, -jnp.inf),
+        jnp.where(used, -residuals, jnp.inf),
+        jnp.append(room[0], 0),
+        jnp.append(room[1], 1),
+    )
+    return DualActiveSet().unchecked(stored(qp))

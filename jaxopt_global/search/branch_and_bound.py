@@ -34,10 +34,13 @@ class BranchAndBound(TreeSearch):
     Attributes:
         engine: `"graph"` or `"taylor"`, to overrule that choice.
         degree: of the Taylor models, from 1 to 4. Setting it chooses them.
+        multistart: whether a search that lasts, or is stopped by a limit, also looks for points by local descents.
+            Without them it compiles sooner under `jit`, and an unproved point may be poor.
     """
 
     engine: str = dataclasses.field(default="auto", kw_only=True)
     degree: int | None = dataclasses.field(default=None, kw_only=True)
+    multistart: bool = dataclasses.field(default=True, kw_only=True)
 
     solves: ClassVar[tuple[str, ...]] = ("minimize", "minimize_concave", "minimize_dc", "minimize_reverse_convex")
     encloses: ClassVar[bool] = True
@@ -56,7 +59,7 @@ class BranchAndBound(TreeSearch):
     def plant(self, problem: Problem) -> Planting:
         enclosed = self.enclosure(problem)
         if isinstance(enclosed, Modelled):
-            return TaylorSearch(self.capacity, enclosed.degree).plant(problem)
+            return TaylorSearch(self.capacity, enclosed.degree, self.multistart).plant(problem)
         planting, rows = self.draft(problem, enclosed, EXACT)
         if rows is None:
             return planting
@@ -66,8 +69,8 @@ class BranchAndBound(TreeSearch):
     def draft(self, problem: Problem, lowered: Lowered, padding: Padding) -> tuple[Planting, LinearRows | None]:
         """The lanes of a graph, and the rows that have yet to tighten their roots."""
         if problem.constrained or _needs_relaxations(problem, lowered):
-            return plant_constrained(self, problem, lowered, padding)
-        return BoxSearch(self.capacity).plant_lowered(problem, lowered, padding), None
+            return plant_constrained(self, problem, lowered, padding, self.multistart)
+        return BoxSearch(self.capacity, self.multistart).plant_lowered(problem, lowered, padding), None
 
     def harvest(self, problem: Problem, notes: Any, lanes: State) -> State:
         return harvested(notes, lanes)

@@ -63,6 +63,17 @@ class Expander(Protocol):
     def __call__(self, block: Block) -> Expansion: ...
 
 
+class ScoutedExpander(Expander, Protocol):
+    """One whose lanes can have a multistart."""
+
+    @property
+    def patience(self) -> int:
+        """Nodes that take about as long as a round of it."""
+
+    def cell_around(self, x: Array, data: Array) -> Array:
+        """A cell whose expansion finds that point, or one as good."""
+
+
 class StagedExpander:
     """Halves boxes. Its stages are traced once, however often a search calls them."""
 
@@ -105,11 +116,12 @@ class Forest:
     x: Array
     value: Array
     tol: Tolerances
-    expander: Expander = static()
+    expander: Any = static()  # an `Expander`; with a multistart, a `ScoutedExpander`
     capacity: int | None = static()  # nodes that each lane can count on having room for
     shared: Any = ()  # data that are too large to copy for each node; one row serves all the lanes that agree
     node_bytes: int = static(default=0)  # that expanding a node takes, where memory limits the block
     opener: Callable[[], Opener | None] = static(default=lambda: None)  # called only for a large batch
+    multistart: Callable[[], Any] | None = static(default=None)  # if it gives `None`, the pool's caller does that work
 
     @property
     def room(self) -> Room:
@@ -150,16 +162,17 @@ def block_of(tol: Tolerances, data: Any, rows: Array, lane: Array, live: Array, 
 def expanded(forest: Forest, block: Block, lane: Array) -> Expansion:
     """An accelerator's block mixes instances, so with shared data each node is expanded on its own, under `vmap`."""
 
-    def shared_by(lane: Array) -> Any:
-        return jax.tree.map(lambda rows: at(rows, lane) if len(rows) > 1 else rows[0], forest.shared)
-
     def alone(node: Block, lane: Array) -> Expansion:
-        found = forest.expander(jax.tree.map(lambda a: a[..., None], node)._replace(shared=shared_by(lane)))
+        found = forest.expander(jax.tree.map(lambda a: a[..., None], node)._replace(shared=shared_by(forest, lane)))
         return jax.tree.map(lambda a: a[..., 0], found)
 
     if forest.shared and len(lane) != forest.expander.width:
         return jax.vmap(alone, -1, -1)(block, lane)
-    return forest.expander(block._replace(shared=shared_by(lane[0])))
+    return forest.expander(block._replace(shared=shared_by(forest, lane[0])))
+
+
+def shared_by(forest: Forest, lane: Array) -> Any:
+    return jax.tree.map(lambda rows: at(rows, lane) if len(rows) > 1 else rows[0], forest.shared)
 
 
 class Packed(NamedTuple):

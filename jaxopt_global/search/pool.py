@@ -16,12 +16,15 @@ from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.device import Room
-from jaxopt_global.kernels.fusing import fused, settled
+from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.linalg import at, some, take, total
 from jaxopt_global.kernels.loops import in_rounds
-from jaxopt_global.kernels.records import record
+from jaxopt_global.kernels.records import choose, record
 from jaxopt_global.kernels.scatter import scatter
 from jaxopt_global.search.forest import Block, Expansion, Forest, Opening, block_of, expanded, packed
+from jaxopt_global.search.multistart import Multistart
+from jaxopt_global.search.ordering import reordered
+from jaxopt_global.search.scouting import Scouting, after_block, scouted, unscouted
 
 
 @record
@@ -32,38 +35,48 @@ class PoolState(State):
     lane: Array
     size: Array
     blocks: Array  # expanded since the last reordering
+    scouting: Scouting | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Pool(Solver):
     def init(self, problem: Forest) -> PoolState:
-        return fused(functools.partial(_start, problem.room.width, _rows(problem)))(problem.opening())
+        start = functools.partial(_start, problem.room.width, _rows(problem), problem.multistart is not None)
+        return fused(start)(problem.opening())
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
         return self.advance(problem, state, jnp.int32(1))
 
     def advance(self, problem: Forest, state: PoolState, steps: Array | None) -> PoolState:
         """After at most that many blocks, or all of them."""
+        return self.counted(problem, state, steps)[1]
+
+    def counted(self, problem: Forest, state: PoolState, steps: Array | None) -> tuple[Array, PoolState]:
+        """With the number of blocks taken. It pauses for a multistart that is left to the caller."""
+        multistart = problem.multistart() if problem.multistart else None
 
         def unfinished(carry: tuple[Array, PoolState]) -> Array:
-            going = ~self.done(problem, carry[1])
+            going, scouting = ~self.done(problem, carry[1]), carry[1].scouting
+            if scouting and not multistart:
+                going &= ~scouting.is_due | some(scouting.probes.live)
             return going if steps is None else going & (carry[0] < steps)
 
         with jax.named_scope(f"blocks_of_{problem.room.width}"):  # for profiles
             return in_rounds(
                 unfinished,
                 lambda carry: (carry[0] + 1, _after_block(problem, carry[1])),
-                lambda carry: carry[1].blocks == 0,
-                lambda carry: (carry[0], _after_round(problem, carry[1])),
+                lambda carry: (carry[1].blocks == 0) | (carry[1].size == problem.room.width),
+                lambda carry: (carry[0], _after_round(problem, multistart, carry[1])),
                 (jnp.int32(0), state),
-            )[1]
+            )
 
     def run(self, problem: Forest) -> State:
         """Each lane's limit on steps is applied node by node."""
         return self.result(problem, self.advance(problem, self.init(problem), None))
 
     def done(self, problem: Forest, state: PoolState) -> Array:
-        return state.size == problem.room.width
+        is_empty = state.size == problem.room.width
+        return is_empty & ~state.scouting.is_busy if state.scouting else is_empty
 
     def result(self, problem: Forest, state: PoolState) -> State:
         return fused(functools.partial(_settle, problem.room.width))(state)
@@ -72,13 +85,23 @@ class Pool(Solver):
 def _after_block(forest: Forest, state: PoolState) -> PoolState:
     limit = len(state.lane) - forest.expander.branches * forest.room.width
     popped = fused(functools.partial(_pop, forest.room, limit))(forest.tol, forest.data, state)
-    push = functools.partial(_push, limit, forest.room.round_length)
+
+    def push(state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
+        state = _push(limit, forest.room.round_length, state, popped, found)
+        if not state.scouting:
+            return state
+        scouting = after_block(state.scouting, forest.expander.patience, state, popped.lane, popped.block.tol)
+        return dataclasses.replace(state, scouting=scouting)
+
     return fused(push, updates_first=True)(state, popped, expanded(forest, popped.block, popped.lane))
 
 
-def _after_round(forest: Forest, state: PoolState) -> PoolState:
-    cells = lax.cond(state.blocks == 0, lambda: _reordered(forest, state), lambda: state.cells)
-    return dataclasses.replace(state, cells=cells)
+def _after_round(forest: Forest, multistart: Multistart | None, state: PoolState) -> PoolState:
+    state = dataclasses.replace(state, cells=reordered(forest.room, state))
+    if not (multistart and state.scouting):
+        return state
+    scout = functools.partial(scouted, forest, multistart, state)
+    return dataclasses.replace(state, scouting=lax.cond(state.scouting.is_due, scout, lambda s: s, state.scouting))
 
 
 # A lane keeps the highest code that any of its nodes reports, and a proof of unboundedness outranks the limits.
@@ -95,7 +118,7 @@ def _rows(forest: Forest) -> int:
     return room.width + nodes + forest.expander.branches * room.width
 
 
-def _start(width: int, rows: int, opening: Opening) -> PoolState:
+def _start(width: int, rows: int, is_scouted: bool, opening: Opening) -> PoolState:
     padding = width, rows - width - len(opening.rows)
     return PoolState(
         x=opening.x,
@@ -107,6 +130,7 @@ def _start(width: int, rows: int, opening: Opening) -> PoolState:
         lane=jnp.pad(opening.lane, padding),
         size=width + opening.size,
         blocks=jnp.int32(0),
+        scouting=unscouted(opening.x, width, opening.rows.shape[1] - 1) if is_scouted else None,
     )
 
 
@@ -134,6 +158,7 @@ class _Popped(NamedTuple):
     block: Block
     lane: Array
     taken: Array  # removed from the stack, whether or not still worth expanding
+    is_probing: Array  # the block came from the multistart instead
     status: Array  # the limit that closed a node, if one did
 
 
@@ -142,6 +167,10 @@ def _pop(room: Room, limit: int, tols: Tolerances, data: Any, state: PoolState) 
     rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
     sharing = state.size <= limit - room.capacity
     taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (lane == lane[-1]))
+    is_probing, probed = jnp.bool(False), False
+    if state.scouting:
+        is_probing, probed = stored(some(state.scouting.probes.live)), state.scouting.probes.live
+        (rows, lane), taken = choose(is_probing, state.scouting.probes[:2], (rows, lane)), taken & ~is_probing
     incumbent, lost, steps, status = (take(a, lane) for a in (state.value, state.bound, state.steps, state.status))
     block = block_of(tols, data, rows, lane, taken, incumbent)
     tol = block.tol
@@ -150,11 +179,11 @@ def _pop(room: Room, limit: int, tols: Tolerances, data: Any, state: PoolState) 
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
     closed_by = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    return _Popped(block._replace(live=live), lane, taken, closed_by)
+    return _Popped(block._replace(live=live | probed), lane, taken, is_probing, closed_by)
 
 
 def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
-    block, lane, taken, status = popped
+    block, lane, taken, is_probing, status = popped
     branches, _, width = found.children.shape
 
     better = block.live & (found.value < block.incumbent)
@@ -162,6 +191,7 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
     incumbent = take(value, lane)
     x = scatter("set", state.x, lane, found.point.T, better & (found.value == incumbent))
 
+    block = block._replace(live=block.live & ~is_probing)
     bound = jnp.where(block.live & (found.bound > block.bound), found.bound, block.bound)
     promising, alive = settled((block.live & (bound < block.tol.cutoff(incumbent)), found.alive))
     wanted = (alive & promising).T
@@ -188,26 +218,5 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
         lane=lax.dynamic_update_slice_in_dim(state.lane, owner, base, 0),
         size=base + jnp.minimum(count, room),
         blocks=lax.rem(state.blocks + 1, jnp.int32(round_length)),
+        scouting=state.scouting,
     )
-
-
-def _reordered(forest: Forest, state: PoolState) -> Array:
-    """Brings a long-running lane's lowest bounds to the top, so that depth first cannot stay in a poor region."""
-    width, window = forest.room.width, max(1, forest.room.capacity // 2)
-
-    def prepare(state: PoolState) -> tuple[Array, Array, Array]:
-        top, start = at(state.lane, state.size - 1), jnp.maximum(state.size - window, 0)
-        cells, lane = (lax.dynamic_slice_in_dim(a, start, window) for a in (state.cells, state.lane))
-        row = start + jnp.arange(window, dtype=jnp.int32)
-        own = (row >= width) & (row < state.size) & (lane == top)
-        count = total(own.astype(jnp.int32))
-        # Best first widens the stack, so it stops while half the lane's room is left.
-        due = (count > width) & (count < window) & (at(state.steps, top) >= width * forest.room.round_length // 2)
-        return due, start, jnp.where(own, -cells[:, -1], jnp.where(row < state.size, -jnp.inf, jnp.inf))
-
-    def sort(cells: Array) -> Array:
-        order = lax.sort_key_val(key, start + jnp.arange(window, dtype=jnp.int32))[1]
-        return lax.dynamic_update_slice_in_dim(cells, take(cells, order), start, 0)
-
-    due, start, key = fused(prepare)(state)
-    return lax.cond(due, sort, lambda cells: cells, state.cells)

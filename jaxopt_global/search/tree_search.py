@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +15,20 @@ from jaxopt_global.core.status import RUNNING
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.batch import folded, in_turn
 from jaxopt_global.search.forest import Expander, Forest, with_node_bytes
+from jaxopt_global.search.multistart import MOST_VARIABLES, Multistart
 from jaxopt_global.search.pool import Pool, PoolState
 
 
 class Planting(NamedTuple):
     forest: Forest
     notes: Any  # whatever `harvest` needs; by default a status that was settled before the search
+
+    def scouted_by(self, make: Callable[[], Multistart]) -> "Planting":
+        """`make` is called only once the multistart is to be compiled."""
+        fits = self.forest.x.shape[-1] <= MOST_VARIABLES
+        return self._replace(
+            forest=dataclasses.replace(self.forest, multistart=functools.cache(make) if fits else None)
+        )
 
 
 class SearchState(NamedTuple):

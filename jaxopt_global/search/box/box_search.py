@@ -21,6 +21,7 @@ from jaxopt_global.reuse.padding import EXACT, Padding
 from jaxopt_global.search.box.expander import BoxExpander
 from jaxopt_global.search.box.groups import BoxGroups
 from jaxopt_global.search.groups.sieve import GroupSieve
+from jaxopt_global.search.multistart import TapedMultistart
 from jaxopt_global.search.separable import Separation, padded, separate
 from jaxopt_global.search.tree_search import Planting, TreeSearch, only_lane
 
@@ -41,6 +42,8 @@ def _spread(values: Array, fillers: Sequence[int], index: np.ndarray) -> Array:
 @dataclasses.dataclass(frozen=True)
 class BoxSearch(TreeSearch):
     """Branch and bound without constraints. Each independent part of the objective is a lane."""
+
+    multistart: bool = False
 
     default_steps: ClassVar[int] = 4_000_000
 
@@ -67,7 +70,9 @@ class BoxSearch(TreeSearch):
         )
         opener = functools.cache(functools.partial(_sieve, parts, problem.x0 is not None))
         notes = Parts(invalid, parts.variable_index.astype(np.int32), problem.start())
-        return Planting(dataclasses.replace(forest, opener=opener), notes)
+        planting = Planting(dataclasses.replace(forest, opener=opener), notes)
+        make = functools.partial(TapedMultistart, [parts.objective], 0, parts.variables, parts.data)
+        return planting.scouted_by(make) if self.multistart else planting
 
     def harvest(self, problem: Problem, notes: Parts, lanes: State) -> State:
         return _joined(notes, lanes)

@@ -38,6 +38,8 @@ class TapedExpander(StagedExpander):
 class BoxExpander(TapedExpander):
     """A lane's data are its root box, then the values of `data`."""
 
+    patience = 8192
+
     def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
         graph, self.size = objective.graph, len(variables)
         centre, middle = ([graph.variable() for _ in variables] for _ in range(2))
@@ -49,6 +51,9 @@ class BoxExpander(TapedExpander):
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block.cells, block.data, block.tol.allowed_gap(block.incumbent))
+
+    def cell_around(self, x: Array, data: Array) -> Array:
+        return jnp.tile(x, 3)
 
     def _in_stages(self, cells: Array, data: Array, gap: Array) -> Expansion:
         # Separate routines compile side by side, and faster than one long one.

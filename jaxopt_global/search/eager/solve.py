@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,6 +25,7 @@ from jaxopt_global.reuse.batch import Batch, on_host
 from jaxopt_global.reuse.executables import signature
 from jaxopt_global.search.eager import stages
 from jaxopt_global.search.eager.tables import Tables, tables_of
+from jaxopt_global.search.pool import PoolState
 from jaxopt_global.search.relaxation.linear_rows import HUGE
 
 
@@ -71,10 +73,24 @@ def _on_device(leaf: Any) -> jax.Array:
 
 
 def _search(tables: Tables, lanes: stages.Lanes, notes: Any, capacity: int | None, batch: Batch, watch: Watch) -> State:
-    state = stages.start(lanes, tables.expander, tables.opener, capacity=capacity)
-    fixed = lanes, tables.expander, notes
-    advance = waited_for(stages.advance.ready_for(state, np.int32(0), *fixed, capacity=capacity, size=batch.size))
-    return in_slices(lambda state, steps: advance(state, steps, *fixed), state, Watch() if batch.size else watch)
+    state = stages.start(lanes, tables.expander, tables.opener, capacity=capacity, scouts=tables.scouts)
+    fixed = lanes, tables.expander
+    search = waited_for(stages.advance.ready_for(state, np.int32(0), *fixed, notes, capacity=capacity, size=batch.size))
+
+    @functools.cache
+    def scout() -> Callable[..., PoolState]:
+        return waited_for(stages.scout.ready_for(state, *fixed, tables.multistart, capacity=capacity))
+
+    def advance(state: PoolState, steps: Any) -> tuple[PoolState, State, jax.Array]:
+        while True:
+            state, found, going, steps = search(state, steps, *fixed, notes)
+            if not (going and steps):
+                return state, found, going
+            state = scout()(state, *fixed, tables.multistart)
+
+    if tables.scouts and watch.time_limit is not None:
+        scout()  # the limit does not count compilation
+    return in_slices(advance, state, Watch() if batch.size else watch)
 
 
 @jax.custom_jvp

@@ -3,6 +3,7 @@
 With `mapped`, whatever belongs to an instance has a leading axis. A forest's lanes are those of all the instances.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,8 +25,10 @@ from jaxopt_global.local.taped_pieces import OnTapes, polish_on_tapes
 from jaxopt_global.reuse.executables import Shared
 from jaxopt_global.search.box.box_search import harvested
 from jaxopt_global.search.forest import Expander, Forest, Opener
+from jaxopt_global.search.multistart import Multistart
 from jaxopt_global.search.pool import Pool, PoolState
 from jaxopt_global.search.relaxation.linear_rows import LinearRows
+from jaxopt_global.search.scouting import scouted
 
 
 class Lanes(NamedTuple):
@@ -66,20 +69,38 @@ def tighten(lanes: Lanes, rows: LinearRows) -> Lanes:
 
 
 @Shared
-def start(lanes: Lanes, expander: Expander, opener: Opener | None, capacity: int | None) -> PoolState:
-    return Pool().init(Forest(*lanes, expander, capacity, opener=lambda: opener))
+def start(lanes: Lanes, expander: Expander, opener: Opener | None, capacity: int | None, scouts: bool) -> PoolState:
+    multistart = _left_to_the_host if scouts else None
+    return Pool().init(Forest(*lanes, expander, capacity, opener=lambda: opener, multistart=multistart))
+
+
+def _left_to_the_host() -> None:
+    """Few searches need a multistart, so it is a stage of its own."""
 
 
 @functools.partial(Shared, in_place=True)
 def advance(
     state: PoolState, steps: Array, lanes: Lanes, expander: Expander, notes: Any, capacity: int | None, size: int | None
-) -> tuple[PoolState, State, Array]:
-    """Also where each of the `size` instances stands, and whether there is more to do."""
+) -> tuple[PoolState, State, Array, Array]:
+    """Also where each of the `size` instances stands, whether there is more to do, and the steps that are left.
+
+    It stops early if a multistart is due.
+    """
     forest = Forest(*lanes, expander, capacity)
-    state = Pool().advance(forest, state, steps)
+    taken, state = Pool().counted(forest, state, steps)
     found = Pool().result(forest, state)
     found = found if size is None else jax.tree.map(lambda a: a.reshape(size, -1, *a.shape[1:]), found)
-    return state, _each(harvested, size is not None)(notes, found), ~Pool().done(forest, state)
+    return state, _each(harvested, size is not None)(notes, found), ~Pool().done(forest, state), steps - taken
+
+
+@functools.partial(Shared, in_place=True)
+def scout(
+    state: PoolState, lanes: Lanes, expander: Expander, multistart: Multistart, capacity: int | None
+) -> PoolState:
+    assert state.scouting
+    return dataclasses.replace(
+        state, scouting=scouted(Forest(*lanes, expander, capacity), multistart, state, state.scouting)
+    )
 
 
 @Shared

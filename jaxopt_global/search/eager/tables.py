@@ -14,6 +14,7 @@ from jaxopt_global.enclosure.graph.tape import with_padded_tapes
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.finish.confirm import Computed, FinalCheck, computed_at
 from jaxopt_global.finish.polish_stage import has_edges, keeps_slopes
+from jaxopt_global.kernels.form import CPU, in_form
 from jaxopt_global.local.polish import Polished
 from jaxopt_global.local.taped import TapedExpansion
 from jaxopt_global.local.taped_pieces import OnTapes, PieceTapes, on_tapes
@@ -23,6 +24,7 @@ from jaxopt_global.reuse.executables import Signature, compile_for, signature
 from jaxopt_global.reuse.padding import Padding
 from jaxopt_global.search.eager.stages import Candidates, Instance, Lanes, unpadded_multipliers
 from jaxopt_global.search.forest import FEWEST_LANES
+from jaxopt_global.search.multistart import Multistart
 from jaxopt_global.sensitivity import kinks, switches
 from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 
@@ -56,6 +58,11 @@ class Tables:
         # Outside the trace, so that these are arrays.
         self.expander, self.opener, self.linear_rows, self.expansion, self.check = jax.device_put(self._tables)
 
+    @functools.cached_property
+    def multistart(self) -> Multistart:
+        with in_form(CPU):
+            return jax.device_put(with_padded_tapes(self._make_multistart(), self._padding, self._dtype))
+
     def measure(self, problem: Problem, candidates: Candidates) -> tuple[Computed, kinks.Piece]:
         """What JAX makes of the points, and the smooth piece around the first."""
         return self._run(self._measure, problem, candidates.points, candidates.found)
@@ -85,6 +92,8 @@ class Tables:
             raise _NeedsModels
         padding = self._padding = Padding(self._batch.size or 1, problem.size)
         (forest, notes), linear_rows = self._solver.draft(problem, lowered, padding)
+        self.scouts, self._make_multistart = forest.multistart is not None, forest.multistart
+        self._dtype = problem.lower.dtype
         self._autodiff_may_differ = lowered.autodiff_may_differ
         self._differentiable = self._solver.polish and is_twice_differentiable(functions, problem.lower)
         self._kinked = self._differentiable and any(map(switches.has_kinks, functions))

@@ -13,6 +13,7 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.reuse.padding import Padding
 from jaxopt_global.search.lagrangian.first_try import first_try
+from jaxopt_global.search.multistart import TapedMultistart
 from jaxopt_global.search.relaxation.expander import ConstrainedExpander
 from jaxopt_global.search.relaxation.lifting import Lifting, lift
 from jaxopt_global.search.relaxation.linear_rows import LinearRows, linear_rows
@@ -33,7 +34,7 @@ def enclose_coefficients(lowered: Lowered, lifting: Lifting) -> Interval:
 
 
 def plant_constrained(
-    search: TreeSearch, problem: Problem, lowered: Lowered, padding: Padding
+    search: TreeSearch, problem: Problem, lowered: Lowered, padding: Padding, multistart: bool
 ) -> tuple[Planting, LinearRows | None]:
     """The caller is to tighten the root by the linear rows."""
     start, padded = hinted(problem, lowered), lowered.padded(padding)
@@ -45,4 +46,5 @@ def plant_constrained(
     data, expander = jnp.concatenate([lower, upper, *coefficients, padded.values]), ConstrainedExpander(graphs, lifting)
     forest, notes = search.one_lane(expander, root[None], data, *start, problem.tol, lowered.status)
     planting = Planting(dataclasses.replace(forest, opener=functools.cache(lambda: first_try(graphs))), notes)
+    planting = planting.scouted_by(functools.partial(TapedMultistart, *graphs[:4])) if multistart else planting
     return planting, LinearRows(graphs, lifting) if len(linear_rows(graphs)) else None

@@ -19,7 +19,7 @@ from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import each_column
 from jaxopt_global.kernels.device import LP_NODES
 from jaxopt_global.kernels.fusing import fused, settled, stored
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose, with_tables
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Block, Expansion, StagedExpander
@@ -49,6 +49,7 @@ class ConstrainedExpander(StagedExpander):
 
     round_length = 32
     width = LP_NODES
+    patience = 1024
 
     def __init__(self, lowered: Lowered, lifting: Lifting) -> None:
         functions, inequalities, variables, data = lowered[:4]
@@ -70,6 +71,14 @@ class ConstrainedExpander(StagedExpander):
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)
+
+    def cell_around(self, x: Array, data: Array) -> Array:
+        """Wide enough to hold a point that is exactly feasible."""
+        n, reach = self.size, by_precision(x, 1e-5, 1e-3) * (1 + jnp.abs(x))
+        anything = jnp.full(len(self._support), jnp.inf, x.dtype)
+        return jnp.concatenate(
+            [jnp.maximum(x - reach, data[:n]), -anything, jnp.minimum(x + reach, data[n : 2 * n]), anything]
+        )
 
     def _in_stages(self, block: Block) -> Expansion:
         n, count = self.size, self._coefficients

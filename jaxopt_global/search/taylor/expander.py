@@ -45,6 +45,7 @@ class TaylorExpander:
 
     branches = 2
     round_length = 8
+    patience = 2048
 
     def __init__(self, modelled: Modelled, like: Array, width: int) -> None:
         functions, degree = modelled
@@ -55,6 +56,9 @@ class TaylorExpander:
         )
         for_points, self._judge = hoisted(verdict_on, functions, points)
         self.shared = for_boxes, for_points
+
+    def cell_around(self, x: Array, data: Array) -> Array:
+        return jnp.tile(x, 2)
 
     def __call__(self, block: Block) -> Expansion:
         box, root = (Interval(*jnp.split(ends, 2)) for ends in (block.cells, block.data))

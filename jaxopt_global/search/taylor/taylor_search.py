@@ -10,6 +10,7 @@ from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels.device import model_lanes
+from jaxopt_global.search.multistart import by_autodiff
 from jaxopt_global.search.relaxation.constrained_search import hinted
 from jaxopt_global.search.taylor.expander import TaylorExpander
 from jaxopt_global.search.tree_search import Planting, TreeSearch
@@ -18,6 +19,7 @@ from jaxopt_global.search.tree_search import Planting, TreeSearch
 @dataclasses.dataclass(frozen=True)
 class TaylorSearch(TreeSearch):
     degree: int = 2
+    multistart: bool = False
 
     def plant(self, problem: Problem) -> Planting:
         modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.degree)
@@ -29,6 +31,7 @@ class TaylorSearch(TreeSearch):
             jnp.concatenate([problem.lower, problem.upper]),
             first_status((problem.is_invalid(), Status.INVALID)),
         )
-        return self.one_lane(
-            expander, root[None], root, *hinted(problem, modelled), problem.tol, status, expander.shared
-        )
+        lane = expander, root[None], root, *hinted(problem, modelled), problem.tol, status
+        if not (self.multistart and (multistart := by_autodiff(modelled.functions, problem.lower))):
+            return self.one_lane(*lane, expander.shared)
+        return self.one_lane(*lane, (*expander.shared, multistart.shared)).scouted_by(lambda: multistart)

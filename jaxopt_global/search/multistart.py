@@ -1,0 +1,134 @@
+"""Local descents from many points of a lane's root box, a generation at a time. Starts are on the last axis."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.core.function import Function
+from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.enclosure.graph.derivatives import Differentiator
+from jaxopt_global.enclosure.graph.nodes import Node
+from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import fused
+from jaxopt_global.kernels.hoisting import hoisted
+from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.local.descent import Slopes, descend
+
+STARTS = 32  # in a generation
+GENERATIONS = 4  # in a round. The first half start anywhere, and the others near the best point of those before.
+MOST_VARIABLES = 256  # each start keeps a dense matrix
+_WIDEST = 1e7  # on a wider side, starts are spread by their order of magnitude
+
+
+class Point(NamedTuple):
+    x: Array
+    value: Array  # in plain floating point
+
+
+class Multistart(abc.ABC):
+    """A lane's data must start with its root box."""
+
+    _inequalities: Any
+
+    @abc.abstractmethod
+    def _slopes(self, x: Array, data: Array, shared: Any) -> Slopes: ...
+
+    def __call__(
+        self,
+        data: Array,
+        shared: Any,
+        tol: Tolerances,
+        incumbent: Array,
+        record: Point,
+        generation: Array,
+        whole: Array,
+    ) -> tuple[Point, Point]:
+        """The best point of this generation, and the new `record` of them all.
+
+        The first start is the `incumbent`, and unless `whole` the only one. It stays out of the record, so that the
+        other starts are the same however far the search has gone.
+        """
+        n, others = len(incumbent), np.arange(STARTS) > 0
+        root = Interval(data[:n, None], data[n : 2 * n, None])
+        starts = jnp.where(others, fused(_starts)(root, record, generation), incumbent[:, None])
+        x, values = descend(
+            lambda x: self._slopes(x, data, shared), self._inequalities, starts, whole | ~others, root, tol
+        )
+        rivals = jnp.where(others, x, record.x[:, None]), jnp.where(others, values, record.value)
+        return _best(x, values), _best(*rivals)
+
+
+def _best(x: Array, values: Array) -> Point:
+    k = la.argmin(values)
+    return Point(la.at(x, k, 1), la.at(values, k))
+
+
+def _starts(root: Interval, record: Point, generation: Array) -> Array:
+    """Near the record, a start draws some of its variables anew and shakes the others."""
+    (lo, hi), (place, lot, shake) = root, _uniform(generation, (3, len(record.x), STARTS), record.x.dtype)
+    far, nearest = jnp.sinh(10 * place - 5) / 2, jnp.clip(0, lo, hi)
+    far = jnp.where(lo >= 0, jnp.abs(far), jnp.where(hi <= 0, -jnp.abs(far), far))
+    anywhere = jnp.where(hi - lo < _WIDEST, lo + place * (hi - lo), nearest + far)
+    boldness = np.linspace(0.05, 0.5, STARTS, dtype=lo.dtype)
+    best = record.x[:, None]
+    near = jnp.where(lot < boldness, anywhere, best + (2 * shake - 1) * boldness**2 * (anywhere - best))
+    hops = (generation % GENERATIONS >= GENERATIONS // 2) & (record.value < jnp.inf)
+    return jnp.clip(jnp.where(hops, near, anywhere), lo, hi)
+
+
+def _uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """In [0, 1), from a hash of each entry's position. It compiles far sooner than JAX's generators."""
+    size = int(np.prod(shape))
+    bits = (jnp.arange(size, dtype=jnp.uint32) + seed.astype(jnp.uint32) * size + 1) * np.uint32(0x9E3779B9)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return (bits >> 8).astype(dtype).reshape(shape) / 2**24
+
+
+@with_tables
+class TapedMultistart(Multistart):
+    """A lane's data must end with the values of `data`."""
+
+    def __init__(self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]):
+        self._inequalities, self._data = np.int32(inequalities), len(data)
+        self._tape = Tape([variables, data], Slopes(list(functions), Differentiator(variables).jacobian(functions)))
+
+    def _slopes(self, x: Array, data: Array, shared: Any) -> Slopes:
+        def evaluate(x: Array, data: Array) -> Slopes:
+            return self._tape.points(x, jnp.broadcast_to(data[len(data) - self._data :, None], (self._data, STARTS)))
+
+        return fused(evaluate)(x, data)
+
+
+class ProgramMultistart(Multistart):
+    """By autodiff. What `shared` holds here must be the last part of a lane's."""
+
+    def __init__(self, functions: Sequence[Function], like: Array) -> None:
+        def slopes(functions: Sequence[Function], x: Array) -> Slopes:
+            def twice(x: Array) -> tuple[Array, Array]:
+                return (jnp.concatenate([jnp.ravel(function(x)) for function in functions if function.size]),) * 2
+
+            # A few variables are as cheap forward, and a loop of unknown length allows nothing else.
+            jacobian, values = jax.jacfwd(twice, has_aux=True)(x)
+            return Slopes(values, jacobian)
+
+        self._inequalities, starts = functions[1].size, jax.ShapeDtypeStruct((len(like), STARTS), like.dtype)
+        self.shared, self._evaluate = hoisted(jax.vmap(slopes, (None, -1), -1), functions, starts)
+
+    def _slopes(self, x: Array, data: Array, shared: Any) -> Slopes:
+        return self._evaluate(shared[-1], x)
+
+
+def by_autodiff(functions: Sequence[Function], like: Array) -> ProgramMultistart | None:
+    """Unless JAX has no forward derivative for them."""
+    try:
+        return ProgramMultistart(functions, like)
+    except (TypeError, NotImplementedError):
+        return None
