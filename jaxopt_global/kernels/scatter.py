@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.kernels.form import on_cpu
-from jaxopt_global.kernels.linalg import at, repeat, some, take
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.linalg import at, finite_or, largest, repeat, some, take, total
 
 _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
     "min": jnp.minimum,
@@ -93,6 +94,19 @@ def inverse(permutation: Array) -> Array:
     if not on_cpu():
         return jnp.argmax(permutation[:, None] == jnp.arange(len(permutation), dtype=jnp.int32), 0).astype(jnp.int32)
     return repeat(len(permutation), lambda k, places: _put(places, k, at(permutation, k)), permutation * 0)
+
+
+def rough_order(keys: Array) -> Array:
+    """`argsort` for a few hundred keys that are not NaN, by counting, which a CPU does far faster than XLA sorts.
+
+    Keys that agree in about four digits of their distance from the largest finite one keep their order.
+    """
+    size, spare = len(keys), len(keys).bit_length()
+    depth = jnp.clip(largest(finite_or(keys, -jnp.inf)) - keys, 0, 1e38).astype(jnp.float32)
+    level = jnp.where(jnp.isfinite(keys), -(lax.bitcast_convert_type(depth, jnp.int32) >> spare), 0)
+    level = jnp.where(keys == jnp.inf, 1, jnp.where(keys == -jnp.inf, -(2 ** (31 - spare)), level))
+    distinct = stored((level << spare) + jnp.arange(size, dtype=jnp.int32))
+    return inverse(stored(total((distinct[:, None] > distinct).astype(jnp.int32), 1)))
 
 
 def _put(table: Array, row: Array, index: Array) -> Array:

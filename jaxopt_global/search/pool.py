@@ -23,7 +23,7 @@ from jaxopt_global.kernels.records import choose, record
 from jaxopt_global.kernels.scatter import scatter
 from jaxopt_global.search.forest import Block, Expansion, Forest, Opening, block_of, expanded, packed
 from jaxopt_global.search.multistart import Multistart
-from jaxopt_global.search.ordering import reordered
+from jaxopt_global.search.ordering import reordered, reordered_near_top
 from jaxopt_global.search.scouting import Scouting, after_block, scouted, unscouted
 
 
@@ -88,6 +88,7 @@ def _after_block(forest: Forest, state: PoolState) -> PoolState:
 
     def push(state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
         state = _push(limit, forest.room.round_length, state, popped, found)
+        state = dataclasses.replace(state, cells=reordered_near_top(forest.room, state))
         if not state.scouting:
             return state
         scouting = after_block(state.scouting, forest.expander.patience, state, popped.lane, popped.block.tol)
@@ -97,7 +98,7 @@ def _after_block(forest: Forest, state: PoolState) -> PoolState:
 
 
 def _after_round(forest: Forest, multistart: Multistart | None, state: PoolState) -> PoolState:
-    state = dataclasses.replace(state, cells=reordered(forest.room, state))
+    state = dataclasses.replace(state, cells=lax.cond(state.blocks == 0, functools.partial(reordered, forest.room), lambda _: state.cells, state))
     if not (multistart and state.scouting):
         return state
     scout = functools.partial(scouted, forest, multistart, state)
