@@ -96,7 +96,7 @@ def _uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 class TapedMultistart(Multistart):
     """A lane's data must end with the values of `data`."""
 
-    def __init__(self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]):
+    def __init__(self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]) -> None:
         self._inequalities, self._data = np.int32(inequalities), len(data)
         self._tape = Tape([variables, data], Slopes(list(functions), Differentiator(variables).jacobian(functions)))
 

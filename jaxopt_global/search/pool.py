@@ -98,7 +98,10 @@ def _after_block(forest: Forest, state: PoolState) -> PoolState:
 
 
 def _after_round(forest: Forest, multistart: Multistart | None, state: PoolState) -> PoolState:
-    state = dataclasses.replace(state, cells=lax.cond(state.blocks == 0, functools.partial(reordered, forest.room), lambda _: state.cells, state))
+    state = dataclasses.replace(
+        state,
+        cells=lax.cond(state.blocks == 0, functools.partial(reordered, forest.room), lambda _: state.cells, state),
+    )
     if not (multistart and state.scouting):
         return state
     scout = functools.partial(scouted, forest, multistart, state)

@@ -9,9 +9,8 @@ import scipy.optimize
 import jaxopt_global as jg
 from experiments import programs
 from experiments.searches import random_problems, soundness
-from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.modelled import Modelled
-from jaxopt_global.search.taylor import quadratic
+from jaxopt_global.search.quadratic import cube
 from tests.support import assert_proved, grid, names
 
 slow = pytest.mark.slow
@@ -31,8 +30,8 @@ def test_a_quadratic_is_bounded_from_below_and_exactly_if_it_is_convex():
     factors, slope = rng.normal(size=(count, 3, 3)), rng.normal(size=(3, count)) * 10 ** rng.uniform(-2, 1, count)
     convex = np.arange(count) % 2 == 0
     hessian = np.where(convex[:, None, None], factors @ factors.mT, factors + factors.mT).transpose(1, 2, 0)
-    q = quadratic.Quadratic(np.zeros(count), slope, hessian, np.zeros(count))
-    found = jax.jit(lambda q: quadratic.lowest(Basis(3, 2, np.dtype(float)), q))(q)
+    q = cube.Quadratic(np.zeros(count), slope, hessian, np.zeros(count))
+    found = jax.jit(cube.lowest)(q)
 
     u = np.concatenate(
         [np.broadcast_to(grid([-1] * 3, [1] * 3, 15).T[..., None], (15**3, 3, count)), found.point[None]]
@@ -40,7 +39,7 @@ def test_a_quadratic_is_bounded_from_below_and_exactly_if_it_is_convex():
     values = (u * slope).sum(1) + np.einsum("pik,ijk,pjk->pk", u, hessian, u) / 2
     assert (found.bound <= values).all() and np.median((values[-1] - found.bound)[convex]) < 1e-9
     ceiling = values.min(0) + 0.3
-    lo, hi = quadratic.below(found, ceiling)
+    lo, hi = cube.below(found, ceiling)
     assert ((lo <= u) & (u <= hi)).all(1)[values <= ceiling].all() and (hi - lo).mean() < 1.5
 
 

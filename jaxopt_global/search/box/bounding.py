@@ -12,6 +12,8 @@ from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.linalg import every, some
+from jaxopt_global.kernels.loops import if_needed
 from jaxopt_global.search.box import taylor
 
 
@@ -58,13 +60,19 @@ def read(cells: Array, f: Enclosed) -> tuple[taylor.Taylor, Known]:
     return t, Known(f.natural, f.undefined.lo > 0.5, f.rough.hi < 0.5, f.rough.hi + f.kinked.hi < 0.5)
 
 
-def bound(t: taylor.Taylor, known: Known) -> Bounded:
+def bound(t: taylor.Taylor, known: Known, rarely_convex: bool = False) -> Bounded:
     coupled = taylor.coupled_slope(t)
     t = t._replace(gradient=taylor.sharpest_gradient(t, coupled, known.smooth))
-    convex, step = taylor.convex_bound_and_step(t)
+    convex, step = (_if_any_is_convex if rarely_convex else taylor.convex_bound_and_step)(t)
     first = jnp.maximum(known.natural.lo, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
     second = jnp.where(known.smooth, jnp.maximum(convex, taylor.separable_bound(t)), -jnp.inf)
     first, second = stored((first, second))
     return Bounded(
         jnp.maximum(first, second), t.gradient, coupled, jnp.where(known.smooth, step, jnp.nan), first > second
     )
+
+
+def _if_any_is_convex(t: taylor.Taylor) -> tuple[Array, Array]:
+    may_be = every((taylor.diagonal_range(t.hessian).lo > 0) | (t.box.lo == t.box.hi))
+    nothing = jnp.full_like(t.value.lo, -jnp.inf), jnp.full_like(t.centre, jnp.nan)
+    return if_needed(some(may_be), lambda: taylor.convex_bound_and_step(t), lambda: nothing)

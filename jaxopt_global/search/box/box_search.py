@@ -22,6 +22,7 @@ from jaxopt_global.search.box.expander import BoxExpander
 from jaxopt_global.search.box.groups import BoxGroups
 from jaxopt_global.search.groups.sieve import GroupSieve
 from jaxopt_global.search.multistart import TapedMultistart
+from jaxopt_global.search.quadratic.expander import FEWEST_VARIABLES, QuadraticExpander
 from jaxopt_global.search.separable import Separation, padded, separate
 from jaxopt_global.search.tree_search import Planting, TreeSearch, only_lane
 
@@ -54,6 +55,7 @@ class BoxSearch(TreeSearch):
         """The objective is that of `lowered`."""
         parts = separate(lowered.functions[0], lowered.variables, lowered.data)
         count, size = len(parts.variable_index), problem.size
+        is_large_quadratic = parts.objective.degree == 2 and len(parts.variables) >= FEWEST_VARIABLES
         parts = padded(parts, size, len(lowered.data), padding)
         lo, hi, start = (_spread(a, [0], parts.variable_index) for a in (problem.lower, problem.upper, problem.start()))
         values, invalid = _spread(lowered.values, range(count), parts.data_index), lowered.status == Status.INVALID
@@ -61,7 +63,7 @@ class BoxSearch(TreeSearch):
         if count > 1:  # the parts' values may cancel, so no part can rely on a relative tolerance
             tol = dataclasses.replace(tol, atol=tol.atol / count, rtol=tol.rtol * 0)
         forest = self.forest(
-            BoxExpander(*parts[:3]),
+            (QuadraticExpander if is_large_quadratic else BoxExpander)(*parts[:3]),
             jnp.concatenate([lo, hi, start], 1)[:, None],
             jnp.concatenate([lo, hi, values], 1),
             start,

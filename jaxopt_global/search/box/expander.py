@@ -15,7 +15,7 @@ from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
 from jaxopt_global.search.box.bounding import Bounded, Known
-from jaxopt_global.search.box.narrowing import narrow
+from jaxopt_global.search.box.narrowing import Narrowed, narrow
 from jaxopt_global.search.forest import Block, Expansion, StagedExpander
 
 
@@ -80,8 +80,13 @@ class BoxExpander(TapedExpander):
 
 
 def _divide(t: taylor.Taylor, known: Known, data: Array, bounded: Bounded, hidden: Array) -> tuple[Array, Array, Array]:
-    bound, root = bounded.bound, Interval(*jnp.split(data[: 2 * len(t.centre)], 2))
-    children, remains, cut, shrunk = narrow(t, known, bounded, root, root)
+    root = Interval(*jnp.split(data[: 2 * len(t.centre)], 2))
+    return outcome(t, known, narrow(t, known, bounded, root, root), bounded.bound, hidden)
+
+
+def outcome(t: taylor.Taylor, known: Known, found: Narrowed, bound: Array, hidden: Array) -> tuple[Array, Array, Array]:
+    """The children, which of them are alive, and the bound of a node that is given up."""
+    children, remains, cut, shrunk = found
     # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
     noise = t.value.hi - t.value.lo
     exhausted = (known.lipschitz & (bound >= t.value.lo - noise) & (noise < jnp.inf)) | bisect.overflowed(bound)

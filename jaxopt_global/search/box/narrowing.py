@@ -27,15 +27,15 @@ def narrow(
 ) -> Narrowed:
     """The walls of each instance lie between those of `root` and `core`, which for one instance are the same."""
     t = t._replace(gradient=bounded.gradient)
-    kept, two_faces = _contract(t, root, core, bounded.coupled, known.lipschitz, known.smooth)
+    kept, two_faces = contracted(t, known, bounded, root, core)
     halves, cut, shrunk = _halves(t, kept, root, two_faces, known.lipschitz, may_cut)
-    children = jnp.concatenate([*halves, _centres(halves, bounded, t.centre + bounded.step)], 1)
+    children = jnp.concatenate([*halves, centres(halves, bounded, t.centre + bounded.step)], 1)
     return Narrowed(children, ~known.outside & every(kept.lo <= kept.hi), cut, shrunk)
 
 
 @stores
-def _contract(
-    t: taylor.Taylor, root: Interval, core: Interval, coupled: Interval, lipschitz: Array, smooth: Array
+def contracted(
+    t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, core: Interval
 ) -> tuple[Interval, Array]:
     """The part of each box that can hold a global minimiser, and the sides on which only the two ends can.
 
@@ -43,16 +43,12 @@ def _contract(
     box a minimiser need not exist, so there every face counts as a wall.
     """
     (lo, hi), finite = t.box, every(t.box.hi - t.box.lo < jnp.inf)
-    newton = taylor.newton_range(t, coupled)
+    newton, (least, most) = taylor.newton_range(t, bounded.coupled), bounded.gradient
+    lipschitz, smooth = known.lipschitz, known.smooth
     wall_lo, wall_hi = (lo <= core.lo) | ~finite, (hi >= core.hi) | ~finite
-    rises, falls = (
-        (lipschitz & (t.gradient.lo >= 0)) & (lo > -jnp.inf),
-        (lipschitz & (t.gradient.hi <= 0)) & (hi < jnp.inf),
-    )
-    top = jnp.where(rises, jnp.where(t.gradient.lo > 0, -jnp.inf, lo), jnp.where(smooth, newton.hi, jnp.inf))
-    bottom = jnp.where(
-        falls & ~rises, jnp.where(t.gradient.hi < 0, jnp.inf, hi), jnp.where(smooth, newton.lo, -jnp.inf)
-    )
+    rises, falls = lipschitz & (least >= 0) & (lo > -jnp.inf), lipschitz & (most <= 0) & (hi < jnp.inf)
+    top = jnp.where(rises, jnp.where(least > 0, -jnp.inf, lo), jnp.where(smooth, newton.hi, jnp.inf))
+    bottom = jnp.where(falls & ~rises, jnp.where(most < 0, jnp.inf, hi), jnp.where(smooth, newton.lo, -jnp.inf))
     concave = smooth & finite & (taylor.diagonal_range(t.hessian).hi < 0)
     top, bottom = jnp.where(concave & ~wall_hi, -jnp.inf, top), jnp.where(concave & ~wall_lo, jnp.inf, bottom)
     kept = Interval(
@@ -68,14 +64,18 @@ def _halves(
 ) -> tuple[Interval, Array, Array]:
     """Both children of each contracted box, whether it was cut, and whether it shrank enough to go without."""
     cuts, width, before = bisect.cut_points(box), box.hi - box.lo, t.box.hi - t.box.lo
-    smear = times(width, jnp.maximum(-t.gradient.lo, t.gradient.hi))
-    score = jnp.where(lipschitz & (largest(smear) < jnp.inf), smear, bisect.relative_width(box, root))
-    side, cut = bisect.best_side(score, bisect.can_cut(box, cuts) | two_faces)
+    side, cut = bisect.best_side(smear(t, box, root, lipschitz), bisect.can_cut(box, cuts) | two_faces)
     shrunk = some(width < jnp.where(cut, _ENOUGH_CONTRACTION, 1) * before)
     return *bisect.halves(box, side & cut & ~shrunk & may_cut, cuts, two_faces), shrunk
 
 
-def _centres(halves: Interval, bounded: Bounded, newton_point: Array) -> Array:
+def smear(t: taylor.Taylor, box: Interval, root: Interval, lipschitz: Array) -> Array:
+    """How far the function can move along each side. Without slopes, the sides' relative widths."""
+    change = times(box.hi - box.lo, jnp.maximum(-t.gradient.lo, t.gradient.hi))
+    return jnp.where(lipschitz & (largest(change) < jnp.inf), change, bisect.relative_width(box, root))
+
+
+def centres(halves: Interval, bounded: Bounded, newton_point: Array) -> Array:
     """Newton's point if it is inside, which polishes the incumbent as the search goes.
 
     Otherwise the middle, or on a coarse box Baumann's (1988) centre, which leans downhill. On a monotone side

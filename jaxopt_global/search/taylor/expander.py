@@ -1,6 +1,7 @@
 """Expands nodes by the Taylor models of a problem's functions. A cell is (lower, upper)."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.points import Verdict
 from jaxopt_global.enclosure.interval import Interval, between, down, pad, up
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.model import Model, constant
+from jaxopt_global.enclosure.taylor.model import Model, Polynomial, constant, padded
 from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of, verdict_on
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import fused, settled
@@ -21,8 +22,9 @@ from jaxopt_global.kernels.hoisting import hoisted
 from jaxopt_global.kernels.loops import if_needed
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Block, Expansion
-from jaxopt_global.search.taylor import lagrangian, quadratic
-from jaxopt_global.search.taylor.quadratic import Quadratic
+from jaxopt_global.search.quadratic import cube
+from jaxopt_global.search.quadratic.cube import Quadratic
+from jaxopt_global.search.taylor import lagrangian
 
 _ENOUGH_CONTRACTION = 0.5  # a box whose sides all shrank to this share is bounded again before it is cut
 _CURVED = 0.5  # how much wider the most curved side counts; the remainder may well come from another
@@ -63,7 +65,7 @@ class TaylorExpander:
     def __call__(self, block: Block) -> Expansion:
         box, root = (Interval(*jnp.split(ends, 2)) for ends in (block.cells, block.data))
         model, invalid = self._models(block.shared[0], box)
-        q = quadratic.quadratic_part(self._basis, model.expanded)
+        q = quadratic_part(self._basis, model.expanded)
         guide = settled(lagrangian.multipliers_and_point(q, self._inequalities)) if len(q.centre) > 1 else None
         bound = fused(functools.partial(_bound, self._basis, self._inequalities))
         bounded = bound(box, root, model.range, model.void, q, guide, block.incumbent)
@@ -100,13 +102,13 @@ def _bound(
     slopes = la.total(jnp.abs(q.slope), 1)
     if guide is None:
         q = jax.tree.map(lambda a: a[..., 0, :], q)
-        found = quadratic.lowest(basis, q)
+        found = cube.lowest(q)
         point = found.point
     else:
         y, point = guide
         q, found, refuted = lagrangian.lowest(basis, q, y)
         empty |= refuted
-    kept, point = _part_of(box, quadratic.below(found, incumbent)), _point_of(box, point)
+    kept, point = _part_of(box, cube.below(found, incumbent)), _point_of(box, point)
     point = jnp.where(la.some(slopes > 0) & jnp.isfinite(point), point, bisect.cut_points(box))
     influence = la.total(jnp.abs(q.hessian)) + basis.eps * slopes
     is_flat = (la.total(jnp.abs(q.slope)) < q.slack) & (la.largest(bisect.relative_width(box, root)) < _NARROW)
@@ -164,3 +166,14 @@ def _scores(box: Interval, root: Interval, influence: Array, left: Array) -> Arr
         (influence == 0) & la.some(influence > 0), _IDLE, 1 + _CURVED * la.finite_or(bent / la.largest(bent), 0)
     )
     return bisect.relative_width(box, root) * lean
+
+
+def quadratic_part(basis: Basis, polynomial: Polynomial) -> Quadratic:
+    """Higher terms join the slack."""
+    (centre, terms, sizes, radius), n = polynomial, basis.variables
+    hessian = jnp.zeros((n, n, *centre.shape), basis.dtype)
+    if basis.degree > 1:
+        rows = [basis.position(tuple(sorted(pair))) for pair in itertools.product(range(n), repeat=2)]
+        doubled = (1 + np.eye(n, dtype=basis.dtype)).reshape(n, n, *[1] * centre.ndim)
+        hessian = la.take(terms, jnp.array(rows)).reshape(hessian.shape) * doubled
+    return Quadratic(centre, terms[:n], hessian, padded(basis, sum(sizes[2:], radius)))

@@ -13,8 +13,8 @@ from jaxopt_global.enclosure.taylor.model import padded
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.local import newton
-from jaxopt_global.search.taylor import quadratic
-from jaxopt_global.search.taylor.quadratic import Lowest, Quadratic
+from jaxopt_global.search.quadratic import cube
+from jaxopt_global.search.quadratic.cube import Lowest, Quadratic
 
 _STEPS = 3
 
@@ -59,7 +59,7 @@ def lowest(basis: Basis, q: Quadratic, y: Array) -> tuple[Quadratic, Lowest, Arr
     """The Lagrangian, its bound, and whether its constraints alone are positive, so that nothing is feasible."""
     weights = jnp.concatenate([jnp.pad(y, ((1, 0), (0, 0)), constant_values=first) for first in (1, 0)], -1)
     both = stored(_combined(basis, jax.tree.map(lambda a: jnp.tile(a, 2), q), weights))
-    results = both, quadratic.lowest(basis, both)
+    results = both, cube.lowest(both)
     (whole, found), (_, rows) = (jax.tree.map(lambda a, k=k: jnp.split(a, 2, -1)[k], results) for k in (0, 1))
     return whole, found, rows.bound > 0
 

@@ -1,17 +1,15 @@
-"""The least value of a polynomial on the cube [-1, 1]^n, from below. Nodes are on the last axis."""
+"""The least value of a quadratic on the cube [-1, 1]^n, from below. Nodes are on the last axis."""
 
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.enclosure.interval import Interval, down
-from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.model import Polynomial, padded
+from jaxopt_global.enclosure.interval import Interval, down, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import settled, stored, stores
+from jaxopt_global.kernels.precision import epsilon, underflow
 from jaxopt_global.search.box.taylor import sweep_all
 
 _SHARES = (
@@ -34,6 +32,12 @@ class Quadratic(NamedTuple):
     slack: Array
 
 
+class Convexified(NamedTuple):
+    shift: Array  # of the diagonal, which makes the Hessian definite
+    compliance: Array  # at least the diagonal of its inverse; NaN if it is not shown to be definite
+    point: Array  # near the minimiser
+
+
 class Lowest(NamedTuple):
     """At u the function exceeds `bound` by what `tangent` rises from its lowest corner, and by a curved term.
 
@@ -46,41 +50,48 @@ class Lowest(NamedTuple):
     compliance: Array
 
 
-def quadratic_part(basis: Basis, polynomial: Polynomial) -> Quadratic:
-    """Higher terms join the slack."""
-    (centre, terms, sizes, radius), n = polynomial, basis.variables
-    hessian = jnp.zeros((n, n, *centre.shape), basis.dtype)
-    if basis.degree > 1:
-        rows = [basis.position(tuple(sorted(pair))) for pair in itertools.product(range(n), repeat=2)]
-        doubled = (1 + np.eye(n, dtype=basis.dtype)).reshape(n, n, *[1] * centre.ndim)
-        hessian = la.take(terms, jnp.array(rows)).reshape(hessian.shape) * doubled
-    return Quadratic(centre, terms[:n], hessian, padded(basis, sum(sizes[2:], radius)))
-
-
-def lowest(basis: Basis, q: Quadratic) -> Lowest:
-    """By a convex quadratic under it (Adjiman and others, 1998), whose tangent at any point is a true bound."""
-    shift, compliance = settled(_convexified(basis, q))
+def lowest(q: Quadratic) -> Lowest:
+    """By a convex quadratic under it (Adjiman and others, 1998). This way of finding one suits a few variables."""
+    shift, compliance = settled(_least_of_shifts(q))
     hessian = stored(q.hessian + _diagonal(shift))
-
-    def tangent_at(u: Array) -> tuple[Array, Array]:
-        tangent = stored(q.slope + la.total(hessian * u, 1))
-        return tangent, la.total((q.slope - tangent) * u / 2 - jnp.abs(tangent) - shift / 2)
 
     def improve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         u, best, most = carry
-        u = _coordinate_steps(q.slope, hessian, _newton_step(hessian, u, tangent_at(u)[0]))
-        fall = tangent_at(u)[1]
+        u = _coordinate_steps(q.slope, hessian, _newton_step(hessian, u, _tangent(q, shift, u)[0]))
+        fall = _tangent(q, shift, u)[1]
         return u, jnp.where(fall > most, u, best), jnp.where(fall > most, fall, most)
 
     start = jnp.zeros_like(q.slope)
     _, point, _ = la.unrolled(_ROUNDS, improve, (start, start, jnp.full_like(q.centre, -jnp.inf)))
-    point = settled(point)
-    tangent, fall = tangent_at(point)
-    size = la.total(jnp.abs(q.slope) + la.total(jnp.abs(hessian), 1) + shift)
-    bound = down(q.centre + down(fall - padded(basis, (4 * len(point) + 16) * basis.eps * size + q.slack)), 1)
-    return Lowest(
-        jnp.where((bound == bound) & (la.total(compliance) >= 0), bound, -jnp.inf), point, tangent, compliance
-    )
+    return certified(q, Convexified(shift, compliance, settled(point)))
+
+
+def certified(q: Quadratic, convex: Convexified) -> Lowest:
+    """The tangent of the convex quadratic at any point is a true bound."""
+    (shift, compliance, point), n = convex, len(q.slope)
+    tangent, fall = _tangent(q, shift, point)
+    size = la.total(jnp.abs(q.slope) + la.total(jnp.abs(q.hessian), 1) + 2 * shift)
+    reach = jnp.maximum(la.largest(jnp.abs(point)), 1) ** 2
+    rounding = ((4 * n + 16) * epsilon(size) * size + underflow(size, 8 * (n + 4) ** 2)) * reach
+    bound = down(q.centre + down(fall - up(rounding + q.slack, 8)), 1)
+    is_sound = (bound == bound) & la.every((compliance >= 0) & (shift >= 0))
+    return Lowest(jnp.where(is_sound, bound, -jnp.inf), point, tangent, compliance)
+
+
+def _tangent(q: Quadratic, shift: Array, u: Array) -> tuple[Array, Array]:
+    """Its slope, and its least value on the cube."""
+    tangent = stored(q.slope + la.total(q.hessian * u, 1) + shift * u)
+    return tangent, la.total((q.slope - tangent) * u / 2 - jnp.abs(tangent) - shift / 2)
+
+
+def rump_margin(vector: Array) -> float:
+    """The share by which to lower a diagonal, for elimination to prove the exact matrix definite."""
+    return 2 * (len(vector) + 2) ** 2 * epsilon(vector)
+
+
+def least_shift(size: Array) -> Array:
+    """It makes a semidefinite matrix, whose rows have that size, pass for definite."""
+    return 4 * rump_margin(size) * size + np.finfo(size.dtype).tiny ** 0.5
 
 
 def _diagonal(entries: Array) -> Array:
@@ -91,14 +102,13 @@ def _diagonal_of(matrix: Array) -> Array:
     return matrix.reshape(len(matrix) ** 2, -1)[:: len(matrix) + 1]
 
 
-def _convexified(basis: Basis, q: Quadratic) -> tuple[Array, Array]:
+def _least_of_shifts(q: Quadratic) -> tuple[Array, Array]:
     """A shift of the diagonal that makes the Hessian definite, and a bound on the diagonal of its inverse (or NaN).
 
     Definiteness is rigorous by Rump's (2006) argument. A variable that must end on a face is shifted at no cost.
     """
     n, own, row = len(q.slope), _diagonal_of(q.hessian), la.total(jnp.abs(q.hessian), 1)
-    margin = 2 * (n + 2) ** 2 * basis.eps
-    floor = 4 * margin * (row + jnp.abs(q.slope)) + np.finfo(basis.dtype).tiny ** 0.5
+    margin, floor = rump_margin(row), least_shift(row + jnp.abs(q.slope))
     free = jnp.maximum(jnp.abs(q.slope) - row, 0) / 2
     needed = jnp.maximum(row - jnp.abs(own) - own - free, 0)
     shifts = stored(jnp.concatenate([floor + free + share * needed for share in _SHARES], -1))

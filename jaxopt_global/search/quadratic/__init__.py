@@ -1,0 +1,1 @@
+"""Bounds for quadratic functions that need not be convex."""
