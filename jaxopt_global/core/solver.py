@@ -116,6 +116,10 @@ class Solver(abc.ABC):
             (jnp.int32(0), state),
         )[1]
 
+    def hurried(self, state: Any) -> Any:
+        """The state of a run that a time limit may soon stop, and that is to find a good point before then."""
+        return state
+
     def run(self, problem: Any) -> Any:
         """Solves one instance. Algorithms override this only to batch differently."""
         return chunked(lambda instance: report(iterate(self, instance, loop=long_loop)), STEPPED_LANES)(problem)

@@ -46,8 +46,8 @@ _MESSAGES = {
         "the optimum may also be unattained, or have no strictly feasible point near it."
     ),
     Status.NOT_CONVEX: (
-        "The problem lacks the convexity that this method assumes. Use jg.minimize, "
-        "or solve_qp(..., solver=jg.Complementarity()) for an indefinite P."
+        "The problem lacks the convexity that this method assumes. Use jg.minimize, which bounds an indefinite "
+        "quadratic by semidefinite relaxations, or solve_qp(..., solver=jg.Complementarity())."
     ),
     Status.INVALID: (
         "The data are unusable. Look for NaN, crossed bounds, a P given as one triangle, a denominator that is "

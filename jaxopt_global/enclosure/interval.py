@@ -252,6 +252,12 @@ def x_log_x(a: Interval) -> Interval:
     return Interval(down(least, LOG_ULPS + 2), up(_max(left, right), LOG_ULPS + 2, hi <= 1))
 
 
+def x_log_abs(a: Interval) -> Interval:
+    """`a * log(abs(a))`."""
+    positive, negative = x_log_x(a), negate(x_log_x(negate(a)))
+    return _pick(a.lo >= 0, positive, _pick(a.hi <= 0, negative, hull(positive, negative)))
+
+
 def log_add_exp(a: Interval, b: Interval) -> Interval:
     def parts(x: Array, y: Array) -> tuple[Array, Array, Array]:
         top, distance = _max(x, y), _min(jnp.abs(x - y), 1e3)

@@ -227,6 +227,17 @@ RULES: dict[str, Rule] = {
         curvature=1,
         **_POSITIVE,
     ),
+    "log_abs": Rule(
+        lambda x: jnp.log(jnp.abs(x)),
+        lambda a: iv.log(iv.absolute(a)),
+        lambda y, a: [a**-1],
+        poles=_at(0.0),
+        breaks=_at(0.0),
+        inverse=lambda w, y, a: [a.apply("with_size", w.apply("exp"))],
+    ),
+    "xlog_abs": Rule(
+        lambda x: x * jnp.log(jnp.abs(x)), iv.x_log_abs, lambda y, a: [a.apply("log_abs") + 1], breaks=_at(0.0)
+    ),
     "logaddexp": Rule(
         jnp.logaddexp,
         iv.log_add_exp,

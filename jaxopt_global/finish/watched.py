@@ -23,6 +23,7 @@ from jaxopt_global.kernels.waiting import Pace, compiled
 Progress = bool | Callable[[int, float, float], None] | None
 
 _QUIET_SECONDS = 1.5  # a shorter search shows nothing unless asked to
+_UNHURRIED = 0.1  # of a time limit
 _FIRST_STEPS = 64  # most small problems end within these
 
 
@@ -66,13 +67,16 @@ def _check(watch: Watch) -> None:
 def _search(problem: Problem, solver: Solver, watch: Watch) -> State:
     state = compiled(_start, problem, solver=solver)(problem)
     advance = compiled(_advance, problem, state, jnp.int32(0), solver=solver)
-    return in_slices(functools.partial(advance, problem), state, watch)
+    return in_slices(functools.partial(advance, problem), state, watch, solver.hurried)
 
 
-def in_slices(advance: Callable[[Any, Any], tuple[Any, State, Array]], state: Any, watch: Watch) -> State:
+def in_slices(
+    advance: Callable[[Any, Any], tuple[Any, State, Array]], state: Any, watch: Watch, hurried: Callable[[Any], Any]
+) -> State:
     """`advance` is compiled. It takes so many steps, and also gives the result so far and whether to go on."""
     limit = math.inf if watch.time_limit is None else float(watch.time_limit)
     pace, start = Pace(_FIRST_STEPS if limit == math.inf else 1), time.monotonic()
+    is_hurried = False
     with StatusLine() as line:
         while True:
             left = limit - (time.monotonic() - start)
@@ -81,6 +85,8 @@ def in_slices(advance: Callable[[Any, Any], tuple[Any, State, Array]], state: An
             _show(line, watch, found, seconds)
             if not going or seconds >= limit:
                 return found
+            if seconds >= _UNHURRIED * limit and not is_hurried:
+                state, is_hurried = hurried(state), True
 
 
 def _show(line: StatusLine, watch: Watch, found: State, seconds: float) -> None:

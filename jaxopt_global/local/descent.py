@@ -4,6 +4,7 @@ On a box this is projected BFGS, and with constraints Powell's (1978) SQP. A tri
 for each start, which then either moves there or shortens its step. The results prove nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,8 +31,8 @@ _MOST_RESCALING = 4
 class Slopes(NamedTuple):
     """Of the objective, the inequalities, then the equalities."""
 
-    values: Array
-    jacobian: Array
+    values: Any
+    jacobian: Any
 
 
 class _Step(NamedTuple):
@@ -149,14 +150,14 @@ def _with_damped_update(hessian: Array, move: Array, turn: Array, bend: Array) -
 
 def _next_step(metric: Array, at: Slopes, room: Interval, equality: Array, wanted: Array, last: _Step) -> _Step:
     if len(equality):
-        return each_column(lambda *own: _sqp_step(*own, equality[:, 0]), wanted, (metric, at, room), last)
+        return each_column(functools.partial(_sqp_step, equality[:, 0]), wanted, (metric, at, room), last)
     slope = at.jacobian[0]
     free = stored(jnp.where(slope > 0, room.lo < 0, room.hi > 0))
     return last._replace(direction=jnp.where(free, -la.total(metric * jnp.where(free, slope, 0)[:, None]), 0))
 
 
 @stores
-def _sqp_step(hessian: Array, at: Slopes, room: Interval, equality: Array) -> _Step:
+def _sqp_step(equality: Array, hessian: Array, at: Slopes, room: Interval) -> _Step:
     n, scale = len(hessian), stored(jnp.maximum(la.magnitude(hessian), la.magnitude(at.jacobian[0])))
     hessian += by_precision(scale, 1e-9, 1e-4) * scale * np.eye(n, dtype=scale.dtype)
     used, residuals = jnp.ones_like(equality), la.finite_or(at.values[1:], 0)

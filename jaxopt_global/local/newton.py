@@ -112,10 +112,10 @@ def sqp_direction(at: Local, equality: Array, used: Array, last: Direction, prob
 
     With `probe`, a stiff spring replaces the Hessian, which gives multipliers for the nearly active constraints.
     """
-    return kernel(_sqp_direction, fuse=at.jacobian.size + at.hessian.size < 40_000)(at, equality, used, last, probe)
+    return kernel(one_sqp_direction, fuse=at.jacobian.size + at.hessian.size < 40_000)(at, equality, used, last, probe)
 
 
-def _sqp_direction(at: Local, equality: Array, used: Array, last: Direction, probe: Array) -> Direction:
+def one_sqp_direction(at: Local, equality: Array, used: Array, last: Direction, probe: Array) -> Direction:
     n, unit = len(at.x), units(at.x, at)
     unit = stored(
         unit * balancing(la.diagonal(at.hessian) * unit**2, la.magnitude(la.finite_or(at.gradient, 0) * unit))

@@ -49,25 +49,14 @@ class Multistart(abc.ABC):
         record: Point,
         generation: Array,
         whole: Array,
-    ) -> tuple[Point, Point]:
-        """The best point of this generation, and the new `record` of them all.
-
-        The first start is the `incumbent`, and unless `whole` the only one. It stays out of the record, so that the
-        other starts are the same however far the search has gone.
-        """
-        n, others = len(incumbent), np.arange(STARTS) > 0
-        root = Interval(data[:n, None], data[n : 2 * n, None])
-        starts = jnp.where(others, fused(_starts)(root, record, generation), incumbent[:, None])
-        x, values = descend(
-            lambda x: self._slopes(x, data, shared), self._inequalities, starts, whole | ~others, root, tol
-        )
-        rivals = jnp.where(others, x, record.x[:, None]), jnp.where(others, values, record.value)
-        return _best(x, values), _best(*rivals)
-
-
-def _best(x: Array, values: Array) -> Point:
-    k = la.argmin(values)
-    return Point(la.at(x, k, 1), la.at(values, k))
+    ) -> Point:
+        """The best point of a `whole` generation, or else the end of one descent from the `incumbent`."""
+        n = len(incumbent)
+        root, wanted = Interval(data[:n, None], data[n : 2 * n, None]), whole | (np.arange(STARTS) == 0)
+        starts = jnp.where(whole, fused(_starts)(root, record, generation), incumbent[:, None])
+        x, values = descend(lambda x: self._slopes(x, data, shared), self._inequalities, starts, wanted, root, tol)
+        k = la.argmin(values)
+        return Point(la.at(x, k, 1), la.at(values, k))
 
 
 def _starts(root: Interval, record: Point, generation: Array) -> Array:
@@ -96,7 +85,9 @@ def _uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 class TapedMultistart(Multistart):
     """A lane's data must end with the values of `data`."""
 
-    def __init__(self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]) -> None:
+    def __init__(
+        self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]
+    ) -> None:
         self._inequalities, self._data = np.int32(inequalities), len(data)
         self._tape = Tape([variables, data], Slopes(list(functions), Differentiator(variables).jacobian(functions)))
 

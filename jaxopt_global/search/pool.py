@@ -24,7 +24,7 @@ from jaxopt_global.kernels.scatter import scatter
 from jaxopt_global.search.forest import Block, Expansion, Forest, Opening, block_of, expanded, packed
 from jaxopt_global.search.multistart import Multistart
 from jaxopt_global.search.ordering import reordered, reordered_near_top
-from jaxopt_global.search.scouting import Scouting, after_block, scouted, unscouted
+from jaxopt_global.search.scouting import Scouting, after_block, hurried, scouted, unscouted
 
 
 @record
@@ -69,6 +69,9 @@ class Pool(Solver):
                 lambda carry: (carry[0], _after_round(problem, multistart, carry[1])),
                 (jnp.int32(0), state),
             )
+
+    def hurried(self, state: PoolState) -> PoolState:
+        return dataclasses.replace(state, scouting=hurried(state.scouting)) if state.scouting else state
 
     def run(self, problem: Forest) -> State:
         """Each lane's limit on steps is applied node by node."""
@@ -171,7 +174,7 @@ def _pop(room: Room, limit: int, tols: Tolerances, data: Any, state: PoolState) 
     rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
     sharing = state.size <= limit - room.capacity
     taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (lane == lane[-1]))
-    is_probing, probed = jnp.bool(False), False
+    is_probing, probed = jnp.bool(False), jnp.bool(False)
     if state.scouting:
         is_probing, probed = stored(some(state.scouting.probes.live)), state.scouting.probes.live
         (rows, lane), taken = choose(is_probing, state.scouting.probes[:2], (rows, lane)), taken & ~is_probing

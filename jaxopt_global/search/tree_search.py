@@ -106,6 +106,9 @@ class TreeSearch(Solver):
     def advance(self, problem: Any, state: SearchState, steps: Array) -> SearchState:
         return state._replace(pool=in_turn(Pool().advance)(state.planting.forest, state.pool, steps))
 
+    def hurried(self, state: SearchState) -> SearchState:
+        return state._replace(pool=Pool().hurried(state.pool))
+
     def done(self, problem: Any, state: SearchState) -> Array:
         return Pool().done(state.planting.forest, state.pool)
 

@@ -74,6 +74,10 @@ class Tape:
     def slots(self) -> int:
         return self._group_ends[-1] if self._schedule else self._table.slots
 
+    @property
+    def output_count(self) -> int:
+        return sum(map(math.prod, self._shapes))
+
     def width(self, is_busy: bool) -> int:
         """Of a block on a CPU. A padded tape is always wide, which is cheap beside a call outside `jit`."""
         return lane_width(self.slots, is_busy or self._is_padded)

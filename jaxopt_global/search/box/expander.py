@@ -50,12 +50,13 @@ class BoxExpander(TapedExpander):
         self._enclosures = Tape([variables, centre, middle, data], (enclosed, judged))
 
     def __call__(self, block: Block) -> Expansion:
-        return self._expand(block.cells, block.data, block.tol.allowed_gap(block.incumbent))
+        return self._expand(block)
 
     def cell_around(self, x: Array, data: Array) -> Array:
         return jnp.tile(x, 3)
 
-    def _in_stages(self, cells: Array, data: Array, gap: Array) -> Expansion:
+    def _in_stages(self, block: Block) -> Expansion:
+        cells, data, gap = block.cells, block.data, block.tol.allowed_gap(block.incumbent)
         # Separate routines compile side by side, and faster than one long one.
         table, point, value, hidden = fused(self._evaluate)(cells, data, gap)
         bounded = fused(lambda cells, table: bounding.bound(*self._read(cells, table)))(cells, table)

@@ -82,7 +82,7 @@ def mean_value_bound(t: Taylor) -> Array:
     return _lowered(t, total(_spread(t.gradient, *t.reach).lo))
 
 
-def _dominated_diagonal(t: Taylor, off_size: Array) -> Array:
+def dominated_diagonal(t: Taylor, off_size: Array) -> Array:
     """The Hessian's least diagonal, less what off-diagonal entries of that size can take (scaled Gerschgorin)."""
     width = t.box.hi - t.box.lo
     weight = jnp.where(width < jnp.inf, width, 1e3)
@@ -92,7 +92,7 @@ def _dominated_diagonal(t: Taylor, off_size: Array) -> Array:
 
 def separable_bound(t: Taylor) -> Array:
     """The minimum over the box of a sum of parabolas under the function."""
-    curvature = _dominated_diagonal(t, jnp.maximum(-t.hessian.lo, t.hessian.hi))
+    curvature = dominated_diagonal(t, jnp.maximum(-t.hessian.lo, t.hessian.hi))
 
     def one_way(slope: Array, reach: Array) -> Array:
         rounding = 4 * epsilon(slope) * (jnp.abs(slope) + jnp.abs(curvature) * reach)
@@ -112,7 +112,7 @@ def convex_bound_and_step(t: Taylor) -> tuple[Array, Array]:
     """
     size, eps = len(t.centre), epsilon(t.centre)
     middle, slope = t.hessian.lo / 2 + t.hessian.hi / 2, t.slope.lo / 2 + t.slope.hi / 2
-    least = _dominated_diagonal(t, jnp.maximum(t.hessian.hi - middle, middle - t.hessian.lo))
+    least = dominated_diagonal(t, jnp.maximum(t.hessian.hi - middle, middle - t.hessian.lo))
     margin, spare = 2 * (size + 2) ** 2 * eps, eps**0.5
     below, above = t.reach
     moving = t.box.hi > t.box.lo

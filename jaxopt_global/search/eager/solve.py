@@ -25,7 +25,7 @@ from jaxopt_global.reuse.batch import Batch, on_host
 from jaxopt_global.reuse.executables import signature
 from jaxopt_global.search.eager import stages
 from jaxopt_global.search.eager.tables import Tables, tables_of
-from jaxopt_global.search.pool import PoolState
+from jaxopt_global.search.pool import Pool, PoolState
 from jaxopt_global.search.relaxation.linear_rows import HUGE
 
 
@@ -90,7 +90,7 @@ def _search(tables: Tables, lanes: stages.Lanes, notes: Any, capacity: int | Non
 
     if tables.scouts and watch.time_limit is not None:
         scout()  # the limit does not count compilation
-    return in_slices(advance, state, Watch() if batch.size else watch)
+    return in_slices(advance, state, Watch() if batch.size else watch, Pool().hurried)
 
 
 @jax.custom_jvp

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.problem import Problem
+from jaxopt_global.enclosure.graph.entropy import with_split_logarithms
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
@@ -39,7 +40,7 @@ def plant_constrained(
     """The caller is to tighten the root by the linear rows."""
     start, padded = hinted(problem, lowered), lowered.padded(padding)
     graphs = padded._replace(values=None, status=None)  # type: ignore[arg-type]  # the opener outlives this trace
-    lifting = lift(graphs.functions, graphs.variables, padding)
+    lifting = lift(with_split_logarithms(graphs.functions), graphs.variables, padding)
     coefficients, lower, upper = enclose_coefficients(lowered, lifting), problem.lower, problem.upper
     anything = jnp.full(len(lifting.operations), jnp.inf, lower.dtype)
     root = jnp.concatenate([lower, -anything, upper, anything])

@@ -26,11 +26,15 @@ from jaxopt_global.search.forest import Block, Expansion, StagedExpander
 from jaxopt_global.search.relaxation import envelopes
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve
 from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
+from jaxopt_global.search.relaxation.second_order import SecondOrder
 from jaxopt_global.search.repair import Repair
 
 _PROPAGATION_ROUNDS = 3
 _ENOUGH_REDUCTION = 0.5  # if the side to cut has just shrunk to this share, the node is relaxed again instead
-_PULL = 0.3  # of the cut, from the relaxed point towards the middle
+_FEW_OPERATIONS = 24  # their LPs are so cheap that more nodes cost less than a second-order bound
+_MOST_FOR_SECOND_ORDER = 40  # variables
+_BY_WIDTH = 1e-3
+_PULL = 0.75  # of the cut, from the relaxed point towards the middle
 
 
 class _Narrowed(NamedTuple):
@@ -68,6 +72,9 @@ class ConstrainedExpander(StagedExpander):
         self._curves = envelopes.CurveEnvelopes(lifting.paired, data) if may_curve else None
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
+        self._curvature = lifting.curvature
+        pays = len(lifting.operations) > _FEW_OPERATIONS and len(variables) <= _MOST_FOR_SECOND_ORDER
+        self._second_order = SecondOrder(lowered) if pays else None
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)
@@ -89,12 +96,21 @@ class ConstrainedExpander(StagedExpander):
         node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data)
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural.lo, relaxed.bound)
+        errors = None
+        if self._second_order:
+            box_left, wanted = Interval(*(end[:n] for end in relaxed.box)), block.live & ~empty & (bound < cutoff)
+            curved = self._second_order(box_left, relaxed.point[:n], data, wanted, cutoff)
+            # Where the LP gives the better bound, its errors choose the cut.
+            errors = jnp.where(curved.bound > bound, curved.error, 0 * curved.error)
+            bound, empty = jnp.maximum(bound, curved.bound), empty | la.some(curved.box.lo > curved.box.hi)
+            narrowed = (jnp.concatenate([new, old[n:]]) for new, old in zip(curved.box, relaxed.box))
+            relaxed = relaxed._replace(box=Interval(*narrowed))
         remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
         middle = fused(bisect.cut_points)(Interval(box.lo[:n], box.hi[:n]))
         point, value, hidden_above, truth, at_middle = fused(self._repair)(
             relaxed.point[:n], middle, root, data, remains, block.incumbent, block.tol
         )
-        children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, root)
+        children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, errors, root)
         # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
         exhausted = (
             (value - bound <= 2 * relaxed.rounding)
@@ -140,18 +156,23 @@ class ConstrainedExpander(StagedExpander):
         )
         return each_column(functools.partial(relax, self._table, self._inequalities), wanted, (node,), skipped)
 
-    def _branch(self, before: Interval, relaxed: Relaxed, truth: Array, root: Interval) -> tuple[Array, Array]:
+    def _branch(
+        self, before: Interval, relaxed: Relaxed, truth: Array, errors: Array | None, root: Interval
+    ) -> tuple[Array, Array]:
+        """`errors` are those of the second-order bound, by variable, or NaN where there is none."""
         n, support = self.size, jnp.asarray(self._support)[..., None]
         box = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n])
         middle, share = bisect.cut_points(box), stored(jnp.minimum(bisect.relative_width(box, root), 1e6))
-        # Each operation's error at the relaxed point, times its price, goes to its variables, the widest first.
-        error = jnp.abs(truth - relaxed.point[n:])
-        effect = stored(la.finite_or(error * relaxed.prices, 0))
-        widest = stored(la.largest(jnp.where(support, share, 0), 1))
-        score = stored(la.total(jnp.where(support, la.ratio(effect, widest, widest > 0, 0)[:, None] * share, 0)))
+        # Each operation's error at the relaxed point, times its price, goes to its variables.
+        error = truth - relaxed.point[n:]
+        if errors is not None:  # that bound needs no cuts on the convex side of a curve
+            error = jnp.where((self._curvature[:, None] * error > 0) & (errors[0] >= 0), 0, error)
+        effect = stored(la.finite_or(jnp.abs(error) * relaxed.prices, 0))
+        score = stored(jnp.sqrt(share) * la.total(jnp.where(support, effect[:, None], 0)))
+        score = score if errors is None else stored(jnp.where(la.largest(errors) > 0, errors, score))
         nonlinear = la.some(support) | ~la.some(support.ravel())
         # A little of the score goes by width alone, so that no side is left long for ever.
-        score = share * (la.ratio(score, la.largest(score), la.largest(score) > 0, 0) + 1e-2)
+        score = _shares_of_largest(score) + _BY_WIDTH * _shares_of_largest(jnp.where(nonlinear, share, 0))
         near = (1 - _PULL) * relaxed.point[:n] + _PULL * middle
         points = stored(jnp.where((share <= 1) & bisect.can_cut(box, near), near, middle))
         side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
@@ -159,3 +180,7 @@ class ConstrainedExpander(StagedExpander):
         below = ((0, len(truth)), (0, 0))
         halves, is_cut = bisect.halves(relaxed.box, jnp.pad(side & cut & ~shrunk, below), jnp.pad(points, below))
         return jnp.concatenate(halves, 1), jnp.stack([cut | is_cut, is_cut])
+
+
+def _shares_of_largest(values: Array) -> Array:
+    return la.ratio(values, la.largest(values), la.largest(values) > 0, 0)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_global.enclosure.graph.curvature import known_curvature
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Node, fold, postorder
 from jaxopt_global.enclosure.rules import RULES
@@ -28,6 +29,12 @@ class Lifting(NamedTuple):
     @property
     def operations(self) -> list[Node]:
         return [*self.paired, *self.opaque]
+
+    @property
+    def curvature(self) -> np.ndarray:
+        """Of each operation: 1 for a convex curve, -1 for a concave one, and otherwise 0."""
+        bends = [is_curve(node) and known_curvature(node) for node in self.paired]
+        return np.array(bends + [0] * len(self.opaque), np.int32)
 
     @property
     def operands(self) -> list[Node]:
