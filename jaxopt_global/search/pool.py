@@ -16,7 +16,7 @@ from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.device import Room
-from jaxopt_global.kernels.fusing import fused, settled, stored
+from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.linalg import at, some, take, total
 from jaxopt_global.kernels.loops import in_rounds
 from jaxopt_global.kernels.records import choose, record
@@ -58,7 +58,7 @@ class Pool(Solver):
         def unfinished(carry: tuple[Array, PoolState]) -> Array:
             going, scouting = ~self.done(problem, carry[1]), carry[1].scouting
             if scouting and not multistart:
-                going &= ~scouting.is_due | some(scouting.probes.live)
+                going &= ~scouting.is_due | scouting.is_probing
             return going if steps is None else going & (carry[0] < steps)
 
         with jax.named_scope(f"blocks_of_{problem.room.width}"):  # for profiles
@@ -89,15 +89,14 @@ def _after_block(forest: Forest, state: PoolState) -> PoolState:
     limit = len(state.lane) - forest.expander.branches * forest.room.width
     popped = fused(functools.partial(_pop, forest.room, limit))(forest.tol, forest.data, state)
 
-    def push(state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
+    def push(state: PoolState, popped: _Popped, found: Expansion, scouting: Scouting | None) -> tuple[PoolState, Any]:
         state = _push(limit, forest.room.round_length, state, popped, found)
         state = dataclasses.replace(state, cells=reordered_near_top(forest.room, state))
-        if not state.scouting:
-            return state
-        scouting = after_block(state.scouting, forest.expander.patience, state, popped.lane, popped.block.tol)
-        return dataclasses.replace(state, scouting=scouting)
+        return state, scouting and after_block(scouting, forest.expander.patience, state, popped.lane, popped.block.tol)
 
-    return fused(push, updates_first=True)(state, popped, expanded(forest, popped.block, popped.lane))
+    scouting, found = state.scouting, expanded(forest, popped.block, popped.lane)
+    state, news = fused(push, updates_first=True)(dataclasses.replace(state, scouting=None), popped, found, scouting)
+    return dataclasses.replace(state, scouting=scouting._replace(**news) if scouting else None)
 
 
 def _after_round(forest: Forest, multistart: Multistart | None, state: PoolState) -> PoolState:
@@ -176,7 +175,7 @@ def _pop(room: Room, limit: int, tols: Tolerances, data: Any, state: PoolState) 
     taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (lane == lane[-1]))
     is_probing, probed = jnp.bool(False), jnp.bool(False)
     if state.scouting:
-        is_probing, probed = stored(some(state.scouting.probes.live)), state.scouting.probes.live
+        is_probing, probed = state.scouting.is_probing, state.scouting.is_probing & state.scouting.probes.live
         (rows, lane), taken = choose(is_probing, state.scouting.probes[:2], (rows, lane)), taken & ~is_probing
     incumbent, lost, steps, status = (take(a, lane) for a in (state.value, state.bound, state.steps, state.status))
     block = block_of(tols, data, rows, lane, taken, incumbent)
@@ -225,5 +224,5 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
         lane=lax.dynamic_update_slice_in_dim(state.lane, owner, base, 0),
         size=base + jnp.minimum(count, room),
         blocks=lax.rem(state.blocks + 1, jnp.int32(round_length)),
-        scouting=state.scouting,
+        scouting=None,
     )

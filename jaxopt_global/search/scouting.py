@@ -37,24 +37,26 @@ class Scouting(NamedTuple):
     record: Point  # of its generations
     is_hurried: Array  # time is running out
     is_due: Array  # some lane may be
+    is_probing: Array  # the next block is
     probes: Probes
 
     @property
     def is_busy(self) -> Array:
-        return self.is_due | some(self.probes.live)
+        return self.is_due | self.is_probing
 
 
 def unscouted(x: Array, width: int, cell_size: int) -> Scouting:
     nothing = jnp.full(len(x), jnp.inf, x.dtype)
     probes = Probes(jnp.zeros((width, cell_size + 1), x.dtype), jnp.zeros(width, jnp.int32), jnp.zeros(width, bool))
-    return Scouting(jnp.zeros(len(x), jnp.int32), nothing, Point(x, nothing), jnp.bool(False), jnp.bool(False), probes)
+    no = jnp.bool(False)
+    return Scouting(jnp.zeros(len(x), jnp.int32), nothing, Point(x, nothing), no, no, no, probes)
 
 
-def after_block(scouting: Scouting, patience: int, state: State, lane: Array, tol: Tolerances) -> Scouting:
-    """Only the lanes of that block can have become due."""
+def after_block(scouting: Scouting, patience: int, state: State, lane: Array, tol: Tolerances) -> dict[str, Array]:
+    """The fields that change. Only the lanes of that block can have become due."""
     own = (take(a, lane) for a in (scouting.generations, scouting.seen, state.value, state.steps, state.status))
     is_due = scouting.is_due | some(jnp.logical_or(*_needs(patience, scouting.is_hurried, tol, *own)))
-    return scouting._replace(is_due=is_due, probes=scouting.probes._replace(live=jnp.zeros(len(lane), bool)))
+    return {"is_due": is_due, "is_probing": jnp.bool(False)}
 
 
 def hurried(scouting: Scouting) -> Scouting:
@@ -101,7 +103,7 @@ def scouted(forest: Forest, multistart: Multistart, state: State, scouting: Scou
         jnp.pad(is_real & (best.value < value), idle),
     )
     generations, seen, record = overwritten(scouting[:3], jnp.where(is_real, lane, lanes), learnt)
-    return Scouting(generations, seen, record, scouting.is_hurried, due > 0, probes)
+    return Scouting(generations, seen, record, scouting.is_hurried, due > 0, some(probes.live), probes)
 
 
 def _for_each(function: Any, *rows: Array) -> Any:
