@@ -196,6 +196,46 @@ def constrained(
     )
 
 
+def large_quadratic(rng: np.random.Generator) -> Trial:
+    """Squares of either sign around the planted point, and products. Without the last it may be singular."""
+    n, concave, coupling = 10, _pick(rng, [0, 0.2, 0.5]), _pick(rng, [0, 2.0**-10, 1])
+    forms = rng.integers(-4, 5, (_pick(rng, [0, 4, 14]), n)) / 4
+    signs, scale = np.where(rng.random(len(forms)) < concave, -1, 1).tolist(), 2.0 ** _pick(rng, [0, 0, -20, 20])
+    pairs = [
+        (i, j, int(rng.integers(-8, 9)) / 4) for i in range(n) for j in range(i) if j == i - 1 or rng.random() < 0.4
+    ]
+
+    def objective(x: Any, p: Any, m: Any) -> Any:
+        squares = (sum(w * (x[j] - p[j]) for j, w in enumerate(form)) ** 2 for form in forms.tolist())
+        products = (coupling if len(forms) else 1) * sum(w * x[i] * x[j] for i, j, w in pairs)
+        return scale * (sum(sign * square for sign, square in zip(signs, squares)) + products + p[n] * x[0])
+
+    solver = jg.BranchAndBound(polish=False)
+    return Trial("box QP", n, _entry(jg.minimize, _in_jax(objective), solver=solver), objective, wild=True)
+
+
+def many_operations(rng: np.random.Generator) -> Trial:
+    """Enough for a second-order bound, with a relative entropy. The equality is checked by substitution."""
+    n, roughness = 3, _pick(rng, [0, 0, 0.15])
+    parts = [tree(rng, n, 2, roughness) for _ in range(9)] + [convex(rng, n, smooth=True)] * _pick(rng, [1, 8])
+    curved, link, amount, total = tree(rng, n, 2, roughness), tree(rng, n, 2, 0), affine(rng, n), affine(rng, n)
+    rows, entropy = [lambda x, p, m: curved(x, p, m) - 2 * p[n] - 2, affine(rng, n)], _pick(rng, [0, 1, -1])
+
+    def objective(x: Any, p: Any, m: Any, linked: Any = None) -> Any:
+        mixing = entropy * amount(x, p, m) * m.log(amount(x, p, m) / total(x, p, m)) if entropy else 0
+        return sum(part(x, p, m) for part in parts) + mixing + (link(x, p, m) if linked is None else linked) ** 2
+
+    def solve(p: Any, lower: Any, upper: Any, steps: Any) -> jg.Solution:
+        options = {"ineq": _in_jax(*rows), "eq": lambda x, p: link(x, p, jnp) - x[n]}
+        entry = _entry(
+            jg.minimize, lambda x, p: objective(x, p, jnp, x[n]), solver=jg.BranchAndBound(polish=False), **options
+        )
+        return entry(p, jnp.append(lower, -4), jnp.append(upper, 4), steps)
+
+    outside = _worst(*rows, lambda x, p, m: m.abs(link(x, p, m)) - 4)
+    return Trial("constrained, many operations", n, solve, objective, outside)
+
+
 def quadratic(rng: np.random.Generator, solver: Any) -> Trial:
     n, rank = 3, int(rng.integers(1, 4))
     forms, rows, cost = [affine(rng, n) for _ in range(rank)], [affine(rng, n) for _ in range(3)], affine(rng, n)

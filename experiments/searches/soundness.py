@@ -172,6 +172,17 @@ def report_on_models(settings: dict[str, Any]) -> str:
     return _search(plan_for_models(settings), settings["most_steps"])
 
 
+def report_on_larger(settings: dict[str, Any]) -> str:
+    """Outside `jit`."""
+    tallies = []
+    for seed, maker in enumerate([make.large_quadratic, make.many_operations] * settings["programs"]):
+        rng, dtype = np.random.default_rng(seed), np.float32 if seed % 3 == 2 else np.float64
+        trial = maker(rng)
+        found = run_trial(trial, rng, settings["batch"], dtype, settings["most_steps"], jit=False)
+        tallies.append(_tally(seed, trial, dtype, *found))
+    return _table(tallies)
+
+
 def report_on_groups(settings: dict[str, Any]) -> str:
     makers = [make.box] * settings["box"] + [make.constrained] * settings["constrained"]
     return _search([(maker, settings["batch"]) for maker in makers], settings["most_steps"], neighbours)

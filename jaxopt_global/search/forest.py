@@ -30,6 +30,7 @@ class Block(NamedTuple):
     incumbent: Array
     tol: Tolerances
     shared: Any = ()
+    steps: Any = None  # that the instance has taken
 
 
 class Expansion(NamedTuple):
@@ -198,6 +199,6 @@ def with_node_bytes(forest: Forest) -> Forest:
     def expand(forest: Forest) -> Expansion:
         lane, rows = jnp.zeros(width, jnp.int32), jnp.zeros((width, length + 1), forest.roots.dtype)
         block = block_of(forest.tol, forest.data, rows, lane, lane == 0, take(forest.value, lane))
-        return expanded(forest, block, lane)
+        return expanded(forest, block._replace(steps=lane), lane)
 
     return dataclasses.replace(forest, node_bytes=footprint(expand, forest) // width)

@@ -4,10 +4,10 @@ Depth first alone can stay in a poor region, and leaves the bound where it was w
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.kernels import linalg as la
@@ -17,25 +17,39 @@ from jaxopt_global.kernels.loops import pays_to_branch
 from jaxopt_global.kernels.scatter import rough_order
 
 _FIRST_BLOCKS = 8  # a lane that has had fewer is left alone
-_NEAR_BLOCKS = 4
+_NEAR_BLOCKS = 3
 
 
 def reordered(room: Room, state: Any) -> Array:
     """The cells of a pool. After a round, all those of the lane on top are sorted."""
-    return lax.cond(
-        fused(functools.partial(_is_due, room))(state),
-        lambda cells: _sorted(room, state, cells, _most_nodes(room), lambda key: jnp.argsort(key).astype(jnp.int32)),
-        lambda cells: cells,
-        state.cells,
-    )
+
+    def sort(cells: Array) -> Array:
+        start = jnp.maximum(state.size - _most_nodes(room), 0)
+        rows = start + jnp.arange(_most_nodes(room), dtype=jnp.int32)
+        order = lax.sort_key_val(_keys(room, state, cells, rows), rows)[1]
+        return lax.dynamic_update_slice_in_dim(cells, la.take(cells, order), start, 0)
+
+    return lax.cond(fused(functools.partial(_is_due, room))(state), sort, lambda cells: cells, state.cells)
 
 
 def reordered_near_top(room: Room, state: Any) -> Array:
-    """After each block, a CPU can afford to sort a few."""
-    if not pays_to_branch():
+    """After each block, a CPU can afford to sort the top few together with a deeper one. Those take turns."""
+    width, near = room.width, _NEAR_BLOCKS * room.width
+    if not pays_to_branch() or near + width > room.capacity:
         return state.cells
-    window, times = min(_NEAR_BLOCKS * room.width, _most_nodes(room)), _is_due(room, state).astype(jnp.int32)
-    return la.repeat(times, lambda _, cells: _sorted(room, state, cells, window, rough_order), state.cells)
+
+    def sort(_: Array, cells: Array) -> Array:
+        start, steps = jnp.maximum(state.size - near, width), la.at(state.steps, la.at(state.lane, state.size - 1))
+        depth = jnp.maximum(jnp.minimum(start, steps) // width, 1)
+        deep = jnp.maximum(start - width * (1 + lax.rem(steps // width, depth)), 0)
+        rows = stored(
+            jnp.concatenate([deep + np.arange(width, dtype=np.int32), start + np.arange(near, dtype=np.int32)])
+        )
+        moved = stored(la.take(cells, la.take(rows, rough_order(stored(_keys(room, state, cells, rows))))))
+        cells = lax.dynamic_update_slice_in_dim(cells, moved[:width], deep, 0)
+        return lax.dynamic_update_slice_in_dim(cells, moved[width:], start, 0)
+
+    return la.repeat(_is_due(room, state).astype(jnp.int32), sort, state.cells)
 
 
 def _most_nodes(room: Room) -> int:
@@ -53,11 +67,9 @@ def _is_due(room: Room, state: Any) -> Array:
     return has_lasted & has_over(room.width) & ~has_over(_most_nodes(room) - 1)
 
 
-def _sorted(room: Room, state: Any, cells: Array, window: int, order: Callable[[Array], Array]) -> Array:
-    """`order` must leave equal keys as they are, which keeps the rows of other lanes in their places."""
-    start = jnp.maximum(state.size - window, 0)
-    rows, lane = (lax.dynamic_slice_in_dim(a, start, window) for a in (cells, state.lane))
-    row, most = start + jnp.arange(window, dtype=jnp.int32), jnp.finfo(cells.dtype).max
-    own = (row >= room.width) & (row < state.size) & (lane == la.at(state.lane, state.size - 1))
-    key = jnp.where(own, jnp.clip(-rows[:, -1], -most, most), jnp.where(row < state.size, -jnp.inf, jnp.inf))
-    return lax.dynamic_update_slice_in_dim(cells, stored(la.take(cells, start + order(stored(key)))), start, 0)
+def _keys(room: Room, state: Any, cells: Array, rows: Array) -> Array:
+    """Of rows in rising order. A stable sort by them moves only the nodes of the lane on top."""
+    most, top = jnp.finfo(cells.dtype).max, la.at(state.lane, state.size - 1)
+    own = (rows >= room.width) & (rows < state.size) & (la.take(state.lane, rows) == top)
+    bounds = cells.at[rows, cells.shape[1] - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where(own, jnp.clip(-bounds, -most, most), jnp.where(rows < state.size, -jnp.inf, jnp.inf))

@@ -79,7 +79,7 @@ class Pool(Solver):
 
     def done(self, problem: Forest, state: PoolState) -> Array:
         is_empty = state.size == problem.room.width
-        return is_empty & ~state.scouting.is_busy if state.scouting else is_empty
+        return is_empty & ~(state.scouting.is_due | state.scouting.is_probing) if state.scouting else is_empty
 
     def result(self, problem: Forest, state: PoolState) -> State:
         return fused(functools.partial(_settle, problem.room.width))(state)
@@ -185,7 +185,7 @@ def _pop(room: Room, limit: int, tols: Tolerances, data: Any, state: PoolState) 
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
     closed_by = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    return _Popped(block._replace(live=live | probed), lane, taken, is_probing, closed_by)
+    return _Popped(block._replace(live=live | probed, steps=steps), lane, taken, is_probing, closed_by)
 
 
 def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:

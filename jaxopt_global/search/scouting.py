@@ -22,6 +22,8 @@ from jaxopt_global.kernels.scatter import positions
 from jaxopt_global.search.forest import Forest, shared_by
 from jaxopt_global.search.multistart import GENERATIONS, Multistart, Point
 
+_DESCENTS = 8  # from the search's own points, for each round; a function that falls for ever would ask for no end
+
 
 class Probes(NamedTuple):
     """A block of nodes around single points. They cover nothing, and leave neither bounds nor children."""
@@ -31,79 +33,82 @@ class Probes(NamedTuple):
     live: Array
 
 
-class Scouting(NamedTuple):
-    generations: Array  # of each lane, so far
+class History(NamedTuple):
+    """Of each lane."""
+
+    generations: Array
+    descents: Array
     seen: Array  # the least value that it has descended to or from
-    record: Point  # of its generations
+
+
+class Scouting(NamedTuple):
+    history: History
+    record: Point  # of each lane's generations
     is_hurried: Array  # time is running out
     is_due: Array  # some lane may be
     is_probing: Array  # the next block is
     probes: Probes
 
-    @property
-    def is_busy(self) -> Array:
-        return self.is_due | self.is_probing
-
 
 def unscouted(x: Array, width: int, cell_size: int) -> Scouting:
-    nothing = jnp.full(len(x), jnp.inf, x.dtype)
+    nothing, never, no = jnp.full(len(x), jnp.inf, x.dtype), jnp.zeros(len(x), jnp.int32), jnp.bool(False)
     probes = Probes(jnp.zeros((width, cell_size + 1), x.dtype), jnp.zeros(width, jnp.int32), jnp.zeros(width, bool))
-    no = jnp.bool(False)
-    return Scouting(jnp.zeros(len(x), jnp.int32), nothing, Point(x, nothing), no, no, no, probes)
-
-
-def after_block(scouting: Scouting, patience: int, state: State, lane: Array, tol: Tolerances) -> dict[str, Array]:
-    """The fields that change. Only the lanes of that block can have become due."""
-    own = (take(a, lane) for a in (scouting.generations, scouting.seen, state.value, state.steps, state.status))
-    is_due = scouting.is_due | some(jnp.logical_or(*_needs(patience, scouting.is_hurried, tol, *own)))
-    return {"is_due": is_due, "is_probing": jnp.bool(False)}
+    return Scouting(History(never, never, nothing), Point(x, nothing), no, no, no, probes)
 
 
 def hurried(scouting: Scouting) -> Scouting:
     return scouting._replace(is_hurried=jnp.ones_like(scouting.is_due), is_due=jnp.ones_like(scouting.is_due))
 
 
-def _needs(patience: int, is_hurried: Array, tol: Tolerances, *own: Array) -> tuple[Array, Array]:
+def after_block(scouting: Scouting, patience: int, state: State, lane: Array, tol: Tolerances) -> dict[str, Array]:
+    """The fields that change. Only the lanes of that block can have become due."""
+    own = jax.tree.map(lambda a: take(a, lane), (scouting.history, state.value, state.steps, state.status))
+    owed, improved = _needs(patience, scouting.is_hurried, tol, *own)
+    return {"is_due": scouting.is_due | some(owed | improved), "is_probing": jnp.bool(False)}
+
+
+def _needs(
+    patience: int, is_hurried: Array, tol: Tolerances, history: History, value: Array, steps: Array, status: Array
+) -> tuple[Array, Array]:
     """Whether a lane is owed a generation, and whether it has a new point to descend from."""
-    generations, seen, value, steps, status = own
     is_stopped = (is_hurried | ((status >= Status.MAX_STEPS) & (status <= Status.PRECISION))) & (tol.max_steps > 0)
-    rounds = generations // GENERATIONS
+    rounds = history.generations // GENERATIONS
     owed = (steps >> rounds >= patience) | (is_stopped & (rounds == 0))
-    return owed, (rounds > 0) & (value < seen - tol.allowed_gap(value))
+    return owed, (history.descents < _DESCENTS * rounds) & (value < history.seen - tol.allowed_gap(value))
 
 
 def scouted(forest: Forest, multistart: Multistart, state: State, scouting: Scouting) -> Scouting:
-    """After one generation for as many due lanes as a block has room for."""
-    width, lanes = forest.room.width, len(state.value)
+    """After a generation or a descent, for as many due lanes as there is room for."""
+    lanes = len(state.value)
     count = min(forest.room.scouted, lanes)
 
-    def choose_lanes(*own: Any) -> tuple[Array, Array, Array]:
-        owed, improved = _needs(forest.expander.patience, *own)
+    def choose_lanes(*standing: Any) -> tuple[Array, Array, Array]:
+        owed, improved = _needs(forest.expander.patience, *standing)
         order, due = positions(owed | improved)
-        lane = jnp.where(jnp.arange(count, dtype=jnp.int32) < due, order[:count], lanes - 1)
-        return lane, take(owed, lane), due
+        is_real = jnp.arange(count, dtype=jnp.int32) < due
+        lane = jnp.where(is_real, order[:count], lanes - 1)
+        return lane, take(owed, lane), is_real
 
-    def one(lane: Array, whole: Array) -> tuple[Point, Point, Array]:
-        own = forest.data, forest.tol, state.x, scouting.record, scouting.generations
-        data, tol, incumbent, record, generation = jax.tree.map(lambda a: take(a, lane), own)
-        best = multistart(data, shared_by(forest, lane), tol, incumbent, record, generation, whole)
+    def one(lane: Array, whole: Array) -> tuple[History, Point, Array, Array]:
+        own = forest.data, forest.tol, state.x, state.value, scouting.record, scouting.history
+        data, tol, x, value, record, past = jax.tree.map(lambda a: take(a, lane), own)
+        best = multistart(data, shared_by(forest, lane), tol, x, record, past.generations, whole)
+        seen = jnp.minimum(jnp.where(whole, past.seen, value), best.value)
+        history = History(past.generations + whole, past.descents + ~whole, seen)
         record = choose(whole & (best.value < record.value), best, record)
-        return best, record, forest.expander.cell_around(best.x, data)
+        return history, record, forest.expander.cell_around(best.x, data), best.value < value
 
-    own = scouting.generations, scouting.seen, state.value, state.steps, state.status
-    lane, whole, due = fused(choose_lanes)(scouting.is_hurried, forest.tol, *own)
-    best, record, cells = _for_each(one, lane, whole)
-    is_real, value = jnp.arange(count, dtype=jnp.int32) < due, take(state.value, lane)
-    seen = jnp.minimum(jnp.where(whole, take(scouting.seen, lane), value), best.value)
-    learnt = take(scouting.generations, lane) + whole, seen, record
-    idle = 0, width - count
-    probes = Probes(
-        jnp.pad(jnp.pad(cells, (idle, (0, 0)), "edge"), ((0, 0), (0, 1)), constant_values=-jnp.inf),
-        jnp.pad(lane, idle, "edge"),
-        jnp.pad(is_real & (best.value < value), idle),
-    )
-    generations, seen, record = overwritten(scouting[:3], jnp.where(is_real, lane, lanes), learnt)
-    return Scouting(generations, seen, record, scouting.is_hurried, due > 0, some(probes.live), probes)
+    standing = scouting.is_hurried, forest.tol, scouting.history, state.value, state.steps, state.status
+    lane, whole, is_real = fused(choose_lanes)(*standing)
+    history, record, cells, is_better = _for_each(one, lane, whole)
+    history, record = overwritten(scouting[:2], jnp.where(is_real, lane, lanes), (history, record))
+    probes = _probes(forest.room.width, cells, lane, is_real & is_better)
+    return Scouting(history, record, scouting.is_hurried, is_real[0], some(probes.live), probes)
+
+
+def _probes(width: int, cells: Array, lane: Array, live: Array) -> Probes:
+    idle, rows = (0, width - len(lane)), jnp.pad(cells, ((0, 0), (0, 1)), constant_values=-jnp.inf)
+    return Probes(jnp.pad(rows, (idle, (0, 0)), "edge"), jnp.pad(lane, idle, "edge"), jnp.pad(live, idle))
 
 
 def _for_each(function: Any, *rows: Array) -> Any:

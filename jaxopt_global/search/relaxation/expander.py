@@ -26,13 +26,11 @@ from jaxopt_global.search.forest import Block, Expansion, StagedExpander
 from jaxopt_global.search.relaxation import envelopes
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve
 from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
-from jaxopt_global.search.relaxation.second_order import SecondOrder
+from jaxopt_global.search.relaxation.second_order import FIRST_NODES, SecondOrder, pays
 from jaxopt_global.search.repair import Repair
 
 _PROPAGATION_ROUNDS = 3
 _ENOUGH_REDUCTION = 0.5  # if the side to cut has just shrunk to this share, the node is relaxed again instead
-_FEW_OPERATIONS = 24  # their LPs are so cheap that more nodes cost less than a second-order bound
-_MOST_FOR_SECOND_ORDER = 40  # variables
 _BY_WIDTH = 1e-3
 _PULL = 0.75  # of the cut, from the relaxed point towards the middle
 
@@ -73,8 +71,7 @@ class ConstrainedExpander(StagedExpander):
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
         self._curvature = lifting.curvature
-        pays = len(lifting.operations) > _FEW_OPERATIONS and len(variables) <= _MOST_FOR_SECOND_ORDER
-        self._second_order = SecondOrder(lowered) if pays else None
+        self._second_order = SecondOrder(lowered) if pays(len(variables), len(lifting.operations)) else None
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)
@@ -99,6 +96,7 @@ class ConstrainedExpander(StagedExpander):
         errors = None
         if self._second_order:
             box_left, wanted = Interval(*(end[:n] for end in relaxed.box)), block.live & ~empty & (bound < cutoff)
+            wanted &= block.steps >= FIRST_NODES
             curved = self._second_order(box_left, relaxed.point[:n], data, wanted, cutoff)
             # Where the LP gives the better bound, its errors choose the cut.
             errors = jnp.where(curved.bound > bound, curved.error, 0 * curved.error)

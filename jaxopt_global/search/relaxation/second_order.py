@@ -19,6 +19,7 @@ from jaxopt_global.enclosure.interval import Interval, down, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import each_column
 from jaxopt_global.kernels.fusing import fused, settled, stored
+from jaxopt_global.kernels.loops import if_needed
 from jaxopt_global.kernels.precision import epsilon, underflow
 from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.local import newton
@@ -27,9 +28,15 @@ from jaxopt_global.search.quadratic import on_box
 from jaxopt_global.search.quadratic.cube import Quadratic
 from jaxopt_global.search.quadratic.on_box import Frame, Relaxation
 
+FIRST_NODES = 64  # of a search go without, since many need no more
 _STEPS = 2
 _STIFFNESS = 30  # of a spring on a constraint, over the Lagrangian's
 _SHARE_OF_ROOM = 0.25  # that the springs may cost
+
+
+def pays(variables: int, operations: int) -> bool:
+    """A small problem has a small cluster and cheap LPs, and is better off compiling less."""
+    return operations > 0 and (variables >= 6 or operations > 24) and variables <= 40
 
 
 class _Expanded(NamedTuple):
@@ -75,8 +82,14 @@ class SecondOrder:
         self._equality = np.arange(len(rows)) >= inequalities
 
     def __call__(self, box: Interval, start: Array, data: Array, wanted: Array, cutoff: Array) -> Relaxation:
-        table, centre, y = fused(self._expand)(box, start, data, wanted)
-        return fused(self._bound)(table, box, centre, y, wanted, cutoff)
+        def relax() -> Relaxation:
+            table, centre, y = fused(self._expand)(box, start, data, wanted)
+            return fused(self._bound)(table, box, centre, y, wanted, cutoff)
+
+        unknown = jnp.full_like(start, jnp.nan)
+        return if_needed(
+            la.some(wanted), relax, lambda: Relaxation(jnp.full_like(cutoff, -jnp.inf), box, unknown, unknown)
+        )
 
     def _expand(self, box: Interval, start: Array, data: Array, wanted: Array) -> tuple[Array, Array, Array]:
         """The tape's table for the box, the centre and the multipliers."""
