@@ -103,6 +103,9 @@ class Repair:
         proved, hidden_above, other = if_needed(la.some(value < incumbent) | self._has_edges, judge, lambda: skipped)
         return Repaired(x, proved, hidden_above, watched, other)
 
+    def watched_at(self, x: Array, data: Array) -> Array:
+        return self._tape.points(x, data).watched
+
     def _project(self, x: Array, root: Interval, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         if not self._count:
             return x, jnp.bool(False)

@@ -18,21 +18,20 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import each_column
 from jaxopt_global.kernels.device import LP_NODES
-from jaxopt_global.kernels.fusing import fused, settled, stored
+from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose, with_tables
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Block, Expansion, StagedExpander
 from jaxopt_global.search.relaxation import envelopes
+from jaxopt_global.search.relaxation.branching import Branching
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve
 from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
-from jaxopt_global.search.relaxation.second_order import FIRST_NODES, SecondOrder, pays
+from jaxopt_global.search.relaxation.second_order import SecondOrder, pays
 from jaxopt_global.search.repair import Repair
 
 _PROPAGATION_ROUNDS = 3
-_ENOUGH_REDUCTION = 0.5  # if the side to cut has just shrunk to this share, the node is relaxed again instead
-_BY_WIDTH = 1e-3
-_PULL = 0.75  # of the cut, from the relaxed point towards the middle
+_FIRST_NODES = 64
 
 
 class _Narrowed(NamedTuple):
@@ -57,7 +56,7 @@ class ConstrainedExpander(StagedExpander):
         functions, inequalities, variables, data = lowered[:4]
         graph = variables[0].graph
         self.size, self._inequalities, self._table = len(variables), np.int32(inequalities), lifting.table.T.copy()
-        self._support, self._coefficients = lifting.support, len(lifting.coefficients)
+        self._operations, self._coefficients = len(lifting.operations), len(lifting.coefficients)
         self._is_curve = np.array(list(map(is_curve, lifting.paired)), bool)[:, None]
         ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
         limits = [pair for pair in zip(lifting.operations, known) if pair[0] is not graph.zero]
@@ -70,7 +69,7 @@ class ConstrainedExpander(StagedExpander):
         self._curves = envelopes.CurveEnvelopes(lifting.paired, data) if may_curve else None
         self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
-        self._curvature = lifting.curvature
+        self._branching = Branching(lifting)
         self._second_order = SecondOrder(lowered) if pays(len(variables), len(lifting.operations)) else None
 
     def __call__(self, block: Block) -> Expansion:
@@ -79,7 +78,7 @@ class ConstrainedExpander(StagedExpander):
     def cell_around(self, x: Array, data: Array) -> Array:
         """Wide enough to hold a point that is exactly feasible."""
         n, reach = self.size, by_precision(x, 1e-5, 1e-3) * (1 + jnp.abs(x))
-        anything = jnp.full(len(self._support), jnp.inf, x.dtype)
+        anything = jnp.full(self._operations, jnp.inf, x.dtype)
         return jnp.concatenate(
             [jnp.maximum(x - reach, data[:n]), -anything, jnp.minimum(x + reach, data[n : 2 * n]), anything]
         )
@@ -93,22 +92,22 @@ class ConstrainedExpander(StagedExpander):
         node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data)
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural.lo, relaxed.bound)
-        errors = None
+        start, errors, truth = relaxed.point[:n], None, None
         if self._second_order:
-            box_left, wanted = Interval(*(end[:n] for end in relaxed.box)), block.live & ~empty & (bound < cutoff)
-            wanted &= block.steps >= FIRST_NODES
-            curved = self._second_order(box_left, relaxed.point[:n], data, wanted, cutoff)
-            # Where the LP gives the better bound, its errors choose the cut.
+            truth = fused(self._repair.watched_at)(start, data)
+            wanted = block.live & ~empty & (bound < cutoff) & fused(self._needs_more)(relaxed, truth, block.steps)
+            curved = self._second_order(Interval(*(end[:n] for end in relaxed.box)), start, data, wanted, cutoff)
             errors = jnp.where(curved.bound > bound, curved.error, 0 * curved.error)
             bound, empty = jnp.maximum(bound, curved.bound), empty | la.some(curved.box.lo > curved.box.hi)
             narrowed = (jnp.concatenate([new, old[n:]]) for new, old in zip(curved.box, relaxed.box))
-            relaxed = relaxed._replace(box=Interval(*narrowed))
+            start, relaxed = curved.point, relaxed._replace(box=Interval(*narrowed))
         remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
         middle = fused(bisect.cut_points)(Interval(box.lo[:n], box.hi[:n]))
-        point, value, hidden_above, truth, at_middle = fused(self._repair)(
-            relaxed.point[:n], middle, root, data, remains, block.incumbent, block.tol
+        point, value, hidden_above, at_start, at_middle = fused(self._repair)(
+            start, middle, root, data, remains, block.incumbent, block.tol
         )
-        children, alive = fused(self._branch)(Interval(lo, hi), relaxed, truth, errors, root)
+        truth = at_start if truth is None else truth
+        children, alive = fused(self._branching)(Interval(lo, hi), relaxed, truth, errors, root)
         # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
         exhausted = (
             (value - bound <= 2 * relaxed.rounding)
@@ -119,6 +118,11 @@ class ConstrainedExpander(StagedExpander):
         alive = settled(alive & remains & ~exhausted)
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
+
+    def _needs_more(self, relaxed: Relaxed, truth: Array, steps: Array) -> Array:
+        """Many searches end soon with LPs alone, unless those lack tangents."""
+        of_cuts, of_tangents = map(la.total, self._branching.effects(relaxed, truth))
+        return (steps >= _FIRST_NODES) | (of_tangents > of_cuts)
 
     def _propagate(self, box: Interval, cutoff: Array, data: Array) -> tuple[Interval, Interval, Interval, Array]:
         """The ranges of the columns, of the operands and of the objective, and whether the box is empty."""
@@ -153,32 +157,3 @@ class ConstrainedExpander(StagedExpander):
             nothing, node.box, jnp.zeros_like(node.box.lo), jnp.zeros_like(node.box.lo[self.size :]), nothing
         )
         return each_column(functools.partial(relax, self._table, self._inequalities), wanted, (node,), skipped)
-
-    def _branch(
-        self, before: Interval, relaxed: Relaxed, truth: Array, errors: Array | None, root: Interval
-    ) -> tuple[Array, Array]:
-        """`errors` are those of the second-order bound, by variable, or NaN where there is none."""
-        n, support = self.size, jnp.asarray(self._support)[..., None]
-        box = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n])
-        middle, share = bisect.cut_points(box), stored(jnp.minimum(bisect.relative_width(box, root), 1e6))
-        # Each operation's error at the relaxed point, times its price, goes to its variables.
-        error = truth - relaxed.point[n:]
-        if errors is not None:  # that bound needs no cuts on the convex side of a curve
-            error = jnp.where((self._curvature[:, None] * error > 0) & (errors[0] >= 0), 0, error)
-        effect = stored(la.finite_or(jnp.abs(error) * relaxed.prices, 0))
-        score = stored(jnp.sqrt(share) * la.total(jnp.where(support, effect[:, None], 0)))
-        score = score if errors is None else stored(jnp.where(la.largest(errors) > 0, errors, score))
-        nonlinear = la.some(support) | ~la.some(support.ravel())
-        # A little of the score goes by width alone, so that no side is left long for ever.
-        score = _shares_of_largest(score) + _BY_WIDTH * _shares_of_largest(jnp.where(nonlinear, share, 0))
-        near = (1 - _PULL) * relaxed.point[:n] + _PULL * middle
-        points = stored(jnp.where((share <= 1) & bisect.can_cut(box, near), near, middle))
-        side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
-        shrunk = la.some(side & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
-        below = ((0, len(truth)), (0, 0))
-        halves, is_cut = bisect.halves(relaxed.box, jnp.pad(side & cut & ~shrunk, below), jnp.pad(points, below))
-        return jnp.concatenate(halves, 1), jnp.stack([cut | is_cut, is_cut])
-
-
-def _shares_of_largest(values: Array) -> Array:
-    return la.ratio(values, la.largest(values), la.largest(values) > 0, 0)

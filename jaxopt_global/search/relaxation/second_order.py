@@ -28,7 +28,6 @@ from jaxopt_global.search.quadratic import on_box
 from jaxopt_global.search.quadratic.cube import Quadratic
 from jaxopt_global.search.quadratic.on_box import Frame, Relaxation
 
-FIRST_NODES = 64  # of a search go without, since many need no more
 _STEPS = 2
 _STIFFNESS = 30  # of a spring on a constraint, over the Lagrangian's
 _SHARE_OF_ROOM = 0.25  # that the springs may cost
@@ -82,13 +81,15 @@ class SecondOrder:
         self._equality = np.arange(len(rows)) >= inequalities
 
     def __call__(self, box: Interval, start: Array, data: Array, wanted: Array, cutoff: Array) -> Relaxation:
+        """Its point is where SQP has got to from `start`."""
+
         def relax() -> Relaxation:
             table, centre, y = fused(self._expand)(box, start, data, wanted)
-            return fused(self._bound)(table, box, centre, y, wanted, cutoff)
+            return fused(self._bound)(table, box, centre, y, wanted, cutoff)._replace(point=centre)
 
         unknown = jnp.full_like(start, jnp.nan)
         return if_needed(
-            la.some(wanted), relax, lambda: Relaxation(jnp.full_like(cutoff, -jnp.inf), box, unknown, unknown)
+            la.some(wanted), relax, lambda: Relaxation(jnp.full_like(cutoff, -jnp.inf), box, unknown, start)
         )
 
     def _expand(self, box: Interval, start: Array, data: Array, wanted: Array) -> tuple[Array, Array, Array]:

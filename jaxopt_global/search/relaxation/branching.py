@@ -1,0 +1,65 @@
+"""Where to cut a node that an LP has bounded. Nodes are on the last axis."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.search import bisect
+from jaxopt_global.search.relaxation.lifting import Lifting
+from jaxopt_global.search.relaxation.relax import Relaxed
+
+_ENOUGH_REDUCTION = 0.5  # if the side to cut has just shrunk to this share, the node is relaxed again instead
+_BY_WIDTH = 1e-2  # of the score, so that no side is left long for ever
+_PULL = 0.75  # of the cut, from the relaxed point towards the middle
+
+
+class Effects(NamedTuple):
+    """Each operation's error at the relaxed point, times its price."""
+
+    of_cuts: Array
+    of_tangents: Array  # on the convex side of a curve
+
+
+@with_tables
+class Branching:
+    def __init__(self, lifting: Lifting) -> None:
+        self._support, self._curvature = lifting.support[..., None], lifting.curvature[:, None]
+
+    def effects(self, relaxed: Relaxed, truth: Array) -> Effects:
+        error = truth - relaxed.point[self._support.shape[1] :]
+        effect, is_convex = la.finite_or(jnp.abs(error) * relaxed.prices, 0), self._curvature * error > 0
+        return stored(Effects(jnp.where(is_convex, 0, effect), jnp.where(is_convex, effect, 0)))
+
+    def __call__(
+        self, before: Interval, relaxed: Relaxed, truth: Array, errors: Array | None, root: Interval
+    ) -> tuple[Array, Array]:
+        """The children, and which are alive. `errors` are those of the second-order bound, or NaN without one."""
+        n, support = len(root.lo), jnp.asarray(self._support)
+        box, x = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n]), relaxed.point[:n]
+        middle, share = bisect.cut_points(box), stored(jnp.minimum(bisect.relative_width(box, root), 1e6))
+        nonlinear = la.some(support) | ~la.some(support.ravel())
+        score = self._score(self.effects(relaxed, truth), errors, jnp.where(nonlinear, share, 0))
+        near = (1 - _PULL) * x + _PULL * middle
+        points = stored(jnp.where((share <= 1) & bisect.can_cut(box, near), near, middle))
+        side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
+        shrunk = la.some(side & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
+        below = ((0, len(truth)), (0, 0))
+        halves, is_cut = bisect.halves(relaxed.box, jnp.pad(side & cut & ~shrunk, below), jnp.pad(points, below))
+        return jnp.concatenate(halves, 1), jnp.stack([cut | is_cut, is_cut])
+
+    def _score(self, effects: Effects, errors: Array | None, share: Array) -> Array:
+        """An effect goes to all the variables of its operation. A second-order bound needs no more tangents."""
+        effect = effects.of_cuts + jnp.where(np.False_ if errors is None else errors[0] >= 0, 0, effects.of_tangents)
+        score = stored(jnp.sqrt(share) * la.total(jnp.where(self._support, effect[:, None], 0)))
+        score = _over_largest(score) + _BY_WIDTH * _over_largest(share)
+        return score if errors is None else score + _over_largest(errors)
+
+
+def _over_largest(values: Array) -> Array:
+    return la.ratio(values, la.largest(values), la.largest(values) > 0, 0)
