@@ -109,7 +109,11 @@ def _best_of_starts(arguments: dict[str, Any], starts: int) -> float:
         return {"fun": jax.jit(plain), "jac": jax.jit(jax.jacfwd(plain))}
 
     lower, upper = arguments["lower"], arguments["upper"]
-    sides = [(kind, sign) for kind, sign in (("ineq", -1), ("eq", 1)) if kind in arguments and arguments[kind](lower)]
+    sides = [
+        (kind, sign)
+        for kind, sign in (("ineq", -1), ("eq", 1))
+        if kind in arguments and arguments[kind](jnp.asarray(lower))
+    ]
     rows = [{"type": kind} | with_slopes(arguments[kind], sign) for kind, sign in sides]
     near = np.where(np.isfinite(lower), lower, np.minimum(upper, 50) - 100)
     points = np.random.default_rng(0).uniform(
