@@ -95,7 +95,19 @@ def test_a_stopped_search_beats_thirty_starts_and_more_steps_only_help(wrap):
     assert {names(one)[0] for one in found} == {"MAX_STEPS"}
     assert found[0].value <= best_of_starts(rugged, *box) + 1e-6
     assert (np.diff([one.value for one in found]) <= 1e-6).all()
-    assert (np.diff([one.bound for one in found]) >= 0).all() and found[3].bound > found[0].bound + 0.2
+    assert (np.diff([one.bound for one in found]) >= 0).all() and found[3].gap < 0.75 * found[0].gap
+
+
+def test_the_incumbent_is_propagated_through_branches_and_domains():
+    """Only the sum of squares can be narrowed, and one branch is undefined where the other has its minimum."""
+
+    def fun(x, a):
+        radius = jnp.sqrt(jnp.sum((x - a) ** 2) + 1)
+        return radius + jnp.where(x[0] * x[1] > 4, jnp.log(x[0] * x[1] - 3), 0) - jnp.cos(3 * (x - a)).prod()
+
+    centres = np.random.default_rng(0).uniform(-1.5, 1.5, (8, 5))
+    found = jax.vmap(lambda a: jg.minimize(fun, np.full(5, -300.0), 200, args=(a,), max_steps=20_000))(centres)
+    assert_proved(found, 0)
 
 
 def test_a_function_that_falls_for_ever_gets_only_a_few_descents():

@@ -1,12 +1,15 @@
 """Expands the nodes of a problem whose only constraint is its box."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph import points
+from jaxopt_global.enclosure.graph.backward import propagate_problem
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
@@ -17,6 +20,12 @@ from jaxopt_global.search.box import bounding, taylor
 from jaxopt_global.search.box.bounding import Bounded, Known
 from jaxopt_global.search.box.narrowing import Narrowed, narrow
 from jaxopt_global.search.forest import Block, Expansion, StagedExpander
+
+
+class _Outputs(NamedTuple):
+    enclosed: bounding.Enclosed
+    judged: Any
+    promising: Any  # the ranges of the variables that can beat the incumbent; none without propagation
 
 
 class TapedExpander(StagedExpander):
@@ -39,6 +48,7 @@ class BoxExpander(TapedExpander):
     """A lane's data are its root box, then the values of `data`."""
 
     patience = 8192
+    propagates_from: float = 5  # variables; with fewer, that costs more than the nodes it saves
 
     def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
         graph, self.size = objective.graph, len(variables)
@@ -47,7 +57,10 @@ class BoxExpander(TapedExpander):
         # A centre may lie on a jump or an edge. The middle is then a second try, and shows what rounding hides.
         judged = points.watched_at(centre, [objective], variables), points.on_edges(middle, [objective], variables)
         self._is_judged = np.bool(points.has_edges(objective) or judged[0].undefined is not graph.zero)
-        self._enclosures = Tape([variables, centre, middle, data], (enclosed, judged))
+        ceiling, propagates = graph.variable(), self.size >= self.propagates_from
+        narrowed = propagate_problem([objective], 0, ceiling) if propagates else {}
+        outputs = _Outputs(enclosed, judged, [narrowed.get(node, node) for node in variables if propagates])
+        self._enclosures = Tape([variables, centre, middle, [ceiling], data], outputs, propagates=propagates)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)
@@ -56,20 +69,20 @@ class BoxExpander(TapedExpander):
         return jnp.tile(x, 3)
 
     def _in_stages(self, block: Block) -> Expansion:
-        cells, data, gap = block.cells, block.data, block.tol.allowed_gap(block.incumbent)
+        cells, data = block.cells, block.data
         # Separate routines compile side by side, and faster than one long one.
-        table, point, value, hidden = fused(self._evaluate)(cells, data, gap)
+        table, point, value, hidden = fused(self._evaluate)(cells, data, block.incumbent, block.tol)
         bounded = fused(lambda cells, table: bounding.bound(*self._read(cells, table)))(cells, table)
-        divide = fused(lambda cells, table, *rest: _divide(*self._read(cells, table), *rest))
-        children, alive, lost = divide(cells, table, data, bounded, hidden)
+        children, alive, lost = fused(self._divide)(cells, table, data, bounded, hidden, block.incumbent)
         return Expansion(children, alive, bounded.bound, lost, point, value)
 
-    def _evaluate(self, cells: Array, data: Array, gap: Array) -> tuple[Array, Array, Array, Array]:
+    def _evaluate(self, cells: Array, data: Array, incumbent: Array, tol: Tolerances) -> tuple[Array, ...]:
         """The tape's table, a point with its proved value, and whether rounding hides the box."""
         (lo, hi, centre), data = jnp.split(cells, 3), data[2 * self.size :]
-        middle = bisect.cut_points(Interval(lo, hi))
-        table = self._enclosures.table(Interval(lo, hi), centre, middle, data)
-        found, judged = self._enclosures.read(table)
+        middle, gap = bisect.cut_points(Interval(lo, hi)), tol.allowed_gap(incumbent)
+        ceiling = Interval(jnp.full_like(gap[None], -jnp.inf), incumbent[None])
+        table = self._enclosures.table(Interval(lo, hi), centre, middle, ceiling, data)
+        found, judged, _ = self._enclosures.read(table)
         verdicts = list(map(points.read_verdict, judged))
         first, second = (verdict.proved_value(jnp.zeros_like(gap)) for verdict in verdicts)
         first = jnp.where(self._is_judged, first, found.centre_value.hi)
@@ -77,12 +90,16 @@ class BoxExpander(TapedExpander):
         return table, jnp.where(second < first, middle, centre), jnp.minimum(first, second), hidden
 
     def _read(self, cells: Array, table: Array) -> tuple[taylor.Taylor, Known]:
-        return bounding.read(cells, self._enclosures.read(table)[0])
+        return bounding.read(cells, self._enclosures.read(table).enclosed)
 
-
-def _divide(t: taylor.Taylor, known: Known, data: Array, bounded: Bounded, hidden: Array) -> tuple[Array, Array, Array]:
-    root = Interval(*jnp.split(data[: 2 * len(t.centre)], 2))
-    return outcome(t, known, narrow(t, known, bounded, root, root), bounded.bound, hidden)
+    def _divide(
+        self, cells: Array, table: Array, data: Array, bounded: Bounded, hidden: Array, incumbent: Array
+    ) -> tuple[Array, Array, Array]:
+        (t, known), root = self._read(cells, table), Interval(*jnp.split(data[: 2 * self.size], 2))
+        promising = self._enclosures.read(table).promising if self.size >= self.propagates_from else None
+        found = narrow(t, known, bounded, root, root, within=promising)
+        children, alive, lost = outcome(t, known, found, bounded.bound, hidden)
+        return children, alive, lost if promising is None else jnp.minimum(lost, incumbent)
 
 
 def outcome(t: taylor.Taylor, known: Known, found: Narrowed, bound: Array, hidden: Array) -> tuple[Array, Array, Array]:

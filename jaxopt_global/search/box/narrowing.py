@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.interval import Interval, meet
 from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.linalg import every, largest, some, times
 from jaxopt_global.search import bisect
@@ -23,11 +23,21 @@ class Narrowed(NamedTuple):
 
 
 def narrow(
-    t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, core: Interval, may_cut: Array | bool = True
+    t: taylor.Taylor,
+    known: Known,
+    bounded: Bounded,
+    root: Interval,
+    core: Interval,
+    may_cut: Array | bool = True,
+    within: Interval | None = None,
 ) -> Narrowed:
-    """The walls of each instance lie between those of `root` and `core`, which for one instance are the same."""
+    """The walls of each instance lie between those of `root` and `core`, which for one instance are the same.
+
+    Only the part `within` another box is kept.
+    """
     t = t._replace(gradient=bounded.gradient)
     kept, two_faces = contracted(t, known, bounded, root, core)
+    kept = kept if within is None else stored(meet(kept, within))
     halves, cut, shrunk = _halves(t, kept, root, two_faces, known.lipschitz, may_cut)
     children = jnp.concatenate([*halves, centres(halves, bounded, t.centre + bounded.step)], 1)
     return Narrowed(children, ~known.outside & every(kept.lo <= kept.hi), cut, shrunk)

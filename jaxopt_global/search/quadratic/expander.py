@@ -24,11 +24,12 @@ class QuadraticExpander(BoxExpander):
 
     round_length = 32
     patience = 256
+    propagates_from = jnp.inf
 
     def _in_stages(self, block: Block) -> Expansion:
         cells, cutoff = block.cells, block.tol.cutoff(block.incumbent)
         root = Interval(*jnp.split(block.data[: 2 * self.size], 2))
-        table, point, value, hidden = fused(self._evaluate)(cells, block.data, block.tol.allowed_gap(block.incumbent))
+        table, point, value, hidden = fused(self._evaluate)(cells, block.data, block.incumbent, block.tol)
         bounded = fused(lambda cells, table: bounding.bound(*self._read(cells, table), rarely_convex=True))(
             cells, table
         )
