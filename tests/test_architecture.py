@@ -56,7 +56,7 @@ def test_solvers_use_no_peer_no_callback_and_no_private_jax():
 
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = (
-        "import jax, chex, optax; before = dict(jax.config.values); import jaxopt_global;"
+        "import jax, chex, optax; before = dict(jax.config.values); from jaxopt_global import *;"
         "assert before == dict(jax.config.values);"
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
     )

@@ -49,14 +49,13 @@ def _box_qps(settings: dict[str, Any]) -> Iterator[Case]:
         yield Case(f"density {density}", arguments, functools.partial(_quadratic_model, *data))
 
 
-def _minlplib() -> Iterator[Case]:
+def _minlplib(has_integers: bool = False) -> Iterator[Case]:
     folder = cases.FOLDER / "minlplib"
     for entry in json.loads((folder / "index.json").read_text())["instances"] if folder.exists() else ():
-        if not entry["integer_variables"]:
-            model = read_nl((folder / f"{entry['name']}.nl").read_bytes(), None)
-            parts = model.cost, model.inequalities, model.equalities
-            stated = functools.partial(lambda parts, x, library: tuple(part(x, library) for part in parts), parts)
-            yield Case(entry["name"], model.for_minimize().arguments, stated, model.sign * entry["optimum"])
+        if bool(entry["integer_variables"]) == has_integers:
+            model = read_nl((folder / f"{entry['name']}.nl").read_bytes())
+            arguments = model.for_minimize() | {"integrality": model.integrality}
+            yield Case(entry["name"], arguments, functools.partial(peers.stated, model), model.sign * entry["optimum"])
 
 
 def _timed(run: Callable[[], jg.Solution]) -> tuple[jg.Solution, float]:
@@ -69,7 +68,9 @@ def _beside_scip(problems: Iterator[Case], limit: float) -> str:
     for name, arguments, model, optimum in problems:
         solve = functools.partial(jg.minimize, **arguments, time_limit=limit)
         (_, cold), (ours, warm) = _timed(solve), _timed(solve)
-        theirs = peers.scip(model, arguments["lower"], arguments["upper"], 1e-6, limit)
+        theirs = peers.scip(
+            model, arguments["lower"], arguments["upper"], 1e-6, limit, arguments.get("integrality", False)
+        )
         proved["jaxopt_global"] += bool(ours.success and warm <= limit)
         proved["SCIP"] += theirs.proved
         # SCIP's points may miss a constraint by 1e-6, and the published optima have ten digits.
@@ -96,6 +97,10 @@ def box_qps(settings: dict[str, Any]) -> str:
 
 def minlplib(settings: dict[str, Any]) -> str:
     return _beside_scip(_minlplib(), settings["time_limit"])
+
+
+def minlplib_integer(settings: dict[str, Any]) -> str:
+    return _beside_scip(_minlplib(has_integers=True), settings["time_limit"])
 
 
 def _best_of_starts(arguments: dict[str, Any], starts: int) -> float:

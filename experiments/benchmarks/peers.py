@@ -48,7 +48,14 @@ def _functions(library: Any, absolute: Callable[[Any], Any], **more: Any) -> Sim
     return SimpleNamespace(abs=absolute, **more, **{name: lifted(name) for name in names})
 
 
-def scip(model: Model, lower: np.ndarray, upper: np.ndarray, gap: float, limit: float) -> PeerResult:
+def stated(model: Any, x: Any, functions: Any, parameters: Sequence[float] = ()) -> Any:
+    """A `Model` for a peer, from one that was read."""
+    return tuple(part(x, functions, parameters) for part in (model.cost, model.inequalities, model.equalities))
+
+
+def scip(
+    model: Model, lower: np.ndarray, upper: np.ndarray, gap: float, limit: float, integrality: Any = False
+) -> PeerResult:
     import pyscipopt
 
     with silenced():
@@ -57,8 +64,10 @@ def scip(model: Model, lower: np.ndarray, upper: np.ndarray, gap: float, limit: 
         solver.hideOutput()
         solver.setParams({"limits/gap": gap, "limits/absgap": gap, "limits/time": limit, "lp/threads": 1})
         x = [
-            solver.addVar(lb=None if lo == -np.inf else lo, ub=None if hi == np.inf else hi)
-            for lo, hi in zip(lower, upper)
+            solver.addVar(
+                lb=None if lo == -np.inf else lo, ub=None if hi == np.inf else hi, vtype="I" if whole else "C"
+            )
+            for lo, hi, whole in np.broadcast(lower, upper, integrality)
         ]
         objective, inequalities, equalities = model(x, _functions(pyscipopt, abs))
         if not (isinstance(objective, pyscipopt.Expr) and objective.degree() <= 1):

@@ -1,15 +1,11 @@
-"""A sweep's TOML settings, and the function that they name."""
+"""A sweep's TOML settings."""
 
 import dataclasses
-import importlib
-import importlib.util
-import sys
 import tomllib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxopt_global.cli.errors import InputError, reading, suggestion, users_code
+from jaxopt_global.cli.errors import InputError, reading, suggestion
 
 _TYPES: dict[str, tuple[type, str]] = {
     "problem": (str, "text such as 'model.py:solve'"),
@@ -63,26 +59,3 @@ def read_config(path: Path) -> Config:
         name: path.parent / settings[name] for name in settings.keys() & {"parameters", "output", "plot", "checkpoint"}
     }
     return Config(path.parent, **settings | paths)
-
-
-def load_problem(config: Config) -> Callable[..., Any]:
-    """The function `FILE.py:name` or `module:name`."""
-    source, _, name = config.problem.rpartition(":")
-    if not source:
-        raise InputError(f"problem must be 'FILE.py:function' or 'module:function', got '{config.problem}'")
-    path = config.folder / source
-    sys.path.insert(0, str((path.parent if source.endswith(".py") else config.folder).resolve()))
-    if source.endswith(".py"):
-        spec = importlib.util.spec_from_file_location(f"_problem_{path.stem}", path)
-        if spec is None or spec.loader is None or not path.is_file():
-            raise InputError(f"the problem's file {path} does not exist")
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        with users_code():
-            spec.loader.exec_module(module)
-    else:
-        with users_code():
-            module = importlib.import_module(source)
-    functions = {key: value for key, value in vars(module).items() if callable(value) and not key.startswith("__")}
-    if name not in functions:
-        raise InputError(f"{source} has no function '{name}'; {suggestion(name, functions)}")
-    return functions[name]

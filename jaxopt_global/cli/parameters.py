@@ -2,13 +2,10 @@
 
 import contextlib
 import difflib
-import inspect
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,14 +19,8 @@ LARGEST_BYTES = 2**31  # of a file, once it is unpacked
 _ALIKE = 0.65  # the share of two names that must match; a word of three letters may have one wrong
 
 
-def read_parameters(config: Config, function: Callable[..., Any]) -> tuple[dict[str, np.ndarray], list[str]]:
+def read_parameters(config: Config, names: list[str], required: list[str]) -> tuple[dict[str, np.ndarray], list[str]]:
     """All the columns, and the names of those that the function takes. The others are carried into the results."""
-    arguments = [
-        p
-        for p in inspect.signature(function).parameters.values()
-        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-    ]
-    names, required = [p.name for p in arguments], [p.name for p in arguments if p.default is p.empty]
     if config.parameters is None:
         columns = expand_grid(config.grid or {}, names)
     else:

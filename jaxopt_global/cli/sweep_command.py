@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_global.cli.config import load_problem, read_config
+from jaxopt_global.cli.config import read_config
 from jaxopt_global.cli.errors import InputError, users_code
 from jaxopt_global.cli.parameters import read_parameters
 from jaxopt_global.cli.picture import check_picture, draw
+from jaxopt_global.cli.problem import load_problem
 from jaxopt_global.cli.results import check_columns, check_destination, write_results
 from jaxopt_global.core.solution import Solution, count_statuses
 from jaxopt_global.core.status import Status
@@ -32,8 +33,8 @@ def run(options: argparse.Namespace) -> bool:
     writes = jax.process_index() == 0
     if writes:
         check_destination(output)
-    function = load_problem(config)
-    columns, used = read_parameters(config, function)
+    problem = load_problem(config)
+    columns, used = read_parameters(config, problem.names, problem.required)
     parameters = {name: columns[name] for name in used}
     check_columns(output, columns)
     if writes and picture:
@@ -41,7 +42,7 @@ def run(options: argparse.Namespace) -> bool:
 
     def solve(row: dict[str, Any]) -> Solution:
         with users_code():
-            solution = function(**row)
+            solution = problem.solve(row)
         if not isinstance(solution, Solution) or solution.status.ndim:
             raise InputError(f"{config.problem} must return the Solution of one solve, got {type(solution).__name__}")
         return solution

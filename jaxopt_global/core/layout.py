@@ -35,6 +35,39 @@ class Layout:
         flat = [jnp.broadcast_to(leaf.astype(self.dtype), shape).ravel() for leaf, shape in zip(leaves, self.shapes)]
         return jnp.concatenate(flat)
 
+    def mask(self, name: str, value: Any) -> Array | None:
+        """Flags as a vector, or `None` if they are known to be all false. One may stand for a whole subtree."""
+        if value is None:
+            return None
+        leaves, tree = jax.tree.flatten(value, is_leaf=_is_number_list)
+        try:
+            groups = tree.flatten_up_to(self.tree.unflatten([np.empty(shape, bool) for shape in self.shapes]))
+        except ValueError:
+            raise ValueError(f"{name} has the structure {tree}, but the variables have {self.tree}") from None
+        parts = []
+        for leaf, group in zip(leaves, groups):
+            flags, variables = _flags(name, leaf), jax.tree.leaves(group)
+            if flags.ndim and len(variables) > 1 and flags.shape == (len(variables),):  # a list of scalars
+                pairs = list(zip(flags, variables))
+            else:
+                pairs = [(flags, variable) for variable in variables]
+            for own, variable in pairs:
+                if own.shape not in ((), variable.shape):
+                    raise ValueError(f"{name} has shape {own.shape}, but the variables have shape {variable.shape}")
+                parts.append((own, variable.shape))
+        if not any(isinstance(own, jax.core.Tracer) or own.any() for own, _ in parts):
+            return None
+        return jnp.concatenate([jnp.broadcast_to(own, shape).ravel() for own, shape in parts])
+
+
+def _flags(name: str, value: Any) -> Any:
+    """Known zeros and ones will do too, as in SciPy."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    flags = (jnp if is_traced else np).asarray(value)
+    if flags.dtype != bool and (is_traced or flags.dtype.kind not in "iuf" or not np.isin(flags, (0, 1)).all()):
+        raise TypeError(f"{name} must hold booleans, got {value!r}")
+    return flags.astype(bool)
+
 
 def flatten_box(lower: Any, upper: Any, prefix: str = "", dtype: Any = None) -> tuple[Layout, Array, Array]:
     """The layout of a box, and its two corners as vectors."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.core.function import Function, no_outputs, trace
+from jaxopt_global.core.integers import nearest
 from jaxopt_global.core.layout import Layout, flatten_box
 from jaxopt_global.core.tolerances import Tolerances, make_tolerances
 from jaxopt_global.kernels.linalg import largest
@@ -36,6 +37,7 @@ class Problem:
     parts: dict[str, Any]
     layout: Layout = static()
     is_endless: bool = static(default=False)  # a side is known to be infinite already while tracing
+    integers: Array | None = None  # marks the variables that must be whole
 
     @property
     def size(self) -> int:
@@ -54,6 +56,9 @@ class Problem:
 
     def violation(self, x: Array) -> Array:
         excess = jnp.concatenate([self.ineq(x), jnp.abs(self.eq(x)), self.lower - x, x - self.upper])
+        if self.integers is not None:  # these get no tolerance
+            is_whole = (x == jnp.round(x)) & (x >= self.lower) & (x <= self.upper)
+            excess = jnp.append(excess, jnp.where(self.integers & ~is_whole, jnp.inf, 0))
         return jnp.maximum(largest(jnp.where(jnp.isnan(excess), jnp.inf, excess)), 0)
 
     def feasible_value(self, x: Array, share: float = 1.0) -> Array:
@@ -69,10 +74,10 @@ class Problem:
 
     def start(self) -> Array:
         """The hint if there is one, otherwise a point well inside the box."""
-        inside = inner_point(self.lower, self.upper)
-        if self.x0 is None:
-            return inside
-        return jnp.clip(jnp.where(jnp.isfinite(self.x0), self.x0, inside), self.lower, self.upper)
+        x, box = inner_point(self.lower, self.upper), (self.lower, self.upper)
+        if self.x0 is not None:
+            x = jnp.clip(jnp.where(jnp.isfinite(self.x0), self.x0, x), *box)
+        return nearest(x, box, self.integers)
 
     def is_invalid(self) -> Array:
         return has_nan(dataclasses.replace(self, x0=None)) | is_crossed(self.lower, self.upper)

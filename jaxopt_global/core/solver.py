@@ -74,6 +74,7 @@ class Solver(abc.ABC):
     default_steps: ClassVar[int] = 1000
     encloses: ClassVar[bool] = False  # whether it works from enclosures, and so takes no convexity on trust
     proves: ClassVar[bool] = True  # false for a local method
+    takes_integers: ClassVar[bool] = False
     polish: bool = dataclasses.field(default=True, kw_only=True)
 
     @abc.abstractmethod
@@ -149,6 +150,11 @@ def check_solver(solver: Any, entry: str, default: Solver) -> Solver:
     if entry not in solver.solves:
         raise TypeError(f"solver {type(solver).__name__} is for {' and '.join(solver.solves)}, not for {entry}")
     return solver
+
+
+def check_integers(solver: Solver, integers: Array | None) -> None:
+    if integers is not None and not solver.takes_integers:
+        raise TypeError(f"solver {type(solver).__name__} cannot take integer variables; leave solver out")
 
 
 def check_capacity(capacity: int | None, least: int) -> None:

@@ -1,11 +1,14 @@
 """Chooses how the final point is polished, and for how long."""
 
+import dataclasses
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.function import Function
+from jaxopt_global.core.integers import pinned
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import Status
@@ -43,10 +46,16 @@ def polish_stage(problem: Problem, lowered: Lowered | Modelled | None, state: St
     if not solver.polish or (is_modelled and not is_twice_differentiable(kinks.functions_of(problem), state.x)):
         return unpolished(problem, state.x)
     graph = lowered if solver.encloses and isinstance(lowered, Lowered) else None
-    return _polish(problem, graph, state, budget(problem.tol, state))
+    return _polish(problem, graph, state)
 
 
-def budget(tol: Tolerances, state: State) -> Array:
+def start_of(problem: Any, state: State) -> Start:
+    """Only the box, the integers and the tolerances of `problem` are read."""
+    box = pinned((problem.lower, problem.upper), state.x, problem.integers)
+    return Start(state.x, *box, state.bound, _budget(problem.tol, state), problem.tol)
+
+
+def _budget(tol: Tolerances, state: State) -> Array:
     """Of steps."""
     pointless = jnp.isin(state.status, jnp.array([Status.INVALID, Status.INFEASIBLE, Status.UNBOUNDED]))
     within_reach = state.value - state.bound <= _WITHIN_REACH * tol.allowed_gap(state.value)
@@ -54,9 +63,9 @@ def budget(tol: Tolerances, state: State) -> Array:
     return jnp.where(pointless | (tol.max_steps == 0), 0, jnp.where(hopeful, MOST_STEPS, FEW_STEPS))
 
 
-def _polish(problem: Problem, lowered: Lowered | None, state: State, steps: Array) -> Polished:
+def _polish(problem: Problem, lowered: Lowered | None, state: State) -> Polished:
     """A plain tape is fastest, but knows no switches. Jumps and edges are seldom active, so there it tries first."""
-    start = Start(state.x, problem.lower, problem.upper, state.bound, steps, problem.tol)
+    start = start_of(problem, state)
     if lowered is None:
         return _by_autodiff(problem, start)
     functions = kinks.functions_of(problem)
@@ -84,6 +93,7 @@ def _equations(function: Function) -> int:
 
 
 def _by_autodiff(problem: Problem, start: Start) -> Polished:
+    problem = dataclasses.replace(problem, lower=start.lower, upper=start.upper)
     return chunked(polish, POLISHED_LANES)(problem, start.x, start.bound, start.budget)
 
 

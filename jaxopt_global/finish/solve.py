@@ -55,7 +55,7 @@ def conclude(problem: Problem, found: Polished, state: State) -> Solution:
     def vary(optimum: Optimum, status: Array) -> Optimum:
         active = [found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), found.piece.pinned]
         smoothed = kinks.Smoothed(problem, found.piece)
-        return with_derivatives(kinks.model, smoothed, optimum, jnp.concatenate(active), status)
+        return with_derivatives(kinks.model, smoothed, optimum, jnp.concatenate(active), status, problem.integers)
 
     rows = problem.ineq.size, problem.eq.size
     return certified(found, state, detach(problem.tol), rows, vary, problem.layout.unflatten)

@@ -34,22 +34,31 @@ class Watch(NamedTuple):
 
 
 def solve_watched(problem: Problem, solver: Solver, watch: Watch) -> Solution:
-    _check(watch)
     fixed = detach(problem) if is_traced(problem) else problem  # `grad` alone leaves the values known
-    is_staged = is_traced(jax.lax.neg(0)) or jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    is_hidden = is_staged or is_traced(fixed)
-    if is_hidden and (watch.time_limit is not None or watch.progress):
-        name = "progress" if watch.time_limit is None else "time_limit"
-        raise TypeError(f"{name} needs the host, so it cannot be used under jit or vmap; set max_steps instead")
-    if not is_staged and (solution := solver.solve_outside_jit(problem, fixed, watch)) is not None:
+    is_hidden = not can_watch(fixed, watch)
+    if not _is_staged() and (solution := solver.solve_outside_jit(problem, fixed, watch)) is not None:
         return solution
     if is_hidden:
         return solve(problem, solver)
     placed = jax.tree.map(jnp.asarray, fixed)
-    state = _search(placed, solver, watch)
+    state = search_watched(placed, solver, watch)
     if fixed is problem:
         return compiled(_finish, placed, state, solver=solver)(placed, state)
     return _finish(problem, state, solver=solver)
+
+
+def can_watch(detached: Any, watch: Watch) -> bool:
+    """Whether the host sees the values. If not, it is an error to ask anything of it."""
+    _check(watch)
+    is_hidden = _is_staged() or is_traced(detached)
+    if is_hidden and (watch.time_limit is not None or watch.progress):
+        name = "progress" if watch.time_limit is None else "time_limit"
+        raise TypeError(f"{name} needs the host, so it cannot be used under jit or vmap; set max_steps instead")
+    return not is_hidden
+
+
+def _is_staged() -> bool:
+    return is_traced(jax.lax.neg(0)) or jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def _check(watch: Watch) -> None:
@@ -64,7 +73,7 @@ def _check(watch: Watch) -> None:
         raise TypeError(f"progress must be True, False or a function of (nodes, value, gap), got {progress!r}")
 
 
-def _search(problem: Problem, solver: Solver, watch: Watch) -> State:
+def search_watched(problem: Any, solver: Solver, watch: Watch) -> State:
     state = compiled(_start, problem, solver=solver)(problem)
     advance = compiled(_advance, problem, state, jnp.int32(0), solver=solver)
     return in_slices(functools.partial(advance, problem), state, watch, solver.hurried)
@@ -102,13 +111,13 @@ def _show(line: StatusLine, watch: Watch, found: State, seconds: float) -> None:
 
 @functools.partial(jax.jit, static_argnames="solver")
 @meshless
-def _start(problem: Problem, solver: Solver) -> Any:
+def _start(problem: Any, solver: Solver) -> Any:
     return solver.init(problem)
 
 
 @functools.partial(jax.jit, static_argnames="solver", donate_argnames="state")
 @meshless
-def _advance(problem: Problem, state: Any, steps: Array, solver: Solver) -> tuple[Any, State, Array]:
+def _advance(problem: Any, state: Any, steps: Array, solver: Solver) -> tuple[Any, State, Array]:
     state = solver.advance(problem, state, steps)
     return state, report(solver.result(problem, state)), solver.unfinished(problem, state)
 

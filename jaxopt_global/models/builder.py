@@ -5,38 +5,21 @@ import dataclasses
 import math
 import re
 import sys
-from typing import Any, NamedTuple
 
 import numpy as np
 
-LARGEST_SIZE = 1000  # variables plus rows, since the methods are dense
+from jaxopt_global.models.errors import ModelError, check_size
+from jaxopt_global.models.matrix_model import MatrixModel
+from jaxopt_global.models.model import Rows
+
 _INFINITE_SIDE = 1e20  # files write a missing bound as this or more
 _NUMBER = re.compile(r"[+-]?(?P<digits>\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
-class ModelError(ValueError):
-    """The file is not a model that can be solved, or does not state one beyond doubt."""
-
-    def __init__(self, message: str, line: int | None = None) -> None:
-        super().__init__(message)
-        self.line = line
-        self.byte: int | None = None  # in a binary file
-
-
-class Model(NamedTuple):
-    """The file's objective is `sign` times the one in `arguments`, plus `constant`."""
-
-    arguments: dict[str, Any]  # of `solve_lp`, `solve_qp` or `minimize`
-    sign: int
-    constant: float
-    names: list[str]
-    warnings: list[str]
-    numbers: np.ndarray  # all those that the problem is made of
-
-
 @dataclasses.dataclass
 class Row:
+    name: str | None
     terms: dict[str, float] = dataclasses.field(default_factory=dict)
     low: float = -math.inf
     high: float = math.inf
@@ -58,10 +41,6 @@ def side(text: str) -> float:
     return math.copysign(math.inf, value) if abs(value) >= _INFINITE_SIDE else value
 
 
-def unsupported(feature: str) -> ModelError:
-    return ModelError(f"{feature} cannot be solved; only continuous problems with linear constraints can")
-
-
 class Builder:
     def __init__(self) -> None:
         self.sign, self.constant = 1, 0.0
@@ -69,6 +48,8 @@ class Builder:
         self.cost: dict[str, float] = {}
         self.hessian: dict[tuple[str, str], float] = collections.defaultdict(float)  # both triangles
         self.warnings: list[str] = []
+        self.integers: set[str] = set()
+        self.binaries: set[str] = set()  # integers whose bounds are narrowed to [0, 1]
         self._rows: list[Row] = []
         self._bounds: dict[str, dict[str, float]] = {"lower": {}, "upper": {}}
 
@@ -81,8 +62,10 @@ class Builder:
         self._check_size()
 
     def _check_size(self) -> None:
-        if len(self.variables) + len(self._rows) > LARGEST_SIZE:
-            raise ModelError(f"too many variables and rows; the limit is {LARGEST_SIZE} together")
+        check_size(len(self.variables), len(self._rows))
+
+    def has_bound(self, name: str) -> bool:
+        return any(name in sides for sides in self._bounds.values())
 
     def bound(self, name: str, **sides: float) -> None:
         """A finite bound may follow an infinite one. Programs differ on any other repeat."""
@@ -92,7 +75,7 @@ class Builder:
                 raise ModelError(f"'{name}' has two {which} bounds, {earlier:g} and {value:g}")
             self._bounds[which][name] = value
 
-    def model(self) -> Model:
+    def model(self) -> MatrixModel:
         if not self.variables:
             raise ModelError("there are no variables; is it an MPS, QPS or LP file?")
         for name, value in self._bounds["upper"].items():
@@ -101,21 +84,26 @@ class Builder:
                     f"'{name}' has a negative upper bound and no lower one, which some programs take as 0 and "
                     "others as -inf; state it"
                 )
-        rows = np.array([self._vector(row.terms) for row in self._rows]).reshape(-1, len(self.variables))
+        matrix = np.array([self._vector(row.terms) for row in self._rows]).reshape(-1, len(self.variables))
         low, high = np.array([(row.low, row.high) for row in self._rows]).reshape(-1, 2).T
-        equal = low == high
-        above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)
-        arguments = {
-            "G": np.vstack([rows[above], -rows[below]]),
-            "h": np.concatenate([high[above], -low[below]]),
-            "A": rows[equal],
-            "b": low[equal],
-            "lb": self._vector(self._bounds["lower"]),
-            "ub": self._vector(self._bounds["upper"], np.inf),
-        }
-        arguments |= self._objective()
-        numbers = np.concatenate([array.ravel() for array in arguments.values()])
-        return Model(arguments, self.sign, self.constant, list(self.variables), self.warnings, numbers)
+        rows = Rows.between(self._row_names(), low, high)
+        lb, ub = self._vector(self._bounds["lower"]), self._vector(self._bounds["upper"], np.inf)
+        is_binary, is_integer = (np.isin(list(self.variables), list(kind)) for kind in (self.binaries, self.integers))
+        box = {"lb": np.where(is_binary, np.maximum(lb, 0), lb), "ub": np.where(is_binary, np.minimum(ub, 1), ub)}
+        return MatrixModel(
+            names=list(self.variables),
+            integrality=is_integer | is_binary,
+            rows=rows,
+            sign=self.sign,
+            warnings=self.warnings,
+            arguments=rows.linear(matrix, low, high) | box | self._objective(),
+            constant=self.constant,
+        )
+
+    def _row_names(self) -> list[str]:
+        """One that is missing or repeated gets its position."""
+        counts = collections.Counter(row.name for row in self._rows)
+        return [r.name if r.name and counts[r.name] == 1 else f"{r.name or 'c'}[{k}]" for k, r in enumerate(self._rows)]
 
     def _objective(self) -> dict[str, np.ndarray]:
         cost, hessian = self.sign * self._vector(self.cost), np.zeros(2 * [len(self.variables)])

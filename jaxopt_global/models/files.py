@@ -2,11 +2,14 @@
 
 import codecs
 import gzip
+import os
+import warnings
 import zlib
 from pathlib import Path
 
-from jaxopt_global.models.builder import Model, ModelError
+from jaxopt_global.models.errors import ModelError
 from jaxopt_global.models.lp import read_lp
+from jaxopt_global.models.model import Model
 from jaxopt_global.models.mps import read_mps
 from jaxopt_global.models.nl.segments import read_nl
 
@@ -14,23 +17,34 @@ LARGEST_BYTES = 2**26  # of text; the densest model of the largest size takes le
 _READERS = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp}
 
 
-def read_model(path: Path) -> Model:
-    """A `ModelError` names the file, and the line or entry at fault."""
+def read_model(path: str | os.PathLike[str]) -> Model:
+    """The model in an `.nl`, `.mps`, `.qps` or `.lp` file, which may be gzipped.
+
+    A file that is damaged, or has a feature that cannot be solved, raises a `ValueError` with the place at fault.
+    """
+    model = open_model(Path(path))
+    for warning in model.warnings:
+        warnings.warn(f"{path}, {warning}", stacklevel=2)
+    return model
+
+
+def open_model(path: Path) -> Model:
+    """The caller is to show its warnings."""
     plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
     if (suffix := plain.suffix.lower()) not in (*_READERS, ".nl"):
         raise ModelError(f"{path} must be an .nl, .mps, .qps or .lp file, or one of those with .gz added")
     try:
         if suffix == ".nl":
-            return read_nl(_content(path).removeprefix(codecs.BOM_UTF8), _names(plain)).for_minimize()
+            return read_nl(_content(path).removeprefix(codecs.BOM_UTF8), _names(plain, ".col"), _names(plain, ".row"))
         return _READERS[suffix](_lines(_content(path)))
     except ModelError as error:
         place = f", line {error.line}" if error.line else f", byte {error.byte}" if error.byte else ""
         raise ModelError(f"{path}{place}: {error}") from None
 
 
-def _names(model: Path) -> list[str] | None:
-    columns = model.with_suffix(".col")
-    return _lines(_content(columns)) if columns.is_file() else None
+def _names(model: Path, suffix: str) -> list[str] | None:
+    beside = model.with_suffix(suffix)
+    return [line.strip() for line in _lines(_content(beside))] if beside.is_file() else None
 
 
 def _content(path: Path) -> bytes:

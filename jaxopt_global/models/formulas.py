@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_global.models.builder import ModelError
+from jaxopt_global.models.errors import ModelError
 
 MOST_STEPS = 200_000
 _LARGEST_WHOLE_POWER = 1000
@@ -51,9 +51,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 class Step(NamedTuple):
-    op: str  # one of `OPERATIONS`, "number" or "variable"
+    op: str  # one of `OPERATIONS`, "number", "variable" or "parameter"
     operands: tuple[int, ...] = ()  # earlier steps
-    value: Any = None  # the number, or the variable's position
+    value: Any = None  # the number, or the position of the variable or parameter
 
 
 class Formulas:
@@ -72,6 +72,9 @@ class Formulas:
 
     def variable(self, position: int) -> int:
         return self._position(Step("variable", (), position))
+
+    def parameter(self, position: int) -> int:
+        return self._position(Step("parameter", (), position))
 
     def require_numbers(self, *formulas: int) -> None:
         if any(self._steps[k].op in _COMPARISONS or self._steps[k].op in _LOGIC for k in formulas):
@@ -92,18 +95,32 @@ class Formulas:
         parts = [k for k in parts if k != self.number(0)] or parts[:1]
         return self.apply("sum", *parts) if len(parts) > 1 else parts[0]
 
-    def evaluate(self, formulas: Sequence[int], x: Any, library: Any) -> list[Any]:
-        needed = set(formulas)
-        for k in reversed(range(len(self._steps))):
-            needed.update(self._steps[k].operands if k in needed else ())
+    def are_linear(self, formulas: Sequence[int]) -> bool:
+        varying: set[int] = set()
+        for k in self._needed(formulas):
+            op, operands, _ = self._steps[k]
+            moves = [j in varying for j in operands]
+            is_scaled = (op == "mul" and not all(moves)) or (op == "truediv" and not moves[1])
+            if any(moves) and not (is_scaled or op in ("sum", "sub", "neg")):
+                return False
+            varying.update([k] if any(moves) or op == "variable" else ())
+        return True
+
+    def evaluate(self, formulas: Sequence[int], x: Any, library: Any, parameters: Sequence[Any] = ()) -> list[Any]:
         values: dict[int, Any] = {}
-        for k in sorted(needed):
+        for k in self._needed(formulas):
             op, operands, value = self._steps[k]
             if operands:
                 values[k] = OPERATIONS[op](library, *(values[j] for j in operands))
             else:
-                values[k] = x[value] if op == "variable" else value
+                values[k] = value if op == "number" else (x if op == "variable" else parameters)[value]
         return [values[k] for k in formulas]
+
+    def _needed(self, formulas: Sequence[int]) -> list[int]:
+        needed = set(formulas)
+        for k in reversed(range(len(self._steps))):
+            needed.update(self._steps[k].operands if k in needed else ())
+        return sorted(needed)
 
     def _position(self, step: Step) -> int:
         if step not in self._positions:

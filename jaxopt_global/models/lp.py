@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 
-from jaxopt_global.models.builder import Builder, Model, ModelError, Row, coefficient, side, unsupported
+from jaxopt_global.models.builder import Builder, Row, coefficient, side
+from jaxopt_global.models.errors import ModelError, unsupported
 from jaxopt_global.models.lp_tokens import Tokens
+from jaxopt_global.models.matrix_model import MatrixModel
 
 _SPELLINGS = {
     "minimise": "minimize,minimise,minimum,min",
     "maximise": "maximize,maximise,maximum,max",
     "rows": "subject to,such that,st,s.t.,st.",
     "bounds": "bounds,bound",
-    "integer variables": "general,generals,gen,integer,integers,binary,binaries,bin",
+    "integers": "general,generals,gen,integer,integers",
+    "binaries": "binary,binaries,bin",
     "semi-continuous variables": "semi-continuous,semis,semi",
     "special ordered sets": "sos",
     "lazy or general constraints": "lazy constraints,user cuts,general constraints,pwlobj",
@@ -21,7 +24,7 @@ _SECTIONS = {words: section for section, spellings in _SPELLINGS.items() for wor
 _INFINITY = ("inf", "infinity")
 
 
-def read_lp(lines: Sequence[str]) -> Model:
+def read_lp(lines: Sequence[str]) -> MatrixModel:
     reader = _Reader(Tokens(lines))
     try:
         reader.read()
@@ -64,9 +67,12 @@ class _Reader:
     def _statement(self, section: str) -> None:
         if section in ("minimise", "maximise"):
             raise self.tokens.unexpected("+, - or Subject To")
-        if section not in ("rows", "bounds"):
+        if section in ("integers", "binaries"):
+            getattr(self.builder, section).add(self._used_variable(f"is among the {section}"))
+        elif section in ("rows", "bounds"):
+            self._row() if section == "rows" else self._bound()
+        else:
             raise unsupported(f"{section} ('{self.tokens.take().text}')")
-        self._row() if section == "rows" else self._bound()
 
     def _section_ahead(self, labelled: bool = False) -> list[str]:
         """The words of a section's keyword. Before a colon or a comparison, such a word is a name."""
@@ -87,9 +93,10 @@ class _Reader:
             self.tokens.skip(":")
         return _SECTIONS.get(" ".join(words))
 
-    def _label(self) -> None:
+    def _label(self) -> str | None:
         if self.tokens.peek(1).text == ":" and self.tokens.peek().kind in ("name", "number"):
-            self.tokens.take(), self.tokens.take()
+            return (self.tokens.take(), self.tokens.take())[0].text
+        return None
 
     def _objective(self) -> None:
         self._label()
@@ -187,8 +194,7 @@ class _Reader:
         return leading | trailing
 
     def _row(self) -> None:
-        tokens = self.tokens
-        self._label()
+        tokens, label = self.tokens, self._label()
         leading, line = self._leading_sides(), tokens.peek().line
         terms, constant = ({}, 0.0) if tokens.peek().kind == "comparison" else self._sum()
         if leading and tokens.last.line > line:
@@ -201,12 +207,15 @@ class _Reader:
         ):
             raise tokens.unexpected("one number on the right of a row, and then a new line")
         low, high = sides.get("lower", -math.inf), sides.get("upper", math.inf)
-        self.builder.add_row(Row(terms, low - constant, high - constant))
+        self.builder.add_row(Row(label, terms, low - constant, high - constant))
+
+    def _used_variable(self, role: str) -> str:
+        count, name = len(self.builder.variables), self._variable()
+        if len(self.builder.variables) > count:
+            self.builder.warnings.append(f"line {self.tokens.last.line}: '{name}' {role}, but is used nowhere")
+        return name
 
     def _bound(self) -> None:
-        leading, count = self._leading_sides(), len(self.builder.variables)
-        name = self._variable()
-        if len(self.builder.variables) > count:
-            self.builder.warnings.append(f"line {self.tokens.last.line}: '{name}' has bounds, but is used nowhere")
+        leading, name = self._leading_sides(), self._used_variable("has bounds")
         free = not leading and self.tokens.skip("free")
         self.builder.bound(name, **({"lower": -math.inf, "upper": math.inf} if free else self._all_sides(leading)))

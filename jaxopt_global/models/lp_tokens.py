@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from jaxopt_global.models.builder import ModelError
+from jaxopt_global.models.errors import ModelError
 
 _LETTER = r"""[\w!"\#$%&(),;?@`'{}|~./]"""
 _TOKEN = re.compile(

@@ -4,7 +4,9 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 
-from jaxopt_global.models.builder import Builder, Model, ModelError, Row, coefficient, side, unsupported
+from jaxopt_global.models.builder import Builder, Row, coefficient, side
+from jaxopt_global.models.errors import ModelError, unsupported
+from jaxopt_global.models.matrix_model import MatrixModel
 
 _SENSES = dict.fromkeys(["MIN", "MINIMIZE", "MINIMISE"], 1) | dict.fromkeys(["MAX", "MAXIMIZE", "MAXIMISE"], -1)
 _SENSE_IN_A_COMMENT = re.compile(r"\*\s*SENSE\s*:\s*(M(?:IN|AX)\w*)\s*", re.IGNORECASE)  # as PuLP writes it
@@ -12,9 +14,12 @@ _WITH_AN_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSE
 _UNSUPPORTED = ("QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ", "LAZYCONS", "USERCUTS")
 _FIXED_FIELDS = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})\s*")
 _FIXED_WIDTH = 61
+_SET_BOUNDS = {"MI": {"lower": -math.inf}, "PL": {"upper": math.inf}, "FR": {"lower": -math.inf, "upper": math.inf}}
+_SET_BOUNDS |= {"BV": {"lower": 0, "upper": 1}}
+_GIVEN_BOUNDS = {"LO": ["lower"], "LI": ["lower"], "UP": ["upper"], "UI": ["upper"], "FX": ["lower", "upper"]}
 
 
-def read_mps(lines: Sequence[str]) -> Model:
+def read_mps(lines: Sequence[str]) -> MatrixModel:
     """Only the fixed format allows spaces in names. Of two errors, the later one is from the right format."""
     errors = []
     for split in (str.split, _fixed_fields):
@@ -37,6 +42,7 @@ class _Reader:
         self._builder, self._section = Builder(), ""
         self._objective: str | None = None
         self._sense: int | None = None
+        self._is_marked = False  # the columns are integer
         self._kinds: dict[str, str] = {}  # of the rows
         self._rows: dict[str, Row] = {}
         self._numbers: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
@@ -55,7 +61,7 @@ class _Reader:
             "ENDATA": self._no_entry,
         }
 
-    def read(self, lines: Sequence[str], split: Callable[[str], list[str]]) -> Model:
+    def read(self, lines: Sequence[str], split: Callable[[str], list[str]]) -> MatrixModel:
         for number, line in enumerate(lines, 1):
             try:
                 self._line(line, split)
@@ -128,7 +134,7 @@ class _Reader:
             raise ModelError(f"expected N, L, G or E and a row's name, got '{' '.join(fields)}'")
         if name in self._kinds:
             raise ModelError(f"the row '{name}' is declared twice")
-        self._kinds[name], self._rows[name] = kind, Row()
+        self._kinds[name], self._rows[name] = kind, Row(name)
         if kind != "N":
             self._builder.add_row(self._rows[name])
         elif self._objective is None:  # any later N row constrains nothing
@@ -152,10 +158,14 @@ class _Reader:
     def _column(self, fields: list[str]) -> None:
         name, *rest = fields
         if rest[:1] and rest[0].upper() == "'MARKER'":
-            if rest[-1].upper() != "'INTEND'":
-                raise unsupported("integer variables" if "INT" in rest[-1].upper() else f"the marker {rest[-1]}")
+            if rest[-1].upper() not in ("'INTORG'", "'INTEND'"):
+                raise unsupported(f"the marker {rest[-1]}")
+            self._is_marked = rest[-1].upper() == "'INTORG'"
             return
+        if name in self._builder.variables and self._is_marked != (name in self._builder.integers):
+            raise ModelError(f"the column '{name}' stands both inside and outside the integer markers")
         self._builder.add_variable(name)
+        self._builder.integers |= {name} if self._is_marked else set()
         for row, number in self._pairs(rest):
             terms = self._rows[self._known_row(row)].terms
             if name in terms:
@@ -179,23 +189,22 @@ class _Reader:
 
     def _bound(self, fields: list[str]) -> None:
         kind, rest = fields[0].upper(), fields[1:]
-        if kind in ("BV", "LI", "UI", "SC", "SI"):
-            raise unsupported(f"integer or semi-continuous variables (the bound {kind})")
-        endless = {"MI": {"lower": -math.inf}, "PL": {"upper": math.inf}, "FR": {"lower": -math.inf, "upper": math.inf}}
-        if kind in endless:  # a number after these means nothing
+        if kind in ("SC", "SI"):
+            raise unsupported(f"semi-continuous variables (the bound {kind})")
+        if kind in _SET_BOUNDS:  # a number after these means nothing
             numbered = len(rest) == 3 or (
                 len(rest) == 2 and rest[1] not in self._builder.variables and _is_side(rest[1])
             )
-            names, sides = rest[: len(rest) - numbered], endless[kind]
-        elif kind in ("LO", "UP", "FX") and rest:
-            which = {"LO": ["lower"], "UP": ["upper"], "FX": ["lower", "upper"]}[kind]
-            names, sides = rest[:-1], dict.fromkeys(which, side(rest[-1]))
+            names, sides = rest[: len(rest) - numbered], _SET_BOUNDS[kind]
+        elif kind in _GIVEN_BOUNDS and rest:
+            names, sides = rest[:-1], dict.fromkeys(_GIVEN_BOUNDS[kind], side(rest[-1]))
         else:
             raise ModelError(f"'{fields[0]}' is no kind of bound")
         if len(names) not in (1, 2):
             raise ModelError(f"expected a set's name and a column's, got '{' '.join(names)}'")
         self._in_one_set(names[:-1])
         self._builder.bound(self._known_column(names[-1]), **sides)
+        self._builder.integers.update(names[-1:] if kind in ("BV", "LI", "UI") else ())
 
     def _quadratic(self, fields: list[str]) -> None:
         """QMATRIX lists both triangles, and the others one."""
@@ -207,7 +216,7 @@ class _Reader:
             if self._section != "QMATRIX":
                 hessian[second, first] = hessian[first, second]
 
-    def _finish(self) -> Model:
+    def _finish(self) -> MatrixModel:
         builder, (sides, ranges) = self._builder, self._numbers.values()
         for (first, second), value in builder.hessian.items():
             if builder.hessian.get((second, first), 0) != value:
@@ -219,6 +228,9 @@ class _Reader:
         for name, kind in self._kinds.items():
             if kind != "N":
                 self._rows[name].low, self._rows[name].high = _ends(kind, sides.get(name, 0), ranges.get(name))
+        if bare := sorted(name for name in builder.integers if not builder.has_bound(name)):
+            builder.binaries.update(bare)
+            builder.warnings.append(f"'{bare[0]}' is an integer without bounds; all such are taken as 0 or 1")
         return builder.model()
 
 

@@ -19,6 +19,11 @@ from jaxopt_global.qp.problem import QP, QPState, reported, symmetrised
 from jaxopt_global.qp.verdict import verified
 
 
+def default_steps(size: int) -> int:
+    """For that many variables and rows together."""
+    return 100 + 60 * size
+
+
 def solve_by_default(problem: QP, bounds: bool = True) -> QPState:
     fast = DualSimplex() if problem.P is None else DualActiveSet(bounds=bounds)
     # The fast methods have no rule against cycling, so they get only a share of a generous limit.

@@ -23,6 +23,11 @@ def cut_points(box: Interval) -> Array:
     return jnp.clip(jnp.where(jnp.isfinite(point), point, jnp.where(hi >= -lo, lo, hi)), lo, hi)
 
 
+def free_sides(box: Interval, integers: Array | None) -> Array:
+    """The flags of `regularity.Free`, as a tape takes them. There are none without integers."""
+    return box.lo[:0] if integers is None else (~integers | (box.lo < box.hi)).astype(box.lo.dtype)
+
+
 def can_cut(box: Interval, points: Array) -> Array:
     return (box.lo < points) & (points < box.hi) & (box.hi - box.lo > 1e4 * jnp.finfo(points.dtype).tiny)
 

@@ -44,6 +44,7 @@ class BranchAndBound(TreeSearch):
 
     solves: ClassVar[tuple[str, ...]] = ("minimize", "minimize_concave", "minimize_dc", "minimize_reverse_convex")
     encloses: ClassVar[bool] = True
+    takes_integers: ClassVar[bool] = True
     default_steps: ClassVar[int] = 4_000_000
 
     def __post_init__(self) -> None:

@@ -31,6 +31,7 @@ class Block(NamedTuple):
     tol: Tolerances
     shared: Any = ()
     steps: Any = None  # that the instance has taken
+    integers: Array | None = None  # marks the variables that must be whole
 
 
 class Expansion(NamedTuple):
@@ -41,6 +42,11 @@ class Expansion(NamedTuple):
     point: Array
     value: Array  # at that point; inf if it is infeasible
     fault: Array | None = None  # UNBOUNDED, NOT_CONVEX or INVALID ends the instance; otherwise MAX_STEPS
+
+    def unless(self, is_empty: Array) -> "Expansion":
+        """Those nodes leave nothing."""
+        bound, lost, value = (jnp.where(is_empty, jnp.inf, part) for part in (self.bound, self.lost, self.value))
+        return self._replace(alive=self.alive & ~is_empty, bound=bound, lost=lost, value=value)
 
 
 class Expander(Protocol):
@@ -107,6 +113,14 @@ class Opener(Protocol):
     def __call__(self, forest: "Forest") -> Opening: ...
 
 
+class Given(NamedTuple):
+    """What each node gets from its lane, and that never changes."""
+
+    data: Any
+    tol: Tolerances
+    integers: Array | None
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Forest:
@@ -123,6 +137,11 @@ class Forest:
     node_bytes: int = static(default=0)  # that expanding a node takes, where memory limits the block
     opener: Callable[[], Opener | None] = static(default=lambda: None)  # called only for a large batch
     multistart: Callable[[], Any] | None = static(default=None)  # if it gives `None`, the pool's caller does that work
+    integers: Array | None = None  # (lanes, variables)
+
+    @property
+    def given(self) -> Given:
+        return Given(self.data, self.tol, self.integers)
 
     @property
     def room(self) -> Room:
@@ -132,9 +151,13 @@ class Forest:
         on_a_cpu = width, self.expander.round_length
         return room(on_a_cpu, lanes, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
 
+    def may_open(self, lanes: int) -> bool:
+        """Whether that many have a use for an opener. None knows of integers."""
+        return lanes >= FEWEST_LANES and self.integers is None
+
     @property
     def _opener(self) -> Opener | None:
-        opener = self.opener() if self.roots.shape[-3] >= FEWEST_LANES else None
+        opener = self.opener() if self.may_open(self.roots.shape[-3]) else None
         return opener if opener and opener.most_roots(self) else None
 
     @property
@@ -155,9 +178,9 @@ class Forest:
         return Opening(rows, lane, size, self.x, self.value, nothing_lost, steps)
 
 
-def block_of(tol: Tolerances, data: Any, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:
-    tol, data = jax.tree.map(lambda a: jnp.moveaxis(take(a, lane), 0, -1), (tol, data))
-    return Block(rows[:, :-1].T, data, live, rows[:, -1], incumbent, tol)
+def block_of(given: Given, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:
+    data, tol, integers = jax.tree.map(lambda a: jnp.moveaxis(take(a, lane), 0, -1), given)
+    return Block(rows[:, :-1].T, data, live, rows[:, -1], incumbent, tol, integers=integers)
 
 
 def expanded(forest: Forest, block: Block, lane: Array) -> Expansion:
@@ -198,7 +221,7 @@ def with_node_bytes(forest: Forest) -> Forest:
 
     def expand(forest: Forest) -> Expansion:
         lane, rows = jnp.zeros(width, jnp.int32), jnp.zeros((width, length + 1), forest.roots.dtype)
-        block = block_of(forest.tol, forest.data, rows, lane, lane == 0, take(forest.value, lane))
+        block = block_of(forest.given, rows, lane, lane == 0, take(forest.value, lane))
         return expanded(forest, block._replace(steps=lane), lane)
 
     return dataclasses.replace(forest, node_bytes=footprint(expand, forest) // width)

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.core.solution import Solution
-from jaxopt_global.core.solver import Solver, check_solver
+from jaxopt_global.core.solver import Solver, check_integers, check_solver
 from jaxopt_global.finish.watched import Progress, Watch, solve_watched
 from jaxopt_global.search.branch_and_bound import BranchAndBound
 
@@ -18,6 +18,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     ineq: UserFunction | None = None,
     eq: UserFunction | None = None,
+    integrality: Any = None,
     x0: Any = None,
     solver: Solver | None = None,
     atol: Any = None,
@@ -36,6 +37,8 @@ def minimize(
         args: passed to every function. Arrays and floats among them are data, and can change without compiling.
         ineq: a function whose outputs must all be `<= 0`.
         eq: a function whose outputs must all be zero.
+        integrality: booleans that mark the variables which must be whole, shaped like `lower` or a prefix of it.
+            The type of the bounds plays no part in that.
         x0: a hint, or a local method's start.
         solver: `BranchAndBound` (the default), `QBB`, or the local `SQP`.
         atol: the solve stops at `gap <= max(atol, rtol * abs(value))`. Default: 1e-6, or 1e-3 in float32.
@@ -52,6 +55,7 @@ def minimize(
     ('OPTIMAL', -1.30084)
     """
     options = {"args": args, "ineq": ineq, "eq": eq, "x0": x0, "atol": atol, "rtol": rtol, "feas_tol": feas_tol}
+    options |= {"integrality": integrality}
     return _search(fun, lower, upper, options, solver, max_steps, Watch(time_limit, progress))
 
 
@@ -63,6 +67,7 @@ def maximize(
     args: tuple[Any, ...] = (),
     ineq: UserFunction | None = None,
     eq: UserFunction | None = None,
+    integrality: Any = None,
     x0: Any = None,
     solver: Solver | None = None,
     atol: Any = None,
@@ -82,6 +87,7 @@ def maximize(
     (3.513905, True)
     """
     options = {"args": args, "ineq": ineq, "eq": eq, "x0": x0, "atol": atol, "rtol": rtol, "feas_tol": feas_tol}
+    options |= {"integrality": integrality}
     found = _search(fun, lower, upper, options, solver, max_steps, Watch(time_limit, progress, sign=-1))
     return dataclasses.replace(found, value=0 - found.value, bound=0 - found.bound)
 
@@ -93,6 +99,7 @@ def _search(
     on_a_box = options["ineq"] is options["eq"] is None
     max_steps = solver.step_limit(max_steps) if on_a_box else constrained_step_limit(solver, max_steps)
     problem = make_problem(fun, lower, upper, **options, max_steps=max_steps)
+    check_integers(solver, problem.integers)
     if watch.sign < 0:
         problem = problem.with_objective(lambda x, objective=problem.objective: -objective(x))  # type: ignore[misc]
     return solve_watched(problem, solver, watch)
@@ -111,6 +118,7 @@ def make_problem(
     args: tuple[Any, ...] = (),
     ineq: UserFunction | None = None,
     eq: UserFunction | None = None,
+    integrality: Any = None,
     x0: Any = None,
     atol: Any = None,
     rtol: Any = None,
@@ -119,4 +127,5 @@ def make_problem(
 ) -> Problem:
     """The traced problem that `minimize` would pass to a solver's `init`, `step`, `done` and `result`."""
     tracing = Tracing(lower, upper, args)
-    return tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, max_steps))
+    problem = tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, (atol, rtol, feas_tol, max_steps))
+    return dataclasses.replace(problem, integers=tracing.layout.mask("integrality", integrality))

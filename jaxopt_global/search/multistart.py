@@ -1,7 +1,8 @@
 """Local descents from many points of a lane's root box, a generation at a time. Starts are on the last axis."""
 
 import abc
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.core.function import Function
-from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.core.integers import nearest, pinned
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
@@ -20,6 +21,7 @@ from jaxopt_global.kernels.fusing import fused
 from jaxopt_global.kernels.hoisting import hoisted
 from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.local.descent import Slopes, descend
+from jaxopt_global.search.forest import Given
 
 STARTS = 32  # in a generation
 GENERATIONS = 4  # in a round. The first half start anywhere, and the others near the best point of those before.
@@ -41,30 +43,46 @@ class Multistart(abc.ABC):
     def _slopes(self, x: Array, data: Array, shared: Any) -> Slopes: ...
 
     def __call__(
-        self,
-        data: Array,
-        shared: Any,
-        tol: Tolerances,
-        incumbent: Array,
-        record: Point,
-        generation: Array,
-        whole: Array,
+        self, given: Given, shared: Any, incumbent: Array, record: Point, generation: Array, is_owed: Array
     ) -> Point:
-        """The best point of a `whole` generation, or else the end of one descent from the `incumbent`."""
-        n = len(incumbent)
-        root, wanted = Interval(data[:n, None], data[n : 2 * n, None]), whole | (np.arange(STARTS) == 0)
-        starts = jnp.where(whole, fused(_starts)(root, record, generation), incumbent[:, None])
-        x, values = descend(lambda x: self._slopes(x, data, shared), self._inequalities, starts, wanted, root, tol)
+        """The best point of a generation if one `is_owed`, or else the end of one descent from the `incumbent`."""
+        (data, tol, integers), n = given, len(incumbent)
+        root, wanted = Interval(data[:n, None], data[n : 2 * n, None]), is_owed | (np.arange(STARTS) == 0)
+        starts = jnp.where(is_owed, fused(_starts)(root, record, generation), incumbent[:, None])
+        descents = functools.partial(descend, lambda x: self._slopes(x, data, shared), self._inequalities, tol=tol)
+        if integers is None:
+            x, values = descents(starts, wanted, root)
+        else:
+            x, values = _with_rounding(descents, starts, wanted, root, integers[:, None], generation)
         k = la.argmin(values)
         return Point(la.at(x, k, 1), la.at(values, k))
+
+
+def _with_rounding(
+    descents: Callable[..., tuple[Array, Array]],
+    starts: Array,
+    wanted: Array,
+    root: Interval,
+    integers: Array,
+    generation: Array,
+) -> tuple[Array, Array]:
+    """Every other start first descends as if all were continuous. Then each is rounded, ever more at random."""
+    chance = (_uniform(generation, starts.shape, starts.dtype) - 0.5) * np.linspace(0, 1, STARTS, dtype=starts.dtype)
+
+    def one_pass(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        fixed = integers & (k > 0)
+        x = jnp.where(fixed, nearest(last[0] + chance, root, integers), last[0])
+        return descents(x, wanted & ((k > 0) | (np.arange(STARTS) % 2 == 1)), pinned(root, x, fixed))
+
+    return la.repeat(2, one_pass, (starts, starts[0]))
 
 
 def _starts(root: Interval, record: Point, generation: Array) -> Array:
     """Near the record, a start draws some of its variables anew and shakes the others."""
     (lo, hi), (place, lot, shake) = root, _uniform(generation, (3, len(record.x), STARTS), record.x.dtype)
-    far, nearest = jnp.sinh(10 * place - 5) / 2, jnp.clip(0, lo, hi)
+    far, origin = jnp.sinh(10 * place - 5) / 2, jnp.clip(0, lo, hi)
     far = jnp.where(lo >= 0, jnp.abs(far), jnp.where(hi <= 0, -jnp.abs(far), far))
-    anywhere = jnp.where(hi - lo < _WIDEST, lo + place * (hi - lo), nearest + far)
+    anywhere = jnp.where(hi - lo < _WIDEST, lo + place * (hi - lo), origin + far)
     boldness = np.linspace(0.05, 0.5, STARTS, dtype=lo.dtype)
     best = record.x[:, None]
     near = jnp.where(lot < boldness, anywhere, best + (2 * shake - 1) * boldness**2 * (anywhere - best))

@@ -14,14 +14,13 @@ from jax import Array, lax
 
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.device import Room
 from jaxopt_global.kernels.fusing import fused, settled
 from jaxopt_global.kernels.linalg import at, some, take, total
 from jaxopt_global.kernels.loops import in_rounds
 from jaxopt_global.kernels.records import choose, record
 from jaxopt_global.kernels.scatter import scatter
-from jaxopt_global.search.forest import Block, Expansion, Forest, Opening, block_of, expanded, packed
+from jaxopt_global.search.forest import Block, Expansion, Forest, Given, Opening, block_of, expanded, packed
 from jaxopt_global.search.multistart import Multistart
 from jaxopt_global.search.ordering import reordered, reordered_near_top
 from jaxopt_global.search.scouting import Scouting, after_block, hurried, scouted, unscouted
@@ -87,7 +86,7 @@ class Pool(Solver):
 
 def _after_block(forest: Forest, state: PoolState) -> PoolState:
     limit = len(state.lane) - forest.expander.branches * forest.room.width
-    popped = fused(functools.partial(_pop, forest.room, limit))(forest.tol, forest.data, state)
+    popped = fused(functools.partial(_pop, forest.room, limit))(forest.given, state)
 
     def push(state: PoolState, popped: _Popped, found: Expansion, scouting: Scouting | None) -> tuple[PoolState, Any]:
         state = _push(limit, forest.room.round_length, state, popped, found)
@@ -168,7 +167,7 @@ class _Popped(NamedTuple):
     status: Array  # the limit that closed a node, if one did
 
 
-def _pop(room: Room, limit: int, tols: Tolerances, data: Any, state: PoolState) -> _Popped:
+def _pop(room: Room, limit: int, given: Given, state: PoolState) -> _Popped:
     width = room.width
     rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
     sharing = state.size <= limit - room.capacity
@@ -178,7 +177,7 @@ def _pop(room: Room, limit: int, tols: Tolerances, data: Any, state: PoolState) 
         is_probing, probed = state.scouting.is_probing, state.scouting.is_probing & state.scouting.probes.live
         (rows, lane), taken = choose(is_probing, state.scouting.probes[:2], (rows, lane)), taken & ~is_probing
     incumbent, lost, steps, status = (take(a, lane) for a in (state.value, state.bound, state.steps, state.status))
-    block = block_of(tols, data, rows, lane, taken, incumbent)
+    block = block_of(given, rows, lane, taken, incumbent)
     tol = block.tol
     # A lane that has lost a node without any bound cannot be proved, so it only gets to look for a good point.
     hopeless = lost == -jnp.inf

@@ -89,18 +89,18 @@ def scouted(forest: Forest, multistart: Multistart, state: State, scouting: Scou
         lane = jnp.where(is_real, order[:count], lanes - 1)
         return lane, take(owed, lane), is_real
 
-    def one(lane: Array, whole: Array) -> tuple[History, Point, Array, Array]:
-        own = forest.data, forest.tol, state.x, state.value, scouting.record, scouting.history
-        data, tol, x, value, record, past = jax.tree.map(lambda a: take(a, lane), own)
-        best = multistart(data, shared_by(forest, lane), tol, x, record, past.generations, whole)
-        seen = jnp.minimum(jnp.where(whole, past.seen, value), best.value)
-        history = History(past.generations + whole, past.descents + ~whole, seen)
-        record = choose(whole & (best.value < record.value), best, record)
-        return history, record, forest.expander.cell_around(best.x, data), best.value < value
+    def one(lane: Array, is_owed: Array) -> tuple[History, Point, Array, Array]:
+        own = forest.given, state.x, state.value, scouting.record, scouting.history
+        given, x, value, record, past = jax.tree.map(lambda a: take(a, lane), own)
+        best = multistart(given, shared_by(forest, lane), x, record, past.generations, is_owed)
+        seen = jnp.minimum(jnp.where(is_owed, past.seen, value), best.value)
+        history = History(past.generations + is_owed, past.descents + ~is_owed, seen)
+        record = choose(is_owed & (best.value < record.value), best, record)
+        return history, record, forest.expander.cell_around(best.x, given.data), best.value < value
 
     standing = scouting.is_hurried, forest.tol, scouting.history, state.value, state.steps, state.status
-    lane, whole, is_real = fused(choose_lanes)(*standing)
-    history, record, cells, is_better = _for_each(one, lane, whole)
+    lane, is_owed, is_real = fused(choose_lanes)(*standing)
+    history, record, cells, is_better = _for_each(one, lane, is_owed)
     history, record = overwritten(scouting[:2], jnp.where(is_real, lane, lanes), (history, record))
     probes = _probes(forest.room.width, cells, lane, is_real & is_better)
     return Scouting(history, record, scouting.is_hurried, is_real[0], some(probes.live), probes)

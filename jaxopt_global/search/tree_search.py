@@ -74,17 +74,24 @@ class TreeSearch(Solver):
         tol: Tolerances,
         status: Array,
         shared: Any = (),
+        integers: Array | None = None,
     ) -> Planting:
         """A single search, which is skipped if `status` is already final."""
-        tol = tol.only_if(status == RUNNING)
-        return Planting(
-            self.forest(expander, *jax.tree.map(lambda a: a[None], (roots, data, x, value, tol, shared))), status
-        )
+        lane = roots, data, x, value, tol.only_if(status == RUNNING), shared, integers
+        return Planting(self.forest(expander, *jax.tree.map(lambda a: a[None], lane)), status)
 
     def forest(
-        self, expander: Expander, roots: Array, data: Any, x: Array, value: Array, tol: Tolerances, shared: Any = ()
+        self,
+        expander: Expander,
+        roots: Array,
+        data: Any,
+        x: Array,
+        value: Array,
+        tol: Tolerances,
+        shared: Any = (),
+        integers: Array | None = None,
     ) -> Forest:
-        return with_node_bytes(Forest(roots, data, x, value, tol, expander, self.capacity, shared))
+        return with_node_bytes(Forest(roots, data, x, value, tol, expander, self.capacity, shared, integers=integers))
 
     def run(self, problem: Any) -> State:
         return self.grow(problem, self.plant(problem))

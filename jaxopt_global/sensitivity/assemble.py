@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.solution import Multipliers, Solution, is_solved
-from jaxopt_global.sensitivity.implicit import ActiveSet, Model, Optimum, differentiable
+from jaxopt_global.sensitivity.implicit import STILL, ActiveSet, Model, Optimum, differentiable
 
 
-def with_derivatives(model: Model, problem: Any, optimum: Optimum, rows: Array, status: Array) -> Optimum:
+def with_derivatives(
+    model: Model, problem: Any, optimum: Optimum, rows: Array, status: Array, integers: Array | None
+) -> Optimum:
     """A bound counts as active if its multiplier is not zero, or if it leaves its variable no room."""
     side = jnp.where((optimum.z == 0) & (problem.lower == problem.upper), -1, jnp.sign(optimum.z).astype(jnp.int32))
+    side = side if integers is None else jnp.where(integers, STILL, side)
     return differentiable(model, problem, optimum, ActiveSet(side, rows, is_solved(status)))
 
 

@@ -23,6 +23,7 @@ from jaxopt_global.kernels.records import detach, is_float
 # A quadratic one may save autodiff's work with `matrices()`: its Hessian and the residuals' Jacobian.
 Model = Callable[[Any, Array], tuple[Array, Array]]
 
+STILL = 2
 _TAME = 100  # times the typical curvature; a factorisation loses at most two digits to this
 _MAY_HIDE_INFINITY = ("select_n", "cond", "div", "sqrt", "pow")
 _MAY_LACK_A_RULE = ("while", "scatter", "custom")  # of the operations that can be enclosed
@@ -36,7 +37,7 @@ class Optimum(NamedTuple):
 
 
 class ActiveSet(NamedTuple):
-    side: Array  # 1 if a variable is held at its upper bound, -1 at its lower, else 0
+    side: Array  # 1 if a variable is held at its upper bound, -1 at its lower, `STILL` if it is an integer, else 0
     rows: Array  # the residuals held at zero
     solved: Array  # if not, every derivative is zero
 
@@ -71,8 +72,8 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
 
     def held(data: list[Array]) -> Array:
         """How the variables at their bounds follow those bounds."""
-        changed = rebuilt(data)
-        return jnp.where(free, 0, la.finite_or(jnp.where(active.side > 0, changed.upper, changed.lower), 0))
+        changed, on_bound = rebuilt(data), jnp.abs(active.side) == 1
+        return jnp.where(on_bound, la.finite_or(jnp.where(active.side > 0, changed.upper, changed.lower), 0), 0)
 
     def on_active_rows(data: list[Array], x: Array) -> tuple[Array, Array]:
         value, residuals = model(rebuilt(data), x)

@@ -89,9 +89,17 @@ def test_model_files(command):
     code, output = command("m.lp", LP.format(99, ""))
     assert code == 1 and "INFEASIBLE" in output
     large = "Minimize\n obj: " + " + ".join(f"x{k}" for k in range(1001)) + "\nEnd\n"
-    for text, message in ((LP.format(2, "General\n x\n"), "integer"), (large, "limit is 1000"), ("nonsense", "m.lp")):
+    for text, message in ((LP.format(2, "Semis\n x\n"), "semi-cont"), (large, "limit is 1000"), ("nonsense", "m.lp")):
         code, output = command("m.lp", text)
         assert code == 2 and message in output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sign", "flags", "best"), [("-", (), (1, 2.5)), ("+", ("--nonconvex",), (3, 16.5))])
+def test_integers_in_a_quadratic_file(command, sign, flags, best):
+    text = f"Maximize\n x + [ {sign} 1 x^2 ] / 2 + y + 2\nSubject To\n 2 x <= 7\n y <= 0\nGeneral\n x\nEnd"
+    code, output = command("m.lp", text.replace("y <= 0", "y <= 0" if sign == "-" else "y <= 7"), "--json", *flags)
+    assert code == 0 and (json.loads(output)["x"]["x"], json.loads(output)["value"]) == pytest.approx(best)
 
 
 @pytest.mark.slow

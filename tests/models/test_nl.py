@@ -13,7 +13,7 @@ from pyomo.mpec import Complementarity, complements
 from experiments import cases
 from jaxopt_global.cli.main import main
 from jaxopt_global.models import files, formulas
-from jaxopt_global.models.builder import ModelError
+from jaxopt_global.models.errors import ModelError
 from jaxopt_global.models.nl.segments import read_nl
 
 FUNCTIONS = "sin cos tan asin acos atan sinh cosh tanh asinh atanh exp log log10 sqrt floor ceil".split()
@@ -54,19 +54,23 @@ def test_a_file_from_pyomo_states_the_same_model(library, tmp_path):
     m, rng = rich_model(), np.random.default_rng(0)
     content = written(m, tmp_path).read_bytes()
     names, titles = ((tmp_path / f"model.{suffix}").read_text().split() for suffix in ("col", "row"))
-    model, variables, rows = read_nl(content, names), *(list(map(m.find_component, n)) for n in (names, titles[:-1]))
+    model, variables, rows = (
+        read_nl(content, names, titles),
+        *(list(map(m.find_component, n)) for n in (names, titles[:-1])),
+    )
+    assert model.rows.names == titles[:-1]
     assert b"\nV" in content and model.sign == -1 and model.integrality.tolist() == [v.is_integer() for v in variables]
     assert model.start == {k: 0.5 for k, name in enumerate(names) if name.startswith("x[")}
 
     def ends(item):
         return -np.inf if item.lb is None else item.lb, np.inf if item.ub is None else item.ub
 
-    assert list(zip(model.lower, model.upper)) == list(map(ends, variables))
+    assert list(zip(*model.ends(model.bounds))) == list(map(ends, variables))
     for x in rng.uniform(0.1, 0.9, (4, len(names))):
         for variable, value in zip(variables, x):
             variable.set_value(value, skip_validation=True)
-        bodies = model.formulas.evaluate([row.body for row in model.constraints], library.asarray(x), library)
-        slacks = [np.subtract(row[1:], body) for row, body in zip(model.constraints, bodies)]
+        bodies = model.formulas.evaluate(model.bodies, library.asarray(x), library)
+        slacks = np.transpose(model.ends(model.sides)) - np.array(bodies)[:, None]
         np.testing.assert_allclose(slacks, [np.subtract(ends(row), pyo.value(row.body)) for row in rows], atol=1e-12)
         assert model.cost(library.asarray(x), library) == pytest.approx(-pyo.value(m.cost))
 
@@ -102,7 +106,7 @@ def binary(order):
 @pytest.mark.parametrize("order", "<>")
 def test_binary_files_in_either_byte_order(order):
     model = read_nl(binary(order))
-    assert model.cost(np.array([2.0, -3]), np) == -297.5 and model.upper.tolist() == [5, np.inf]
+    assert model.cost(np.array([2.0, -3]), np) == -297.5 and model.ends(model.bounds)[1].tolist() == [5, np.inf]
 
 
 def test_depth_needs_no_recursion_and_size_has_a_limit(monkeypatch):
@@ -145,12 +149,11 @@ def test_features_are_refused_by_name(tmp_path):
         m.cost = pyo.Objective(expr=m.x[0] - m.x[1])
         return m
 
-    ordered, paired, whole = small(), small(), small()
+    ordered, paired = small(), small()
     ordered.set = pyo.SOSConstraint(var=ordered.x, sos=1)
     paired.pair = Complementarity(expr=complements(paired.x[0] >= 0, paired.x[1] >= 0))
     pyo.TransformationFactory("mpec.nl").apply_to(paired)
-    whole.x[1].domain = pyo.Binary
-    for model, words in ((ordered, "special ordered sets"), (paired, "complementarity"), (whole, r"integer.*'x\[1]'")):
+    for model, words in ((ordered, "special ordered sets"), (paired, "complementarity")):
         with pytest.raises(ModelError, match=words):
             files.read_model(written(model, tmp_path))
     for lines, words in (("f0 1,v0", "external functions"), ("o74,2,v0,v1", "alldiff"), ("o22,v0,v1", "a condition")):
@@ -187,7 +190,7 @@ def test_minlplib_in_text_and_in_binary():
     folder = cases.FOLDER / "minlplib"
     for case in json.loads((folder / "index.json").read_text())["instances"]:
         model = read_nl((folder / f"{case['name']}.nl").read_bytes())
-        sizes = len(model.names), model.integrality.sum(), len(model.constraints)
+        sizes = len(model.names), model.integrality.sum(), len(model.bodies)
         assert sizes == (case["variables"], case["integer_variables"], case["constraints"])
     for path in (folder / "binary").iterdir():
         models = [read_nl(file.read_bytes()) for file in (path, folder / path.name)]

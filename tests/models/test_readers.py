@@ -27,7 +27,7 @@ def read(tmp_path):
     def call(content, suffix=None):
         suffix = suffix or (".mps" if "ROWS" in content else ".lp")
         (path := tmp_path / f"model{suffix}").write_bytes(content.encode() if isinstance(content, str) else content)
-        return files.read_model(path)
+        return files.open_model(path)
 
     return call
 
@@ -104,14 +104,14 @@ def test_brackets_that_become_part_of_a_name_draw_a_warning(read):
         (MPS + " rhs obj 1", "after ENDATA"),
         (MPS + MPS, "second model"),
         ("*SENSE:Maximize\nOBJSENSE MIN\n" + MPS, "both"),
-        (MPS.replace(" y obj", " m 'MARKER' 'INTORG'\n y obj"), "integer"),
+        (MPS.replace(" y obj", " m 'MARKER' 'SOSORG'\n y obj"), "marker"),
         (ending(" rhs c1 5"), "second entry"),
         (ending(" other obj 5"), "second set"),
         (ending("BOUND", " UP b x 1"), "line 10: 'BOUND' is no section"),
         (ending("BOUNDS", " UP b z 1"), "'z' is not in COLUMNS"),
         (ending("BOUNDS", " UP b x -1"), "'x' has a negative upper bound"),
         (ending("BOUNDS", " UP b x 1", " FX b x 2"), "two upper bounds"),
-        (ending("BOUNDS", " BV b x"), "integer"),
+        (ending("BOUNDS", " SC b x 4"), "semi-continuous"),
         (ending("QUADOBJ", " x y 1", " y x 1"), "second entry"),
         (ending("QMATRIX", " x y 1"), "not symmetric"),
         (ending("QCMATRIX c1", " x x 1"), "QCMATRIX"),
@@ -128,7 +128,7 @@ def test_brackets_that_become_part_of_a_name_draw_a_warning(read):
         (LP.replace("2 y", "[ y ^ 2 ]"), "/ 2"),
         (LP.replace("Subject To", "Subjekt To"), "line 3.*'Subjekt'"),
         (LP.replace("End", ""), "cut short"),
-        (LP.replace("End", "Binaries\n x\nEnd"), "integer"),
+        (LP.replace("End", "Semis\n x\nEnd"), "semi-continuous"),
         (LP.replace("<= 4", "= 1 -> x <= 1"), "indicator"),
         (LP + "Bounds\n x <= 1", "after End"),
         (LP.replace("c1: x", "st + x"), "line 4.*'st' begins the rows again"),
@@ -193,3 +193,21 @@ def test_what_highs_writes_is_read_back(tmp_path, suffix):
         found = np.c_[np.r_[G, A, -A], np.r_[h, b, -b]]
         stated = np.c_[np.r_[rows, -rows], np.r_[upper[5:], -lower[5:]]]
         assert sorted(found.tolist()) == sorted(stated[stated[:, -1] < INF].tolist())
+
+
+def test_integers_in_each_way_that_files_mark_them(read, tmp_path):
+    def marks(text):
+        model = read(text)
+        return model.integrality.tolist(), model.arguments["lb"].tolist(), model.arguments["ub"].tolist()
+
+    marked = MPS.replace(" y obj", " m 'MARKER' 'INTORG'\n y obj")
+    assert marks(marked.replace("ENDATA", "BOUNDS\n LO b y 2\nENDATA")) == ([False, True], [0, 2], [np.inf, np.inf])
+    assert marks(ending("BOUNDS", " BV b x", " LI b y -2", " UI b y 5")) == ([True, True], [0, -2], [1, 5])
+    assert marks(LP.replace("End", "Bounds\n x >= 1\nBinaries\n x\nGeneral y\nEnd")) == (
+        [True] * 2,
+        [1, 0],
+        [1, np.inf],
+    )
+    assert marks(marked) == ([False, True], [0, 0], [np.inf, 1])
+    with pytest.warns(UserWarning, match="'y' is an integer without bounds"):
+        files.read_model(str(tmp_path / "model.mps"))

@@ -103,7 +103,7 @@ def test_the_incumbent_is_propagated_through_branches_and_domains():
 
     def fun(x, a):
         radius = jnp.sqrt(jnp.sum((x - a) ** 2) + 1)
-        return radius + jnp.where(x[0] * x[1] > 4, jnp.log(x[0] * x[1] - 3), 0) - jnp.cos(3 * (x - a)).prod()
+        return radius + jnp.where(x[0] * x[1] > 4, jnp.sqrt(x[0] * x[1] - 4), 0) - jnp.cos(3 * (x - a)).prod()
 
     centres = np.random.default_rng(0).uniform(-1.5, 1.5, (8, 5))
     found = jax.vmap(lambda a: jg.minimize(fun, np.full(5, -300.0), 200, args=(a,), max_steps=20_000))(centres)

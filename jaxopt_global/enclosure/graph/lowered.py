@@ -25,6 +25,7 @@ class Lowered(NamedTuple):
     values: Array  # of the data
     status: Array  # INVALID, or still running
     autodiff_may_differ: bool = False  # from the true slopes, through `stop_gradient` or a rule of the user's
+    has_integers: bool = False
 
     def judge(self, points: Array) -> Verdict:
         """The verdict on each row of `points`."""
@@ -53,5 +54,5 @@ def lower_problem(problem: Problem) -> Lowered:
     data, values = lowering.data(functions)
     invalid = problem.is_invalid() | has_nan(values) | (undefined(lowering.graph)(*functions) is lowering.graph.one)
     overridden = lowering.met_user_rule or any(node.op == "held" and node.degree for node in postorder(functions))
-    status = first_status((invalid, Status.INVALID))
-    return Lowered(functions, problem.ineq.size, variables, data, values, status, overridden)
+    status, has_integers = first_status((invalid, Status.INVALID)), problem.integers is not None
+    return Lowered(functions, problem.ineq.size, variables, data, values, status, overridden, has_integers)

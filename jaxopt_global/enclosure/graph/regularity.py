@@ -8,8 +8,11 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 
 from jaxopt_global.enclosure.graph import logic
-from jaxopt_global.enclosure.graph.nodes import Graph, Node, arguments, postorder
+from jaxopt_global.enclosure.graph.nodes import Graph, Node, arguments, fold, postorder
 from jaxopt_global.enclosure.rules import RULES
+
+# A flag for each variable, false for an integer that a box has fixed. What depends only on those counts as constant.
+Free = dict[Node, Node] | None
 
 _MOST_PENDING = 16
 # Truth values and integers are finite numbers, whatever their operands are.
@@ -63,12 +66,17 @@ def _outside(node: Node) -> Sequence[Node]:
     return [node.graph.one] if node.number != node.number else conditions(node, "outside")
 
 
-def irregular(graph: Graph, *kinds: str) -> Trouble:
+def irregular(graph: Graph, *kinds: str, free: Free = None) -> Trouble:
     """The conditions in these fields of the rules. What depends on the data alone can only be undefined."""
+    varies = dict(free or {})
+
+    def of_operands(_: Node, flags: list[Node]) -> Node:
+        return functools.reduce(logic.either, flags, graph.zero)
 
     def own(node: Node) -> Iterable[Node]:
         for kind in kinds:
-            yield from _outside(node) if kind == "outside" else conditions(node, kind) if node.degree else ()
+            for flag in _outside(node) if kind == "outside" else conditions(node, kind) if node.degree else ():
+                yield logic.both(flag, *fold([node], varies, of_operands)) if free and node.degree else flag
 
     return Trouble(graph, own, in_value=False)
 
@@ -83,11 +91,11 @@ def undefined_by_data(graph: Graph) -> Trouble:
     return Trouble(graph, lambda node: () if node.degree else _outside(node), in_value=True)
 
 
-def rough(graph: Graph) -> Trouble:
+def rough(graph: Graph, free: Free = None) -> Trouble:
     """The function may not be Lipschitz, so no derivative may be used."""
-    return irregular(graph, "outside", "breaks")
+    return irregular(graph, "outside", "breaks", free=free)
 
 
-def kinked(graph: Graph) -> Trouble:
+def kinked(graph: Graph, free: Free = None) -> Trouble:
     """The gradient may jump, so the Hessian may not be used."""
-    return irregular(graph, "kinks")
+    return irregular(graph, "kinks", free=free)

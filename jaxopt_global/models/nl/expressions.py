@@ -3,9 +3,8 @@
 import math
 from collections.abc import Callable
 
-from jaxopt_global.models.builder import ModelError
+from jaxopt_global.models.errors import ModelError, unsupported
 from jaxopt_global.models.formulas import Formulas
-from jaxopt_global.models.nl.header import refusal
 from jaxopt_global.models.nl.tokens import Tokens
 
 _UNARY = {13: "floor", 14: "ceil", 15: "abs", 16: "neg", 34: "not", 37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh"}
@@ -49,12 +48,12 @@ class ExpressionReader:
             self._tokens.record(has_key=False)
             return _OF_A_LIST[code], self._tokens.count(1)
         if code in _REFUSED:
-            raise refusal(f"the operator '{_REFUSED[code]}'")
+            raise unsupported(f"the operator '{_REFUSED[code]}'")
         raise ModelError(f"unknown operator {code}")
 
     def _leaf(self, key: str) -> int:
         if key in "fh":
-            raise refusal("external functions" if key == "f" else "strings")
+            raise unsupported("external functions" if key == "f" else "strings")
         return self._variable() if key == "v" else self._formulas.number(self._number(key))
 
     def _number(self, key: str) -> float:

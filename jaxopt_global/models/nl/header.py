@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_global.models.builder import LARGEST_SIZE, ModelError
+from jaxopt_global.models.errors import ModelError, check_size, unsupported
 from jaxopt_global.models.nl.tokens import TRUNCATED, Binary, Text, Tokens, whole_number
 
 _LINES = 10
@@ -19,10 +19,6 @@ class Header(NamedTuple):
     defined: int  # variables that stand for formulas
     integrality: np.ndarray
     entries: dict[str, int]  # in all the J segments, and in all the G segments
-
-
-def refusal(feature: str, line: int | None = None) -> ModelError:
-    return ModelError(f"{feature} cannot be solved", line)
 
 
 def read_header(content: bytes) -> tuple[Header, Tokens]:
@@ -41,12 +37,11 @@ def read_header(content: bytes) -> tuple[Header, Tokens]:
         (machine[1], "external functions", 6),
     ):
         if count:
-            raise refusal(feature, line)
+            raise unsupported(feature, line)
     variables, constraints, objectives = sizes[:3]
     if not variables:
         raise ModelError("there are no variables", 2)
-    if max(variables + constraints, objectives) > LARGEST_SIZE:
-        raise ModelError(f"too many variables and rows; the limit is {LARGEST_SIZE} together", 2)
+    check_size(variables, max(constraints, objectives - 1), 2)
     integrality = _integrality(variables, in_formulas, discrete)
     header = Header(variables, constraints, objectives, sum(defined), integrality, dict(zip("JG", entries)))
     if content[:1] == b"g":

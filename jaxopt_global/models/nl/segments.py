@@ -4,28 +4,32 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
-from jaxopt_global.models.builder import ModelError
+from jaxopt_global.models.errors import ModelError, unsupported
+from jaxopt_global.models.formula_model import FormulaModel, Range, rows_of
 from jaxopt_global.models.formulas import Formulas
 from jaxopt_global.models.nl.expressions import ExpressionReader
-from jaxopt_global.models.nl.header import Header, read_header, refusal
+from jaxopt_global.models.nl.header import Header, read_header
 from jaxopt_global.models.nl.tokens import TRUNCATED, Tokens
-from jaxopt_global.models.nonlinear import Constraint, NonlinearModel
 
 _SOS_SUFFIXES = ("sos", "sosno")
 _REAL_SUFFIX = 4  # a bit of its kind
 
 
-def read_nl(content: bytes, names: list[str] | None = None) -> NonlinearModel:
-    """`names` are those of the variables."""
+def read_nl(content: bytes, columns: list[str] | None = None, rows: list[str] | None = None) -> FormulaModel:
+    """`columns` name the variables, and `rows` the constraints and then the objectives."""
     header, tokens = read_header(content)
-    if names is not None and not len(set(names)) == len(names) == header.variables:
-        raise ModelError(f"its .col file must have {header.variables} different names, one on each line")
+    columns = _names(columns, ".col", header.variables, "x")
+    rows = _names(rows, ".row", header.constraints + header.objectives, "c")
     try:
-        return _Segments(header, tokens).model(names or [f"x[{k}]" for k in range(header.variables)])
+        return _Segments(header, tokens).model(columns, rows[: header.constraints])
     except ModelError as error:
         raise tokens.placed(error) from None
+
+
+def _names(given: list[str] | None, suffix: str, count: int, stem: str) -> list[str]:
+    if given and count and not len(set(given)) == len(given) == count:
+        raise ModelError(f"its {suffix} file must have {count} different names, one on each line")
+    return given or [f"{stem}[{k}]" for k in range(count)]
 
 
 class _Segments:
@@ -34,7 +38,7 @@ class _Segments:
         self._expression = ExpressionReader(tokens, self._formulas, self._variable).read
         self._read: dict[str, Any] = {}  # what each segment gave, by a title such as C3
 
-    def model(self, names: list[str]) -> NonlinearModel:
+    def model(self, columns: list[str], rows: list[str]) -> FormulaModel:
         while not self._tokens.at_end():
             title, content = self._segment(self._tokens.record())
             if title in self._read:
@@ -43,11 +47,19 @@ class _Segments:
         self._check_complete()
         header, read = self._header, self._read
         sign, objective = read.get("O0", (1, self._formulas.number(0)))
-        rows = [Constraint(self._with_terms(read[f"C{k}"], f"J{k}"), *ends) for k, ends in enumerate(read.get("r", ()))]
-        lower, upper = np.array(read["b"]).T
-        warnings = [f"only the first of its {header.objectives} objectives counts"] * (header.objectives > 1)
-        variables = lower, upper, header.integrality, dict(read.get("x", ())), names
-        return NonlinearModel(self._formulas, self._with_terms(objective, "G0"), sign, rows, *variables, warnings)
+        return FormulaModel(
+            names=columns,
+            integrality=header.integrality,
+            rows=rows_of(self._formulas, rows, read.get("r", [])),
+            sign=sign,
+            warnings=[f"only the first of its {header.objectives} objectives counts"] * (header.objectives > 1),
+            formulas=self._formulas,
+            objective=self._with_terms(objective, "G0"),
+            bodies=[self._with_terms(read[f"C{k}"], f"J{k}") for k in range(header.constraints)],
+            sides=read.get("r", []),
+            bounds=read["b"],
+            start=dict(read.get("x", ())),
+        )
 
     def _check_complete(self) -> None:
         header = self._header
@@ -81,7 +93,8 @@ class _Segments:
             case "V":
                 return self._defined_variable()
             case "b" | "r":
-                return key, [self._range() for _ in range(header.variables if key == "b" else header.constraints)]
+                count = header.variables if key == "b" else header.constraints
+                return key, [Range(*map(self._formulas.number, self._range())) for _ in range(count)]
             case "x":
                 return key, self._by_variable()
             case "d":
@@ -92,7 +105,7 @@ class _Segments:
                 self._check_suffix()
                 return "", None
             case "F" | "L":
-                raise refusal("external functions" if key == "F" else "logical constraints")
+                raise unsupported("external functions" if key == "F" else "logical constraints")
         raise ModelError(f"expected the start of a segment, got {key!r}")
 
     def _records(self, count: int) -> Iterator[str]:
@@ -135,7 +148,7 @@ class _Segments:
             case "4":
                 return (value := self._tokens.real()), value
             case "5":
-                raise refusal("complementarity constraints")
+                raise unsupported("complementarity constraints")
             case key:
                 raise ModelError(f"expected a kind of bound from 0 to 5, got {key!r}")
 
@@ -145,4 +158,4 @@ class _Segments:
         value: Callable[[], float] = (lambda: tokens.real(is_side=True)) if kind & _REAL_SUFFIX else tokens.integer
         entries = [(tokens.integer(), value()) for _ in self._records(count)]
         if name in _SOS_SUFFIXES and any(number for _, number in entries):
-            raise refusal("special ordered sets")
+            raise unsupported("special ordered sets")

@@ -5,7 +5,8 @@ import math
 import re
 import struct
 
-from jaxopt_global.models.builder import ModelError, coefficient, side
+from jaxopt_global.models.builder import coefficient, side
+from jaxopt_global.models.errors import ModelError
 
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
 TRUNCATED = "the file ends too early"

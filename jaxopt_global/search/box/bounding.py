@@ -35,6 +35,7 @@ class Known(NamedTuple):
     outside: Array  # the function is undefined on the whole box
     lipschitz: Array
     smooth: Array
+    integers: Array | None = None
 
 
 class Bounded(NamedTuple):
@@ -45,19 +46,21 @@ class Bounded(NamedTuple):
     coarse: Array  # the box is still so wide that second-order bounds lose
 
 
-def enclosed(objective: Node, variables: Sequence[Node], centre: Sequence[Node]) -> Enclosed:
+def enclosed(
+    objective: Node, variables: Sequence[Node], centre: Sequence[Node], free: regularity.Free = None
+) -> Enclosed:
     graph, calculus = objective.graph, Differentiator(variables)
     gradient, undefined = calculus.gradient(objective), regularity.undefined(graph)(objective)
-    rough, kinked = regularity.rough(graph)(objective), regularity.kinked(graph)(objective)
+    rough, kinked = regularity.rough(graph, free)(objective), regularity.kinked(graph, free)(objective)
     value, *slope = graph.substitute([objective, *gradient], dict(zip(variables, centre)))
     (natural,) = sharpened([objective])
     return Enclosed(undefined, rough, kinked, natural, value, slope, gradient, calculus.hessian(objective))
 
 
-def read(cells: Array, f: Enclosed) -> tuple[taylor.Taylor, Known]:
+def read(cells: Array, f: Enclosed, integers: Array | None = None) -> tuple[taylor.Taylor, Known]:
     lo, hi, centre = jnp.split(cells, 3)
     t = taylor.Taylor(Interval(lo, hi), centre, f.centre_value, f.centre_gradient, f.gradient, f.hessian)
-    return t, Known(f.natural, f.undefined.lo > 0.5, f.rough.hi < 0.5, f.rough.hi + f.kinked.hi < 0.5)
+    return t, Known(f.natural, f.undefined.lo > 0.5, f.rough.hi < 0.5, f.rough.hi + f.kinked.hi < 0.5, integers)
 
 
 def bound(t: taylor.Taylor, known: Known, rarely_convex: bool = False) -> Bounded:

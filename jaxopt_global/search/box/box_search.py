@@ -63,12 +63,13 @@ class BoxSearch(TreeSearch):
         if count > 1:  # the parts' values may cancel, so no part can rely on a relative tolerance
             tol = dataclasses.replace(tol, atol=tol.atol / count, rtol=tol.rtol * 0)
         forest = self.forest(
-            (QuadraticExpander if is_large_quadratic else BoxExpander)(*parts[:3]),
+            (QuadraticExpander if is_large_quadratic else BoxExpander)(*parts[:3], lowered.has_integers),
             jnp.concatenate([lo, hi, start], 1)[:, None],
             jnp.concatenate([lo, hi, values], 1),
             start,
             jnp.full(len(lo), jnp.inf, lo.dtype),
             jax.tree.map(lambda a: jnp.broadcast_to(a, len(lo)), tol).only_if(~invalid & (np.arange(len(lo)) < count)),
+            integers=None if problem.integers is None else _spread(problem.integers, [0], parts.variable_index),
         )
         opener = functools.cache(functools.partial(_sieve, parts, problem.x0 is not None))
         notes = Parts(invalid, parts.variable_index.astype(np.int32), problem.start())

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.core.integers import inward, nearest
 from jaxopt_global.enclosure.graph import points
 from jaxopt_global.enclosure.graph.backward import propagate_problem
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels.fusing import fused, settled
+from jaxopt_global.kernels.linalg import some
 from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box import bounding, taylor
@@ -50,38 +51,45 @@ class BoxExpander(TapedExpander):
     patience = 8192
     propagates_from: float = 5  # variables; with fewer, that costs more than the nodes it saves
 
-    def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
+    def __init__(
+        self, objective: Node, variables: Sequence[Node], data: Sequence[Node], has_integers: bool = False
+    ) -> None:
         graph, self.size = objective.graph, len(variables)
         centre, middle = ([graph.variable() for _ in variables] for _ in range(2))
-        enclosed = bounding.enclosed(objective, variables, centre)
+        free = {variable: graph.datum() for variable in variables if has_integers}
+        enclosed = bounding.enclosed(objective, variables, centre, free)
         # A centre may lie on a jump or an edge. The middle is then a second try, and shows what rounding hides.
         judged = points.watched_at(centre, [objective], variables), points.on_edges(middle, [objective], variables)
         self._is_judged = np.bool(points.has_edges(objective) or judged[0].undefined is not graph.zero)
         ceiling, propagates = graph.variable(), self.size >= self.propagates_from
         narrowed = propagate_problem([objective], 0, ceiling) if propagates else {}
         outputs = _Outputs(enclosed, judged, [narrowed.get(node, node) for node in variables if propagates])
-        self._enclosures = Tape([variables, centre, middle, [ceiling], data], outputs, propagates=propagates)
+        inputs = [variables, centre, middle, [ceiling], list(free.values()), data]
+        self._enclosures = Tape(inputs, outputs, propagates=propagates)
 
     def __call__(self, block: Block) -> Expansion:
-        return self._expand(block)
+        if block.integers is None:
+            return self._expand(block)
+        cells, is_hollow = fused(_whole)(block.cells, block.integers)
+        return self._expand(block._replace(cells=cells)).unless(is_hollow)
 
     def cell_around(self, x: Array, data: Array) -> Array:
         return jnp.tile(x, 3)
 
     def _in_stages(self, block: Block) -> Expansion:
-        cells, data = block.cells, block.data
         # Separate routines compile side by side, and faster than one long one.
-        table, point, value, hidden = fused(self._evaluate)(cells, data, block.incumbent, block.tol)
-        bounded = fused(lambda cells, table: bounding.bound(*self._read(cells, table)))(cells, table)
-        children, alive, lost = fused(self._divide)(cells, table, data, bounded, hidden, block.incumbent)
+        table, point, value, hidden = fused(self._evaluate)(block)
+        bounded = fused(lambda block, table: bounding.bound(*self._read(block, table)))(block, table)
+        children, alive, lost = fused(self._divide)(block, table, bounded, hidden)
         return Expansion(children, alive, bounded.bound, lost, point, value)
 
-    def _evaluate(self, cells: Array, data: Array, incumbent: Array, tol: Tolerances) -> tuple[Array, ...]:
+    def _evaluate(self, block: Block) -> tuple[Array, Array, Array, Array]:
         """The tape's table, a point with its proved value, and whether rounding hides the box."""
-        (lo, hi, centre), data = jnp.split(cells, 3), data[2 * self.size :]
-        middle, gap = bisect.cut_points(Interval(lo, hi)), tol.allowed_gap(incumbent)
-        ceiling = Interval(jnp.full_like(gap[None], -jnp.inf), incumbent[None])
-        table = self._enclosures.table(Interval(lo, hi), centre, middle, ceiling, data)
+        (lo, hi, centre), data = jnp.split(block.cells, 3), block.data[2 * self.size :]
+        box, gap = Interval(lo, hi), block.tol.allowed_gap(block.incumbent)
+        middle, free = nearest(bisect.cut_points(box), box, block.integers), bisect.free_sides(box, block.integers)
+        ceiling = Interval(jnp.full_like(gap[None], -jnp.inf), block.incumbent[None])
+        table = self._enclosures.table(box, centre, middle, ceiling, free, data)
         found, judged, _ = self._enclosures.read(table)
         verdicts = list(map(points.read_verdict, judged))
         first, second = (verdict.proved_value(jnp.zeros_like(gap)) for verdict in verdicts)
@@ -89,17 +97,22 @@ class BoxExpander(TapedExpander):
         hidden = verdicts[1].hides(found.natural, gap)
         return table, jnp.where(second < first, middle, centre), jnp.minimum(first, second), hidden
 
-    def _read(self, cells: Array, table: Array) -> tuple[taylor.Taylor, Known]:
-        return bounding.read(cells, self._enclosures.read(table).enclosed)
+    def _read(self, block: Block, table: Array) -> tuple[taylor.Taylor, Known]:
+        return bounding.read(block.cells, self._enclosures.read(table).enclosed, block.integers)
 
-    def _divide(
-        self, cells: Array, table: Array, data: Array, bounded: Bounded, hidden: Array, incumbent: Array
-    ) -> tuple[Array, Array, Array]:
-        (t, known), root = self._read(cells, table), Interval(*jnp.split(data[: 2 * self.size], 2))
+    def _divide(self, block: Block, table: Array, bounded: Bounded, hidden: Array) -> tuple[Array, Array, Array]:
+        (t, known), root = self._read(block, table), Interval(*jnp.split(block.data[: 2 * self.size], 2))
         promising = self._enclosures.read(table).promising if self.size >= self.propagates_from else None
         found = narrow(t, known, bounded, root, root, within=promising)
         children, alive, lost = outcome(t, known, found, bounded.bound, hidden)
-        return children, alive, lost if promising is None else jnp.minimum(lost, incumbent)
+        return children, alive, lost if promising is None else jnp.minimum(lost, block.incumbent)
+
+
+def _whole(cells: Array, integers: Array) -> tuple[Array, Array]:
+    """With whole ends and centres, and whether that leaves nothing."""
+    lo, hi, centre = jnp.split(cells, 3)
+    box = inward(Interval(lo, hi), integers)
+    return jnp.concatenate([*box, nearest(centre, box, integers)]), some(box.lo > box.hi)
 
 
 def outcome(t: taylor.Taylor, known: Known, found: Narrowed, bound: Array, hidden: Array) -> tuple[Array, Array, Array]:

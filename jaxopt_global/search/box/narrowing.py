@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.core.integers import inward
 from jaxopt_global.enclosure.interval import Interval, meet
 from jaxopt_global.kernels.fusing import stored, stores
 from jaxopt_global.kernels.linalg import every, largest, some, times
@@ -37,7 +38,7 @@ def narrow(
     """
     t = t._replace(gradient=bounded.gradient)
     kept, two_faces = contracted(t, known, bounded, root, core)
-    kept = kept if within is None else stored(meet(kept, within))
+    kept = kept if within is None else stored(inward(meet(kept, within), known.integers))
     halves, cut, shrunk = _halves(t, kept, root, two_faces, known.lipschitz, may_cut)
     children = jnp.concatenate([*halves, centres(halves, bounded, t.centre + bounded.step)], 1)
     return Narrowed(children, ~known.outside & every(kept.lo <= kept.hi), cut, shrunk)
@@ -50,17 +51,22 @@ def contracted(
     """The part of each box that can hold a global minimiser, and the sides on which only the two ends can.
 
     A point from which the function falls is no minimiser unless a wall of the root stops the fall. On an infinite
-    box a minimiser need not exist, so there every face counts as a wall.
+    box a minimiser need not exist, so there every face counts as a wall. So it does for an integer variable, whose
+    fall also ends at the last whole number.
     """
     (lo, hi), finite = t.box, every(t.box.hi - t.box.lo < jnp.inf)
     newton, (least, most) = taylor.newton_range(t, bounded.coupled), bounded.gradient
     lipschitz, smooth = known.lipschitz, known.smooth
     wall_lo, wall_hi = (lo <= core.lo) | ~finite, (hi >= core.hi) | ~finite
+    if known.integers is not None:
+        wall_lo, wall_hi = wall_lo | known.integers, wall_hi | known.integers
     rises, falls = lipschitz & (least >= 0) & (lo > -jnp.inf), lipschitz & (most <= 0) & (hi < jnp.inf)
     top = jnp.where(rises, jnp.where(least > 0, -jnp.inf, lo), jnp.where(smooth, newton.hi, jnp.inf))
     bottom = jnp.where(falls & ~rises, jnp.where(most < 0, jnp.inf, hi), jnp.where(smooth, newton.lo, -jnp.inf))
     concave = smooth & finite & (taylor.diagonal_range(t.hessian).hi < 0)
     top, bottom = jnp.where(concave & ~wall_hi, -jnp.inf, top), jnp.where(concave & ~wall_lo, jnp.inf, bottom)
+    if (integers := known.integers) is not None:
+        top, bottom = jnp.where(integers, jnp.ceil(top), top), jnp.where(integers, jnp.floor(bottom), bottom)
     kept = Interval(
         jnp.maximum(lo, jnp.where(wall_hi, jnp.minimum(bottom, jnp.minimum(hi, core.hi)), bottom)),
         jnp.minimum(hi, jnp.where(wall_lo, jnp.maximum(top, jnp.maximum(lo, core.lo)), top)),

@@ -17,7 +17,7 @@ from jaxopt_global.core.solver import State
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.points import Verdict
 from jaxopt_global.finish.confirm import Computed, FinalCheck, confirmed
-from jaxopt_global.finish.polish_stage import budget
+from jaxopt_global.finish.polish_stage import start_of
 from jaxopt_global.finish.solve import certified
 from jaxopt_global.local.polish import Polished, Start, blank, polish_on_tape, with_second_try
 from jaxopt_global.local.taped import TapedExpansion
@@ -39,12 +39,17 @@ class Lanes(NamedTuple):
     x: Array
     value: Array
     tol: Tolerances
+    integers: Array | None
+
+    def forest(self, expander: Expander, capacity: int | None, **more: Any) -> Forest:
+        return Forest(**self._asdict(), expander=expander, capacity=capacity, **more)
 
 
 class Instance(NamedTuple):
     lower: Array
     upper: Array
     tol: Tolerances
+    integers: Array | None
     values: Array  # of the data
     notes: Any  # of its planting
 
@@ -71,7 +76,7 @@ def tighten(lanes: Lanes, rows: LinearRows) -> Lanes:
 @Shared
 def start(lanes: Lanes, expander: Expander, opener: Opener | None, capacity: int | None, scouts: bool) -> PoolState:
     multistart = _left_to_the_host if scouts else None
-    return Pool().init(Forest(*lanes, expander, capacity, opener=lambda: opener, multistart=multistart))
+    return Pool().init(lanes.forest(expander, capacity, opener=lambda: opener, multistart=multistart))
 
 
 def _left_to_the_host() -> None:
@@ -86,7 +91,7 @@ def advance(
 
     It stops early if a multistart is due.
     """
-    forest = Forest(*lanes, expander, capacity)
+    forest = lanes.forest(expander, capacity)
     taken, state = Pool().counted(forest, state, steps)
     found = Pool().result(forest, state)
     found = found if size is None else jax.tree.map(lambda a: a.reshape(size, -1, *a.shape[1:]), found)
@@ -99,7 +104,7 @@ def scout(
 ) -> PoolState:
     assert state.scouting
     return dataclasses.replace(
-        state, scouting=scouted(Forest(*lanes, expander, capacity), multistart, state, state.scouting)
+        state, scouting=scouted(lanes.forest(expander, capacity), multistart, state, state.scouting)
     )
 
 
@@ -108,7 +113,7 @@ def polish(
     instances: Instance, states: State, expansion: TapedExpansion | None, check: FinalCheck, mapped: bool
 ) -> Candidates:
     def one(own: Instance, state: State) -> Candidates:
-        begin = _start_of(own, state)
+        begin = start_of(own, state)
         found = polish_on_tape(expansion, begin, own.values) if expansion else blank(check.rows, state.x)
         return _checked(found, own, begin, check)
 
@@ -122,14 +127,10 @@ def cross_kinks(
     """Polishes again where `polish` is stuck."""
 
     def one(own: Instance, state: State, tried: Candidates, data: Array) -> Candidates:
-        begin, on_pieces = _start_of(own, state), functools.partial(polish_on_tapes, pieces.tapes, data=data)
+        begin, on_pieces = start_of(own, state), functools.partial(polish_on_tapes, pieces.tapes, data=data)
         return _checked(with_second_try(tried.found, tried.is_stuck, begin, on_pieces), own, begin, check)
 
     return _each(one, mapped)(instances, states, tried, pieces.data)
-
-
-def _start_of(own: Instance, state: State) -> Start:
-    return Start(state.x, own.lower, own.upper, state.bound, budget(own.tol, state), own.tol)
 
 
 def _checked(found: Polished, own: Instance, begin: Start, check: FinalCheck) -> Candidates:

@@ -23,7 +23,6 @@ from jaxopt_global.reuse.batch import Batch
 from jaxopt_global.reuse.executables import Signature, compile_for, signature
 from jaxopt_global.reuse.padding import Padding
 from jaxopt_global.search.eager.stages import Candidates, Instance, Lanes, unpadded_multipliers
-from jaxopt_global.search.forest import FEWEST_LANES
 from jaxopt_global.search.multistart import Multistart
 from jaxopt_global.sensitivity import kinks, switches
 from jaxopt_global.sensitivity.implicit import is_twice_differentiable
@@ -102,12 +101,12 @@ class Tables:
         lowered = lowered.padded(padding)
         self.has_brief_polish = padding.instances * (problem.size + len(lowered.functions)) ** 3 <= _BRIEF_POLISH
         self.has_brief_polish &= padding.has_few_instances
-        opener = forest.opener() if len(forest.roots) * (self._batch.size or 1) >= FEWEST_LANES else None
+        opener = forest.opener() if forest.may_open(len(forest.roots) * (self._batch.size or 1)) else None
         polish = TapedExpansion(lowered) if self._solver.polish else None, FinalCheck(lowered, self._kinked)
         tables = forest.expander, opener, linear_rows, *polish
         self._tables = with_padded_tapes(tables, padding, problem.lower.dtype)
-        lanes = Lanes(forest.roots, forest.data, forest.x, forest.value, forest.tol)
-        return lanes, Instance(problem.lower, problem.upper, problem.tol, lowered.values, notes)
+        lanes = Lanes(forest.roots, forest.data, forest.x, forest.value, forest.tol, forest.integers)
+        return lanes, Instance(problem.lower, problem.upper, problem.tol, problem.integers, lowered.values, notes)
 
     def _plant_pieces(self, problem: Problem) -> Array:
         tapes, data = on_tapes(problem, self._padding)

@@ -1,8 +1,13 @@
 """Expands the nodes of a quadratic on a box that has many variables, all of which may be coupled."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.core.integers import inward
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import fused
@@ -27,16 +32,15 @@ class QuadraticExpander(BoxExpander):
     propagates_from = jnp.inf
 
     def _in_stages(self, block: Block) -> Expansion:
-        cells, cutoff = block.cells, block.tol.cutoff(block.incumbent)
-        root = Interval(*jnp.split(block.data[: 2 * self.size], 2))
-        table, point, value, hidden = fused(self._evaluate)(cells, block.data, block.incumbent, block.tol)
-        bounded = fused(lambda cells, table: bounding.bound(*self._read(cells, table), rarely_convex=True))(
-            cells, table
-        )
-        relax = fused(lambda cells, table, *rest: _relax(*self._read(cells, table), *rest))
-        relaxed = relax(cells, table, bounded, root, block.live, cutoff)
-        divide = fused(lambda cells, table, *rest: _divide(*self._read(cells, table), *rest))
-        children, alive, lost = divide(cells, table, bounded, root, relaxed, hidden)
+        cutoff, root = block.tol.cutoff(block.incumbent), Interval(*jnp.split(block.data[: 2 * self.size], 2))
+        table, point, value, hidden = fused(self._evaluate)(block)
+
+        def on_table(step: Callable[..., Any], *rest: Any) -> Any:
+            return fused(lambda block, table, *rest: step(*self._read(block, table), *rest))(block, table, *rest)
+
+        bounded = on_table(functools.partial(bounding.bound, rarely_convex=True))
+        relaxed = on_table(_relax, bounded, root, block.live, cutoff)
+        children, alive, lost = on_table(_divide, bounded, root, relaxed, hidden)
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, relaxed.bound, jnp.minimum(lost, cutoff), point, value)
 
@@ -47,7 +51,7 @@ def _relax(t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, liv
     bound, (lo, hi), *rest = on_box.relaxed(on_box.on_cube(t, frame), frame, t.centre, wanted, cutoff)
     is_flat = _is_flat(t, known, box)
     kept = Interval(jnp.where(is_flat & (lo > box.lo), box.hi, lo), jnp.where(is_flat & (hi < box.hi), box.lo, hi))
-    return Relaxation(jnp.maximum(bounded.bound, bound), kept, *rest)
+    return Relaxation(jnp.maximum(bounded.bound, bound), inward(kept, known.integers), *rest)
 
 
 def _is_flat(t: taylor.Taylor, known: Known, box: Interval) -> Array:

@@ -1,14 +1,16 @@
 """Where to cut a node that an LP has bounded. Nodes are on the last axis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.core.integers import between_whole, fraction
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.search import bisect
 from jaxopt_global.search.relaxation.lifting import Lifting
@@ -37,7 +39,7 @@ class Branching:
         return stored(Effects(jnp.where(is_convex, 0, effect), jnp.where(is_convex, effect, 0)))
 
     def __call__(
-        self, before: Interval, relaxed: Relaxed, truth: Array, errors: Array | None, root: Interval
+        self, before: Interval, relaxed: Relaxed, truth: Array, errors: Array | None, root: Interval, integers: Any
     ) -> tuple[Array, Array]:
         """The children, and which are alive. `errors` are those of the second-order bound, or NaN without one."""
         n, support = len(root.lo), jnp.asarray(self._support)
@@ -47,6 +49,9 @@ class Branching:
         score = self._score(self.effects(relaxed, truth), errors, jnp.where(nonlinear, share, 0))
         near = (1 - _PULL) * x + _PULL * middle
         points = stored(jnp.where((share <= 1) & bisect.can_cut(box, near), near, middle))
+        if integers is not None:
+            score, points = stored(_for_integers(score, points, x, box, integers))
+            nonlinear |= integers
         side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
         shrunk = la.some(side & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
         below = ((0, len(truth)), (0, 0))
@@ -59,6 +64,15 @@ class Branching:
         score = stored(jnp.sqrt(share) * la.total(jnp.where(self._support, effect[:, None], 0)))
         score = _over_largest(score) + _BY_WIDTH * _over_largest(share)
         return score if errors is None else score + _over_largest(errors)
+
+
+def _for_integers(score: Array, points: Array, x: Array, box: Interval, integers: Array) -> tuple[Array, Array]:
+    """The scores and the cuts. A fractional variable goes before any other."""
+    distance = jnp.where((x > box.lo) & (x < box.hi), fraction(x, integers), 0)
+    is_fractional = distance > by_precision(x, 1e-7, 1e-4)
+    urgency = distance * (1 + score)
+    score = jnp.where(la.some(is_fractional), jnp.where(is_fractional, urgency, 0), score + urgency)
+    return score, jnp.where(integers, between_whole(jnp.where(is_fractional, x, points), box), points)
 
 
 def _over_largest(values: Array) -> Array:

@@ -45,7 +45,9 @@ def plant_constrained(
     anything = jnp.full(len(lifting.operations), jnp.inf, lower.dtype)
     root = jnp.concatenate([lower, -anything, upper, anything])
     data, expander = jnp.concatenate([lower, upper, *coefficients, padded.values]), ConstrainedExpander(graphs, lifting)
-    forest, notes = search.one_lane(expander, root[None], data, *start, problem.tol, lowered.status)
+    forest, notes = search.one_lane(
+        expander, root[None], data, *start, problem.tol, lowered.status, (), problem.integers
+    )
     planting = Planting(dataclasses.replace(forest, opener=functools.cache(lambda: first_try(graphs))), notes)
     planting = planting.scouted_by(functools.partial(TapedMultistart, *graphs[:4])) if multistart else planting
     return planting, LinearRows(graphs, lifting) if len(linear_rows(graphs)) else None

@@ -17,6 +17,7 @@ from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import epsilon, underflow
 from jaxopt_global.kernels.records import choose, with_tables
+from jaxopt_global.search import bisect
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve, operand
 
 
@@ -105,17 +106,18 @@ class _Opaque(NamedTuple):
 class MeanValueEnvelopes:
     """For each opaque operation w, a slope and a range with `w - slope . x` in that range."""
 
-    def __init__(self, lifting: Lifting, variables: Sequence[Node], data: Sequence[Node]) -> None:
+    def __init__(self, lifting: Lifting, variables: Sequence[Node], data: Sequence[Node], has_integers: bool) -> None:
         graph, calculus = variables[0].graph, Differentiator(variables)
-        centre, rough = [graph.variable() for _ in variables], regularity.rough(graph)
+        free = {variable: graph.datum() for variable in variables if has_integers}
+        centre, rough = [graph.variable() for _ in variables], regularity.rough(graph, free)
         values = graph.substitute(lifting.opaque, dict(zip(variables, centre)))
         outputs = _Opaque(list(map(rough, lifting.opaque)), list(values), calculus.jacobian(lifting.opaque))
-        self._tape = Tape([variables, centre, data], outputs)
+        self._tape = Tape([variables, centre, list(free.values()), data], outputs)
 
-    def __call__(self, box: Interval, data: Array) -> tuple[Array, Interval]:
+    def __call__(self, box: Interval, data: Array, integers: Array | None) -> tuple[Array, Interval]:
         centre, radius = stored(_middle(box))
         centre = jnp.clip(la.finite_or(centre, 0), *box)
-        rough, value, gradient = self._tape.intervals(box, centre, data)
+        rough, value, gradient = self._tape.intervals(box, centre, bisect.free_sides(box, integers), data)
         slope, doubt = stored(_middle(gradient))
         shift, loss = la.total(slope * centre, 1), la.total(la.times(doubt, radius), 1)
         size = la.total(jnp.abs(slope * centre), 1) + loss + jnp.maximum(-value.lo, value.hi)

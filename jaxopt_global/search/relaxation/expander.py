@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.core.integers import inward, nearest, pinned
 from jaxopt_global.enclosure.graph.backward import propagate_problem
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.regularity import undefined
@@ -67,7 +68,8 @@ class ConstrainedExpander(StagedExpander):
         self._propagation = Tape([[*variables, *known], [ceiling], data], outputs, propagates=True)
         may_curve = any(node.op != "mul" for node in lifting.paired)  # or else another function's may
         self._curves = envelopes.CurveEnvelopes(lifting.paired, data) if may_curve else None
-        self._opaque = envelopes.MeanValueEnvelopes(lifting, variables, data) if lifting.opaque else None
+        mean_values = functools.partial(envelopes.MeanValueEnvelopes, lifting, variables, data, lowered.has_integers)
+        self._opaque = mean_values() if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
         self._branching = Branching(lifting)
         self._second_order = SecondOrder(lowered) if pays(len(variables), len(lifting.operations)) else None
@@ -84,30 +86,36 @@ class ConstrainedExpander(StagedExpander):
         )
 
     def _in_stages(self, block: Block) -> Expansion:
-        n, count = self.size, self._coefficients
+        n, count, integers = self.size, self._coefficients, block.integers
         lo, hi = jnp.split(block.cells, 2)
+        whole_columns = None if integers is None else jnp.pad(integers, ((0, self._operations), (0, 0)))
         root_lo, root_hi, least, most, data = jnp.split(block.data, np.cumsum([n, n, count, count]))
         root, cutoff = Interval(root_lo, root_hi), block.tol.cutoff(block.incumbent)
-        box, operands, natural, empty = fused(self._propagate)(Interval(lo, hi), cutoff, data)
-        node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data)
+        box, operands, natural, empty = fused(self._propagate)(Interval(lo, hi), cutoff, data, whole_columns)
+        node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data, integers)
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural.lo, relaxed.bound)
         start, errors, truth = relaxed.point[:n], None, None
-        if self._second_order:
+        if self._second_order or integers is not None:  # the repair then starts elsewhere
             truth = fused(self._repair.watched_at)(start, data)
+        if self._second_order:
             wanted = block.live & ~empty & (bound < cutoff) & fused(self._needs_more)(relaxed, truth, block.steps)
             curved = self._second_order(Interval(*(end[:n] for end in relaxed.box)), start, data, wanted, cutoff)
             errors = jnp.where(curved.bound > bound, curved.error, 0 * curved.error)
             bound, empty = jnp.maximum(bound, curved.bound), empty | la.some(curved.box.lo > curved.box.hi)
             narrowed = (jnp.concatenate([new, old[n:]]) for new, old in zip(curved.box, relaxed.box))
             start, relaxed = curved.point, relaxed._replace(box=Interval(*narrowed))
+        near, walls = Interval(box.lo[:n], box.hi[:n]), root
+        if integers is not None:
+            relaxed, start = relaxed._replace(box=inward(relaxed.box, whole_columns)), nearest(start, near, integers)
+            empty, walls = empty | la.some(relaxed.box.lo > relaxed.box.hi), pinned(root, start, integers)
         remains = block.live & ~empty & (bound < cutoff) & (bound < jnp.inf)
-        middle = fused(bisect.cut_points)(Interval(box.lo[:n], box.hi[:n]))
+        middle = fused(bisect.cut_points)(near)
         point, value, hidden_above, at_start, at_middle = fused(self._repair)(
-            start, middle, root, data, remains, block.incumbent, block.tol
+            start, middle, walls, data, remains, block.incumbent, block.tol
         )
         truth = at_start if truth is None else truth
-        children, alive = fused(self._branching)(Interval(lo, hi), relaxed, truth, errors, root)
+        children, alive = fused(self._branching)(Interval(lo, hi), relaxed, truth, errors, root, integers)
         # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
         exhausted = (
             (value - bound <= 2 * relaxed.rounding)
@@ -124,7 +132,9 @@ class ConstrainedExpander(StagedExpander):
         of_cuts, of_tangents = map(la.total, self._branching.effects(relaxed, truth))
         return (steps >= _FIRST_NODES) | (of_tangents > of_cuts)
 
-    def _propagate(self, box: Interval, cutoff: Array, data: Array) -> tuple[Interval, Interval, Interval, Array]:
+    def _propagate(
+        self, box: Interval, cutoff: Array, data: Array, integers: Array | None
+    ) -> tuple[Interval, Interval, Interval, Array]:
         """The ranges of the columns, of the operands and of the objective, and whether the box is empty."""
         below_cutoff = Interval(jnp.full_like(cutoff, -jnp.inf), cutoff)
 
@@ -133,13 +143,17 @@ class ConstrainedExpander(StagedExpander):
             table = self._propagation.table(columns, Interval(*(end[None] for end in below_cutoff)), data)
             found = self._propagation.read(table)
             empty |= la.some(table[:, 0] > table[:, 1]) | (found.undefined.lo > 0.5)
-            return found.columns, found.operands, found.objective, empty
+            columns = inward(found.columns, integers)
+            if integers is not None:
+                empty |= la.some(columns.lo > columns.hi)
+            return columns, found.operands, found.objective, empty
 
+        box = inward(box, integers)
         unset = Interval(*jnp.zeros((2, 2 * len(self._is_curve), len(cutoff)), cutoff.dtype))
-        return la.unrolled(_PROPAGATION_ROUNDS, narrow, (box, unset, below_cutoff, jnp.zeros(len(cutoff), bool)))
+        return la.unrolled(_PROPAGATION_ROUNDS, narrow, (box, unset, below_cutoff, la.some(box.lo > box.hi)))
 
     def _enclose(
-        self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array
+        self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array, integers: Any
     ) -> NodeData:
         n, lanes = self.size, len(cutoff)
         u, v = map(Interval, *(jnp.split(end, 2) for end in operands))
@@ -148,7 +162,7 @@ class ConstrainedExpander(StagedExpander):
             facets = choose(self._is_curve, self._curves(u, bisect.cut_points(u), data), facets)
         slopes, offsets = jnp.zeros((0, n, lanes), cutoff.dtype), Interval(*jnp.zeros((2, 0, lanes), cutoff.dtype))
         if self._opaque is not None:
-            slopes, offsets = self._opaque(Interval(box.lo[:n], box.hi[:n]), data)
+            slopes, offsets = self._opaque(Interval(box.lo[:n], box.hi[:n]), data, integers)
         return NodeData(box, coefficients, facets, slopes, offsets, cutoff)
 
     def _relax(self, node: NodeData, wanted: Array) -> Relaxed:

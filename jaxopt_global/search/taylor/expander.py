@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.core.integers import inward, nearest
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.points import Verdict
@@ -64,15 +65,19 @@ class TaylorExpander:
 
     def __call__(self, block: Block) -> Expansion:
         box, root = (Interval(*jnp.split(ends, 2)) for ends in (block.cells, block.data))
+        box = inward(box, block.integers)
         model, invalid = self._models(block.shared[0], box)
         q = quadratic_part(self._basis, model.expanded)
         guide = settled(lagrangian.multipliers_and_point(q, self._inequalities)) if len(q.centre) > 1 else None
         bound = fused(functools.partial(_bound, self._basis, self._inequalities))
         bounded = bound(box, root, model.range, model.void, q, guide, block.incumbent)
+        kept, point = inward(bounded.kept, block.integers), nearest(bounded.point, box, block.integers)
+        bounded = bounded._replace(kept=kept, point=point)
         judge = functools.partial(self._judge, block.shared[1], bounded.point)
         verdict = if_needed((block.live & bounded.is_telling).any(), judge, lambda: _unjudged(bounded.point))
         natural = jax.tree.map(lambda end: end[0], model.range)
         found = fused(_divide)(box, root, bounded, natural, verdict, block.incumbent, block.tol)
+        found = found if block.integers is None else found.unless(la.some(box.lo > box.hi))
         return found._replace(fault=jnp.broadcast_to(first_status((invalid, Status.INVALID)), self.width))
 
 

@@ -33,5 +33,7 @@ class TaylorSearch(TreeSearch):
         )
         lane = expander, root[None], root, *hinted(problem, modelled), problem.tol, status
         if not (self.multistart and (multistart := by_autodiff(modelled.functions, problem.lower))):
-            return self.one_lane(*lane, expander.shared)
-        return self.one_lane(*lane, (*expander.shared, multistart.shared)).scouted_by(lambda: multistart)
+            return self.one_lane(*lane, expander.shared, problem.integers)
+        return self.one_lane(*lane, (*expander.shared, multistart.shared), problem.integers).scouted_by(
+            lambda: multistart
+        )

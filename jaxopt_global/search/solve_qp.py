@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.core.layout import real_array, working_dtype
+from jaxopt_global.core.layout import Layout, real_array, working_dtype
 from jaxopt_global.core.solution import Solution, certify
-from jaxopt_global.core.solver import Solver, check_solver
+from jaxopt_global.core.solver import Solver, State, check_integers, check_solver
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import QUADRATIC, Tolerances, make_tolerances
+from jaxopt_global.finish.watched import Watch, can_watch, search_watched
 from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.linalg import matmul
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach
 from jaxopt_global.qp.adaptive import AdaptiveMethod
-from jaxopt_global.qp.default import solve_by_default
+from jaxopt_global.qp.default import default_steps, solve_by_default
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.problem import QP
+from jaxopt_global.search.branch_and_bound import BranchAndBound
+from jaxopt_global.search.integer_qp.integer_search import IntegerQP, IntegerSearch, polished
 from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum
 
@@ -52,21 +55,26 @@ def solve_qp(
     lb: Any = None,
     ub: Any = None,
     *,
+    integrality: Any = None,
     solver: Solver | None = None,
     warm_start: Solution | None = None,
     atol: Any = None,
     rtol: Any = None,
     feas_tol: Any = None,
     max_steps: Any = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Minimises `x @ P @ x / 2 + q @ x` subject to `G @ x <= h`, `A @ x == b` and `lb <= x <= ub`.
 
     Args:
         P: the full positive semidefinite matrix. One triangle of it gives `INVALID`.
         h: an entry of `inf` masks its row.
+        integrality: booleans that mark the variables which must be whole. They are found by branch and bound, and
+            `max_steps` then counts nodes. The only `solver` for that is `BranchAndBound`, of which `capacity` is read.
         solver: `AdaptiveMethod`, `SupportMethod`, `Wolfe`, `DualActiveSet`, or `Complementarity` for an indefinite
             `P`. The default runs `DualActiveSet`, then `AdaptiveMethod` on the lanes that it did not prove.
         warm_start: the solution of a nearby problem of the same shape.
+        time_limit: seconds for the search over integers, as for `minimize`. Without integers it has no effect.
 
     >>> solution = jg.solve_qp(jnp.eye(2), [-1, -1], G=[[1, 1]], h=[1])
     >>> solution.x.round(6).tolist(), solution.multipliers.ineq.round(6).tolist()
@@ -75,7 +83,7 @@ def solve_qp(
     if P is None:
         raise TypeError("P must be a matrix, got None; solve_lp takes problems without one")
     given = {"P": P, "q": q, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
-    return _enter("solve_qp", given, solver, warm_start, (atol, rtol, feas_tol), max_steps)
+    return _enter("solve_qp", given, integrality, solver, warm_start, (atol, rtol, feas_tol), max_steps, time_limit)
 
 
 def solve_lp(
@@ -87,12 +95,14 @@ def solve_lp(
     lb: Any = None,
     ub: Any = None,
     *,
+    integrality: Any = None,
     solver: Solver | None = None,
     warm_start: Solution | None = None,
     atol: Any = None,
     rtol: Any = None,
     feas_tol: Any = None,
     max_steps: Any = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Minimises `c @ x` subject to `G @ x <= h`, `A @ x == b` and `lb <= x <= ub`. Variables are free by default.
 
@@ -102,37 +112,70 @@ def solve_lp(
     [0.0, 1.0]
     """
     given = {"c": c, "G": G, "h": h, "A": A, "b": b, "lb": lb, "ub": ub}
-    return _enter("solve_lp", given, solver, warm_start, (atol, rtol, feas_tol), max_steps)
+    return _enter("solve_lp", given, integrality, solver, warm_start, (atol, rtol, feas_tol), max_steps, time_limit)
 
 
 def _enter(
-    entry: str, given: dict[str, Any], solver: Any, warm_start: Any, limits: tuple[Any, Any, Any], max_steps: Any
+    entry: str,
+    given: dict[str, Any],
+    integrality: Any,
+    solver: Any,
+    warm_start: Any,
+    limits: tuple[Any, Any, Any],
+    max_steps: Any,
+    time_limit: float | None,
 ) -> Solution:
-    check_solver(solver, entry, AdaptiveMethod())
     if not (warm_start is None or isinstance(warm_start, Solution)):
         raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}")
     dense = {name: value.toarray() if hasattr(value, "toarray") else value for name, value in given.items()}
     arrays = {name: real_array(name, value) for name, value in dense.items() if value is not None or name in "qc"}
+    dtype, cost = working_dtype(*arrays.values()), arrays["q" if "q" in arrays else "c"]
+    integers = Layout(jax.tree.structure(0), (cost.shape,), dtype).mask("integrality", integrality)
+    solver = _chosen(entry, solver, integers)
     if max_steps is None:
         size = sum(arrays[name].size for name in arrays.keys() & set("qchb"))
-        max_steps = max(100 + 60 * size, 0 if solver is None else solver.default_steps)
-    tol = make_tolerances(working_dtype(*arrays.values()), *limits, max_steps, QUADRATIC)
-    return _solve(arrays, detach(tol), detach(warm_start), solver)
+        max_steps = max(default_steps(size), 0 if solver is None else solver.default_steps)
+    tol, warm_start = detach((make_tolerances(dtype, *limits, max_steps, QUADRATIC), warm_start))
+    found, watch = None, Watch(time_limit, progress=None)
+    if integers is not None and can_watch((fixed := detach(arrays), integers, tol), watch):
+        problem = _standard(_shaped(fixed, dtype), jax.tree.map(jnp.asarray, tol), None)
+        found = search_watched(IntegerQP(problem, integers), solver, watch)
+    return _solve(arrays, integers, tol, warm_start, found, solver)
+
+
+def _chosen(entry: str, solver: Any, integers: Array | None) -> Any:
+    """With integers, `BranchAndBound` may stand for the default, to set its capacity."""
+    if integers is not None and (solver is None or type(solver) is BranchAndBound):
+        return IntegerSearch(solver and solver.capacity)
+    check_integers(check_solver(solver, entry, AdaptiveMethod()), integers)
+    return solver
 
 
 @functools.partial(jax.jit, static_argnames="solver")
 @meshless
-def _solve(arrays: dict[str, Array], tol: Tolerances, warm_start: Solution | None, solver: Solver | None) -> Solution:
+def _solve(
+    arrays: dict[str, Array],
+    integers: Array | None,
+    tol: Tolerances,
+    warm_start: Solution | None,
+    found: State | None,
+    solver: Any,
+) -> Solution:
+    """`found` is the result of a search over the integers, if the host has already run it."""
     data, bounds = _shaped(arrays, tol.atol.dtype), "lb" in arrays or "ub" in arrays
     problem, n, m = _standard(detach(data), tol, warm_start), len(data.q), len(data.h)
     if isinstance(solver, DualActiveSet):
         solver = dataclasses.replace(solver, bounds=bounds)
-    state = on_any_device(functools.partial(solve_by_default, bounds=bounds) if solver is None else solver.run)(problem)
+    run = on_any_device(functools.partial(solve_by_default, bounds=bounds) if solver is None else solver.run)
+    if integers is None:
+        state = run(problem)
+    else:
+        mixed = IntegerQP(problem, integers)
+        state = on_any_device(polished)(mixed, found or run(mixed))
     value, bound, gap, status = certify(state.value, state.bound, state.value < jnp.inf, state.status, tol)
     y, z = state.y[n : n + m + len(data.b)], state.y[:n]
-    optimum = with_derivatives(
-        _model, data, Optimum(state.x, value, y, z), (y != 0) | (jnp.arange(len(y)) >= m), status
-    )
+    active = (y != 0) | (jnp.arange(len(y)) >= m)
+    optimum = with_derivatives(_model, data, Optimum(state.x, value, y, z), active, status, integers)
     stats = {"steps": state.steps, "ray": jnp.where(status == Status.UNBOUNDED, state.ray, 0)}
     return assemble(optimum, optimum.y[:m], optimum.y[m:], (bound, gap, status), state.stationary, stats, lambda x: x)
 

@@ -1,0 +1,38 @@
+"""Narrows the integer variables of a QP to what each row leaves them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_global.core.integers import inward
+from jaxopt_global.enclosure.interval import Interval, down, up
+from jaxopt_global.kernels import linalg as la
+from jaxopt_global.kernels.fusing import settled, stored
+from jaxopt_global.kernels.precision import epsilon, underflow
+from jaxopt_global.qp.problem import QP
+
+_ROUNDS = 2
+
+
+def propagated(qp: QP, box: Interval, integers: Array) -> Interval:
+    """Its ends cross if no whole point of the box is feasible."""
+    n = qp.size
+    rows, sides = stored((jnp.concatenate([qp.rows, -qp.rows]), jnp.concatenate([qp.high[n:], -qp.low[n:]])))
+
+    def narrow(_: Array, box: Interval) -> Interval:
+        limit = stored(_room(rows, sides, box) / jnp.abs(rows))
+        hi = up(la.smallest(jnp.where((rows > 0) & (limit == limit), limit, jnp.inf)), 4)
+        lo = down(-la.smallest(jnp.where((rows < 0) & (limit == limit), limit, jnp.inf)), 4)
+        lo, hi = jnp.where(integers & (lo > box.lo), lo, box.lo), jnp.where(integers & (hi < box.hi), hi, box.hi)
+        return settled(inward(Interval(lo, hi), integers))
+
+    return la.repeat(_ROUNDS, narrow, inward(box, integers))
+
+
+def _room(rows: Array, sides: Array, box: Interval) -> Array:
+    """The most that each term of `rows @ x <= sides` can be, when all the others are at their least."""
+    least = stored(la.times(rows, jnp.where(rows > 0, box.lo, box.hi)))
+    is_endless, finite = ~jnp.isfinite(least), la.finite_or(least, 0)
+    rounding = (len(box.lo) + 4) * epsilon(rows) * (la.total(jnp.abs(finite), 1) + jnp.abs(sides))
+    slack = stored(sides - la.total(finite, 1) + rounding + underflow(rows, len(box.lo) + 4))
+    endless_others = la.total(is_endless.astype(jnp.int32), 1)[:, None] - is_endless
+    return jnp.where(endless_others > 0, jnp.inf, slack[:, None] + finite)
