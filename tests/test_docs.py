@@ -15,7 +15,7 @@ PAGES = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-SLOW = {"programs.md": [pytest.mark.slow]}
+SLOW = dict.fromkeys(["programs.md", "integers.md", "models.md"], [pytest.mark.slow])
 
 
 @pytest.mark.parametrize("page", [pytest.param(name, marks=SLOW.get(name, ())) for name in PAGES if PAGES[name]])

@@ -16,6 +16,8 @@ from jaxopt_global.kernels.form import ACCELERATOR, in_form
         (functools.partial(random_problems.box, programs=6), 4200, np.float64),
         (functools.partial(random_problems.box, programs=6), 300, np.float32),
         (random_problems.constrained, 100, np.float32),
+        (functools.partial(random_problems.with_integers, random_problems.box), 200, np.float32),
+        (functools.partial(random_problems.with_integers, random_problems.constrained), 120, np.float64),
     ],
 )
 @pytest.mark.slow

@@ -28,14 +28,16 @@ _LIBRARY = SimpleNamespace(
 )
 
 
-def is_feasible_exactly(objective: Expression, violation: Expression, x: np.ndarray, p: np.ndarray) -> bool:
-    """Where mpmath cannot tell, the point counts as feasible, and so as a fault."""
+def is_feasible_exactly(
+    objective: Expression, violation: Expression, x: np.ndarray, p: np.ndarray, in_doubt: bool = True
+) -> bool:
+    """Where mpmath cannot tell, the point by default counts as feasible, and so as a fault."""
     with mp.workprec(_BITS):
         point, data = (np.array(list(map(_exact, array)), object) for array in (x, p))
         try:
             value, excess = (_real(function(point, data, _LIBRARY)) for function in (objective, violation))
         except (ZeroDivisionError, TypeError, OverflowError):  # on a pole, or comparing complex numbers
-            return True
+            return in_doubt
         return bool(excess <= 0 and value == value)
 
 

@@ -64,6 +64,7 @@ class Trial:
     violation: Expression = lambda x, p, m: 0 * x[0]
     programs: int = 1
     wild: bool = False  # whether boxes and data span many orders of magnitude
+    integers: np.ndarray | None = None
 
 
 def _pick(rng: np.random.Generator, options: Sequence[Any]) -> Any:
@@ -118,7 +119,18 @@ def _worst(*rows: Expression) -> Expression:
 
 
 def _entry(entry: Callable[..., jg.Solution], *functions: Any, **options: Any) -> Callable[..., jg.Solution]:
-    return lambda p, lower, upper, steps: entry(*functions, lower, upper, args=(p,), max_steps=steps, **options)
+    def solve(p: Any, lower: Any, upper: Any, steps: Any, integers: Any = None) -> jg.Solution:
+        marks = {} if integers is None else {"integrality": np.pad(integers, (0, len(lower) - len(integers)))}
+        return entry(*functions, lower, upper, args=(p,), max_steps=steps, **options, **marks)
+
+    return solve
+
+
+def with_integers(make: Callable[[np.random.Generator], Trial], rng: np.random.Generator) -> Trial:
+    """Half of these have no continuous variable, so that enumeration finds their optimum."""
+    trial = make(rng)
+    integers = (rng.random(trial.size) < _pick(rng, [0.5, 1])) | (np.arange(trial.size) == rng.integers(trial.size))
+    return dataclasses.replace(trial, solve=functools.partial(trial.solve, integers=integers), integers=integers)
 
 
 def _kind(name: str, engine: str) -> str:
@@ -175,14 +187,14 @@ def constrained(
         )
     link = tree(rng, n, 2, 0)
 
-    def with_equality(p: Any, lower: Any, upper: Any, steps: Any) -> jg.Solution:
+    def with_equality(p: Any, lower: Any, upper: Any, steps: Any, integers: Any = None) -> jg.Solution:
         def eq(x: Any, p: Any) -> Any:
             return link(x, p, jnp) - x[n]
 
         solve = _entry(
             jg.minimize, lambda x, p: objective(x, p, jnp) + x[n] ** 2, ineq=_in_jax(*rows), eq=eq, solver=solver
         )
-        return solve(p, jnp.append(lower, -2), jnp.append(upper, 2), steps)
+        return solve(p, jnp.append(lower, -2), jnp.append(upper, 2), steps, integers)
 
     def substituted(x: Any, p: Any, m: Any) -> Any:
         return objective(x, p, m) + link(x, p, m) ** 2
@@ -225,19 +237,19 @@ def many_operations(rng: np.random.Generator) -> Trial:
         mixing = entropy * amount(x, p, m) * m.log(amount(x, p, m) / total(x, p, m)) if entropy else 0
         return sum(part(x, p, m) for part in parts) + mixing + (link(x, p, m) if linked is None else linked) ** 2
 
-    def solve(p: Any, lower: Any, upper: Any, steps: Any) -> jg.Solution:
+    def solve(p: Any, lower: Any, upper: Any, steps: Any, integers: Any = None) -> jg.Solution:
         options = {"ineq": _in_jax(*rows), "eq": lambda x, p: link(x, p, jnp) - x[n]}
         entry = _entry(
             jg.minimize, lambda x, p: objective(x, p, jnp, x[n]), solver=jg.BranchAndBound(polish=False), **options
         )
-        return entry(p, jnp.append(lower, -4), jnp.append(upper, 4), steps)
+        return entry(p, jnp.append(lower, -4), jnp.append(upper, 4), steps, integers)
 
     outside = _worst(*rows, lambda x, p, m: m.abs(link(x, p, m)) - 4)
     return Trial("constrained, many operations", n, solve, objective, outside)
 
 
-def quadratic(rng: np.random.Generator, solver: Any) -> Trial:
-    n, rank = 3, int(rng.integers(1, 4))
+def quadratic(rng: np.random.Generator, solver: Any = None, is_linear: bool = False) -> Trial:
+    n, rank = 3, 0 if is_linear else int(rng.integers(1, 4))
     forms, rows, cost = [affine(rng, n) for _ in range(rank)], [affine(rng, n) for _ in range(3)], affine(rng, n)
     signs = [-1 if isinstance(solver, jg.Complementarity) and k == 0 else 1 for k in range(rank)]
 
@@ -246,21 +258,14 @@ def quadratic(rng: np.random.Generator, solver: Any) -> Trial:
             cost(x, p, m) - cost(0 * x, p, m)
         )
 
-    def solve(p: Any, lower: Any, upper: Any, steps: Any) -> jg.Solution:
+    def solve(p: Any, lower: Any, upper: Any, steps: Any, integers: Any = None) -> jg.Solution:
         origin, sides = jnp.zeros_like(lower), _in_jax(*rows, rows[0])
         P, q = (derive(objective)(origin, p, jnp) for derive in (jax.hessian, jax.grad))
-        return jg.solve_qp(
-            P,
-            q,
-            jnp.stack(jax.jacfwd(sides)(origin, p)),
-            -jnp.stack(sides(origin, p)),
-            lb=lower,
-            ub=upper,
-            solver=solver,
-            max_steps=steps,
-        )
+        G, h = jnp.stack(jax.jacfwd(sides)(origin, p)), -jnp.stack(sides(origin, p))
+        entry = jg.solve_lp if is_linear else functools.partial(jg.solve_qp, P)
+        return entry(q, G, h, lb=lower, ub=upper, integrality=integers, solver=solver, max_steps=steps)
 
-    return Trial("QP", n, solve, objective, _worst(*rows))
+    return Trial("LP" if is_linear else "QP", n, solve, objective, _worst(*rows))
 
 
 def nonsmooth_convex(rng: np.random.Generator, solver: Any) -> Trial:

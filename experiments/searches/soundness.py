@@ -20,6 +20,7 @@ from experiments.searches.random_problems import DATA, Trial
 from jaxopt_global.kernels.form import ACCELERATOR, in_form
 
 SAMPLES = 200
+_MOST_ENUMERATED = 20_000
 Draw = Callable[..., tuple[np.ndarray, ...]]
 Plan = list[tuple[Callable[[np.random.Generator], Trial], int]]  # makers of trials, each with its batch size
 Tally = tuple[str, dict[str, int]]  # a class, and the counts of one trial
@@ -77,8 +78,12 @@ def faults(
         others = solutions.x[rng.integers(len(solutions.x), size=SAMPLES // 10), :n]
         points = np.concatenate([lower + shares * (upper - lower), nearby, others, [p[:n], x]])
         points = np.clip(points, lower, upper).T
-        try:
-            with np.errstate(all="ignore", divide="raise"):
+        if trial.integers is not None:
+            points = _whole_points(points, lower, upper, trial.integers)
+            if np.isfinite(value) and not ((x == np.round(x)) & (x >= lower) & (x <= upper))[trial.integers].all():
+                yield f"instance {k}: {x} is no whole point of the box"
+        try:  # whole points often lie on poles, and are then left to mpmath
+            with np.errstate(all="ignore", divide="raise" if trial.integers is None else "ignore"):
                 values, violations = trial.objective(points, p, np), trial.violation(points, p, np)
         except (
             FloatingPointError
@@ -92,7 +97,9 @@ def faults(
             & (values < bound - (eps * abs(bound) if np.isfinite(bound) else 0) - 1e-17)
             & np.isfinite(values)
         )
-        holds = functools.partial(is_feasible_exactly, trial.objective, trial.violation, p=p)
+        holds = functools.partial(
+            is_feasible_exactly, trial.objective, trial.violation, p=p, in_doubt=trial.integers is None
+        )
         witness = next((j for j in np.flatnonzero(below) if holds(points[:, j])), None)
         status = jg.Status(solutions.status[k])
         if witness is not None:
@@ -101,6 +108,19 @@ def faults(
             yield f"instance {k}: {status.name} with a bound of NaN"
         elif status == jg.Status.OPTIMAL and not (np.isfinite(value) and bound <= value):
             yield f"instance {k}: OPTIMAL with value {value} and bound {bound}"
+
+
+def _whole_points(samples: np.ndarray, lower: np.ndarray, upper: np.ndarray, integers: np.ndarray) -> np.ndarray:
+    """The samples rounded, and every choice of the integers if there are few, with the rest from the last sample."""
+    low, high = np.ceil(lower[integers]), np.floor(upper[integers])
+    if (low > high).any():
+        return samples[:, :0]
+    whole = np.clip(np.round(samples[integers]), low[:, None], high[:, None])
+    if np.prod(high - low + 1) <= _MOST_ENUMERATED:
+        whole = np.concatenate([whole, np.transpose(list(itertools.product(*map(np.arange, low, high + 1))))], 1)
+    points = np.pad(samples, ((0, 0), (0, whole.shape[1] - samples.shape[1])), "edge")
+    points[integers] = whole
+    return points
 
 
 def run_trial(
@@ -173,9 +193,26 @@ def report_on_models(settings: dict[str, Any]) -> str:
 
 
 def report_on_larger(settings: dict[str, Any]) -> str:
-    """Outside `jit`."""
+    return _outside_jit([make.large_quadratic, make.many_operations] * settings["programs"], settings)
+
+
+def report_on_integers(settings: dict[str, Any]) -> str:
+    """The classes with a compilation for each program get fewer, and larger batches."""
+    shared = [functools.partial(maker, polish=False, capacities=[None]) for maker in (make.box, make.constrained)]
+    larger = [make.large_quadratic, make.many_operations] * settings["larger"]
+    own = [functools.partial(maker, engine="taylor") for maker in (make.box, make.constrained)]
+    own += [make.box, make.constrained, make.quadratic, functools.partial(make.quadratic, is_linear=True)]
+    many, few = (
+        [functools.partial(make.with_integers, maker) for maker in group]
+        for group in (shared * settings["programs"] + larger, own)
+    )
+    under_jit = _search([(maker, settings["large_batch"]) for maker in few + few[::-1]], settings["most_steps"])
+    return f"{_outside_jit(many, settings)}\n\n{under_jit}"
+
+
+def _outside_jit(makers: list[Callable[[np.random.Generator], Trial]], settings: dict[str, Any]) -> str:
     tallies = []
-    for seed, maker in enumerate([make.large_quadratic, make.many_operations] * settings["programs"]):
+    for seed, maker in enumerate(makers):
         rng, dtype = np.random.default_rng(seed), np.float32 if seed % 3 == 2 else np.float64
         trial = maker(rng)
         found = run_trial(trial, rng, settings["batch"], dtype, settings["most_steps"], jit=False)

@@ -1,4 +1,4 @@
-"""`jaxopt-global STUB -AMPL key=value`: the way in which AMPL and Pyomo call a solver (Gay, 1997)."""
+"""`jaxopt-global STUB -AMPL key=value`: the way in which AMPL and Pyomo call a solver."""
 
 import argparse
 import math
@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> bool:
 
 def _limits(words: list[str]) -> dict[str, Any]:
     """Each is `key=value` or `key value`, and a later one overrules an earlier one."""
-    parts, limits = " ".join(words).replace("=", " ").split(), {}
+    parts, limits = " ".join(words).replace("=", " ").split(), dict[str, Any]()
     for key, text in zip(parts[::2], [*parts[1::2], ""]):
         if key not in _OPTIONS:
             raise InputError(f"unknown option '{key}'; {suggestion(key, _OPTIONS)}")

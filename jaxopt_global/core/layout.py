@@ -39,6 +39,7 @@ class Layout:
         """Flags as a vector, or `None` if they are known to be all false. One may stand for a whole subtree."""
         if value is None:
             return None
+        tree: Any
         leaves, tree = jax.tree.flatten(value, is_leaf=_is_number_list)
         try:
             groups = tree.flatten_up_to(self.tree.unflatten([np.empty(shape, bool) for shape in self.shapes]))

@@ -91,13 +91,14 @@ class Model(abc.ABC):
             return dict(zip(self.names, jnp.unstack(vector)))
 
         y, others = found.multipliers, {name: jnp.asarray(v, found.x.dtype) for name, v in (settled or {}).items()}
+        ray: dict[str, Any] = {"ray": by_name(found.stats["ray"])} if "ray" in found.stats else {}
         return dataclasses.replace(
             found,
             x=by_name(found.x) | others,
             value=0 + self.sign * found.value,
             bound=0 + self.sign * found.bound,
             multipliers=dataclasses.replace(y, lower=by_name(y.lower), upper=by_name(y.upper)),
-            stats=found.stats | ({"ray": by_name(found.stats["ray"])} if "ray" in found.stats else {}),
+            stats=found.stats | ray,
         )
 
     def duals(self, solution: Solution) -> dict[str, Array]:
@@ -149,7 +150,7 @@ def _with_constant(arguments: dict[str, Any], constant: Any) -> dict[str, Any]:
     """It is the cost of one more variable, fixed at 1, so that the bound and the relative tolerance include it."""
     if isinstance(constant, float) and constant == 0:
         return arguments
-    more = {name: jnp.pad(arguments[name], ((0, 0), (0, 1))) for name in "GA"}
+    more: dict[str, Any] = {name: jnp.pad(arguments[name], ((0, 0), (0, 1))) for name in "GA"}
     more |= {name: jnp.append(arguments[name], 1) for name in ("lb", "ub")}
     more["integrality"] = np.append(arguments["integrality"], arguments["integrality"].any())
     if "P" not in arguments:

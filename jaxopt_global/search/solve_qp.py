@@ -146,7 +146,7 @@ def _enter(
 def _chosen(entry: str, solver: Any, integers: Array | None) -> Any:
     """With integers, `BranchAndBound` may stand for the default, to set its capacity."""
     if integers is not None and (solver is None or type(solver) is BranchAndBound):
-        return IntegerSearch(solver and solver.capacity)
+        return IntegerSearch(None if solver is None else solver.capacity)
     check_integers(check_solver(solver, entry, AdaptiveMethod()), integers)
     return solver
 
@@ -166,7 +166,7 @@ def _solve(
     problem, n, m = _standard(detach(data), tol, warm_start), len(data.q), len(data.h)
     if isinstance(solver, DualActiveSet):
         solver = dataclasses.replace(solver, bounds=bounds)
-    run = on_any_device(functools.partial(solve_by_default, bounds=bounds) if solver is None else solver.run)
+    run: Any = on_any_device(functools.partial(solve_by_default, bounds=bounds) if solver is None else solver.run)
     if integers is None:
         state = run(problem)
     else:
