@@ -42,51 +42,50 @@ class Multistart(abc.ABC):
     @abc.abstractmethod
     def _slopes(self, x: Array, data: Array, shared: Any) -> Slopes: ...
 
-    def __call__(
-        self, given: Given, shared: Any, incumbent: Array, record: Point, generation: Array, is_owed: Array
-    ) -> Point:
-        """The best point of a generation if one `is_owed`, or else the end of one descent from the `incumbent`."""
-        (data, tol, integers), n = given, len(incumbent)
-        root, wanted = Interval(data[:n, None], data[n : 2 * n, None]), is_owed | (np.arange(STARTS) == 0)
-        starts = jnp.where(is_owed, fused(_starts)(root, record, generation), incumbent[:, None])
+    def __call__(self, given: Given, shared: Any, starts: Array, wanted: Array, may_relax: Array) -> Point:
+        """The best end of a descent from a `wanted` start. Integers stay as they are, unless it `may_relax` them."""
+        (data, tol, integers), root = given, _root(given.data, len(starts))
         descents = functools.partial(descend, lambda x: self._slopes(x, data, shared), self._inequalities, tol=tol)
         if integers is None:
             x, values = descents(starts, wanted, root)
         else:
-            x, values = _with_rounding(descents, starts, wanted, root, integers[:, None], generation)
+            x, values = _with_rounding(descents, starts, wanted, root, integers[:, None], may_relax)
         k = la.argmin(values)
         return Point(la.at(x, k, 1), la.at(values, k))
 
 
+def _root(data: Array, size: int) -> Interval:
+    return Interval(data[:size, None], data[size : 2 * size, None])
+
+
 def _with_rounding(
-    descents: Callable[..., tuple[Array, Array]],
-    starts: Array,
-    wanted: Array,
-    root: Interval,
-    integers: Array,
-    generation: Array,
+    descents: Callable[..., Any], starts: Array, wanted: Array, root: Interval, integers: Array, may_relax: Array
 ) -> tuple[Array, Array]:
     """Every other start first descends as if all were continuous. Then each is rounded, ever more at random."""
-    chance = (_uniform(generation, starts.shape, starts.dtype) - 0.5) * np.linspace(0, 1, STARTS, dtype=starts.dtype)
+    relaxes = may_relax & (np.arange(STARTS) % 2 == 1)
+    chance = (_uniform(jnp.int32(0), starts.shape, starts.dtype) - 0.5) * np.linspace(
+        0, 0.99, STARTS, dtype=starts.dtype
+    )
 
     def one_pass(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
         fixed = integers & (k > 0)
         x = jnp.where(fixed, nearest(last[0] + chance, root, integers), last[0])
-        return descents(x, wanted & ((k > 0) | (np.arange(STARTS) % 2 == 1)), pinned(root, x, fixed))
+        return descents(x, wanted & ((k > 0) | relaxes), pinned(root, x, fixed))
 
     return la.repeat(2, one_pass, (starts, starts[0]))
 
 
-def _starts(root: Interval, record: Point, generation: Array) -> Array:
-    """Near the record, a start draws some of its variables anew and shakes the others."""
-    (lo, hi), (place, lot, shake) = root, _uniform(generation, (3, len(record.x), STARTS), record.x.dtype)
+def generation(data: Array, record: Point, number: Array) -> Array:
+    """Its starts. Near the record, a start draws some of its variables anew and shakes the others."""
+    (lo, hi), n = _root(data, len(record.x)), len(record.x)
+    place, lot, shake = _uniform(number, (3, n, STARTS), record.x.dtype)
     far, origin = jnp.sinh(10 * place - 5) / 2, jnp.clip(0, lo, hi)
     far = jnp.where(lo >= 0, jnp.abs(far), jnp.where(hi <= 0, -jnp.abs(far), far))
     anywhere = jnp.where(hi - lo < _WIDEST, lo + place * (hi - lo), origin + far)
     boldness = np.linspace(0.05, 0.5, STARTS, dtype=lo.dtype)
     best = record.x[:, None]
     near = jnp.where(lot < boldness, anywhere, best + (2 * shake - 1) * boldness**2 * (anywhere - best))
-    hops = (generation % GENERATIONS >= GENERATIONS // 2) & (record.value < jnp.inf)
+    hops = (number % GENERATIONS >= GENERATIONS // 2) & (record.value < jnp.inf)
     return jnp.clip(jnp.where(hops, near, anywhere), lo, hi)
 
 
@@ -139,5 +138,5 @@ def by_autodiff(functions: Sequence[Function], like: Array) -> ProgramMultistart
     """Unless JAX has no forward derivative for them."""
     try:
         return ProgramMultistart(functions, like)
-    except (TypeError, NotImplementedError):
+    except Exception:  # a custom rule may raise anything, and no bound needs it
         return None

@@ -1,8 +1,8 @@
 """Decides which lanes get a multistart, and hands its points to the expander.
 
 A lane gets a round of it once its search has lasted a while, and again whenever that length doubles. So does one
-that a limit stops sooner. From then on, each better point that the search finds is descended from too. The starts
-of a round never depend on the search, so a longer search has all the points of a shorter one.
+that a limit stops sooner. Each point of the search that beats the round is descended from too, even if it has been
+replaced by then. The starts of a round never depend on the search, so a longer search has the points of a shorter one.
 A point counts only once the expander has proved its value, in a block of `Probes`.
 """
 
@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import Tolerances
-from jaxopt_global.kernels.fusing import fused
-from jaxopt_global.kernels.linalg import some, take
+from jaxopt_global.kernels.fusing import fused, stored
+from jaxopt_global.kernels.linalg import at, one_hot, smallest, some, take
 from jaxopt_global.kernels.records import choose, overwritten
 from jaxopt_global.kernels.scatter import positions
 from jaxopt_global.search.forest import Forest, shared_by
-from jaxopt_global.search.multistart import GENERATIONS, Multistart, Point
+from jaxopt_global.search.multistart import GENERATIONS, STARTS, Multistart, Point, generation
 
 _DESCENTS = 8  # from the search's own points, for each round; a function that falls for ever would ask for no end
 
@@ -41,6 +42,14 @@ class History(NamedTuple):
     seen: Array  # the least value that it has descended to or from
 
 
+class Trail(NamedTuple):
+    """The latest incumbents of the lane on top of the stack, one a row. The first row is left free."""
+
+    lane: Array
+    points: Point
+    length: Array
+
+
 class Scouting(NamedTuple):
     history: History
     record: Point  # of each lane's generations
@@ -48,23 +57,35 @@ class Scouting(NamedTuple):
     is_due: Array  # some lane may be
     is_probing: Array  # the next block is
     probes: Probes
+    trail: Trail
 
 
 def unscouted(x: Array, width: int, cell_size: int) -> Scouting:
     nothing, never, no = jnp.full(len(x), jnp.inf, x.dtype), jnp.zeros(len(x), jnp.int32), jnp.bool(False)
     probes = Probes(jnp.zeros((width, cell_size + 1), x.dtype), jnp.zeros(width, jnp.int32), jnp.zeros(width, bool))
-    return Scouting(History(never, never, nothing), Point(x, nothing), no, no, no, probes)
+    rows = Point(jnp.zeros((STARTS, x.shape[1]), x.dtype), jnp.full(STARTS, jnp.inf, x.dtype))
+    trail = Trail(jnp.int32(0), rows, jnp.int32(0))
+    return Scouting(History(never, never, nothing), Point(x, nothing), no, no, no, probes, trail)
 
 
 def hurried(scouting: Scouting) -> Scouting:
     return scouting._replace(is_hurried=jnp.ones_like(scouting.is_due), is_due=jnp.ones_like(scouting.is_due))
 
 
-def after_block(scouting: Scouting, patience: int, state: State, lane: Array, tol: Tolerances) -> dict[str, Array]:
+def after_block(scouting: Scouting, patience: int, state: State, lane: Array, tol: Tolerances) -> dict[str, Any]:
     """The fields that change. Only the lanes of that block can have become due."""
     own = jax.tree.map(lambda a: take(a, lane), (scouting.history, state.value, state.steps, state.status))
     owed, improved = _needs(patience, scouting.is_hurried, tol, *own)
-    return {"is_due": scouting.is_due | some(owed | improved), "is_probing": jnp.bool(False)}
+    trail = _extended(scouting.trail, state, lane[-1], jax.tree.map(lambda a: a[-1], tol))
+    return {"is_due": scouting.is_due | some(owed | improved), "is_probing": jnp.bool(False), "trail": trail}
+
+
+def _extended(trail: Trail, state: State, lane: Array, tol: Tolerances) -> Trail:
+    values, value = jnp.where(trail.lane == lane, trail.points.value, jnp.inf), at(state.value, lane)
+    is_new = stored(value < smallest(values) - tol.allowed_gap(value))
+    here = one_hot(1 + trail.length % (STARTS - 1), STARTS) & is_new
+    points = Point(jnp.where(here[:, None], at(state.x, lane), trail.points.x), jnp.where(here, value, values))
+    return Trail(lane, points, trail.length + is_new)
 
 
 def _needs(
@@ -92,7 +113,11 @@ def scouted(forest: Forest, multistart: Multistart, state: State, scouting: Scou
     def one(lane: Array, is_owed: Array) -> tuple[History, Point, Array, Array]:
         own = forest.given, state.x, state.value, scouting.record, scouting.history
         given, x, value, record, past = jax.tree.map(lambda a: take(a, lane), own)
-        best = multistart(given, shared_by(forest, lane), x, record, past.generations, is_owed)
+        trail, is_first = scouting.trail, np.arange(STARTS) == 0
+        unseen = is_first | ((trail.lane == lane) & (trail.points.value < past.seen))
+        found = jnp.where(is_first, x[:, None], trail.points.x.T)
+        starts = jnp.where(is_owed, fused(generation)(given.data, record, past.generations), found)
+        best = multistart(given, shared_by(forest, lane), starts, is_owed | unseen, is_owed)
         seen = jnp.minimum(jnp.where(is_owed, past.seen, value), best.value)
         history = History(past.generations + is_owed, past.descents + ~is_owed, seen)
         record = choose(is_owed & (best.value < record.value), best, record)
@@ -103,7 +128,7 @@ def scouted(forest: Forest, multistart: Multistart, state: State, scouting: Scou
     history, record, cells, is_better = _for_each(one, lane, is_owed)
     history, record = overwritten(scouting[:2], jnp.where(is_real, lane, lanes), (history, record))
     probes = _probes(forest.room.width, cells, lane, is_real & is_better)
-    return Scouting(history, record, scouting.is_hurried, is_real[0], some(probes.live), probes)
+    return Scouting(history, record, scouting.is_hurried, is_real[0], some(probes.live), probes, scouting.trail)
 
 
 def _probes(width: int, cells: Array, lane: Array, live: Array) -> Probes:

@@ -98,6 +98,13 @@ def test_a_stopped_search_beats_thirty_starts_and_more_steps_only_help(wrap):
     assert (np.diff([one.bound for one in found]) >= 0).all() and found[3].gap < 0.75 * found[0].gap
 
 
+def test_a_longer_search_descends_from_the_points_that_a_shorter_one_ended_with():
+    rng = np.random.default_rng(3)
+    A, b = rng.normal(size=(10, 5)) * 20, rng.uniform(0, 6, 10)
+    solve = lambda steps: jg.minimize(lambda x: jnp.sin(A @ x + b).sum() + x @ x / 2, [-20] * 5, 26, max_steps=steps)
+    assert (np.diff([solve(steps).value for steps in range(2000, 12_000, 1000)]) <= 1e-5).all()
+
+
 def test_the_incumbent_is_propagated_through_branches_and_domains():
     """Only the sum of squares can be narrowed, and one branch is undefined where the other has its minimum."""
 

@@ -16,7 +16,8 @@ from jaxopt_global.search import bisect
 from jaxopt_global.search.relaxation.lifting import Lifting
 from jaxopt_global.search.relaxation.relax import Relaxed
 
-_ENOUGH_REDUCTION = 0.5  # if the side to cut has just shrunk to this share, the node is relaxed again instead
+# If the side to cut has just shrunk to this share, the node is relaxed again instead. Without one, any side will do.
+_ENOUGH_REDUCTION = 0.5
 _BY_WIDTH = 1e-2  # of the score, so that no side is left long for ever
 _PULL = 0.75  # of the cut, from the relaxed point towards the middle
 
@@ -53,10 +54,10 @@ class Branching:
             score, points = stored(_for_integers(score, points, x, box, integers))
             nonlinear |= integers
         side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
-        shrunk = la.some(side & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
+        shrunk = la.some((side | ~cut) & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
         below = ((0, len(truth)), (0, 0))
         halves, is_cut = bisect.halves(relaxed.box, jnp.pad(side & cut & ~shrunk, below), jnp.pad(points, below))
-        return jnp.concatenate(halves, 1), jnp.stack([cut | is_cut, is_cut])
+        return jnp.concatenate(halves, 1), jnp.stack([cut | shrunk, is_cut])
 
     def _score(self, effects: Effects, errors: Array | None, share: Array) -> Array:
         """An effect goes to all the variables of its operation. A second-order bound needs no more tangents."""

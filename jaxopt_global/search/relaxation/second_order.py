@@ -113,7 +113,8 @@ class SecondOrder:
 
     def _step(self, at: newton.Local, doubt: Array, last: newton.Direction) -> tuple[Array, newton.Direction]:
         """A row that its tangent says little about gets no multiplier."""
-        equality, used = jnp.asarray(self._equality), doubt <= la.total(jnp.abs(at.jacobian) * (at.upper - at.lower), 1)
+        equality, reach = jnp.asarray(self._equality), la.total(jnp.abs(at.jacobian) * (at.upper - at.lower), 1)
+        used = (doubt <= reach) & (doubt < jnp.inf)
         found = newton.one_sqp_direction(at, equality, used, last, jnp.bool(False))
         y, x = jnp.where(used, la.finite_or(found.y, 0), 0), newton.advance(at, found)
         return jnp.where(jnp.isfinite(x), x, at.x), found._replace(y=jnp.where(equality, y, jnp.maximum(y, 0)))
