@@ -13,6 +13,7 @@ from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.search import bisect
+from jaxopt_global.search.quadratic.on_box import Relaxation
 from jaxopt_global.search.relaxation.lifting import Lifting
 from jaxopt_global.search.relaxation.relax import Relaxed
 
@@ -40,19 +41,21 @@ class Branching:
         return stored(Effects(jnp.where(is_convex, 0, effect), jnp.where(is_convex, effect, 0)))
 
     def __call__(
-        self, before: Interval, relaxed: Relaxed, truth: Array, errors: Array | None, root: Interval, integers: Any
+        self, before: Interval, relaxed: Relaxed, truth: Array, curved: Relaxation | None, root: Interval, integers: Any
     ) -> tuple[Array, Array]:
-        """The children, and which are alive. `errors` are those of the second-order bound, or NaN without one."""
+        """The children, and which are alive. `curved` is the second-order bound, with errors of NaN where it was not sought."""
         n, support = len(root.lo), jnp.asarray(self._support)
         box, x = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n]), relaxed.point[:n]
         middle, share = bisect.cut_points(box), stored(jnp.minimum(bisect.relative_width(box, root), 1e6))
-        nonlinear = la.some(support) | ~la.some(support.ravel())
+        nonlinear = la.some(support) | ~la.some(support.ravel()) | (False if integers is None else integers)
+        errors = None if curved is None else curved.error
         score = self._score(self.effects(relaxed, truth), errors, jnp.where(nonlinear, share, 0))
         near = (1 - _PULL) * x + _PULL * middle
         points = stored(jnp.where((share <= 1) & bisect.can_cut(box, near), near, middle))
         if integers is not None:
+            # The second-order bound cannot close a node while its own minimiser is fractional.
+            x = x if curved is None else jnp.where(la.some(_distance(x, box, integers) > 0), x, curved.point)
             score, points = stored(_for_integers(score, points, x, box, integers))
-            nonlinear |= integers
         side, cut = stored(bisect.best_side(score, bisect.can_cut(box, points) & nonlinear))
         shrunk = la.some((side | ~cut) & (box.hi - box.lo < _ENOUGH_REDUCTION * (before.hi - before.lo)[:n]))
         below = ((0, len(truth)), (0, 0))
@@ -69,11 +72,15 @@ class Branching:
 
 def _for_integers(score: Array, points: Array, x: Array, box: Interval, integers: Array) -> tuple[Array, Array]:
     """The scores and the cuts. A fractional variable goes before any other."""
-    distance = jnp.where((x > box.lo) & (x < box.hi), fraction(x, integers), 0)
-    is_fractional = distance > by_precision(x, 1e-7, 1e-4)
-    urgency = distance * (1 + score)
-    score = jnp.where(la.some(is_fractional), jnp.where(is_fractional, urgency, 0), score + urgency)
-    return score, jnp.where(integers, between_whole(jnp.where(is_fractional, x, points), box), points)
+    distance = stored(_distance(x, box, integers))
+    score = jnp.where(la.some(distance > 0), distance * (1 + score), score)
+    return score, jnp.where(integers, between_whole(jnp.where(distance > 0, x, points), box), points)
+
+
+def _distance(x: Array, box: Interval, integers: Array) -> Array:
+    """From a whole number, or zero if that may be the rounding of the LP."""
+    distance = fraction(x, integers)
+    return jnp.where((x > box.lo) & (x < box.hi) & (distance > by_precision(x, 1e-10, 1e-5)), distance, 0)
 
 
 def _over_largest(values: Array) -> Array:

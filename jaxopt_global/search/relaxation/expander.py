@@ -95,13 +95,13 @@ class ConstrainedExpander(StagedExpander):
         node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data, integers)
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural.lo, relaxed.bound)
-        start, errors, truth = relaxed.point[:n], None, None
+        start, curved, truth = relaxed.point[:n], None, None
         if self._second_order or integers is not None:  # the repair then starts elsewhere
             truth = fused(self._repair.watched_at)(start, data)
         if self._second_order:
             wanted = block.live & ~empty & (bound < cutoff) & fused(self._needs_more)(relaxed, truth, block.steps)
             curved = self._second_order(Interval(*(end[:n] for end in relaxed.box)), start, data, wanted, cutoff)
-            errors = jnp.where(curved.bound > bound, curved.error, 0 * curved.error)
+            curved = curved._replace(error=jnp.where(curved.bound > bound, curved.error, 0 * curved.error))
             bound, empty = jnp.maximum(bound, curved.bound), empty | la.some(curved.box.lo > curved.box.hi)
             narrowed = (jnp.concatenate([new, old[n:]]) for new, old in zip(curved.box, relaxed.box))
             start, relaxed = curved.point, relaxed._replace(box=Interval(*narrowed))
@@ -115,7 +115,7 @@ class ConstrainedExpander(StagedExpander):
             start, middle, walls, data, remains, block.incumbent, block.tol
         )
         truth = at_start if truth is None else truth
-        children, alive = fused(self._branching)(Interval(lo, hi), relaxed, truth, errors, root, integers)
+        children, alive = fused(self._branching)(Interval(lo, hi), relaxed, truth, curved, root, integers)
         # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
         exhausted = (
             (value - bound <= 2 * relaxed.rounding)
