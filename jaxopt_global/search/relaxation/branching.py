@@ -20,6 +20,7 @@ from jaxopt_global.search.relaxation.relax import Relaxed
 # If the side to cut has just shrunk to this share, the node is relaxed again instead. Without one, any side will do.
 _ENOUGH_REDUCTION = 0.5
 _BY_WIDTH = 1e-2  # of the score, so that no side is left long for ever
+_NEGLIGIBLE = 1e-6
 _PULL = 0.75  # of the cut, from the relaxed point towards the middle
 
 
@@ -66,6 +67,9 @@ class Branching:
         """An effect goes to all the variables of its operation. A second-order bound needs no more tangents."""
         effect = effects.of_cuts + jnp.where(np.False_ if errors is None else errors[0] >= 0, 0, effects.of_tangents)
         score = stored(jnp.sqrt(share) * la.total(jnp.where(self._support, effect[:, None], 0)))
+        # A side that is little more than rounding wide must not pass for the worst.
+        matters = (share > _NEGLIGIBLE * la.largest(share)) | (score > _NEGLIGIBLE * la.total(effects.of_tangents))
+        score = stored(jnp.where(matters, score, 0))
         score = _over_largest(score) + _BY_WIDTH * _over_largest(share)
         return score if errors is None else score + _over_largest(errors)
 
