@@ -30,6 +30,10 @@ CLASSES = {
     "reverse-convex": lambda p, c: jg.minimize_reverse_convex(
         jnp.sum, lambda x: (x + 2) ** 2 - (p - c / 2 + 2) ** 2, -2.0, 3
     ),
+    "integer": lambda p, c: jg.minimize(
+        lambda x: bowl(p, c)(x[0]) + (x[1] - 0.3) ** 2, -3.0, [3, 3], integrality=[False, True]
+    ),
+    "integer LP": lambda p, c: jg.solve_lp([1.0, 1], [[-1, 0]], [c / 2 - p], lb=[-3, -0.5], integrality=[False, True]),
 }
 WAYS = ["sharded", "in_shardings", "explicit", "explicit, with no context", "shard_map", "partly manual", "plain"]
 
@@ -52,6 +56,6 @@ def check(name, way):
     with jax.set_mesh(mesh) if way == "explicit" else contextlib.nullcontext():
         (by_p, by_c), found = jax.jit(jax.grad(total, (0, 1), has_aux=True), **options)(given, 0.5)
     assert np.all(np.asarray(found.status) == jg.Status.OPTIMAL), (name, way, found)
-    np.testing.assert_allclose([np.ravel(found.x), by_p], [p - 0.25, np.ones(8)], atol=1e-6, err_msg=f"{name}, {way}")
-    np.testing.assert_allclose(found[5].x, p[5] - 0.25, atol=1e-6)
+    np.testing.assert_allclose([np.reshape(found.x, (8, -1)).sum(1), by_p], [p - 0.25, np.ones(8)], atol=1e-6, err_msg=f"{name}, {way}")
+    np.testing.assert_allclose(found[5].x.sum(), p[5] - 0.25, atol=1e-6)
     np.testing.assert_allclose(by_c, -4, atol=1e-5, err_msg=f"{name}, {way}")

@@ -47,10 +47,10 @@ def report(settings: dict[str, Any]) -> str:
         stated = functools.partial(peers.stated, model, parameters=[float(p[chosen[k]]) for p in prices.values()])
         return peers.scip(stated, *model.ends(model.bounds), 1e-6, 10, model.integrality)
 
-    theirs = harness.looped(by_scip, count)[0]
-    each, scip = run.warm / side**2, np.mean([answer.seconds for answer in theirs])
+    theirs = list(map(by_scip, range(count)))
+    each, scip = run.warm / side**2, np.median([answer.seconds for answer in theirs])
     agree = np.isclose([answer.value for answer in theirs], np.asarray(run.result.value)[chosen], 1e-4)
     row = {"proved": harness.proved(run.result), "nodes": rounded(run.result.stats["steps"].mean())}
-    row |= {"first call": duration(run.cold), "warm, each": duration(each), "SCIP": duration(scip)}
+    row |= {"first call": duration(run.cold), "warm, each": duration(each), "SCIP, median": duration(scip)}
     row |= {"speed-up": rounded(scip / each), "agree": f"{agree.sum()}/{count}"}
     return harness.table([row | {"break-even batch": harness.break_even(run, side**2, scip)}])

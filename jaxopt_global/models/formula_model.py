@@ -70,12 +70,14 @@ class FormulaModel(Model):
 
     def for_minimize(self, parameters: Sequence[Any] = ()) -> dict[str, Any]:
         lower, upper = self.ends(self.bounds, parameters)
-        return {
+        rows = {
+            "ineq": lambda x, *given: self.inequalities(x, jnp, given),
+            "eq": lambda x, *given: self.equalities(x, jnp, given),
+        }
+        return (rows if self.bodies else {}) | {
             "fun": lambda x, *given: jnp.asarray(self.cost(x, jnp, given), x.dtype),  # it may be a plain number
             "lower": lower,
             "upper": upper,
-            "ineq": lambda x, *given: self.inequalities(x, jnp, given),
-            "eq": lambda x, *given: self.equalities(x, jnp, given),
             "args": tuple(parameters),
             "x0": np.array([self.start.get(k, np.nan) for k in range(len(self.names))]) if self.start else None,
         }

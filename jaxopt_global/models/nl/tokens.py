@@ -70,7 +70,7 @@ class Text(Tokens):
         if self._words:
             raise ModelError(f"unexpected '{self._words[-1][:40]}'")
         if not self._lines:
-            raise ModelError(TRUNCATED)
+            raise ModelError(TRUNCATED + (", or its last line lacks a line feed" if self._is_cut else ""))
         self._line, line = self._lines.pop()
         self._words = line[has_key:].split()[::-1]
         return line[:has_key]

@@ -58,14 +58,14 @@ def contracted(
     newton, (least, most) = taylor.newton_range(t, bounded.coupled), bounded.gradient
     lipschitz, smooth = known.lipschitz, known.smooth
     wall_lo, wall_hi = (lo <= core.lo) | ~finite, (hi >= core.hi) | ~finite
-    if known.integers is not None:
-        wall_lo, wall_hi = wall_lo | known.integers, wall_hi | known.integers
+    if (integers := known.integers) is not None:
+        wall_lo, wall_hi = wall_lo | integers, wall_hi | integers
     rises, falls = lipschitz & (least >= 0) & (lo > -jnp.inf), lipschitz & (most <= 0) & (hi < jnp.inf)
     top = jnp.where(rises, jnp.where(least > 0, -jnp.inf, lo), jnp.where(smooth, newton.hi, jnp.inf))
     bottom = jnp.where(falls & ~rises, jnp.where(most < 0, jnp.inf, hi), jnp.where(smooth, newton.lo, -jnp.inf))
     concave = smooth & finite & (taylor.diagonal_range(t.hessian).hi < 0)
     top, bottom = jnp.where(concave & ~wall_hi, -jnp.inf, top), jnp.where(concave & ~wall_lo, jnp.inf, bottom)
-    if (integers := known.integers) is not None:
+    if integers is not None:
         top, bottom = jnp.where(integers, jnp.ceil(top), top), jnp.where(integers, jnp.floor(bottom), bottom)
     kept = Interval(
         jnp.maximum(lo, jnp.where(wall_hi, jnp.minimum(bottom, jnp.minimum(hi, core.hi)), bottom)),

@@ -24,6 +24,7 @@ from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose, with_tables
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Block, Expansion, StagedExpander
+from jaxopt_global.search.quadratic.on_box import Relaxation
 from jaxopt_global.search.relaxation import envelopes
 from jaxopt_global.search.relaxation.branching import Branching
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve
@@ -99,12 +100,8 @@ class ConstrainedExpander(StagedExpander):
         if self._second_order or integers is not None:  # the repair then starts elsewhere
             truth = fused(self._repair.watched_at)(start, data)
         if self._second_order:
-            wanted = block.live & ~empty & (bound < cutoff) & fused(self._needs_more)(relaxed, truth, block.steps)
-            curved = self._second_order(Interval(*(end[:n] for end in relaxed.box)), start, data, wanted, cutoff)
-            curved = curved._replace(error=jnp.where(curved.bound > bound, curved.error, 0 * curved.error))
-            bound, empty = jnp.maximum(bound, curved.bound), empty | la.some(curved.box.lo > curved.box.hi)
-            narrowed = (jnp.concatenate([new, old[n:]]) for new, old in zip(curved.box, relaxed.box))
-            start, relaxed = curved.point, relaxed._replace(box=Interval(*narrowed))
+            curved, relaxed = self._sharpened(relaxed._replace(bound=bound), truth, block, block.live & ~empty, data)
+            start, bound, empty = curved.point, relaxed.bound, empty | la.some(curved.box.lo > curved.box.hi)
         near, walls = Interval(box.lo[:n], box.hi[:n]), root
         if integers is not None:
             relaxed, start = relaxed._replace(box=inward(relaxed.box, whole_columns)), nearest(start, near, integers)
@@ -127,6 +124,19 @@ class ConstrainedExpander(StagedExpander):
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
 
+    def _sharpened(
+        self, relaxed: Relaxed, truth: Array, block: Block, is_open: Array, data: Array
+    ) -> tuple[Relaxation, Relaxed]:
+        """The second-order bound, whose errors are zero where it is the weaker one, and the two together."""
+        assert self._second_order
+        n, cutoff = self.size, block.tol.cutoff(block.incumbent)
+        wanted = is_open & (relaxed.bound < cutoff) & fused(self._needs_more)(relaxed, truth, block.steps)
+        box = Interval(*(end[:n] for end in relaxed.box))
+        curved = self._second_order(box, relaxed.point[:n], data, wanted, cutoff)
+        error = jnp.where(curved.bound > relaxed.bound, curved.error, 0 * curved.error)
+        box = Interval(*(jnp.concatenate([new, old[n:]]) for new, old in zip(curved.box, relaxed.box)))
+        return curved._replace(error=error), relaxed._replace(bound=jnp.maximum(relaxed.bound, curved.bound), box=box)
+
     def _needs_more(self, relaxed: Relaxed, truth: Array, steps: Array) -> Array:
         """Many searches end soon with LPs alone, unless those lack tangents."""
         of_cuts, of_tangents = map(la.total, self._branching.effects(relaxed, truth))
@@ -144,9 +154,7 @@ class ConstrainedExpander(StagedExpander):
             found = self._propagation.read(table)
             empty |= la.some(table[:, 0] > table[:, 1]) | (found.undefined.lo > 0.5)
             columns = inward(found.columns, integers)
-            if integers is not None:
-                empty |= la.some(columns.lo > columns.hi)
-            return columns, found.operands, found.objective, empty
+            return columns, found.operands, found.objective, empty | la.some(columns.lo > columns.hi)
 
         box = inward(box, integers)
         unset = Interval(*jnp.zeros((2, 2 * len(self._is_curve), len(cutoff)), cutoff.dtype))
