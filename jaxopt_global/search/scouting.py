@@ -18,6 +18,7 @@ from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.fusing import fused, stored
 from jaxopt_global.kernels.linalg import at, one_hot, smallest, some, take
+from jaxopt_global.kernels.loops import pays_to_branch
 from jaxopt_global.kernels.records import choose, overwritten
 from jaxopt_global.kernels.scatter import positions
 from jaxopt_global.search.forest import Forest, shared_by
@@ -76,7 +77,9 @@ def after_block(scouting: Scouting, patience: int, state: State, lane: Array, to
     """The fields that change. Only the lanes of that block can have become due."""
     own = jax.tree.map(lambda a: take(a, lane), (scouting.history, state.value, state.steps, state.status))
     owed, improved = _needs(patience, scouting.is_hurried, tol, *own)
-    trail = _extended(scouting.trail, state, lane[-1], jax.tree.map(lambda a: a[-1], tol))
+    trail = scouting.trail
+    if pays_to_branch():  # an accelerator would launch five kernels for it, and its blocks serve all lanes at once
+        trail = _extended(trail, state, lane[-1], jax.tree.map(lambda a: a[-1], tol))
     return {"is_due": scouting.is_due | some(owed | improved), "is_probing": jnp.bool(False), "trail": trail}
 
 
