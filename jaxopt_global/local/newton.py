@@ -123,7 +123,8 @@ def one_sqp_direction(at: Local, equality: Array, used: Array, last: Direction, 
     steep = ~jnp.isfinite(at.gradient) & held_at_bounds(at, at.gradient)
     gradient, rows, hessian = la.finite_or(at.gradient, 0) * unit, at.jacobian * unit, at.hessian * unit * unit[:, None]
     low, high = (jnp.where(steep, 0, (end - at.x) / unit) for end in (at.lower, at.upper))
-    used &= jnp.isfinite(at.residuals)
+    # A row of fixed variables alone cannot be mended, and its multiplier would only take over those of their bounds.
+    used &= jnp.isfinite(at.residuals) & la.some((rows != 0) & (at.lower < at.upper), 1)
     residuals, pull = jnp.where(used, at.residuals, 0), la.magnitude(gradient)
     scale = jnp.maximum(la.magnitude(hessian), pull)
     scale = stored(jnp.where(scale > 0, scale, 1))

@@ -80,6 +80,9 @@ class _Translation:
             raise ModelError(f"only one objective may be active, but {', '.join(o.name for o in objectives)} are")
         objective = self._of(objectives[0], objectives[0].expr) if objectives else formulas.number(0)
         bodies, sides = [self._of(row, row.body) for row in constraints], list(map(self._range, constraints))
+        declared = list(self._block.component_data_objects(pyomo.Var, active=True))
+        for variable in filter(_cannot_rest, declared):
+            self._of(variable, variable)
         variables = list(self._variables)
         if not variables:
             raise ModelError("no variable that is not fixed occurs in the objective or in a constraint")
@@ -87,7 +90,7 @@ class _Translation:
         for variable in (v for v in variables if not (v.is_integer() or v.is_continuous())):
             raise unsupported(f"the domain of '{variable.name}', which is no range of real or whole numbers,")
         used = set(map(id, variables))
-        others = [v for v in self._block.component_data_objects(pyomo.Var, active=True) if id(v) not in used]
+        others = [v for v in declared if id(v) not in used]
         bounds, settled = list(map(self._range, variables)), {v.name: self._resting(v) for v in others}
         return FormulaModel(
             names=[variable.name for variable in variables],
@@ -183,6 +186,14 @@ class _Translation:
         for name in (name for name in classes if name in _OPERATIONS):
             return f.apply(_OPERATIONS[name], *operands) if operands else f.number(0)
         raise unsupported("external functions" if "ExternalFunctionExpression" in classes else f"'{node.getname()}'")
+
+
+def _cannot_rest(variable: Any) -> bool:
+    """Whether moving it into its bounds may fail to put it in its domain. It then takes part, even if unused."""
+    if variable.fixed or not (variable.is_integer() or variable.is_continuous()):
+        return not variable.fixed
+    low, high = -math.inf if variable.lb is None else variable.lb, math.inf if variable.ub is None else variable.ub
+    return bool(np.ceil(low) > np.floor(high) if variable.is_integer() else low > high)
 
 
 def _default(parameter: Any) -> float | None:

@@ -186,3 +186,13 @@ def test_a_bad_option_leaves_no_earlier_result_behind(setting, words, tmp_path, 
     (tmp_path / "model.sol").write_text("objno 0 0\n")
     assert main([str(written(workshop(), tmp_path)), "-AMPL", setting]) == 2
     assert words in capsys.readouterr().err and not (tmp_path / "model.sol").exists()
+
+
+def test_an_unused_variable_takes_part_if_its_bounds_and_domain_may_not_meet():
+    m = pyo.ConcreteModel()
+    m.x, m.idle = pyo.Var(bounds=(0, 1)), pyo.Var(within=pyo.Integers, bounds=(0.2, 1.8))
+    m.hollow, m.cost = pyo.Var(within=pyo.Integers, bounds=(0.2, 0.8)), pyo.Objective(expr=m.x)
+    assert jg.from_pyomo(m).names == ["x", "hollow"]
+    m.stepped = pyo.Var(within=pyo.RangeSet(0, 6, 2), bounds=(1, 5))
+    with pytest.raises(ValueError, match="stepped"):
+        jg.from_pyomo(m)

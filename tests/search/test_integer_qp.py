@@ -72,3 +72,11 @@ def test_derivatives_hold_the_integers_fixed_with_a_time_limit_too():
 def test_other_methods_refuse(solver):
     with pytest.raises(TypeError, match="cannot take integer"):
         jg.solve_qp(np.eye(2), [1, 1], integrality=[True, False], solver=solver)
+
+
+@pytest.mark.slow
+def test_rows_of_integers_are_met_to_rounding_and_no_further():
+    largest = jg.solve_lp([-1], [[1 / 60]], [17 - 1000 / 60], lb=0, ub=100, integrality=True)
+    assert largest.status == jg.Status.OPTIMAL and largest.x == 20
+    odd = jg.solve_lp([1, 1], [[2, -2], [-2, 2]], [1, -1], lb=1e9 + 1, ub=1e9 + 9, integrality=True)
+    assert odd.status == jg.Status.INFEASIBLE

@@ -131,3 +131,19 @@ def test_a_stopped_search_has_a_whole_point_and_a_true_bound():
 def test_mistakes(options, error, words):
     with pytest.raises(error, match=words):
         jg.minimize(jnp.sum, jnp.zeros(2), 1, **options)
+
+
+def test_a_tight_row_of_integers_allows_for_rounding_and_has_no_multiplier():
+    def solve(a):
+        return jg.minimize(lambda n: -(n**2), 0, 9, ineq=lambda n: a[0] * n + a[1] - a[2], integrality=True)
+
+    for a, n in ([0.1, 0, 0.3], 3), ([1, 63.1, 64.1], 1), ([1, 0, 0.999999], 0):
+        found = solve(jnp.array(a))
+        assert found.status == jg.Status.OPTIMAL and found.x == n and found.multipliers.ineq == 0
+    assert jax.grad(lambda a: solve(a).value)(jnp.array([0.1, 0, 0.3])).tolist() == [0, 0, 0]
+
+
+@pytest.mark.slow
+def test_a_row_without_variables_may_hold_only_to_rounding():
+    found = jg.minimize(lambda x: x**2, -3.0, 4.0, eq=lambda x: jnp.asarray(0.1 + 0.2 - 0.3))
+    assert found.status == jg.Status.OPTIMAL and abs(found.x) < 1e-9 and found.multipliers.eq == 0

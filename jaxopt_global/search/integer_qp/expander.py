@@ -23,7 +23,7 @@ from jaxopt_global.qp.problem import QP, QPState
 from jaxopt_global.qp.verdict import is_feasible
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Block, Expansion
-from jaxopt_global.search.integer_qp.propagation import propagated
+from jaxopt_global.search.integer_qp.propagation import meets_whole_rows, propagated
 
 
 def solve_in_box(qp: QP, box: Interval, wanted: Array) -> QPState:
@@ -61,7 +61,8 @@ def _divide(qp: QP, box: Interval, integers: Array, relaxed: QPState, incumbent:
     whole, cuts = settled((nearest(x, box, integers), between_whole(x, box)))
     # A float is rational, so some multiple of a ray leads from one whole point to another (Meyer, 1974).
     is_endless = relaxed.status == Status.UNBOUNDED
-    value = jnp.where(is_feasible(qp, whole), jnp.where(is_endless, -jnp.inf, qp.objective(whole)), jnp.inf)
+    is_met = is_feasible(qp, whole) & meets_whole_rows(qp, whole, integers)
+    value = jnp.where(is_met, jnp.where(is_endless, -jnp.inf, qp.objective(whole)), jnp.inf)
     bound = jnp.where(_has_whole_values(qp, integers), jnp.ceil(relaxed.bound), relaxed.bound)
 
     # Of two variables that are equally fractional, the one with more effect on the objective goes first.

@@ -13,6 +13,7 @@ from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.qp.problem import QP, QPState, symmetrised
 from jaxopt_global.search.integer_qp.expander import IntegerExpander, solve_in_box
+from jaxopt_global.search.integer_qp.propagation import loosened
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
 
@@ -39,13 +40,13 @@ class IntegerSearch(TreeSearch):
         x, status = nearest(qp.start(), problem.box, integers), first_status((qp.is_invalid(), Status.INVALID))
         first = jnp.pad(x, (0, len(x))), jnp.full((), jnp.inf, x.dtype)
         root = jnp.concatenate(problem.box)[None]
-        return self.one_lane(IntegerExpander(), root, qp, *first, qp.tol, status, integers=integers)
+        return self.one_lane(IntegerExpander(), root, loosened(qp, integers), *first, qp.tol, status, integers=integers)
 
 
 def polished(problem: IntegerQP, found: State) -> QPState:
     """The multipliers are those of the continuous problem in which the integers are fixed."""
     (x, ray), is_wanted = jnp.split(found.x, 2), jnp.isfinite(found.value)
-    fixed = solve_in_box(problem.qp, pinned(problem.box, x, problem.integers), is_wanted)
+    fixed = solve_in_box(loosened(problem.qp, problem.integers), pinned(problem.box, x, problem.integers), is_wanted)
     is_no_worse = (fixed.value <= found.value) | (fixed.value - found.bound <= problem.tol.allowed_gap(fixed.value))
     is_taken = is_wanted & is_no_worse & (fixed.status == Status.OPTIMAL)
     return QPState(

@@ -1,4 +1,6 @@
-"""Narrows the integer variables of a QP to what each row leaves them."""
+"""What the rows of a QP leave its integer variables."""
+
+import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +13,27 @@ from jaxopt_global.kernels.precision import epsilon, underflow
 from jaxopt_global.qp.problem import QP
 
 _ROUNDS = 2
+_SHARE = 1e-2  # of the feasibility tolerance
+
+
+def loosened(qp: QP, integers: Array) -> QP:
+    """In a row of integers alone, the rounding of a side could cost a whole unit. Looser rows keep every bound true."""
+    share = jnp.pad(jnp.where(_holds_only(qp, integers), _SHARE * qp.tol.feas_tol, 0), (qp.size, 0))
+    low, high = (la.times(share, 1 + la.finite_or(jnp.abs(side), 0)) for side in (qp.low, qp.high))
+    return dataclasses.replace(qp, low=qp.low - low, high=qp.high + high)
+
+
+def meets_whole_rows(qp: QP, x: Array, integers: Array) -> Array:
+    """To rounding. The tolerance, which is relative to a row's terms, could hide a whole unit."""
+    values, n = la.total(qp.rows * x, 1), qp.size
+    rounding = (n + 2) * epsilon(x) * la.total(jnp.abs(qp.rows * x), 1) + qp.tol.feas_tol
+    return la.every(
+        ((values >= qp.low[n:] - rounding) & (values <= qp.high[n:] + rounding)) | ~_holds_only(qp, integers)
+    )
+
+
+def _holds_only(qp: QP, variables: Array) -> Array:
+    return la.every((qp.rows == 0) | variables, 1)
 
 
 def propagated(qp: QP, box: Interval, integers: Array) -> Interval:

@@ -18,6 +18,7 @@ from jaxopt_global.search.multistart import TapedMultistart
 from jaxopt_global.search.relaxation.expander import ConstrainedExpander
 from jaxopt_global.search.relaxation.lifting import Lifting, lift
 from jaxopt_global.search.relaxation.linear_rows import LinearRows, linear_rows
+from jaxopt_global.search.relaxation.loosening import loosened
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
 
@@ -38,7 +39,8 @@ def plant_constrained(
     search: TreeSearch, problem: Problem, lowered: Lowered, padding: Padding, multistart: bool
 ) -> tuple[Planting, LinearRows | None]:
     """The caller is to tighten the root by the linear rows."""
-    start, padded = hinted(problem, lowered), lowered.padded(padding)
+    start, lowered = hinted(problem, lowered), loosened(lowered, problem)
+    padded = lowered.padded(padding)
     graphs = padded._replace(values=None, status=None)  # type: ignore[arg-type]  # the opener outlives this trace
     lifting = lift(with_split_logarithms(graphs.functions), graphs.variables, padding)
     coefficients, lower, upper = enclose_coefficients(lowered, lifting), problem.lower, problem.upper

@@ -73,11 +73,16 @@ def lift(functions: Sequence[Node], variables: Sequence[Node], padding: Padding 
     table = [
         [index.setdefault(c, len(index)) for c in [*calculus.gradient(form), k]] for form, k in zip(forms, constants)
     ]
-    units = dict(zip(variables, np.eye(len(variables), dtype=bool)))
-    support = fold(draft.operations, units, lambda _, inner: np.any([np.zeros(len(variables), bool), *inner], 0))
     coefficients = [*index, *[graph.zero] * (padding.coefficients(len(index)) - len(index))]
-    marks = np.array(support, bool).reshape(-1, len(variables))
+    marks = supports(draft.operations, variables)
     return draft._replace(coefficients=coefficients, table=np.array(table, np.int32), support=marks)
+
+
+def supports(nodes: Sequence[Node], variables: Sequence[Node]) -> np.ndarray:
+    """A row for each node, which marks the variables that it depends on."""
+    units = dict(zip(variables, np.eye(len(variables), dtype=bool)))
+    marks = fold(nodes, units, lambda _, inner: np.any([np.zeros(len(variables), bool), *inner], 0))
+    return np.array(marks, bool).reshape(-1, len(variables))
 
 
 def _as_curves(node: Node, args: list[Node]) -> Node:
