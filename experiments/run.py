@@ -26,6 +26,7 @@ EXPERIMENTS = {
     "minlplib": "benchmarks.harder:minlplib",
     "minlplib_integer": "benchmarks.harder:minlplib_integer",
     "process_design": "applications.process_design:report",
+    "all_roots": "applications.all_roots:report",
     "early_points": "benchmarks.harder:early_points",
     "qbb": "benchmarks.problem_sets:qbb",
     "dense_qp": "benchmarks.quadratic:dense",

@@ -26,6 +26,9 @@ from jaxopt_global.local.sqp import SQP
 from jaxopt_global.models.files import read_model
 from jaxopt_global.models.from_pyomo import from_pyomo
 from jaxopt_global.models.model import Model
+from jaxopt_global.points.find_minimizers import find_minimizers
+from jaxopt_global.points.find_roots import find_roots
+from jaxopt_global.points.points import Points
 from jaxopt_global.qp.adaptive import AdaptiveMethod
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.dual_simplex import DualSimplex
@@ -69,6 +72,7 @@ __all__ = [
     "LinearisedSubgradient",
     "Model",
     "OuterApproximation",
+    "Points",
     "ProjectedSubgradient",
     "ProximalDinkelbach",
     "ProximalPoint",
@@ -83,6 +87,8 @@ __all__ = [
     "VertexRanking",
     "Wolfe",
     "enclose",
+    "find_minimizers",
+    "find_roots",
     "from_pyomo",
     "make_problem",
     "maximize",

@@ -18,7 +18,7 @@ LAYERS = [
     ["finish"],
     ["convex"],
     ["search"],
-    ["semi_infinite", "fractional", "concave", "reverse_convex", "dc"],
+    ["points", "semi_infinite", "fractional", "concave", "reverse_convex", "dc"],
     ["reductions", "sweeps", "models", "plot"],
     ["cli"],
 ]

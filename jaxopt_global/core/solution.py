@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,9 +32,47 @@ class Multipliers:
     indices: Any = None  # those active indices
 
 
+class Result:
+    """A result with a `status`, which under `vmap` is a batch of them."""
+
+    status: Array
+
+    @property
+    def message(self) -> str:
+        """The status and its advice in words. A batch gets a line for each status, with its count."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("message needs known values; read it outside jit and vmap")
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        lines = [f"{Status(int(code)).name}: {self._advice(Status(int(code)))}" for code in codes]
+        return "\n".join(f"{count} {line}" for count, line in zip(counts, lines)) if self.status.ndim else lines[0]
+
+    def __getitem__(self, index: Any) -> Self:
+        """Lanes of a batch. The index is as for an array, and acts on the batch axes only."""
+        if not self.status.ndim:
+            raise TypeError(f"this {type(self).__name__} is not a batch, so it has no lanes to index")
+        index = np.asarray(index, None if index else int) if isinstance(index, list | range) else index
+        if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
+            np.broadcast_to(0, self.status.shape)[index]  # NumPy refuses an index out of range, which JAX would clip
+        own = index if isinstance(index, tuple) else (index,)
+        rest = self.status.ndim
+        return jax.tree.map(lambda leaf: replicated(leaf)[(*own, *[slice(None)] * (leaf.ndim - rest))], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        if not self.status.ndim:
+            raise TypeError(f"this {type(self).__name__} is not a batch, so it has no lanes to iterate over")
+        return (self[k] for k in range(len(self.status)))
+
+    @property
+    def _is_known(self) -> bool:
+        return isinstance(self.status, Array | np.ndarray | np.integer) and not isinstance(self.status, jax.core.Tracer)
+
+    def _advice(self, status: Status) -> str:
+        return status.message
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Solution:
+class Solution(Result):
     """The result of every solve. Under `vmap` each field gains the batch axes, and `solution[i]` is a lane.
 
     Attributes:
@@ -62,33 +100,8 @@ class Solution:
     def success(self) -> Array:
         return is_solved(self.status)
 
-    @property
-    def message(self) -> str:
-        """The status and its advice in words. A batch gets a line for each status, with its count."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError("message needs known values; read it outside jit and vmap")
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        lines = [f"{Status(int(code)).name}: {Status(int(code)).message}" for code in codes]
-        return "\n".join(f"{count} {line}" for count, line in zip(counts, lines)) if self.status.ndim else lines[0]
-
-    def __getitem__(self, index: Any) -> "Solution":
-        """Lanes of a batch. The index is as for an array, and acts on the batch axes only."""
-        if not self.status.ndim:
-            raise TypeError("this Solution is not a batch, so it has no lanes to index")
-        index = np.asarray(index, None if index else int) if isinstance(index, list | range) else index
-        if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
-            np.broadcast_to(0, self.status.shape)[index]  # NumPy refuses an index out of range, which JAX would clip
-        own = index if isinstance(index, tuple) else (index,)
-        rest = self.status.ndim
-        return jax.tree.map(lambda leaf: replicated(leaf)[(*own, *[slice(None)] * (leaf.ndim - rest))], self)
-
-    def __iter__(self) -> Iterator["Solution"]:
-        if not self.status.ndim:
-            raise TypeError("this Solution is not a batch, so it has no lanes to iterate over")
-        return (self[k] for k in range(len(self.status)))
-
     def __repr__(self) -> str:
-        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, Array | np.ndarray | np.integer):
+        if not self._is_known:
             return f"Solution(x={self.x}, value={self.value}, status={self.status})"
         if self.status.ndim:
             success = np.asarray(self.success)

@@ -54,15 +54,15 @@ def make_tolerances(
 ) -> Tolerances:
     given = {"atol": atol, "rtol": rtol, "feas_tol": feas_tol}
     fields = {
-        name: _scalar(name, default if value is None else value, dtype)
+        name: nonnegative_scalar(name, default if value is None else value, dtype)
         for (name, value), default in zip(given.items(), defaults[np.dtype(dtype).itemsize])
     }
     if isinstance(max_steps, int | float):
         max_steps = min(max_steps, _MOST_STEPS)
-    return Tolerances(**fields, max_steps=_scalar("max_steps", max_steps, np.int32))
+    return Tolerances(**fields, max_steps=nonnegative_scalar("max_steps", max_steps, np.int32))
 
 
-def _scalar(name: str, value: Any, dtype: Any) -> Any:
+def nonnegative_scalar(name: str, value: Any, dtype: Any) -> Any:
     if isinstance(value, int | float | np.number):
         if not value >= 0:
             raise ValueError(f"{name} must be zero or more, got {value}")

@@ -1,8 +1,9 @@
 """Scatters that `fused` can compile on a CPU, and in which no two threads of an accelerator meet at an address."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +12,7 @@ from jaxopt_global.kernels.form import on_cpu
 from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.linalg import at, finite_or, largest, repeat, some, take, total
 
+T = TypeVar("T")
 _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
     "min": jnp.minimum,
     "max": jnp.maximum,
@@ -32,6 +34,27 @@ def scatter(how: str, table: Array, index: Array, values: Array, where: Array | 
         return _put(table, new if where is None else jnp.where(at(where, k), new, old), at(index, k))
 
     return repeat(len(index) if where is None else jnp.where(some(where), jnp.int32(len(index)), 0), update, table)
+
+
+def update_in_turn(update: Callable[[T, Any], T], table: T, index: Array, values: Any, where: Array) -> T:
+    """`table[index] = update(table[index], value)` for each marked value in turn. Both are trees; `index` is sorted."""
+
+    def one(k: Array, table: T) -> T:
+        row = at(index, at(order, k))
+        own, value = jax.tree.map(lambda a: at(a, row), table), jax.tree.map(lambda a: at(a, at(order, k)), values)
+        return jax.tree.map(lambda a, new: _put(a, new, row), table, stored(update(*stored((own, value)))))
+
+    def first_of_each_run(carry: tuple[T, Array]) -> tuple[T, Array]:
+        table, waiting = carry
+        place, nowhere = jnp.arange(len(index), dtype=jnp.int32), jnp.full(len(jax.tree.leaves(table)[0]), len(index))
+        is_first = place == take(scatter("min", nowhere.astype(jnp.int32), index, place, waiting), index)
+        new = jax.vmap(update)(jax.tree.map(lambda a: take(a, index), table), values)
+        return jax.tree.map(lambda a, rows: _write(a, index, rows, is_first), table, new), waiting & ~is_first
+
+    if not on_cpu():
+        return lax.while_loop(lambda carry: some(carry[1]), first_of_each_run, (table, where))[0]
+    order, count = positions(where)
+    return repeat(count, one, table)
 
 
 def _once_a_run(how: str, table: Array, index: Array, values: Array, where: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxopt_global.kernels.memory import footprint, size_in_bytes
 from jaxopt_global.kernels.records import static
 from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.kernels.scatter import positions
+from jaxopt_global.search.finds import Find
 
 FEWEST_LANES = 512  # for an opener
 
@@ -32,6 +33,7 @@ class Block(NamedTuple):
     shared: Any = ()
     steps: Any = None  # that the instance has taken
     integers: Array | None = None  # marks the variables that must be whole
+    doubts: Any = None  # how many of the instance's finds were not unique
 
 
 class Expansion(NamedTuple):
@@ -42,6 +44,7 @@ class Expansion(NamedTuple):
     point: Array
     value: Array  # at that point; inf if it is infeasible
     fault: Array | None = None  # UNBOUNDED, NOT_CONVEX or INVALID ends the instance; otherwise MAX_STEPS
+    find: Find | None = None  # in a search for every solution
 
     def unless(self, is_empty: Array) -> "Expansion":
         """Those nodes leave nothing."""
@@ -138,6 +141,7 @@ class Forest:
     opener: Callable[[], Opener | None] = static(default=lambda: None)  # called only for a large batch
     multistart: Callable[[], Any] | None = static(default=None)  # if it gives `None`, the pool's caller does that work
     integers: Array | None = None  # (lanes, variables)
+    slots: int = static(default=0)  # for each lane's finds
 
     @property
     def given(self) -> Given:
@@ -146,7 +150,7 @@ class Forest:
     @property
     def room(self) -> Room:
         (lanes, _, length), own = self.roots.shape[-3:], [a for a in jax.tree.leaves(self.shared) if len(a) > 1]
-        working = self.node_bytes + size_in_bytes((self.data, own)) // lanes
+        working = self.node_bytes + size_in_bytes((self.data, own)) // lanes + 32 * self.slots * size_in_bytes(self.x) // lanes
         width = getattr(self.expander, "busy_width" if lanes >= MANY_LANES else "width", self.expander.width)
         on_a_cpu = width, self.expander.round_length
         return room(on_a_cpu, lanes, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
@@ -222,6 +226,6 @@ def with_node_bytes(forest: Forest) -> Forest:
     def expand(forest: Forest) -> Expansion:
         lane, rows = jnp.zeros(width, jnp.int32), jnp.zeros((width, length + 1), forest.roots.dtype)
         block = block_of(forest.given, rows, lane, lane == 0, take(forest.value, lane))
-        return expanded(forest, block._replace(steps=lane), lane)
+        return expanded(forest, block._replace(steps=lane, doubts=lane), lane)
 
     return dataclasses.replace(forest, node_bytes=footprint(expand, forest) // width)

@@ -20,6 +20,7 @@ from jaxopt_global.kernels.linalg import at, some, take, total
 from jaxopt_global.kernels.loops import in_rounds
 from jaxopt_global.kernels.records import choose, record
 from jaxopt_global.kernels.scatter import scatter
+from jaxopt_global.search.finds import Finds, no_finds, recorded
 from jaxopt_global.search.forest import Block, Expansion, Forest, Given, Opening, block_of, expanded, packed
 from jaxopt_global.search.multistart import Multistart
 from jaxopt_global.search.ordering import reordered, reordered_near_top
@@ -35,13 +36,22 @@ class PoolState(State):
     size: Array
     blocks: Array  # expanded since the last reordering
     scouting: Scouting | None
+    finds: Finds | None
+
+
+@record
+class Listed(State):
+    """The result of a search for every solution. Its `value` is a ceiling on the keys that count."""
+
+    finds: Finds
 
 
 @dataclasses.dataclass(frozen=True)
 class Pool(Solver):
     def init(self, problem: Forest) -> PoolState:
         start = functools.partial(_start, problem.room.width, _rows(problem), problem.multistart is not None)
-        return fused(start)(problem.opening())
+        state = fused(start)(problem.opening())
+        return dataclasses.replace(state, finds=no_finds(problem.x, problem.slots)) if problem.slots else state
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
         return self.advance(problem, state, jnp.int32(1))
@@ -81,12 +91,14 @@ class Pool(Solver):
         return is_empty & ~(state.scouting.is_due | state.scouting.is_probing) if state.scouting else is_empty
 
     def result(self, problem: Forest, state: PoolState) -> State:
-        return fused(functools.partial(_settle, problem.room.width))(state)
+        found = fused(functools.partial(_settle, problem.room.width))(dataclasses.replace(state, finds=None))
+        return Listed(**vars(found), finds=state.finds) if state.finds else found
 
 
 def _after_block(forest: Forest, state: PoolState) -> PoolState:
     limit = len(state.lane) - forest.expander.branches * forest.room.width
-    popped = fused(functools.partial(_pop, forest.room, limit))(forest.given, state)
+    finds, state = state.finds, dataclasses.replace(state, finds=None)
+    popped = fused(functools.partial(_pop, forest.room, limit))(forest.given, state, finds and finds.doubts)
 
     def push(state: PoolState, popped: _Popped, found: Expansion, scouting: Scouting | None) -> tuple[PoolState, Any]:
         state = _push(limit, forest.room.round_length, state, popped, found)
@@ -94,8 +106,10 @@ def _after_block(forest: Forest, state: PoolState) -> PoolState:
         return state, scouting and after_block(scouting, forest.expander.patience, state, popped.lane, popped.block.tol)
 
     scouting, found = state.scouting, expanded(forest, popped.block, popped.lane)
+    if finds:
+        finds, found = fused(_record, updates_first=True)(finds, popped, found)
     state, news = fused(push, updates_first=True)(dataclasses.replace(state, scouting=None), popped, found, scouting)
-    return dataclasses.replace(state, scouting=scouting._replace(**news) if scouting else None)
+    return dataclasses.replace(state, scouting=scouting._replace(**news) if scouting else None, finds=finds)
 
 
 def _after_round(forest: Forest, multistart: Multistart | None, state: PoolState) -> PoolState:
@@ -136,6 +150,7 @@ def _start(width: int, rows: int, is_scouted: bool, opening: Opening) -> PoolSta
         size=width + opening.size,
         blocks=jnp.int32(0),
         scouting=unscouted(opening.x, width, opening.rows.shape[1] - 1) if is_scouted else None,
+        finds=None,
     )
 
 
@@ -167,7 +182,7 @@ class _Popped(NamedTuple):
     status: Array  # the limit that closed a node, if one did
 
 
-def _pop(room: Room, limit: int, given: Given, state: PoolState) -> _Popped:
+def _pop(room: Room, limit: int, given: Given, state: PoolState, doubts: Array | None) -> _Popped:
     width = room.width
     rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
     sharing = state.size <= limit - room.capacity
@@ -184,7 +199,16 @@ def _pop(room: Room, limit: int, given: Given, state: PoolState) -> _Popped:
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
     closed_by = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    return _Popped(block._replace(live=live | probed, steps=steps), lane, taken, is_probing, closed_by)
+    block = block._replace(live=live | probed, steps=steps, doubts=None if doubts is None else take(doubts, lane))
+    return _Popped(block, lane, taken, is_probing, closed_by)
+
+
+def _record(finds: Finds, popped: _Popped, found: Expansion) -> tuple[Finds, Expansion]:
+    """Once a find has had to go for lack of a slot, none with a higher key is wanted."""
+    (find, ceiling), lane = (found.find, popped.block.incumbent), popped.lane
+    assert find
+    finds = recorded(finds, lane, find._replace(found=popped.block.live & find.found & (find.key.lo <= ceiling)), ceiling)
+    return finds, found._replace(value=jnp.minimum(found.value, take(finds.beyond, lane)), find=None)
 
 
 def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
@@ -224,4 +248,5 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
         size=base + jnp.minimum(count, room),
         blocks=lax.rem(state.blocks + 1, jnp.int32(round_length)),
         scouting=None,
+        finds=None,
     )
