@@ -50,6 +50,7 @@ EXPERIMENTS = {
     "soundness_of_models": "searches.soundness:report_on_models",
     "soundness_of_larger": "searches.soundness:report_on_larger",
     "soundness_of_integers": "searches.soundness:report_on_integers",
+    "soundness_of_points": "searches.all_points:report",
     "soundness_of_groups": "searches.soundness:report_on_groups",
     "soundness_of_accelerators": "searches.soundness:report_on_accelerators",
     "soundness_of_accelerator_groups": "searches.soundness:report_on_accelerator_groups",

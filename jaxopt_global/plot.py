@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.status import Status
+from jaxopt_global.points.points import Points
 
 __all__ = ["convergence", "sweep"]
 
@@ -20,6 +21,7 @@ _UNPROVED: dict[str, Any] = {
     "zorder": 3,
     "label": "not proved",
 }
+_DOUBTFUL = _UNPROVED | {"marker": "+", "color": "darkorange", "label": "not unique"}
 
 
 def _panels(count: int) -> tuple[Any, Any]:
@@ -31,10 +33,11 @@ def _panels(count: int) -> tuple[Any, Any]:
     return figure, figure.subplots(1, count, squeeze=False)[0]
 
 
-def sweep(params: Any, solutions: Solution) -> Any:
-    """A matplotlib figure of the value and the minimiser against one or two parameters, with unproved points marked.
+def sweep(params: Any, solutions: Solution | Points) -> Any:
+    """A matplotlib figure of a batch against one or two parameters, with unproved instances marked.
 
-    `params` is an array with one or two columns, or a dict of one or two named vectors.
+    It shows the value and the minimiser of a `Solution`. Of `Points` it shows the branches over one parameter, and
+    their number over two. `params` is an array with one or two columns, or a dict of one or two named vectors.
     """
     if not isinstance(params, Mapping):
         columns = np.asarray(params).reshape(len(params), -1).T
@@ -44,34 +47,73 @@ def sweep(params: Any, solutions: Solution) -> Any:
         raise ValueError(
             f"params must be one or two vectors of shape {solutions.status.shape}, got {[a.shape for a in axes]}"
         )
+    figure = _of_points(axes, solutions) if isinstance(solutions, Points) else _of_solutions(axes, solutions)
+    for panel in (panel for panel in figure.axes if panel.get_title()):
+        panel.set(xlabel=names[0], ylabel=names[1] if len(names) > 1 else None)
+    return figure
+
+
+def _components(x: Any, batch: tuple[int, ...]) -> dict[str, np.ndarray]:
+    flat = np.concatenate([np.reshape(leaf, (*batch, -1)) for leaf in jax.tree.leaves(x)], -1)
+    return {f"x[{k}]": flat[..., k] for k in range(min(flat.shape[-1], _MOST_COMPONENTS))}
+
+
+def _mark(panel: Any, across: np.ndarray, up: np.ndarray, where: np.ndarray, style: dict[str, Any]) -> None:
+    if where.any():
+        panel.scatter(across[where], up[where], **style)
+        panel.legend(loc="upper right")
+
+
+def _of_solutions(axes: list[np.ndarray], solutions: Solution) -> Any:
     found, unproved = np.isfinite(solutions.value), np.asarray(solutions.status != Status.OPTIMAL)
-    x = np.concatenate([np.reshape(leaf, (len(found), -1)) for leaf in jax.tree.leaves(solutions.x)], 1)
-    shown = {"value": np.asarray(solutions.value)} | {
-        f"x[{k}]": x[:, k] for k in range(min(x.shape[1], _MOST_COMPONENTS))
-    }
+    shown = {"value": np.asarray(solutions.value)} | _components(solutions.x, found.shape)
     figure, panels = _panels(len(shown))
     for panel, (title, values) in zip(panels, shown.items()):
         values = np.where(found, values, np.nan)
         if len(axes) == 1:
             panel.plot(axes[0], values, ".", markersize=3)
-            marks = axes[0], np.where(found, values, values[found].min() if found.any() else 0)
+            heights = np.where(found, values, values[found].min() if found.any() else 0)
         else:
             figure.colorbar(_map(panel, axes[0], axes[1], values), ax=panel)
-            marks = axes[0], axes[1]
-        if unproved.any():
-            panel.scatter(marks[0][unproved], marks[1][unproved], **_UNPROVED)
-            panel.legend(loc="upper right")
-        panel.set(title=title, xlabel=names[0], ylabel=names[1] if len(names) > 1 else None)
+            heights = axes[1]
+        _mark(panel, axes[0], heights, unproved, _UNPROVED)
+        panel.set(title=title)
     return figure
 
 
-def _map(panel: Any, first: np.ndarray, second: np.ndarray, values: np.ndarray) -> Any:
+def _of_points(axes: list[np.ndarray], points: Points) -> Any:
+    found, unproved = np.asarray(points.found), ~np.asarray(points.success)
+    doubtful, counts = found & ~np.asarray(points.unique), found.sum(1)
+    if len(axes) == 2:
+        figure, (panel,) = _panels(1)
+        from matplotlib import colormaps
+
+        levels = np.arange(counts.min(), counts.max() + 1)
+        steps = {"cmap": colormaps["viridis"].resampled(len(levels)), "vmin": levels[0] - 0.5, "vmax": levels[-1] + 0.5}
+        figure.colorbar(
+            _map(panel, axes[0], axes[1], counts, **steps), ax=panel, ticks=levels[:: len(levels) // 10 + 1]
+        )
+        _mark(panel, axes[0], axes[1], doubtful.any(1), _DOUBTFUL)
+        _mark(panel, axes[0], axes[1], unproved, _UNPROVED)
+        panel.set(title="count")
+        return figure
+    shown, across = _components(points.x, found.shape), np.broadcast_to(axes[0][:, None], found.shape)
+    figure, panels = _panels(len(shown))
+    for panel, (title, values) in zip(panels, shown.items()):
+        panel.plot(across[found], values[found], ".", markersize=3)
+        _mark(panel, across, values, doubtful, _DOUBTFUL)
+        _mark(panel, axes[0], np.full(len(found), values[found].min() if found.any() else 0), unproved, _UNPROVED)
+        panel.set(title=title)
+    return figure
+
+
+def _map(panel: Any, first: np.ndarray, second: np.ndarray, values: np.ndarray, **colours: Any) -> Any:
     (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in (first, second))
     if len(across) * len(up) != len(values) or min(len(across), len(up)) < 2:
-        return panel.scatter(first, second, c=values, s=8)
+        return panel.scatter(first, second, c=values, s=8, **colours)
     grid = np.full((len(up), len(across)), np.nan)
     grid[row, column] = values
-    return panel.pcolormesh(across, up, grid, shading="nearest", rasterized=True)
+    return panel.pcolormesh(across, up, grid, shading="nearest", rasterized=True, **colours)
 
 
 def convergence(solve: Callable[[Any], Solution], steps: Sequence[int] | None = None) -> Any:

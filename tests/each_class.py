@@ -56,6 +56,8 @@ def check(name, way):
     with jax.set_mesh(mesh) if way == "explicit" else contextlib.nullcontext():
         (by_p, by_c), found = jax.jit(jax.grad(total, (0, 1), has_aux=True), **options)(given, 0.5)
     assert np.all(np.asarray(found.status) == jg.Status.OPTIMAL), (name, way, found)
-    np.testing.assert_allclose([np.reshape(found.x, (8, -1)).sum(1), by_p], [p - 0.25, np.ones(8)], atol=1e-6, err_msg=f"{name}, {way}")
+    np.testing.assert_allclose(
+        [np.reshape(found.x, (8, -1)).sum(1), by_p], [p - 0.25, np.ones(8)], atol=1e-6, err_msg=f"{name}, {way}"
+    )
     np.testing.assert_allclose(found[5].x.sum(), p[5] - 0.25, atol=1e-6)
     np.testing.assert_allclose(by_c, -4, atol=1e-5, err_msg=f"{name}, {way}")

@@ -20,6 +20,7 @@ class System(NamedTuple):
     upper: np.ndarray
     least: list[float]  # of the parameters
     most: list[float]
+    is_periodic: bool = True
 
 
 def reactor(x: Any, p: Any) -> Any:
@@ -43,18 +44,19 @@ def spatial_arm(angles: Any, hand: Any) -> Any:
 
 _TURN = np.full(3, -np.pi), np.full(3, np.pi)
 SYSTEMS = {
-    "stirred reactor": System(reactor, np.zeros(2), np.array([1.0, 16.0]), [0.005, 6], [0.1, 16]),
+    "stirred reactor": System(reactor, np.zeros(2), np.array([1.0, 16.0]), [0.005, 6], [0.1, 16], False),
     "planar arm": System(planar_arm, *_TURN, [-1.5, -1.5, -1], [1.5, 1.5, 1]),
     "spatial arm": System(spatial_arm, *_TURN, [-0.8, -0.8, 0.2], [0.8, 0.8, 1.8]),
 }
 
 
 def by_newton(system: System, starts: np.ndarray, steps: int, p: Any) -> Any:
-    """Where each start ends. Steps are clipped to the box."""
+    """Where each start ends. Angles wrap around, and other variables are clipped to the box."""
 
     def step(_: Any, x: Any) -> Any:
         following = x - inverse(jax.jacfwd(system.residuals)(x, p)) @ system.residuals(x, p)
-        return jnp.clip(following, system.lower, system.upper)
+        wrapped = system.lower + (following - system.lower) % (system.upper - system.lower)
+        return wrapped if system.is_periodic else jnp.clip(following, system.lower, system.upper)
 
     return jax.vmap(lambda x: jax.lax.fori_loop(0, steps, step, x))(starts)
 

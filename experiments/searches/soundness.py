@@ -217,7 +217,7 @@ def _outside_jit(makers: list[Callable[[np.random.Generator], Trial]], settings:
         trial = maker(rng)
         found = run_trial(trial, rng, settings["batch"], dtype, settings["most_steps"], jit=False)
         tallies.append(_tally(seed, trial, dtype, *found))
-    return _table(tallies)
+    return tabulated(tallies)
 
 
 def report_on_groups(settings: dict[str, Any]) -> str:
@@ -239,7 +239,7 @@ def report_on_programs(settings: dict[str, Any]) -> str:
     """Outside `jit`, where programs share their compiled stages. Each precision gets a process, and a core if any."""
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as workers:
         parts = workers.map(functools.partial(search_programs, settings), (np.float64, np.float32))
-        return _table(itertools.chain.from_iterable(parts))
+        return tabulated(itertools.chain.from_iterable(parts))
 
 
 def search_programs(settings: dict[str, Any], dtype: Any) -> list[Tally]:
@@ -263,7 +263,7 @@ def _search(trials: Plan, most_steps: int, draw: Draw = instances) -> str:
         trial = maker(rng)
         tallies.append(_tally(seed, trial, dtype, *run_trial(trial, rng, count, dtype, most_steps, draw)))
         jax.clear_caches()
-    return _table(tallies)
+    return tabulated(tallies)
 
 
 def _tally(seed: int, trial: Trial, dtype: Any, statuses: np.ndarray, found: list[str]) -> Tally:
@@ -274,7 +274,7 @@ def _tally(seed: int, trial: Trial, dtype: Any, statuses: np.ndarray, found: lis
     return trial.kind, counts | {"faults": len(found)}
 
 
-def _table(tallies: Iterable[Tally]) -> str:
+def tabulated(tallies: Iterable[Tally]) -> str:
     totals: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for kind, counts in tallies:
         for row in (kind, "all"):

@@ -41,6 +41,10 @@ def exact(values: Array) -> Ball:
     return Ball(values, jnp.zeros_like(values))
 
 
+def within(radius: Array) -> Ball:
+    return Ball(jnp.zeros_like(radius), radius)
+
+
 @stores
 def around(box: Interval, centre: Array | None = None) -> Ball:
     centre = box.lo / 2 + box.hi / 2 if centre is None else centre

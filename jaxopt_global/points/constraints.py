@@ -89,4 +89,6 @@ class Constraints:
         rise = balls.product(Ball(*(part[None] for part in gradient.where(free))), step).size[0]
         rise = stored(jnp.where(arrives & normals.are_independent, la.finite_or(rise, jnp.inf), jnp.inf))
         y_centre, rows = settled(jnp.clip(y.lo / 2 + y.hi / 2, *y)), jacobian.where(may_bind[:, None])
-        return Restraint(may_bind, binds, is_regular, is_refuted, y, y_centre, at_centre, rows, normals.projection(), rise)
+        return Restraint(
+            may_bind, binds, is_regular, is_refuted, y, y_centre, at_centre, rows, normals.projection(), rise
+        )

@@ -36,7 +36,7 @@ def curvature(hessian: Ball, free: Array, normal: Ball | None) -> Curvature:
 
     diagonal = Ball(*(la.total(jnp.where(unit > 0, part, 0)) for part in matrix)).ends
     weights = settled(diagonal.lo**-0.5)
-    taken = balls.product(matrix.where(unit == 0), Ball(jnp.zeros_like(weights), weights)).radius
+    taken = balls.product(matrix.where(unit == 0), balls.within(weights)).radius
     return Curvature(la.every(down(diagonal.lo * weights) > up(taken)), la.some(diagonal.hi < 0))
 
 
@@ -48,7 +48,9 @@ def _diagonalising(matrix: Array) -> Array:
         matrix, basis = carry
         row = stored(jnp.where(jnp.arange(size, dtype=jnp.int32)[:, None] > k, la.at(matrix, k), 0))
         pivot, least = la.at(la.at(matrix, k), k), epsilon(row) ** 0.5 * la.largest(jnp.abs(row))
-        shares, column = stored((la.finite_or(row / jnp.where(jnp.abs(pivot) > least, pivot, least), 0), la.at(basis, k, 1)))
+        shares, column = stored(
+            (la.finite_or(row / jnp.where(jnp.abs(pivot) > least, pivot, least), 0), la.at(basis, k, 1))
+        )
         return matrix - row[:, None] * shares, basis - column[:, None] * shares
 
     unit = jnp.broadcast_to(balls.identity(size, matrix), matrix.shape)

@@ -53,7 +53,9 @@ def divide(
 
     eps, margin = epsilon(width), cell.margin[: len(width)]
     is_wide = width > margin + eps * (_FINEST * jnp.abs(cuts) + eps**0.5 * jnp.minimum(root.hi - root.lo, 1))
-    is_coarse = bisect.relative_width(kept, root) >= eps * (jnp.exp2(doubts.astype(width.dtype) / _DOUBTS_A_DOUBLING) - 1)
+    is_coarse = bisect.relative_width(kept, root) >= eps * (
+        jnp.exp2(doubts.astype(width.dtype) / _DOUBTS_A_DOUBLING) - 1
+    )
     side, cut = bisect.best_side(scores(kept), bisect.can_cut(kept, cuts) & is_wide & is_coarse & ~image.is_converged)
     shrunk = la.largest(scores(kept)) < _ENOUGH_CONTRACTION * la.largest(scores(cell.box))
     halves, cut = bisect.halves(kept, side & cut & ~shrunk, cuts)

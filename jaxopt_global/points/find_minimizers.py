@@ -60,7 +60,12 @@ def find_minimizers(
     >>> jg.Status(wells.status).name, wells.x[wells.found].round(4).tolist()
     ('OPTIMAL', [-1.0299, 0.9671])
     """
-    limits = {"atol": atol, "rtol": rtol, "feas_tol": feas_tol, "max_steps": DEFAULT_STEPS if max_steps is None else max_steps}
+    limits = {
+        "atol": atol,
+        "rtol": rtol,
+        "feas_tol": feas_tol,
+        "max_steps": DEFAULT_STEPS if max_steps is None else max_steps,
+    }
     problem = make_problem(fun, lower, upper, args=args, ineq=ineq, eq=eq, **limits)
     return _find(problem, nonnegative_scalar("within", within, problem.lower.dtype), check_most(most))
 
@@ -69,7 +74,9 @@ def find_minimizers(
 @meshless
 def _find(problem: Problem, within: Array, most: int) -> Points:
     listing = _search(*detach((problem, within)), most=most)
-    x, value, trusted = jax.vmap(_finished, (None, 0, 0, 0, 0))(problem, listing.x, listing.box, listing.key, listing.found)
+    x, value, trusted = jax.vmap(_finished, (None, 0, 0, 0, 0))(
+        problem, listing.x, listing.box, listing.key, listing.found
+    )
     return as_points(problem, listing, x, value, trusted)
 
 

@@ -42,7 +42,9 @@ def find_roots(
     tracing, limits = Tracing(lower, upper, args), (None, None, None, DEFAULT_STEPS if max_steps is None else max_steps)
     residuals, size = tracing.vector("fun", fun), len(tracing.lower)
     if residuals.size != size:
-        raise ValueError(f"fun must return as many numbers as there are variables, which is {size}, not {residuals.size}")
+        raise ValueError(
+            f"fun must return as many numbers as there are variables, which is {size}, not {residuals.size}"
+        )
     problem = tracing.problem(tracing.scalar("fun", lambda *_: 0.0), None, None, None, limits)
     return _find(dataclasses.replace(problem, eq=residuals), check_most(most))
 

@@ -36,7 +36,7 @@ def krawczyk(
     unit = balls.exact(balls.identity(len(centre), centre))
     defect = balls.difference(unit, balls.product(inverse, jacobian.where(unknown[:, None])))
     reach = balls.around(box, centre).radius
-    spill = balls.product(defect, Ball(jnp.zeros_like(reach), reach))
+    spill = balls.product(defect, balls.within(reach))
     lo, hi = balls.difference(newton, spill).ends
 
     def holds(test: Array) -> Array:

@@ -49,11 +49,13 @@ def list_all(problem: Problem, lowered: Lowered, expander: Expander, margins: in
     forest = with_node_bytes(Forest(*lane, expander, None, slots=most + 1))  # type: ignore[call-arg,misc]
     ended = jax.tree.map(lambda a: a[0], folded(lambda forest, _: Pool().run(forest))(forest, ()))
 
-    finds = unpacked(ended.finds.rows.T)
-    wanted = finds.found & (finds.key.lo <= ended.value)
+    rows, beyond = ended.finds.rows, ended.finds.beyond
+    wanted = unpacked(rows.T).found & (unpacked(rows.T).key.lo <= ended.value)
+    order = jnp.argsort(~wanted, stable=True)
+    finds, wanted = unpacked(rows[order].T), wanted[order]
     status = first_status(
         (lowered.status != RUNNING, lowered.status),
-        (wanted[-1] | (ended.finds.beyond <= ended.value) & (ended.finds.beyond < jnp.inf), Status.CAPACITY),
+        (wanted[-1] | ((beyond <= ended.value) & (beyond < jnp.inf)), Status.CAPACITY),
         ((ended.status != Status.OPTIMAL) & (ended.status != Status.INFEASIBLE), ended.status),
         (wanted.any(), Status.OPTIMAL),
         default=Status.INFEASIBLE,

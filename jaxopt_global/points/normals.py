@@ -27,11 +27,11 @@ class _Contraction(NamedTuple):
         weights = self.weights if constant.middle.ndim == 2 else self.weights[:, None]
         norm = up(la.largest(constant.size / weights) / down(1 - self.share, 1), 8)
         reach = stored(jnp.where(self.share < 1, up(weights * norm), jnp.nan))
-        return balls.difference(constant, balls.product(self.matrix, Ball(jnp.zeros_like(reach), reach)))
+        return balls.difference(constant, balls.product(self.matrix, balls.within(reach)))
 
 
 def _contraction(matrix: Ball, weights: Array) -> _Contraction:
-    image = balls.product(matrix, Ball(jnp.zeros_like(weights), weights)).radius
+    image = balls.product(matrix, balls.within(weights)).radius
     return _Contraction(matrix, weights, stored(up(la.largest(image / weights), 4)))
 
 
@@ -64,9 +64,9 @@ class Normals:
     def step_back(self, residuals: Ball) -> Ball:
         """If that step from a point stays in the box, subtracting it reaches a zero of all the rows (Brouwer)."""
         reach = residuals.where(self._active).size
-        amounts = self._right.fixed_point(Ball(jnp.zeros_like(reach), reach))
+        amounts = self._right.fixed_point(balls.within(reach))
         return balls.product(self._inverse.T, amounts.where(self._active)).where(self._free)
 
     def projection(self) -> Ball:
-        """At each point of the box, it holds a matrix whose null space is the tangent space, and which is idempotent."""
+        """For each point of the box, it holds a projection whose null space is the tangent space there."""
         return balls.product(self._inverse.T, self._right.fixed_point(self._rows).where(self._active[:, None]))

@@ -65,8 +65,12 @@ class RootExpander(TapedExpander):
 
     def _test(self, region: Interval, centre: Array, table: Array) -> tuple[Image, Array]:
         found = self._enclosures.read(table)
-        residual, jacobian, lipschitz = balls.around(found.at_centre), balls.around(found.jacobian), found.rough.hi < 0.5
-        change = balls.product(jacobian, balls.Ball(jnp.zeros_like(centre), balls.around(region, centre).radius))
+        residual, jacobian, lipschitz = (
+            balls.around(found.at_centre),
+            balls.around(found.jacobian),
+            found.rough.hi < 0.5,
+        )
+        change = balls.product(jacobian, balls.within(balls.around(region, centre).radius))
         mean_value = balls.difference(residual, change).ends
         is_empty = la.some(found.needed.lo > found.needed.hi) | (found.undefined.lo > 0.5)
         is_empty |= lipschitz & la.some((mean_value.lo > 0) | (mean_value.hi < 0))
@@ -80,7 +84,10 @@ class RootExpander(TapedExpander):
         kept = settled(meet(cell.box, tight))
         remains &= la.every(kept.lo <= kept.hi)
         children, alive, is_final = dividing.divide(cell, kept, remains, root, found.jacobian, image, doubts)
-        box, misfit = choose(image.is_inside, tight, kept), la.largest(jnp.maximum(-found.at_centre.lo, found.at_centre.hi))
+        box, misfit = (
+            choose(image.is_inside, tight, kept),
+            la.largest(jnp.maximum(-found.at_centre.lo, found.at_centre.hi)),
+        )
         find = find_in(box, region, misfit, Interval(box.lo[0], box.hi[0]), is_final, image.is_inside)
         nothing = jnp.full_like(misfit, jnp.inf)
         return Expansion(children, alive, kept.lo[0], nothing, find.x, nothing, find=find)

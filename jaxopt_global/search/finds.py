@@ -47,18 +47,19 @@ class Finds(NamedTuple):
 
     rows: Array  # packed, one to a slot
     beyond: Array  # the least key of those that found no slot
+    enough: Array  # from then on, no key above this is wanted
     doubts: Array  # how many came that were not unique
 
 
 def no_finds(x: Array, slots: int) -> Finds:
     (lanes, size), dtype = x.shape, x.dtype
     rows = jnp.zeros((lanes, slots, 5 * size + 4), dtype)
-    return Finds(rows, jnp.full(lanes, jnp.inf, dtype), jnp.zeros(lanes, jnp.int32))
+    return Finds(rows, *jnp.full((2, lanes), jnp.inf, dtype), jnp.zeros(lanes, jnp.int32))  # type: ignore[call-arg]
 
 
 def recorded(finds: Finds, lane: Array, new: Find, ceiling: Array) -> Finds:
-    """With those of a block, which are on the last axis. Older ones whose key is above the `ceiling` are let go."""
-    return update_in_turn(_insert, finds, lane, stored((new.packed().T, ceiling)), new.found)
+    """With those of a block, which are on the last axis. Any whose key is above the `ceiling` are let go."""
+    return update_in_turn(_insert, finds, lane, stored((new.packed().T, ceiling)), new.found & (new.key.lo <= ceiling))
 
 
 def _insert(own: Finds, news: tuple[Array, Array]) -> Finds:
@@ -68,7 +69,9 @@ def _insert(own: Finds, news: tuple[Array, Array]) -> Finds:
     def absorb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         row, kept, touching = carry
         k = la.argmax(touching)
-        row, kept = stored((_merged(unpacked(row), unpacked(la.at(own.rows, k))).packed(), kept & ~la.one_hot(k, slots)))
+        row, kept = stored(
+            (_merged(unpacked(row), unpacked(la.at(own.rows, k))).packed(), kept & ~la.one_hot(k, slots))
+        )
         return row, kept, kept & _touches(old, unpacked(row))
 
     kept = stored(old.found & (old.key.lo <= ceiling))
@@ -83,8 +86,9 @@ def _insert(own: Finds, news: tuple[Array, Array]) -> Finds:
     place = stored(la.total((kept & _precedes(old, unpacked(row))).astype(jnp.int32)))
     others = la.take(own.rows, stored(la.take(order, jnp.minimum(slot - (slot > place), slots - 1))))
     rows = stored(jnp.where((slot == place)[:, None], row, jnp.where((slot <= count)[:, None], others, 0)))
-    last = unpacked(rows[-1])
-    return Finds(rows[:-1], jnp.minimum(own.beyond, jnp.where(last.found, last.key.lo, jnp.inf)), own.doubts + is_doubtful)
+    keys, overflows = unpacked(rows.T).key.lo, count == slots
+    beyond, enough = (jnp.where(overflows, key, jnp.inf) for key in (keys[-1], la.largest(keys)))
+    return Finds(rows[:-1], jnp.minimum(own.beyond, beyond), jnp.minimum(own.enough, enough), own.doubts + is_doubtful)
 
 
 def _gaps(old: Interval, new: Interval) -> Array:
@@ -103,7 +107,9 @@ def _precedes(old: Find, new: Find) -> Array:
         jnp.concatenate([key[None], box]) for find in (old, new) for key, box in zip(find.key, find.box)
     )
     coordinate = jnp.arange(len(lo), dtype=lo.dtype)[:, None]
-    below, above = (la.smallest(jnp.where(f, coordinate, jnp.inf)) for f in (hi < new_lo[:, None], new_hi[:, None] < lo))
+    below, above = (
+        la.smallest(jnp.where(f, coordinate, jnp.inf)) for f in (hi < new_lo[:, None], new_hi[:, None] < lo)
+    )
     return below <= above
 
 

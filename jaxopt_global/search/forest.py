@@ -150,7 +150,11 @@ class Forest:
     @property
     def room(self) -> Room:
         (lanes, _, length), own = self.roots.shape[-3:], [a for a in jax.tree.leaves(self.shared) if len(a) > 1]
-        working = self.node_bytes + size_in_bytes((self.data, own)) // lanes + 32 * self.slots * size_in_bytes(self.x) // lanes
+        working = (
+            self.node_bytes
+            + size_in_bytes((self.data, own)) // lanes
+            + 32 * self.slots * size_in_bytes(self.x) // lanes
+        )
         width = getattr(self.expander, "busy_width" if lanes >= MANY_LANES else "width", self.expander.width)
         on_a_cpu = width, self.expander.round_length
         return room(on_a_cpu, lanes, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)

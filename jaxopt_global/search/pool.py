@@ -204,11 +204,10 @@ def _pop(room: Room, limit: int, given: Given, state: PoolState, doubts: Array |
 
 
 def _record(finds: Finds, popped: _Popped, found: Expansion) -> tuple[Finds, Expansion]:
-    """Once a find has had to go for lack of a slot, none with a higher key is wanted."""
-    (find, ceiling), lane = (found.find, popped.block.incumbent), popped.lane
+    block, lane, find = popped.block, popped.lane, found.find
     assert find
-    finds = recorded(finds, lane, find._replace(found=popped.block.live & find.found & (find.key.lo <= ceiling)), ceiling)
-    return finds, found._replace(value=jnp.minimum(found.value, take(finds.beyond, lane)), find=None)
+    finds = recorded(finds, lane, find._replace(found=block.live & find.found), block.incumbent)
+    return finds, found._replace(value=jnp.minimum(found.value, take(finds.enough, lane)), find=None)
 
 
 def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:

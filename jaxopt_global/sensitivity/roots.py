@@ -16,7 +16,7 @@ from jaxopt_global.kernels.records import detach, is_float
 
 @jax.custom_jvp
 def following_root(system: Function, x: Array, is_simple: Array) -> Array:
-    """`x` itself, which must be detached, now varying with `system`. Unless it `is_simple`, its derivatives are zero."""
+    """The detached `x`, now varying with `system`. Unless it `is_simple`, its derivatives are zero."""
     return x
 
 

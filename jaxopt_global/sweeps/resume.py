@@ -34,18 +34,30 @@ def stored_chunks(
 
 
 def _agree(old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> bool:
-    """Solutions agree if neither's value beats the other's bound. Any other results must be close."""
-    old = {name: array[: len(new[name])] for name, array in old.items()}
-    prefixes = [name.removesuffix(".bound") for name in new if name.endswith(".bound")]
-    if not prefixes:
-        return all(np.allclose(old[name], new[name], 1e-3, 1e-3, equal_nan=True) for name in new)
-    for prefix in prefixes:
-        values, bounds, statuses = (
-            np.stack([old[prefix + f], new[prefix + f]]) for f in (".value", ".bound", ".status")
-        )
-        sign = -1 if (bounds > values).any() else 1  # a maximum's bound is above it
-        others = np.where(statuses == Status.LOCAL, values, bounds)[::-1]
-        tolerance = 1e3 * np.finfo(values.dtype).eps + 1e-6
-        if ((sign * values < sign * others) & ~np.isclose(values, others, tolerance, tolerance)).any():
-            return False
-    return True
+    """Results with a proof must not contradict each other. Any others must be close."""
+    both = {name: np.stack([array[: len(new[name])], new[name]]) for name, array in old.items()}
+    verdicts = [
+        agree({key.removeprefix(prefix): pair for key, pair in both.items() if key.startswith(prefix)})
+        for field, agree in ((".bound", _solutions_agree), (".unique", _points_agree))
+        for prefix in (name.removesuffix(field) for name in both if name.endswith(field))
+    ]
+    return all(verdicts or (np.allclose(*pair, 1e-3, 1e-3, equal_nan=True) for pair in both.values()))
+
+
+def _solutions_agree(both: dict[str, np.ndarray]) -> bool:
+    """Neither's value beats the other's bound."""
+    values, bounds = both[".value"], both[".bound"]
+    sign = -1 if (bounds > values).any() else 1  # a maximum's bound is above it
+    others = np.where(both[".status"] == Status.LOCAL, values, bounds)[::-1]
+    tolerance = 1e3 * np.finfo(values.dtype).eps + 1e-6
+    return not ((sign * values < sign * others) & ~np.isclose(values, others, tolerance, tolerance)).any()
+
+
+def _points_agree(both: dict[str, np.ndarray]) -> bool:
+    """Where both lists are complete and all unique, they hold the same points."""
+    found, is_complete = both[".found"], np.isin(both[".status"], [Status.OPTIMAL, Status.INFEASIBLE])
+    is_settled = (is_complete & (both[".unique"] == found).all(-1)).all(0)
+    places = (
+        pair[:, is_settled[..., None] & found[0]] for name, pair in both.items() if name.startswith((".x", ".value"))
+    )
+    return bool((found[0] == found[1])[is_settled].all()) and all(np.allclose(*pair, 1e-3, 1e-3) for pair in places)

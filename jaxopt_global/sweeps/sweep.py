@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_global.core.function import Function, trace
-from jaxopt_global.core.solution import Solution, count_statuses
+from jaxopt_global.core.solution import Result, count_statuses
 from jaxopt_global.finish.terminal import is_terminal
 from jaxopt_global.sweeps.checkpoint import Checkpoint
 from jaxopt_global.sweeps.devices import ChunkSolver
@@ -82,7 +82,7 @@ def sweep(
                 report(done := done + sum(map(len, turn)), total)
     hosts.share(list(results.arrays.values()), results.finished)
     solved = results.release()
-    if shown is True and isinstance(solved, Solution):
+    if shown is True and isinstance(solved, Result):
         print(count_statuses(solved.status), file=sys.stderr)
     return solved
 

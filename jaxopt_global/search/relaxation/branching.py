@@ -44,7 +44,7 @@ class Branching:
     def __call__(
         self, before: Interval, relaxed: Relaxed, truth: Array, curved: Relaxation | None, root: Interval, integers: Any
     ) -> tuple[Array, Array]:
-        """The children, and which are alive. `curved` is the second-order bound, with errors of NaN where it was not sought."""
+        """The children, and which are alive. `curved`, the second-order bound, has NaN errors if it was not sought."""
         n, support = len(root.lo), jnp.asarray(self._support)
         box, x = Interval(relaxed.box.lo[:n], relaxed.box.hi[:n]), relaxed.point[:n]
         middle, share = bisect.cut_points(box), stored(jnp.minimum(bisect.relative_width(box, root), 1e6))
