@@ -107,7 +107,7 @@ def performance_profile(name: str, seconds: dict[str, list[float]]) -> str:
     panel.set(xlabel="time over the fastest solver's", ylabel="share of problems proved", ylim=(0, 1.02))
     panel.legend(loc="lower right")
     figure.savefig(ROOT / "docs" / "images" / f"{name}.png", dpi=100)
-    return f"![Performance profile](images/{name}.png)"
+    return f"![Performance profile](../images/{name}.png)"
 
 
 def publish(name: str, text: str, peers: Sequence[str], page: Path) -> None:

@@ -81,8 +81,8 @@ def _page(name: str, variant: list[str]) -> Path:
     if variant != ["cpu", "float64"]:
         (root / "results").mkdir(exist_ok=True)
         return root / "results" / f"benchmarks_{'_'.join(variant)}.md"
-    gpus = root / "docs" / "gpus.md"
-    return gpus if f"<!-- {name} -->" in gpus.read_text() else root / "docs" / "benchmarks.md"
+    pages = (page for page in root.glob("docs/**/*.md") if f"<!-- {name} -->" in page.read_text())
+    return next(pages, root / "docs" / "benchmarks.md")
 
 
 def main() -> int:

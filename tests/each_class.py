@@ -34,6 +34,8 @@ CLASSES = {
         lambda x: bowl(p, c)(x[0]) + (x[1] - 0.3) ** 2, -3.0, [3, 3], integrality=[False, True]
     ),
     "integer LP": lambda p, c: jg.solve_lp([1.0, 1], [[-1, 0]], [c / 2 - p], lb=[-3, -0.5], integrality=[False, True]),
+    "roots": lambda p, c: jg.find_roots(lambda x: x - p + c / 2, -3.0, 3.0, most=1),
+    "minimisers": lambda p, c: jg.find_minimizers(bowl(p, c), -3.0, 3.0, most=1),
 }
 WAYS = ["sharded", "in_shardings", "explicit", "explicit, with no context", "shard_map", "partly manual", "plain"]
 

@@ -15,7 +15,7 @@ PAGES = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-SLOW = dict.fromkeys(["programs.md", "integers.md", "models.md"], [pytest.mark.slow])
+SLOW = dict.fromkeys(["programs.md", "integers.md", "models.md", "points.md"], [pytest.mark.slow])
 
 
 @pytest.mark.parametrize("page", [pytest.param(name, marks=SLOW.get(name, ())) for name in PAGES if PAGES[name]])
@@ -35,6 +35,6 @@ def test_docstring(name):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"

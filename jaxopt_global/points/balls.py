@@ -3,7 +3,7 @@
 NaN means "no information", and fails every test.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +51,7 @@ def around(box: Interval, centre: Array | None = None) -> Ball:
     return Ball(centre, up(jnp.maximum(box.hi - centre, centre - box.lo), 1))
 
 
-def identity(size: int, like: Array) -> Array:
+def identity(size: int, like: Array) -> Any:
     return np.eye(size, dtype=like.dtype)[..., None]
 
 

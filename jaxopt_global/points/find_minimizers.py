@@ -99,4 +99,4 @@ def _finished(problem: Problem, x: Array, box: Interval, key: Interval, found: A
     solution = conclude(problem, polished, dataclasses.replace(state, bound=jnp.where(stays, polished.value, -jnp.inf)))
     flat, value = problem.layout.flatten("x", solution.x), jnp.where(stays, solution.value, fixed.objective(x))
     is_narrow = (box.hi - box.lo <= _NARROW * units(x, fixed)).all()
-    return flat, value, is_narrow & solution.derivative_trusted
+    return flat, value, is_narrow & polished.regular & solution.success

@@ -36,7 +36,7 @@ class Listing(NamedTuple):
 def check_most(most: Any) -> int:
     if isinstance(most, bool) or not isinstance(most, int | np.integer):
         raise TypeError(f"most sets the shape of the result, so it must be a Python integer, got {most!r}")
-    require(most >= 1, f"most must be at least 1, got {most}")
+    require(int(most) >= 1, f"most must be at least 1, got {most}")
     return int(most)
 
 

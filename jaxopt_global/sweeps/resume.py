@@ -41,7 +41,11 @@ def _agree(old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> bool:
         for field, agree in ((".bound", _solutions_agree), (".unique", _points_agree))
         for prefix in (name.removesuffix(field) for name in both if name.endswith(field))
     ]
-    return all(verdicts or (np.allclose(*pair, 1e-3, 1e-3, equal_nan=True) for pair in both.values()))
+    return all(verdicts or (_are_close(pair) for pair in both.values()))
+
+
+def _are_close(pair: np.ndarray) -> bool:
+    return np.allclose(pair[0], pair[1], 1e-3, 1e-3, equal_nan=True)
 
 
 def _solutions_agree(both: dict[str, np.ndarray]) -> bool:
@@ -60,4 +64,4 @@ def _points_agree(both: dict[str, np.ndarray]) -> bool:
     places = (
         pair[:, is_settled[..., None] & found[0]] for name, pair in both.items() if name.startswith((".x", ".value"))
     )
-    return bool((found[0] == found[1])[is_settled].all()) and all(np.allclose(*pair, 1e-3, 1e-3) for pair in places)
+    return bool((found[0] == found[1])[is_settled].all()) and all(map(_are_close, places))

@@ -125,7 +125,7 @@ class ConstrainedExpander(StagedExpander):
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
 
     def _sharpened(
-        self, relaxed: Relaxed, truth: Array, block: Block, is_open: Array, data: Array
+        self, relaxed: Relaxed, truth: Array | None, block: Block, is_open: Array, data: Array
     ) -> tuple[Relaxation, Relaxed]:
         """The second-order bound, whose errors are zero where it is the weaker one, and the two together."""
         assert self._second_order
