@@ -93,5 +93,12 @@ def _row(name: str, system: System, settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _draw_reactor() -> None:
+    numbers, (_, *box) = np.linspace(0.002, 0.08, 400), SYSTEMS["stirred reactor"][:3]
+    states = jg.sweep(lambda number: jg.find_roots(reactor, *box, args=([number, 12.0],)), numbers)
+    jg.plot.sweep({"Damköhler number": numbers}, states).savefig(harness.ROOT / "docs/images/reactor.png", dpi=100)
+
+
 def report(settings: dict[str, Any]) -> str:
+    _draw_reactor()
     return harness.table([harness.logged(_row(name, system, settings)) for name, system in SYSTEMS.items()])

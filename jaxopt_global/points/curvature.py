@@ -21,14 +21,13 @@ class Curvature(NamedTuple):
 def curvature(hessian: Ball, free: Array, normal: Ball | None) -> Curvature:
     """Tangents move only the `free` variables, and are the vectors that the projection `normal` sends to zero."""
     hessian, unit = hessian.where(free[:, None] & free), balls.identity(len(free), hessian.middle)
-    others = balls.exact(unit * ~free)
+    others, size = balls.exact(unit * ~free), la.largest(la.largest(hessian.size))
     if normal is not None:
         tangent = balls.difference(balls.exact(unit * free), normal)
         hessian = balls.product(tangent.T, balls.product(hessian, tangent))
         others = balls.difference(balls.exact(unit), tangent)
         others = balls.product(others.T, others)
     # All the other directions get a positive curvature of like size.
-    size = la.largest(la.largest(hessian.size))
     scale = settled(-(size + epsilon(size) ** 2))
     matrix = balls.difference(hessian, balls.product(others, balls.exact(unit * scale)))
     basis = balls.exact(_diagonalising(stored(matrix.middle)))

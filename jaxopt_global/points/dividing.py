@@ -11,8 +11,8 @@ from jax import Array
 from jaxopt_global.enclosure.interval import Interval, down, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import settled, stored, stores
-from jaxopt_global.kernels.precision import epsilon, underflow
-from jaxopt_global.points.krawczyk import Image
+from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.points.krawczyk import Image, least_margin
 from jaxopt_global.search import bisect
 
 _ENOUGH_CONTRACTION = 0.5
@@ -37,14 +37,24 @@ def read(cells: Array, size: int) -> Cell:
 
 @stores
 def widened(box: Interval, margin: Array) -> Interval:
-    margin += underflow(margin, 1) ** 0.5  # or a box at zero would be as small as what underflow can lose
+    margin += least_margin(margin)
     return Interval(down(box.lo - margin, 4), up(box.hi + margin, 4))
 
 
 def divide(
-    cell: Cell, kept: Interval, remains: Array, root: Interval, jacobian: Interval, image: Image, doubts: Array
+    cell: Cell,
+    kept: Interval,
+    remains: Array,
+    root: Interval,
+    jacobian: Interval,
+    image: Image,
+    doubts: Array,
+    is_enough: Array | bool = True,
 ) -> Division:
-    """Only the part `kept` of the box can hold a solution. The `jacobian` weighs the sides, if it is finite."""
+    """Only the part `kept` of the box can hold a solution. The `jacobian` weighs the sides, if it is finite.
+
+    A converged image inside the box ends the work, if that `is_enough`.
+    """
     width, cuts, slopes = kept.hi - kept.lo, bisect.cut_points(kept), _weights(jacobian, cell.box)
     is_weighed = la.every(slopes * (cell.box.hi - cell.box.lo) < jnp.inf) & la.some(slopes > 0)
 
@@ -61,7 +71,7 @@ def divide(
     halves, cut = bisect.halves(kept, side & cut & ~shrunk, cuts)
 
     lacks_margin = image.is_converged & la.some(image.margin > 2 * cell.margin)
-    going = settled(remains & ~(image.is_inside & image.is_converged) & (cut | shrunk | lacks_margin))
+    going = settled(remains & ~(image.is_inside & image.is_converged & is_enough) & (cut | shrunk | lacks_margin))
     children = jnp.concatenate([*halves, jnp.broadcast_to(image.margin, (2, *image.margin.shape))], 1)
     return Division(children, jnp.stack([going, going & cut]), remains & ~going)
 

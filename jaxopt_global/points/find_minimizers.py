@@ -13,17 +13,20 @@ from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import nonnegative_scalar
 from jaxopt_global.enclosure.graph.lowered import lower_problem
-from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.graph.points import has_edges
 from jaxopt_global.finish.solve import conclude, refined
+from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.meshless import meshless
-from jaxopt_global.kernels.records import detach
+from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.kernels.records import detach, picked
 from jaxopt_global.local.newton import units
 from jaxopt_global.local.polish import is_near
-from jaxopt_global.points.listing import DEFAULT_STEPS, Listing, as_points, check_most, list_all
-from jaxopt_global.points.minimiser_expander import MinimiserExpander
+from jaxopt_global.points.listing import DEFAULT_STEPS, Listing, as_points, at_best_points, check_most, list_all
+from jaxopt_global.points.minimiser_expander import MinimiserExpander, ceiling_over
 from jaxopt_global.points.points import Points
 from jaxopt_global.search.branch_and_bound import BranchAndBound
+from jaxopt_global.search.finds import Find
 from jaxopt_global.search.minimize import make_problem
 
 _NARROW = 1e-2  # a wider box may hold a continuum, which the polish cannot see from one point
@@ -57,7 +60,7 @@ def find_minimizers(
     The other arguments are those of `minimize`.
 
     >>> wells = jg.find_minimizers(lambda x: (x**2 - 1) ** 2 + x / 4, -2.0, 2.0, within=1.0)
-    >>> jg.Status(wells.status).name, wells.x[wells.found].round(4).tolist()
+    >>> jg.Status(wells.status).name, [round(float(x), 4) for x in wells.x[wells.found]]
     ('OPTIMAL', [-1.0299, 0.9671])
     """
     limits = {
@@ -74,10 +77,12 @@ def find_minimizers(
 @meshless
 def _find(problem: Problem, within: Array, most: int) -> Points:
     listing = _search(*detach((problem, within)), most=most)
-    x, value, trusted = jax.vmap(_finished, (None, 0, 0, 0, 0))(
-        problem, listing.x, listing.box, listing.key, listing.found
+    finished, best = jax.vmap(_finished, (None, 0))(problem, listing.slots)
+    # At a degenerate vertex no point can be proved feasible, so the search may have kept worse minimisers.
+    listing, order = listing.below(
+        ceiling_over(*detach((la.smallest(best), within, problem.tol.atol, problem.tol.rtol)))
     )
-    return as_points(problem, listing, x, value, trusted)
+    return as_points(problem, listing, *picked(finished, order))
 
 
 @on_any_device
@@ -85,11 +90,18 @@ def _search(problem: Problem, within: Array, most: int) -> Listing:
     lowered, settings = lower_problem(problem), jnp.stack([within, problem.tol.atol, problem.tol.rtol])
     status = first_status((~(settings >= 0).all(), Status.INVALID), default=lowered.status)
     lowered = lowered._replace(values=jnp.concatenate([settings, lowered.values]), status=status)
-    return list_all(problem, lowered, MinimiserExpander(lowered), problem.size + len(lowered.functions) - 1, most)
+    listing = list_all(problem, lowered, MinimiserExpander(lowered), problem.size + len(lowered.functions) - 1, most)
+    return (
+        at_best_points(problem, listing, problem.feasible_value) if any(map(has_edges, lowered.functions)) else listing
+    )
 
 
-def _finished(problem: Problem, x: Array, box: Interval, key: Interval, found: Array) -> tuple[Array, Array, Array]:
-    """The point, its value, and whether to trust their derivatives. A polish that leaves the box is not used."""
+def _finished(problem: Problem, find: Find) -> tuple[tuple[Array, Array, Array], Array]:
+    """The point, its value, and whether to trust their derivatives; then that value if it is feasible to rounding.
+
+    A polish that leaves the box is not used.
+    """
+    x, box, key, found = find.x, find.box, find.key, find.found
     fixed, status = detach(problem), first_status((found, Status.OPTIMAL), default=Status.INFEASIBLE)
     state = State(x=x, value=key.lo, bound=key.lo, status=status, steps=jnp.int32(0))
     polished = refined(fixed, state, solver=BranchAndBound(engine="graph"))
@@ -99,4 +111,5 @@ def _finished(problem: Problem, x: Array, box: Interval, key: Interval, found: A
     solution = conclude(problem, polished, dataclasses.replace(state, bound=jnp.where(stays, polished.value, -jnp.inf)))
     flat, value = problem.layout.flatten("x", solution.x), jnp.where(stays, solution.value, fixed.objective(x))
     is_narrow = (box.hi - box.lo <= _NARROW * units(x, fixed)).all()
-    return flat, value, is_narrow & polished.regular & solution.success
+    counts = stays & (polished.violation <= by_precision(x, 1e-13, 1e-6)) & ~jnp.isnan(polished.value)
+    return (flat, value, is_narrow & polished.regular & solution.success), jnp.where(counts, polished.value, jnp.inf)

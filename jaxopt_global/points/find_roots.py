@@ -6,15 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.enclosure.graph.lowered import lower_problem
+from jaxopt_global.enclosure.graph.points import has_edges
+from jaxopt_global.enclosure.graph.regularity import kinked
+from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach
 from jaxopt_global.local.true_slopes import autodiff_is_true
-from jaxopt_global.points.listing import DEFAULT_STEPS, Listing, as_points, check_most, list_all
+from jaxopt_global.points.listing import DEFAULT_STEPS, Listing, as_points, at_best_points, check_most, list_all
 from jaxopt_global.points.points import Points
 from jaxopt_global.points.root_expander import RootExpander
 from jaxopt_global.sensitivity.roots import following_root
@@ -25,7 +29,8 @@ def find_roots(
 ) -> Points:
     """All the zeros of a square system in `lower <= x <= upper`, with a proof that there are no others.
 
-    They are sorted by their first variable, then by the next. Each `unique` one is differentiable.
+    They are sorted by their first variable, then by the next.
+    Each `unique` one is differentiable, unless it lies on a kink.
 
     Args:
         fun: `fun(x, *args)` returns as many numbers as there are variables, in any pytree.
@@ -52,15 +57,25 @@ def find_roots(
 @functools.partial(jax.jit, static_argnames="most")
 @meshless
 def _find(problem: Problem, most: int) -> Points:
-    fixed = detach(problem)
-    listing, trusted = _search(fixed, most=most)
-    x = jax.vmap(following_root, (None, 0, 0))(problem.eq, listing.x, trusted)
-    return as_points(problem, listing, x, la.largest(jnp.abs(jax.vmap(fixed.eq)(listing.x)), 1), trusted)
+    listing, trusted = _search(detach(problem), most=most)
+    x = jax.vmap(following_root, (None, 0, 0))(problem.eq, listing.slots.x, trusted)
+    return as_points(problem, listing, x, jax.vmap(_misfit, (None, 0))(detach(problem), listing.slots.x), trusted)
 
 
 @on_any_device
-def _search(problem: Problem, most: int) -> tuple[Listing, jax.Array]:
+def _search(problem: Problem, most: int) -> tuple[Listing, Array]:
+    """Also where the implicit function theorem holds."""
     lowered = lower_problem(problem)
-    listing = list_all(problem, lowered, RootExpander(lowered), problem.size, most)
-    has_slopes = jax.vmap(lambda x: autodiff_is_true(problem, lowered, x, jnp.ones_like(x)))(listing.x)
-    return listing, listing.unique & has_slopes
+    listing, residuals = list_all(problem, lowered, RootExpander(lowered), problem.size, most), lowered.functions[1:]
+    slots, graph = listing.slots, residuals[0].graph
+    trusted = slots.unique & jax.vmap(lambda x: autodiff_is_true(problem, lowered, x, jnp.ones_like(x)))(slots.x)
+    if (kinks := kinked(graph)(*residuals)) is not graph.zero:
+        tape = Tape([lowered.variables, lowered.data], kinks)
+        trusted &= jax.vmap(tape.on_one_box, (0, None))(slots.box, lowered.values).hi < 0.5
+    if any(map(has_edges, residuals)):
+        listing = at_best_points(problem, listing, functools.partial(_misfit, problem))
+    return listing, trusted
+
+
+def _misfit(problem: Problem, x: Array) -> Array:
+    return la.finite_or(la.largest(jnp.abs(problem.eq(x))), jnp.inf)

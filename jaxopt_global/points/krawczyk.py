@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stores
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.kernels.precision import epsilon, underflow
 from jaxopt_global.points import balls
 from jaxopt_global.points.balls import Ball
 
@@ -20,6 +20,11 @@ class Image(NamedTuple):
     is_inside: Array  # which therefore holds exactly one
     is_converged: Array  # rounding makes up most of its width
     margin: Array  # by which to widen a box that has shrunk to the rounding, so that its image can be inside
+
+
+def least_margin(like: Array) -> float:
+    """Without it, a box around zero would be as small as what underflow can lose."""
+    return underflow(like, 1) ** 0.5
 
 
 @stores
@@ -42,7 +47,8 @@ def krawczyk(
     def holds(test: Array) -> Array:
         return applies & la.every(test | ~unknown)
 
-    noise, contracts = newton.radius + epsilon(centre) * jnp.abs(centre), holds(spill.radius < reach / 2)
+    noise = newton.radius + epsilon(centre) * jnp.abs(centre) + least_margin(centre)
+    contracts = holds(spill.radius < reach / 2)
     return Image(
         Interval(jnp.where(applies & unknown, lo, -jnp.inf), jnp.where(applies & unknown, hi, jnp.inf)),
         holds((lo > box.lo) & (hi < box.hi)),

@@ -1,5 +1,6 @@
 """Runs the pool for all the solutions of one instance, and reads what it has found."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +12,11 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.enclosure.graph.lowered import Lowered
-from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import folded
+from jaxopt_global.kernels.records import detach, picked
 from jaxopt_global.points.points import Points
-from jaxopt_global.search.finds import unpacked
+from jaxopt_global.search.finds import Find, unpacked
 from jaxopt_global.search.forest import Expander, Forest, with_node_bytes
 from jaxopt_global.search.pool import Pool
 
@@ -22,15 +24,17 @@ DEFAULT_STEPS = 2_000_000
 
 
 class Listing(NamedTuple):
-    """The slots are on the leading axis."""
-
-    box: Interval
-    x: Array
-    key: Interval
-    found: Array
-    unique: Array
-    status: Array
+    slots: Find  # here on the leading axis
+    beyond: Array  # the least key that is wanted, and has no slot
+    stop: Array  # a status, which is `OPTIMAL` if the search ran to its end
     steps: Array
+
+    def below(self, ceiling: Array) -> tuple["Listing", Array]:
+        """Without the keys above it, and with the slot that each entry came from."""
+        wanted = self.slots.found & (self.slots.key.lo <= ceiling)
+        order = jnp.argsort(~wanted, stable=True)
+        slots = picked(self.slots._replace(found=wanted, unique=wanted & self.slots.unique), order)
+        return self._replace(slots=slots, beyond=jnp.where(self.beyond <= ceiling, self.beyond, jnp.inf)), order
 
 
 def check_most(most: Any) -> int:
@@ -49,27 +53,35 @@ def list_all(problem: Problem, lowered: Lowered, expander: Expander, margins: in
     forest = with_node_bytes(Forest(*lane, expander, None, slots=most + 1))  # type: ignore[call-arg,misc]
     ended = jax.tree.map(lambda a: a[0], folded(lambda forest, _: Pool().run(forest))(forest, ()))
 
-    rows, beyond = ended.finds.rows, ended.finds.beyond
-    wanted = unpacked(rows.T).found & (unpacked(rows.T).key.lo <= ended.value)
-    order = jnp.argsort(~wanted, stable=True)
-    finds, wanted = unpacked(rows[order].T), wanted[order]
-    status = first_status(
-        (lowered.status != RUNNING, lowered.status),
-        (wanted[-1] | ((beyond <= ended.value) & (beyond < jnp.inf)), Status.CAPACITY),
-        ((ended.status != Status.OPTIMAL) & (ended.status != Status.INFEASIBLE), ended.status),
-        (wanted.any(), Status.OPTIMAL),
-        default=Status.INFEASIBLE,
+    has_ended = (ended.status == Status.OPTIMAL) | (ended.status == Status.INFEASIBLE)
+    stop = first_status((lowered.status != RUNNING, lowered.status), (has_ended, Status.OPTIMAL), default=ended.status)
+    slots = jax.tree.map(jnp.transpose, unpacked(ended.finds.rows.T))
+    listing, _ = Listing(slots, ended.finds.beyond, stop, ended.steps).below(ended.value)
+    slots, spare = picked(listing.slots, slice(most)), picked(listing.slots, most)
+    slots = slots._replace(x=jnp.where(slots.found[:, None], jnp.clip(slots.x, problem.lower, problem.upper), x))
+    return listing._replace(
+        slots=slots, beyond=jnp.minimum(listing.beyond, jnp.where(spare.found, spare.key.lo, jnp.inf))
     )
-    box, points, key, found, unique = jax.tree.map(
-        lambda a: a.T[:most], (finds.box, finds.x, finds.key, wanted, wanted & finds.unique)
-    )
-    points = jnp.where(found[:, None], jnp.clip(points, problem.lower, problem.upper), x)
-    return Listing(box, points, key, found, unique, status, ended.steps)
+
+
+def at_best_points(problem: Problem, listing: Listing, merit: Callable[[Array], Array]) -> Listing:
+    """The middle of a doubtful box may be outside a domain or beyond a jump, so two corners are tried as well."""
+    slots, merits = listing.slots, jax.vmap(merit)
+    for end in (slots.box.lo, slots.box.hi):
+        corner = jnp.clip(la.finite_or(end, slots.x), problem.lower, problem.upper)
+        is_better = slots.found & ~slots.unique & (merits(corner) < merits(slots.x))
+        slots = slots._replace(x=jnp.where(is_better[:, None], corner, slots.x))
+    return listing._replace(slots=slots)
 
 
 def as_points(problem: Problem, listing: Listing, x: Array, value: Array, trusted: Array) -> Points:
-    """An empty slot gets an empty box."""
-    (lo, hi), found, shape = listing.box, listing.found, jax.vmap(problem.layout.unflatten)
-    lower, upper = shape(jnp.where(found[:, None], lo, jnp.inf)), shape(jnp.where(found[:, None], hi, -jnp.inf))
-    value, stats = jnp.where(found, value, jnp.inf), {"steps": listing.steps}
-    return Points(shape(x), value, found, lower, upper, listing.unique, listing.status, stats, trusted)
+    found, shape = listing.slots.found, jax.vmap(problem.layout.unflatten)
+    fillers = (x, detach(problem).start()), (listing.slots.box.lo, jnp.inf), (listing.slots.box.hi, -jnp.inf)
+    x, lower, upper = (shape(jnp.where(found[:, None], own, filler)) for own, filler in fillers)
+    status = first_status(
+        (listing.beyond < jnp.inf, Status.CAPACITY),
+        ((listing.stop == Status.OPTIMAL) & ~found.any(), Status.INFEASIBLE),
+        default=listing.stop,
+    )
+    value, stats = jnp.where(found & ~jnp.isnan(value), value, jnp.inf), {"steps": listing.steps}
+    return Points(x, value, found, lower, upper, listing.slots.unique, status, stats, found & trusted)

@@ -133,8 +133,10 @@ class MinimiserExpander(TapedExpander):
         is_empty = la.some(found.functions.lo > found.functions.hi) | (found.undefined.lo > 0.5) | held.is_refuted
         remains = la.every(kept.lo <= kept.hi) & ~is_empty & ~(known.smooth & bends.is_negative)
 
+        # A quadratic converges in one step, but its value and its walls are judged on the whole box.
+        is_tiny = la.every(cell.box.hi - cell.box.lo <= image.margin[:n])
         slopes = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), bounded.gradient, held.jacobian.ends)
-        children, alive, is_final = dividing.divide(cell, kept, remains, given.root, slopes, image, doubts)
+        children, alive, is_final = dividing.divide(cell, kept, remains, given.root, slopes, image, doubts, is_tiny)
         unique = image.is_inside & bends.is_positive & _is_pressed(place, bounded.gradient, given.root)
         verdict = points.read_verdict(found.judged, self._inequalities)
         value = jnp.minimum(verdict.proved_value(jnp.zeros_like(given.atol)), held.nearby(verdict.value.hi))
@@ -142,9 +144,14 @@ class MinimiserExpander(TapedExpander):
         bound = settled(jnp.maximum(bounded.bound, found.functions.lo[0]))
 
         box, misfit = choose(unique, tight, kept), verdict.value.hi + verdict.violation * epsilon(value) ** -0.5
-        find = find_in(box, place.region, misfit, Interval(bound, jnp.maximum(bound, value)), is_final, unique)
-        ceiling = up(value + given.within + jnp.maximum(given.atol, la.times(given.rtol, jnp.abs(value))), 4)
+        key = Interval(bound, jnp.maximum(bound, jnp.where(value < jnp.inf, value, verdict.value.hi)))
+        find = find_in(box, place.region, misfit, key, is_final, unique)
+        ceiling = ceiling_over(value, given.within, given.atol, given.rtol)
         return Expansion(children, alive, bound, jnp.full_like(bound, jnp.inf), place.centre, ceiling, find=find)
+
+
+def ceiling_over(best: Array, within: Array, atol: Array, rtol: Array) -> Array:
+    return up(best + within + jnp.maximum(atol, la.times(rtol, jnp.abs(best))), 4)
 
 
 def _place(cell: dividing.Cell, root: Interval) -> Place:

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.interval import Interval, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.kernels.scatter import positions, update_in_turn
 from jaxopt_global.search.bisect import cut_points
 
 _NOTHING, _DOUBTFUL, _UNIQUE = 0, 1, 2
+_MULTIPLICITY = 6  # of a root whose blur counts as one cluster
 
 
 class Find(NamedTuple):
@@ -76,18 +78,20 @@ def _insert(own: Finds, news: tuple[Array, Array]) -> Finds:
 
     kept = stored(old.found & (old.key.lo <= ceiling))
     touching = stored(kept & _touches(old, unpacked(row)))
-    # The pieces of a continuum may come in any order, so when the slots run out the nearest two are joined.
-    distance = jnp.where(kept & ~old.unique, la.largest(_gaps(old.box, unpacked(row).box)), jnp.inf)
+    # The pieces of a cluster come in any order, so when the slots run out the nearest two may be joined.
+    new = unpacked(row)
+    distance = la.largest(_gaps(old.box, new.box) / (1 + jnp.abs(new.x))[:, None])
+    distance = stored(jnp.where(kept & ~old.unique, distance, jnp.inf))
     is_crowded = la.every(kept) & is_doubtful & ~la.some(touching)
-    touching |= is_crowded & ~old.unique & la.one_hot(la.argmin(distance), slots)
+    touching |= is_crowded & la.one_hot(la.argmin(distance), slots) & (distance <= epsilon(row) ** (1 / _MULTIPLICITY))
     row, kept, _ = lax.while_loop(lambda carry: la.some(carry[2]), absorb, (row, kept, touching))
 
     (order, count), slot = positions(kept), jnp.arange(slots + 1, dtype=jnp.int32)
     place = stored(la.total((kept & _precedes(old, unpacked(row))).astype(jnp.int32)))
     others = la.take(own.rows, stored(la.take(order, jnp.minimum(slot - (slot > place), slots - 1))))
     rows = stored(jnp.where((slot == place)[:, None], row, jnp.where((slot <= count)[:, None], others, 0)))
-    keys, overflows = unpacked(rows.T).key.lo, count == slots
-    beyond, enough = (jnp.where(overflows, key, jnp.inf) for key in (keys[-1], la.largest(keys)))
+    keys, overflows = unpacked(rows.T).key, count == slots
+    beyond, enough = (jnp.where(overflows, key, jnp.inf) for key in (keys.lo[-1], up(la.largest(keys.hi))))
     return Finds(rows[:-1], jnp.minimum(own.beyond, beyond), jnp.minimum(own.enough, enough), own.doubts + is_doubtful)
 
 

@@ -94,8 +94,8 @@ def test_poles_are_no_roots_and_endless_roots_give_the_first():
 @pytest.mark.slow
 def test_a_continuum_gets_a_box_and_a_limit_says_so():
     def solve(steps):
-        scale = lambda x: (x @ x - 1) * jnp.array([x[0] - 5, x[1] - 4])  # noqa: E731
-        return jg.find_roots(scale, [-2, -2], [6, 6], max_steps=steps)
+        scale = lambda x: (x @ x - 1) * jnp.array([x[0] - 5, x[1] - 4])
+        return jg.find_roots(scale, [-2, -2], [6, 6], max_steps=steps, most=300)
 
     whole, stopped = jax.vmap(solve)(jnp.array([10**6, 50]))
     assert names(whole) + names(stopped) == ["OPTIMAL", "MAX_STEPS"] and whole.unique[:2].tolist() == [False, True]
@@ -128,3 +128,19 @@ def test_no_root_is_lost(make, dtype, form):
     with form():
         points, faults = all_points.run(make(rng), rng, 60, dtype, 200)
     assert faults == [] and points.unique.any()
+
+
+@pytest.mark.slow
+def test_the_first_keep_the_slots_though_they_are_tied_or_double():
+    tied = jg.find_roots(lambda x: [x[0] - 0.3, jnp.sin(x[1])], [-1, 0.5], [1, 3000], most=4)
+    double = jg.find_roots(lambda x: jnp.sin(x) ** 2, 0.5, 300.0, most=4)
+    assert names(tied) == names(double) == ["CAPACITY"]
+    np.testing.assert_allclose([tied.x[:, 1], double.x], [np.pi * np.arange(1, 5)] * 2, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_on_a_kink_and_on_the_edge_of_a_domain():
+    on_it, beside = jax.vmap(lambda p: jg.find_roots(lambda x: x + 0.2 * abs(x) - p, -1.0, 2.0))(jnp.array([0, 0.5]))
+    assert on_it.unique[0] and not on_it.derivative_trusted[0] and beside.derivative_trusted[0]
+    edge = jg.find_roots(lambda x, p: jnp.sqrt(x - p), 0.0, 1.0, args=(0.3,))
+    assert edge.count == 1 and edge.value[0] < 1e-7 and edge.x[0] == pytest.approx(0.3)
