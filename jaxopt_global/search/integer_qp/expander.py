@@ -1,7 +1,6 @@
 """Each node solves its continuous relaxation, and is cut at a fractional variable (Land and Doig, 1960).
 
-A cell is (lower, upper), and a lane's data are its `QP`. A point is followed by a ray, which is zero unless the
-problem is unbounded.
+A cell is (lower, upper), and a lane's data are its `QP`.
 """
 
 import dataclasses
@@ -51,18 +50,17 @@ class IntegerExpander:
         found = kernel(_divide, fuse=is_small(qp))(qp, box, integers, relaxed, block.incumbent)
         is_refused = ~is_hollow & ((relaxed.status == Status.INVALID) | (relaxed.status == Status.NOT_CONVEX))
         found = found.unless(is_hollow)
-        return found._replace(
-            fault=first_status((is_refused, relaxed.status), (found.value == -jnp.inf, Status.UNBOUNDED))
-        )
+        # A float is rational, so some multiple of a ray leads from one whole point to another (Meyer, 1974).
+        has_point = jnp.minimum(found.value, block.incumbent) < jnp.inf
+        is_endless = ~is_hollow & (relaxed.status == Status.UNBOUNDED) & has_point
+        return found._replace(fault=first_status((is_refused | is_endless, relaxed.status)))
 
 
 def _divide(qp: QP, box: Interval, integers: Array, relaxed: QPState, incumbent: Array) -> Expansion:
     x = jnp.clip(la.finite_or(relaxed.x, 0), *box)
     whole, cuts = settled((nearest(x, box, integers), between_whole(x, box)))
-    # A float is rational, so some multiple of a ray leads from one whole point to another (Meyer, 1974).
-    is_endless = relaxed.status == Status.UNBOUNDED
     is_met = is_feasible(qp, whole) & meets_whole_rows(qp, whole, integers)
-    value = jnp.where(is_met, jnp.where(is_endless, -jnp.inf, qp.objective(whole)), jnp.inf)
+    value = jnp.where(is_met, qp.objective(whole), jnp.inf)
     bound = jnp.where(_has_whole_values(qp, integers), jnp.ceil(relaxed.bound), relaxed.bound)
 
     # Of two variables that are equally fractional, the one with more effect on the objective goes first.
@@ -73,9 +71,8 @@ def _divide(qp: QP, box: Interval, integers: Array, relaxed: QPState, incumbent:
     going = settled(cut[0] & (bound < jnp.inf))
     is_tried = going & (jnp.minimum(value, incumbent) == jnp.inf) & ~la.every(integers)
     children = jnp.concatenate([halves[..., 0], jnp.concatenate(pinned(box, whole, integers))[None]])
-    point = jnp.concatenate([whole, jnp.where(is_endless, relaxed.ray, 0)])
     lost, value = jnp.where(going, jnp.inf, bound), jnp.where(value == value, value, jnp.inf)
-    return Expansion(children, jnp.stack([going, going, is_tried]), bound, lost, point, value)
+    return Expansion(children, jnp.stack([going, going, is_tried]), bound, lost, whole, value)
 
 
 def _has_whole_values(qp: QP, integers: Array) -> Array:

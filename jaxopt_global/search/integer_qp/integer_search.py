@@ -11,6 +11,7 @@ from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.kernels.records import choose
 from jaxopt_global.qp.problem import QP, QPState, symmetrised
 from jaxopt_global.search.integer_qp.expander import IntegerExpander, solve_in_box
 from jaxopt_global.search.integer_qp.propagation import loosened
@@ -38,24 +39,28 @@ class IntegerSearch(TreeSearch):
         qp, integers = problem
         qp = dataclasses.replace(qp, P=None if qp.P is None else symmetrised(qp.P))
         x, status = nearest(qp.start(), problem.box, integers), first_status((qp.is_invalid(), Status.INVALID))
-        first = jnp.pad(x, (0, len(x))), jnp.full((), jnp.inf, x.dtype)
+        first = x, jnp.full((), jnp.inf, x.dtype)
         root = jnp.concatenate(problem.box)[None]
         return self.one_lane(IntegerExpander(), root, loosened(qp, integers), *first, qp.tol, status, integers=integers)
 
 
 def polished(problem: IntegerQP, found: State) -> QPState:
-    """The multipliers are those of the continuous problem in which the integers are fixed."""
-    (x, ray), is_wanted = jnp.split(found.x, 2), jnp.isfinite(found.value)
-    fixed = solve_in_box(loosened(problem.qp, problem.integers), pinned(problem.box, x, problem.integers), is_wanted)
+    """The multipliers are those of the continuous problem in which the integers are fixed.
+
+    A ray is that of the whole relaxation.
+    """
+    x, is_wanted, is_endless = found.x, jnp.isfinite(found.value), found.status == Status.UNBOUNDED
+    box = choose(is_endless, problem.box, pinned(problem.box, x, problem.integers))
+    fixed = solve_in_box(loosened(problem.qp, problem.integers), box, is_wanted)
     is_no_worse = (fixed.value <= found.value) | (fixed.value - found.bound <= problem.tol.allowed_gap(fixed.value))
-    is_taken = is_wanted & is_no_worse & (fixed.status == Status.OPTIMAL)
+    is_taken = is_wanted & ~is_endless & is_no_worse & (fixed.status == Status.OPTIMAL)
     return QPState(
         x=jnp.where(is_taken & ~problem.integers, fixed.x, x),
         value=jnp.where(is_taken, fixed.value, found.value),
-        bound=found.bound,
-        status=found.status,
+        bound=jnp.where(is_endless, -jnp.inf, found.bound),
+        status=first_status((is_endless & (fixed.status != Status.UNBOUNDED), Status.PRECISION), default=found.status),
         steps=found.steps,
         y=jnp.where(is_taken, fixed.y, 0),
-        ray=ray,
+        ray=jnp.where(is_endless, fixed.ray, 0),
         stationary=is_taken & fixed.stationary,
     )
