@@ -133,6 +133,27 @@ def test_the_edge_of_an_idle_constraint_and_edges_without_switches(wrap):
 
 
 @slow
+def test_a_minimum_on_a_knot_of_a_table_is_searched_once():
+    knots, heights = np.linspace(0, 1, 30), np.random.default_rng(0).normal(size=30)
+    lowest, seen = heights.argmin(), []
+
+    def solve(p, **options):
+        def fun(x):
+            return jnp.interp(x[0], knots, heights) + (x[1] - p * x[0]) ** 2
+
+        return jg.minimize(fun, np.zeros(2), np.ones(2), **options)
+
+    alone = solve(jnp.array(0.5), time_limit=60, progress=lambda nodes, value, gap: seen.append(nodes))
+    assert_proved(alone, heights[lowest])
+    assert seen == sorted(set(seen))
+    np.testing.assert_allclose(jax.jacfwd(lambda p: solve(p).x)(0.5), [0, knots[lowest]], atol=1e-8)
+
+    batch = jax.vmap(solve)(jnp.array([0.25, 0.5, jnp.nan]))
+    assert list(batch.status) == [jg.Status.OPTIMAL, jg.Status.OPTIMAL, jg.Status.INVALID]
+    np.testing.assert_allclose(batch.x[:2], knots[lowest] * np.array([[1, 0.25], [1, 0.5]]), atol=1e-8)
+
+
+@slow
 def test_a_rare_operation_gets_a_program_of_its_own():
     assert_proved(jg.minimize(lambda x: jnp.arctan(x[0] * x[1]), LOWER, UPPER), -np.arctan(4))
 

@@ -61,7 +61,7 @@ def _solve(solver: Any, watch: Watch, problem: Problem, batch: Batch) -> tuple[S
     candidates = stages.polish(*given, tables.expansion, tables.check, mapped=mapped, brief=brief)
     if tables.has_pieces and interruptibly(lambda: np.any(np.asarray(candidates.is_stuck))):
         if (pieces := tables.pieces(problem)) is None:
-            return None
+            return *tables.finish(problem, state), state
         candidates = stages.cross_kinks(*given, candidates, pieces, tables.check, mapped=mapped, brief=brief)
     (computed, piece), rows = tables.measure(problem, candidates), (problem.ineq.size, problem.eq.size)
     solution, found = stages.conclude(*given, candidates, computed, rows=rows, mapped=mapped, brief=tables.is_small)

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.solution import Solution
+from jaxopt_global.core.solver import State
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.graph.tape import with_padded_tapes
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.finish.confirm import Computed, FinalCheck, computed_at
 from jaxopt_global.finish.polish_stage import has_edges, keeps_slopes
+from jaxopt_global.finish.solve import certified, refined
 from jaxopt_global.kernels.form import CPU, in_form
 from jaxopt_global.local.polish import Polished
 from jaxopt_global.local.taped import TapedExpansion
@@ -48,6 +51,7 @@ class Tables:
     """`plant` computes a batch's lanes and instances from its problem."""
 
     _piece_tapes: PieceTapes
+    _pieces_fit_tapes = True  # until they are refused
 
     def __init__(self, problem: Signature, solver: Any, batch: Batch) -> None:
         self._solver, self._batch = solver, batch
@@ -68,12 +72,18 @@ class Tables:
 
     def pieces(self, problem: Problem) -> OnTapes | None:
         """For the polish that can stop on a kink or an edge. They are made only once it is needed, if they can be."""
-        try:
-            data = self._run(self._plant_pieces, problem)
-        except UnsupportedOperation:
-            return None
-        self._piece_tapes = jax.device_put(self._piece_tapes)
-        return OnTapes(self._piece_tapes, data)
+        if self._pieces_fit_tapes:
+            try:
+                data = self._run(self._plant_pieces, problem)
+                self._piece_tapes = jax.device_put(self._piece_tapes)
+                return OnTapes(self._piece_tapes, data)
+            except UnsupportedOperation:
+                self._pieces_fit_tapes = False
+        return None
+
+    def finish(self, problem: Problem, states: State) -> tuple[Solution, Polished]:
+        """All that follows the search, for a function whose pieces need a polish of their own."""
+        return self._run(self._finish, problem, states)
 
     def _run(self, step: Callable[..., Any], *args: Any) -> Any:
         key = step, signature(*args)
@@ -112,6 +122,10 @@ class Tables:
         tapes, data = on_tapes(problem, self._padding)
         self._piece_tapes = with_padded_tapes(tapes, self._padding, problem.lower.dtype)
         return data
+
+    def _finish(self, problem: Problem, state: State) -> tuple[Solution, Polished]:
+        found = refined(problem, state, solver=self._solver)
+        return certified(found, state, problem.tol, (problem.ineq.size, problem.eq.size)), found
 
     def _measure(self, problem: Problem, points: Array, found: Polished) -> tuple[Computed, kinks.Piece]:
         x, piece, usable = points[0], found.piece, jnp.bool(True)
