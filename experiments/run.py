@@ -19,6 +19,7 @@ EXPERIMENTS = {
     "bayesian_optimisation": "applications.bayesian_optimisation:report",
     "ode_fits": "applications.ode_fits:report",
     "first_answers": "benchmarks.first_answers:report",
+    "cost_of_sharing": "benchmarks.first_answers:cost_of_sharing",
     "whole_sets": "benchmarks.whole_sets:report",
     "box_set": "benchmarks.problem_sets:box",
     "constrained_set": "benchmarks.problem_sets:constrained",

@@ -72,3 +72,22 @@ def report(settings: dict[str, Any]) -> str:
             row |= {"new process, cached": duration(cached), "faster peer, each": duration(peer)}
             rows.append(harness.logged(row | {"break-even batch": harness.break_even(run, batch, peer)}))
     return harness.table(rows)
+
+
+def cost_of_sharing(settings: dict[str, Any]) -> str:
+    """The shared search beside a function's own program. They take turns, so that noise hits both alike."""
+
+    def seconds(solve: Any, params: jax.Array) -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(solve(params))
+        return (time.perf_counter() - start) / len(params)
+
+    rows = []
+    for name in settings["families"]:
+        family = (families.BOX | families.CONSTRAINED)[name]
+        params = jax.device_put(family.draw(np.random.default_rng(0), settings["instances"]))
+        solves = jax.jit(jax.vmap(family.solve)), jax.vmap(family.solve)
+        own, shared = np.min([[seconds(solve, params) for solve in solves] for _ in range(settings["repeats"])], 0)
+        row = {"family": name, "under `jit`": duration(own), "outside `jit`": duration(shared)}
+        rows.append(harness.logged(row | {"ratio": f"{shared / own:.2f}"}))
+    return harness.table(rows)
