@@ -32,12 +32,17 @@ class Timed:
     warm: float  # the fastest later call
 
 
+def clocked(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """The result of one call, and the seconds until it was ready."""
+    start = time.perf_counter()
+    return jax.block_until_ready(function(*args)), time.perf_counter() - start
+
+
 def timed(function: Callable[..., Any], *args: Any) -> Timed:
     function, seconds = jax.jit(function), []
     while len(seconds) < 2 or (len(seconds) < 6 and sum(seconds[1:]) < 1):
-        start = time.perf_counter()
-        result = jax.block_until_ready(function(*args))
-        seconds.append(time.perf_counter() - start)
+        result, taken = clocked(function, *args)
+        seconds.append(taken)
     return Timed(result, seconds[0], min(seconds[1:]))
 
 

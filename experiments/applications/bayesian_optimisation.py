@@ -1,7 +1,6 @@
 """Bayesian optimisation in which each next point is the proved minimiser of the lower confidence bound."""
 
 import functools
-import time
 from typing import Any
 
 import jax
@@ -42,9 +41,8 @@ def report(settings: dict[str, Any]) -> str:
         points = jnp.asarray(rng.uniform(*BOX, (size, 2)))
         for count in range(first, size):
             data = jax.block_until_ready((points, jax.vmap(expensive)(points), jnp.arange(size) < count))
-            start = time.perf_counter()
-            solution = jax.block_until_ready(next_point(*data))
-            seconds.append(time.perf_counter() - start)
+            solution, taken = harness.clocked(next_point, *data)
+            seconds.append(taken)
             steps.append((data, solution))
             points = points.at[count].set(solution.x)
         regrets.append(np.minimum.accumulate(jax.vmap(expensive)(points)) - least)

@@ -2,7 +2,6 @@
 
 import statistics
 import tempfile
-import time
 from typing import Any
 
 import jax
@@ -44,9 +43,8 @@ def _calls(kind: str, batch: int, chosen: list[int], repeats: int, cache: str) -
     use_cache(cache)
 
     def call(family: Family) -> float:
-        p, start = family.draw(np.random.default_rng(0), batch), time.perf_counter()
-        found = jax.block_until_ready(family.solve(p[0]) if batch == 1 else jax.vmap(family.solve)(p))
-        seconds = time.perf_counter() - start
+        p = family.draw(np.random.default_rng(0), batch)
+        found, seconds = harness.clocked(lambda: family.solve(p[0]) if batch == 1 else jax.vmap(family.solve)(p))
         assert not np.any(np.asarray(found.status))
         return seconds
 
@@ -76,18 +74,13 @@ def report(settings: dict[str, Any]) -> str:
 
 def cost_of_sharing(settings: dict[str, Any]) -> str:
     """The shared search beside a function's own program. They take turns, so that noise hits both alike."""
-
-    def seconds(solve: Any, params: jax.Array) -> float:
-        start = time.perf_counter()
-        jax.block_until_ready(solve(params))
-        return (time.perf_counter() - start) / len(params)
-
     rows = []
     for name in settings["families"]:
         family = (families.BOX | families.CONSTRAINED)[name]
         params = jax.device_put(family.draw(np.random.default_rng(0), settings["instances"]))
         solves = jax.jit(jax.vmap(family.solve)), jax.vmap(family.solve)
-        own, shared = np.min([[seconds(solve, params) for solve in solves] for _ in range(settings["repeats"])], 0)
+        seconds = [[harness.clocked(solve, params)[1] for solve in solves] for _ in range(settings["repeats"])]
+        own, shared = np.min(seconds, 0) / len(params)
         row = {"family": name, "under `jit`": duration(own), "outside `jit`": duration(shared)}
         rows.append(harness.logged(row | {"ratio": f"{shared / own:.2f}"}))
     return harness.table(rows)

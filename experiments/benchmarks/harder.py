@@ -4,7 +4,6 @@ import functools
 import itertools
 import json
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -58,16 +57,11 @@ def _minlplib(has_integers: bool = False) -> Iterator[Case]:
             yield Case(entry["name"], arguments, functools.partial(peers.stated, model), model.sign * entry["optimum"])
 
 
-def _timed(run: Callable[[], jg.Solution]) -> tuple[jg.Solution, float]:
-    start = time.perf_counter()
-    return jax.block_until_ready(run()), time.perf_counter() - start
-
-
 def _beside_scip(problems: Iterator[Case], limit: float) -> str:
     rows, proved, worse, false_bounds = [], {"jaxopt_global": 0, "SCIP": 0}, 0, 0
     for name, arguments, model, optimum in problems:
         solve = functools.partial(jg.minimize, **arguments, time_limit=limit)
-        (_, cold), (ours, warm) = _timed(solve), _timed(solve)
+        (_, cold), (ours, warm) = harness.clocked(solve), harness.clocked(solve)
         theirs = peers.scip(
             model, arguments["lower"], arguments["upper"], 1e-6, limit, arguments.get("integrality", False)
         )

@@ -3,7 +3,6 @@
 import concurrent.futures
 import multiprocessing
 import resource
-import time
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,8 @@ def _measured(name: str, **options: Any) -> dict[str, Any]:
     fun, lower, upper, keywords = getattr(programs, name)(**options)
     seconds = []
     for _ in range(3):
-        start = time.perf_counter()
-        solution = jg.minimize(fun, lower, upper, **keywords)
-        solution.value.block_until_ready()
-        seconds.append(time.perf_counter() - start)
+        solution, taken = harness.clocked(lambda: jg.minimize(fun, lower, upper, **keywords))
+        seconds.append(taken)
     enclosed = jg.BranchAndBound().enclosure(jg.make_problem(fun, lower, upper, **keywords))
     return {
         "engine": f"degree {enclosed.degree}" if isinstance(enclosed, Modelled) else "graph",

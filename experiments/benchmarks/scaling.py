@@ -5,7 +5,6 @@ import os
 import resource
 import subprocess
 import sys
-import time
 from typing import Any
 
 import jax
@@ -64,9 +63,8 @@ def _measure_here(how: str, count: int) -> dict[str, str]:
     params, whole = family.draw(np.random.default_rng(0), count), jax.jit(jax.vmap(family.solve))
     solve = whole if how == "jax.vmap" else lambda params: jg.sweep(family.solve, params)
     jax.block_until_ready(solve(params if how == "jax.vmap" else params[:16384]))
-    start = time.perf_counter()
-    solutions = jax.block_until_ready(solve(params))
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    solutions, seconds = harness.clocked(solve, params)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "proved": harness.proved(solutions),
         "warm, each": duration(seconds / count),

@@ -1,7 +1,6 @@
 """Sweeps of global solves beside loops of SCIP and MAiNGO."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -83,9 +82,8 @@ def growing_grids(settings: dict[str, Any]) -> str:
     """`jg.sweep` on ever finer grids. Its chunks have one size, so there is one compilation for each family."""
 
     def cost(family: Family, side: int) -> str:
-        params, start = family.grid(side), time.perf_counter()
-        found = jax.block_until_ready(jg.sweep(family.solve, params))
-        seconds = time.perf_counter() - start
+        params = family.grid(side)
+        found, seconds = harness.clocked(jg.sweep, family.solve, params)
         assert found.success.all()
         return f"{duration(seconds / len(params))}, {rounded(found.stats['steps'].mean())} nodes"
 
