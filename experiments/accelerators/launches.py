@@ -19,6 +19,7 @@ class Sweep(NamedTuple):
     data: int  # numbers for each instance
     most_kernels: int
     most_decisions: int
+    most_bytes: int  # written for a node
 
 
 def _fit(points: int) -> Sweep:
@@ -27,7 +28,7 @@ def _fit(points: int) -> Sweep:
     def misfit(x: Any, seen: Any) -> Any:
         return jnp.mean((x[0] * jnp.sin(x[1] * times + x[2]) - seen) ** 2)
 
-    return Sweep(lambda seen: jg.minimize(misfit, [0, 0.1, -3], [3, 5, 3], args=(seen,)), points, 80, 1)
+    return Sweep(lambda seen: jg.minimize(misfit, [0, 0.1, -3], [3, 5, 3], args=(seen,)), points, 80, 1, 600 * points)
 
 
 def _energy(x: Any, p: Any) -> Any:
@@ -35,9 +36,9 @@ def _energy(x: Any, p: Any) -> Any:
 
 
 SWEEPS = {
-    "the README's function": Sweep(lambda p: jg.minimize(_energy, [-2, -2], [2, 2], args=(p,)), 2, 60, 1),
+    "the README's function": Sweep(lambda p: jg.minimize(_energy, [-2, -2], [2, 2], args=(p,)), 2, 60, 1, 1300),
     "the same, outside a disc": Sweep(
-        lambda p: jg.minimize(_energy, [-2, -2], [2, 2], args=(p,), ineq=lambda x, _: 1.5 - x @ x), 2, 200, 4
+        lambda p: jg.minimize(_energy, [-2, -2], [2, 2], args=(p,), ineq=lambda x, _: 1.5 - x @ x), 2, 200, 4, 25_000
     ),
     **{f"a sine fit to {points:,} points": _fit(points) for points in (100, 500, 10_000)},
 }
@@ -76,11 +77,16 @@ def _open_loops(outer: Pass) -> Iterator[Pass]:
 
 
 def excesses(name: str, found: list[Counted]) -> list[str]:
-    _, _, kernels, decisions = SWEEPS[name]
+    sweep = SWEEPS[name]
     return [
-        f"{name}, {part}: {loop.kernels:g} kernels of {kernels}, and {loop.decisions:g} decisions of {decisions}"
-        for part, _, loop in found
-        if loop.kernels > kernels or loop.decisions > decisions
+        f"{name}, {part}: {used:g} {what}, above the limit of {most}"
+        for part, nodes, loop in found
+        for what, used, most in [
+            ("kernels", loop.kernels, sweep.most_kernels),
+            ("decisions", loop.decisions, sweep.most_decisions),
+            ("bytes a node", loop.written / nodes if nodes else 0, sweep.most_bytes),
+        ]
+        if used > most
     ]
 
 

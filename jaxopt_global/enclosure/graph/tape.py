@@ -173,6 +173,8 @@ def with_padded_tapes(tree: T, padding: Padding, dtype: Any) -> T:
 
 def _joined(operands: Sequence[Interval | Array]) -> Interval:
     boxes = [operand if isinstance(operand, Interval) else Interval(operand, operand) for operand in operands]
+    # With an empty part, XLA's GPU compiler fuses the steps of a fit worse, and they write twice as much.
+    boxes = [box for box in boxes if len(box.lo)] or boxes
     return Interval(*map(jnp.concatenate, zip(*boxes)))
 
 
