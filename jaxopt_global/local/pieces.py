@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.local import newton
+from jaxopt_global.local.neighbours import Neighbours, neighbours
 from jaxopt_global.local.piecewise import Piecewise
 from jaxopt_global.sensitivity import kinks, switches
 from jaxopt_global.sensitivity.kinks import Piece
@@ -37,6 +38,7 @@ class Watch(NamedTuple):
     kind: Array
     used: Array
     held: Array  # on the edge of a domain
+    beyond: Neighbours
 
     def of_kind(self, kind: Kind) -> Array:
         return self.used & (self.kind == kind)
@@ -89,7 +91,8 @@ class Pieces:
             used &= ~edge | jax.vmap(lambda k: self._is_read(x, memory.orders, k))(watched)
         signs = jnp.where(used, jnp.where(positive | edge, -1, 1), 0).astype(x.dtype)
         held = used & edge & ~positive
-        return Watch(Piece(met.positive, watched, signs, held), kind, used, held)
+        piece = Piece(met.positive, watched, signs, held)
+        return Watch(piece, kind, used, held, neighbours(self._model, piece, x, units, met.values, normals[0]))
 
     def _is_read(self, x: Array, orders: Array, k: Array) -> Array:
         """An edge in a branch that is not taken is no constraint."""
@@ -119,16 +122,18 @@ class Pieces:
         """Changes the sides that a step to `following` shows to be wrong."""
         piece, (forces, faithful) = watch.piece, self._forces(at, watch, direction, following)
         blur = 1e3 * epsilon(following) * jnp.abs(at.value) + 1e-4 * self._box.tol.atol
-        falls, stops = _beyond_kinks(forces, watch, blur)
+        may_jump = (watch.beyond.turned & (jnp.asarray(self._kinds) == Kind.JUMP)).any(1)
+        falls, stops = _beyond_kinks(forces, watch, may_jump, blur)
         steepest = la.argmax(jnp.where(falls, (forces.y + forces.bend) * forces.steepness, -jnp.inf))
         crosses = (falls & la.one_hot(steepest, len(falls))) | _beyond_edges(forces, watch, self._clearance(at, watch))
 
         # The other switches follow their signs again, so that a step may pass one that is not watched.
         touching = jnp.abs(forces.depth) <= epsilon(following) ** 0.5 * forces.steepness
         kept = watch.used & ((forces.y != 0) | crosses | watch.held | touching)
-        orders = jnp.where(kept, (piece.positive[piece.watched] ^ crosses).astype(jnp.int8), jnp.int8(Order.FREE))
-        blank = self.first_memory()
-        memory = Memory(blank.orders.at[piece.watched].set(orders), blank.y.at[piece.watched].set(forces.y))
+        turned = (crosses[:, None] & watch.beyond.turned).any(0)
+        ordered = turned | (kept[:, None] & watch.beyond.shared).any(0)
+        orders = jnp.where(ordered, (piece.positive ^ turned).astype(jnp.int8), jnp.int8(Order.FREE))
+        memory = Memory(orders, self.first_memory().y.at[piece.watched].set(forces.y))
         faithful &= ~(watch.of_kind(Kind.EDGE) & ~watch.held & (forces.y > 0)).any()
         return Crossing(memory, piece._replace(pinned=watch.held | stops), crosses.any(), faithful)
 
@@ -137,13 +142,12 @@ class Pieces:
         piece, units, inward = watch.piece, newton.units(at.x, at), -at.jacobian[self._count :]
         nudge = by_precision(x, 1e-11, 1e-5) * jnp.where(x == 0, units, x) * newton.askew(x)
 
-        def lagrangian(x: Array, crossed: Array) -> tuple[Array, Array, Array]:
-            other = piece._replace(positive=piece.positive ^ la.one_hot(crossed, len(piece.positive)))
-            return self._model.lagrangian(other, x, direction.y)
+        def lagrangian(x: Array, turned: Array) -> tuple[Array, Array, Array]:
+            return self._model.lagrangian(piece._replace(positive=piece.positive ^ turned), x, direction.y)
 
-        crossed = jnp.pad(piece.watched, (2, 0), constant_values=-1)
-        points = jnp.where(la.one_hot(1, len(crossed))[:, None], x + nudge, x)
-        values, residuals, slopes = jax.vmap(lagrangian)(points, crossed)
+        turned = jnp.pad(watch.beyond.turned, ((2, 0), (0, 0)))
+        points = jnp.where(la.one_hot(1, len(turned))[:, None], x + nudge, x)
+        values, residuals, slopes = jax.vmap(lagrangian)(points, turned)
         squares = la.total((inward * units) ** 2, 1)
 
         def along_normals(forces: Array) -> Array:
@@ -160,21 +164,22 @@ class Pieces:
             depth=-residuals[0, self._count :],
             steepness=jnp.sqrt(squares),
         )
-        predicted, seen = (
-            la.magnitude(change * units) for change in (la.matvec(at.hessian, nudge), slopes[1] - slopes[0])
-        )
+        changes = la.matvec(at.hessian, nudge), la.finite_or(slopes[1] - slopes[0], 0)
+        predicted, seen = (la.magnitude(change * units) for change in changes)
         return forces, ~(predicted > 2 * seen + 1e-3 * pull)
 
 
-def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Array]:
+def _beyond_kinks(forces: _Forces, watch: Watch, may_jump: Array, blur: Array) -> tuple[Array, Array]:
     """Of the kinks and jumps that the step presses on: those beyond which the objective falls, and those that stop it.
 
     Beyond a kink the multiplier would be `-(y + bend)`. Beyond a jump the value itself decides.
+    The slopes of a torn piece say nothing, so it is left in any case.
     """
     y, _, bend, noise, rise, depth, steepness = forces
     pressed, jump = watch.used & (watch.kind != Kind.EDGE) & (y > 0), rise - bend * depth
-    meets = (watch.kind == Kind.KINK) | (jnp.abs(jump) <= blur + 16 * noise * steepness + jnp.abs(bend * depth))
-    return pressed & jnp.where(meets, y + bend > noise, jump < 0), pressed & ~(meets & (-bend <= noise))
+    meets = ~may_jump | (jnp.abs(jump) <= blur + 16 * noise * steepness + jnp.abs(bend * depth))
+    falls = pressed & jnp.where(meets, y + bend > noise, jump < 0)
+    return falls | (watch.beyond.torn & meets), pressed & ~(meets & (-bend <= noise))
 
 
 def _beyond_edges(forces: _Forces, watch: Watch, clearance: Array) -> Array:

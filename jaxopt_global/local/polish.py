@@ -175,6 +175,8 @@ def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory
         better = stored(first | _improves(start, here.found, search.best, price))
         retreats = stored(~first & ~last.crossed & _overshot(start, last, here, constraints))
         informed = (search.steps > probing) | (not probing) | (~first & _is_vertex(here))
+        if probing:  # regularity is judged along the constraints that were active, so none may have been let go since
+            informed &= _count_active(here) >= _count_active(last)
         settled = stored(~retreats & informed & _has_settled(start, last, here))
         going = ~settled & (search.steps < start.budget) & (search.retreats < _MOST_RETREATS)
         return _Search(
@@ -200,8 +202,11 @@ def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory
 
 def _is_vertex(visit: _Visit) -> Array:
     """Only there does regularity not depend on the multipliers, which a probe merely estimates."""
-    active = jnp.concatenate([visit.direction.y, visit.direction.z]) != 0
-    return visit.found.regular & (la.total(active.astype(jnp.int32)) >= len(visit.found.x))
+    return visit.found.regular & (_count_active(visit) >= len(visit.found.x))
+
+
+def _count_active(visit: _Visit) -> Array:
+    return la.total((jnp.concatenate([visit.direction.y, visit.direction.z]) != 0).astype(jnp.int32))
 
 
 def _rounding(tol: Tolerances, value: Array) -> Array:
