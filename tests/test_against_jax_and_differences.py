@@ -1,4 +1,4 @@
-"""The quick versions of `experiments/against_jax.py` and `experiments/against_differences.py`."""
+"""The quick versions of `against_jax` and `against_differences` in `experiments/searches`."""
 
 import numpy as np
 import pytest
