@@ -120,34 +120,42 @@ class Pieces:
 
     def cross(self, at: newton.Local, watch: Watch, direction: newton.Direction, following: Array) -> Crossing:
         """Changes the sides that a step to `following` shows to be wrong."""
-        piece, (forces, faithful) = watch.piece, self._forces(at, watch, direction, following)
+        piece, itself = watch.piece, la.one_hot(watch.piece.watched[:, None], len(self._kinds))
+        forces, of_groups, faithful = self._forces(at, watch, direction, following)
         blur = 1e3 * epsilon(following) * jnp.abs(at.value) + 1e-4 * self._box.tol.atol
-        may_jump = (watch.beyond.turned & (jnp.asarray(self._kinds) == Kind.JUMP)).any(1)
-        falls, stops = _beyond_kinks(forces, watch, may_jump, blur)
-        steepest = la.argmax(jnp.where(falls, (forces.y + forces.bend) * forces.steepness, -jnp.inf))
+        falls, drops, stops = _beyond_kinks(forces, watch, blur)
+        together = _beyond_groups(of_groups, blur) & ~drops
+        descent = jnp.where(together, of_groups.y + of_groups.bend, forces.y + forces.bend) * forces.steepness
+        falls |= drops | together
+        steepest = la.argmax(jnp.where(falls, descent, -jnp.inf))
         crosses = (falls & la.one_hot(steepest, len(falls))) | _beyond_edges(forces, watch, self._clearance(at, watch))
+        turned = (crosses[:, None] & jnp.where(together[:, None], watch.beyond.turned, itself)).any(0)
 
         # The other switches follow their signs again, so that a step may pass one that is not watched.
         touching = jnp.abs(forces.depth) <= epsilon(following) ** 0.5 * forces.steepness
-        kept = watch.used & ((forces.y != 0) | crosses | watch.held | touching)
-        turned = (crosses[:, None] & watch.beyond.turned).any(0)
-        ordered = turned | (kept[:, None] & watch.beyond.shared).any(0)
+        kept = watch.used & ((forces.y != 0) | watch.held | touching)
+        ordered = turned | (kept[:, None] & itself).any(0)
         orders = jnp.where(ordered, (piece.positive ^ turned).astype(jnp.int8), jnp.int8(Order.FREE))
         memory = Memory(orders, self.first_memory().y.at[piece.watched].set(forces.y))
         faithful &= ~(watch.of_kind(Kind.EDGE) & ~watch.held & (forces.y > 0)).any()
         return Crossing(memory, piece._replace(pinned=watch.held | stops), crosses.any(), faithful)
 
-    def _forces(self, at: newton.Local, watch: Watch, direction: newton.Direction, x: Array) -> tuple[_Forces, Array]:
-        """From the Lagrangian at `x` on each neighbouring piece. Also: whether the Hessian holds a hair away."""
+    def _forces(
+        self, at: newton.Local, watch: Watch, direction: newton.Direction, x: Array
+    ) -> tuple[_Forces, _Forces, Array]:
+        """From the Lagrangian at `x` beyond each switch and each group. Also: whether the Hessian holds a hair away."""
         piece, units, inward = watch.piece, newton.units(at.x, at), -at.jacobian[self._count :]
         nudge = by_precision(x, 1e-11, 1e-5) * jnp.where(x == 0, units, x) * newton.askew(x)
 
-        def lagrangian(x: Array, turned: Array) -> tuple[Array, Array, Array]:
-            return self._model.lagrangian(piece._replace(positive=piece.positive ^ turned), x, direction.y)
+        def lagrangian(x: Array, turned: Array, y: Array) -> tuple[Array, Array, Array]:
+            return self._model.lagrangian(piece._replace(positive=piece.positive ^ turned), x, y)
 
-        turned = jnp.pad(watch.beyond.turned, ((2, 0), (0, 0)))
+        itself = la.one_hot(piece.watched[:, None], len(piece.positive))
+        turned = jnp.pad(jnp.concatenate([itself, watch.beyond.turned]), ((2, 0), (0, 0)))
         points = jnp.where(la.one_hot(1, len(turned))[:, None], x + nudge, x)
-        values, residuals, slopes = jax.vmap(lagrangian)(points, turned)
+        # A group's own terms are left out beyond it, where one of its switches may have turned another's sign.
+        left_out = jnp.pad(watch.beyond.grouped, ((2 + len(itself), 0), (self._count, 0)))
+        values, residuals, slopes = jax.vmap(lagrangian)(points, turned, jnp.where(left_out, 0, direction.y))
         squares = la.total((inward * units) ** 2, 1)
 
         def along_normals(forces: Array) -> Array:
@@ -155,31 +163,47 @@ class Pieces:
 
         pull, y = la.magnitude(la.finite_or(at.gradient, 0) * units), direction.y[self._count :]
         terms = pull + la.magnitude(la.matvec(at.hessian, at.x) * units)
+        rises, bends = jnp.split(values[2:] - values[0], 2), jnp.split(slopes[2:] - slopes[0], 2)
         forces = _Forces(
             y=y,
             outward=y + along_normals(slopes[0] + direction.z),
-            bend=along_normals(slopes[2:] - slopes[0]),
+            bend=along_normals(bends[0]),
             noise=64 * epsilon(x) * la.ratio(terms, jnp.sqrt(squares), squares > 0, 0),
-            rise=values[2:] - values[0],
+            rise=rises[0],
             depth=-residuals[0, self._count :],
             steepness=jnp.sqrt(squares),
         )
+        pressure = along_normals(la.matmul(jnp.where(watch.beyond.grouped, y, 0), la.finite_or(inward, 0)))
+        of_groups = forces._replace(y=pressure, bend=along_normals(bends[1]) - pressure, rise=rises[1])
         changes = la.matvec(at.hessian, nudge), la.finite_or(slopes[1] - slopes[0], 0)
         predicted, seen = (la.magnitude(change * units) for change in changes)
-        return forces, ~(predicted > 2 * seen + 1e-3 * pull)
+        return forces, of_groups, ~(predicted > 2 * seen + 1e-3 * pull)
 
 
-def _beyond_kinks(forces: _Forces, watch: Watch, may_jump: Array, blur: Array) -> tuple[Array, Array]:
-    """Of the kinks and jumps that the step presses on: those beyond which the objective falls, and those that stop it.
+def _jump(forces: _Forces, blur: Array) -> tuple[Array, Array]:
+    """How the value changes across each switch, and how much of that may be rounding."""
+    _, _, bend, noise, rise, depth, steepness = forces
+    return rise - bend * depth, blur + 16 * noise * steepness + jnp.abs(bend * depth)
+
+
+def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Array, Array]:
+    """Of the kinks and jumps that the step presses on: where the objective falls beyond, where it drops, which stop it.
 
     Beyond a kink the multiplier would be `-(y + bend)`. Beyond a jump the value itself decides.
-    The slopes of a torn piece say nothing, so it is left in any case.
     """
-    y, _, bend, noise, rise, depth, steepness = forces
-    pressed, jump = watch.used & (watch.kind != Kind.EDGE) & (y > 0), rise - bend * depth
-    meets = ~may_jump | (jnp.abs(jump) <= blur + 16 * noise * steepness + jnp.abs(bend * depth))
-    falls = pressed & jnp.where(meets, y + bend > noise, jump < 0)
-    return falls | (watch.beyond.torn & meets), pressed & ~(meets & (-bend <= noise))
+    pressed, (jump, doubt) = watch.used & (watch.kind != Kind.EDGE) & (forces.y > 0), _jump(forces, blur)
+    meets = (watch.kind == Kind.KINK) | (jnp.abs(jump) <= doubt)
+    falls, drops = meets & (forces.y + forces.bend > forces.noise), ~meets & (jump < 0)
+    return pressed & falls, pressed & drops, pressed & ~(meets & (-forces.bend <= forces.noise))
+
+
+def _beyond_groups(forces: _Forces, blur: Array) -> Array:
+    """The groups beyond which the objective falls, with no rise between that would make a notch of them.
+
+    Ties can leave a group's switches on both sides of it, so one that is pressed from behind counts too.
+    """
+    jump, doubt = _jump(forces, blur)
+    return (forces.y != 0) & (forces.y + forces.bend > forces.noise) & (jump <= doubt)
 
 
 def _beyond_edges(forces: _Forces, watch: Watch, clearance: Array) -> Array:

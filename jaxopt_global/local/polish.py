@@ -197,7 +197,10 @@ def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory
     best, final = end.best, end.last.found
     # Rounding at a jump or an edge can leave the best value with a point just beside the last one.
     beside = final._replace(x=best.x, value=best.value, violation=best.violation)
-    return choose(end.settled & is_near(best.x, final.x, start), beside, best._replace(regular=no))
+    reached = end.settled & is_near(best.x, final.x, start)
+    if memory is not None:  # two jumps on one surface have a piece between them whose level no point attains
+        reached &= best.value - end.last.level <= start.tol.allowed_gap(best.value) + _rounding(start.tol, best.value)
+    return choose(reached, beside, best._replace(regular=no))
 
 
 def _is_vertex(visit: _Visit) -> Array:
