@@ -183,7 +183,7 @@ class Pieces:
 def _jump(forces: _Forces, blur: Array) -> tuple[Array, Array]:
     """How the value changes across each switch, and how much of that may be rounding."""
     _, _, bend, noise, rise, depth, steepness = forces
-    return rise - bend * depth, blur + 16 * noise * steepness + jnp.abs(bend * depth)
+    return rise - bend * depth, blur + noise * steepness + jnp.abs(bend * depth)
 
 
 def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Array, Array]:

@@ -141,3 +141,15 @@ def test_a_minimum_that_lies_only_on_the_surface_is_found():
 
     found = jax.jit(solve)(0.6 * np.random.default_rng(0).normal(size=2))
     assert found.success and found.x.tolist() == [0, 0]
+
+
+def test_a_jump_far_from_zero_is_not_taken_for_rounding_in_float32():
+    def foot(a):
+        f = lambda x: relu(x - a) / 5 - (x - a) / 2 + jnp.where(x > a, 0.2, 0) + (x - a + 0.1) ** 2
+        found = jg.minimize(f, 92, 108, max_steps=2000)
+        return found.x, found.derivative_trusted
+
+    with jax.enable_x64(False):
+        slopes, trusted = jax.jit(jax.vmap(jax.grad(foot, has_aux=True)))(jnp.linspace(99, 101, 40))
+    np.testing.assert_allclose(np.asarray(slopes)[trusted], 1, atol=1e-4)
+    assert np.mean(trusted.tolist()) > 0.8
