@@ -21,6 +21,7 @@ def test_no_value_that_jax_computes_lies_below_a_bound():
     assert list(against_jax.solve_faults(rng, programs, 120, np.float64, jg.BranchAndBound())) == []
 
 
+@pytest.mark.slow
 def test_derivatives_agree_with_finite_differences():
     terms = ["many shallow kinks", "scan", "kink by where"]
     trial = against_differences.make_trial(terms, jg.minimize_convex, **against_differences.CONSTRAINTS["disc"])

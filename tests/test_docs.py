@@ -15,10 +15,12 @@ PAGES = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-SLOW = dict.fromkeys(["programs.md", "integers.md", "models.md", "points.md"], [pytest.mark.slow])
+FIRST_READ = ["README.md", "quick_start.md", "derivatives.md"]
 
 
-@pytest.mark.parametrize("page", [pytest.param(name, marks=SLOW.get(name, ())) for name in PAGES if PAGES[name]])
+@pytest.mark.parametrize(
+    "page", [pytest.param(name, marks=() if name in FIRST_READ else pytest.mark.slow) for name in PAGES if PAGES[name]]
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(PAGES[page])

@@ -66,6 +66,7 @@ def test_convex_ratios_and_evidence_against_convexity(solver):
     assert names(found) == ["OPTIMAL", "NOT_CONVEX"] and least - 1e-4 < found.bound[0] <= found.value[0] <= least + 1e-6
 
 
+@pytest.mark.slow
 def test_nonconvex_ratios_are_solved_globally_with_derivatives():
     def value(p):
         found = jg.minimize_fractional(lambda x: [jnp.sin(5 * x) + 2 + x / 9, p - x], lambda x: 2 + x, -1, 3)

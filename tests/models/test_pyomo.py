@@ -57,6 +57,7 @@ def workshop():
     return m
 
 
+@pytest.mark.slow
 def test_a_linear_model_under_vmap_and_grad():
     model = jg.from_pyomo(workshop())
 

@@ -21,6 +21,7 @@ def chord_over_arc(x):
     return jnp.sqrt(2 - 2 * jnp.cos(x)) / x
 
 
+@pytest.mark.slow
 def test_infinite_data_are_ordinary_and_rounding_proves_nothing():
     objectives = [lambda x: (x - 3) ** 2 * ((x + 1) ** 2 + 0.5), lambda x: (x - 3) ** 2, chord_over_arc, jnp.negative]
 

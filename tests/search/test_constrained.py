@@ -43,6 +43,7 @@ def test_curves_kinks_and_jumps_agree_with_a_grid_and_infeasibility_is_proved():
     assert (rows(found.x.T, params.T, np)[:, 1:] <= 1e-6).all()
 
 
+@pytest.mark.slow
 def test_linear_rows_supply_missing_bounds():
     G = np.array([[-1.0, 1], [1, -1], [-1, 2], [2, -1]])
     found = jg.minimize(

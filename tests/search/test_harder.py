@@ -87,7 +87,8 @@ def rugged(x):
     return jnp.sum(jnp.sin(3 * x * jnp.roll(x, 1) + jnp.arange(len(x))) + x**2 / 8)
 
 
-@pytest.mark.parametrize("wrap", [lambda solve: solve, pytest.param(jax.jit, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit])
 def test_a_stopped_search_beats_thirty_starts_and_more_steps_only_help(wrap):
     box = np.full(6, -2.0), np.full(6, 2.0)
     solve = wrap(lambda steps: jg.minimize(rugged, *box, max_steps=steps))
@@ -98,6 +99,7 @@ def test_a_stopped_search_beats_thirty_starts_and_more_steps_only_help(wrap):
     assert (np.diff([one.bound for one in found]) >= 0).all() and found[3].gap < 0.75 * found[0].gap
 
 
+@pytest.mark.slow
 def test_a_longer_search_descends_from_the_points_that_a_shorter_one_ended_with():
     rng = np.random.default_rng(3)
     A, b = rng.normal(size=(10, 5)) * 20, rng.uniform(0, 6, 10)
@@ -105,6 +107,7 @@ def test_a_longer_search_descends_from_the_points_that_a_shorter_one_ended_with(
     assert (np.diff([solve(steps).value for steps in range(2000, 12_000, 1000)]) <= 1e-5).all()
 
 
+@pytest.mark.slow
 def test_the_incumbent_is_propagated_through_branches_and_domains():
     """Only the sum of squares can be narrowed, and one branch is undefined where the other has its minimum."""
 
@@ -117,6 +120,7 @@ def test_the_incumbent_is_propagated_through_branches_and_domains():
     assert_proved(found, 0)
 
 
+@pytest.mark.slow
 def test_a_function_that_falls_for_ever_gets_only_a_few_descents():
     found = jg.minimize(lambda x: -jnp.log(x @ x) + rugged(jnp.sin(x)), np.ones(10), np.inf, max_steps=100)
     assert not found.success and found.bound == -np.inf

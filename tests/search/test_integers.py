@@ -133,6 +133,7 @@ def test_mistakes(options, error, words):
         jg.minimize(jnp.sum, jnp.zeros(2), 1, **options)
 
 
+@pytest.mark.slow
 def test_a_tight_row_of_integers_allows_for_rounding_and_has_no_multiplier():
     def solve(a):
         return jg.minimize(lambda n: -(n**2), 0, 9, ineq=lambda n: a[0] * n + a[1] - a[2], integrality=True)

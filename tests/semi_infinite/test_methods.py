@@ -73,6 +73,7 @@ def test_a_method_on_its_own(solver):
         np.testing.assert_allclose(weights, [0.75, 0.25], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_two_indices_two_families_an_ordinary_row_and_derivatives():
     """The support function of an ellipsoid's cap: the constraint is x0 >= p^2 / 4 + x1^2 / 4, at a moving index."""
 

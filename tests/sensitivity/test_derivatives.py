@@ -6,7 +6,9 @@ import pytest
 import jaxopt_global as jg
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(np.float64, 1e-9), pytest.param(np.float32, 1e-3, marks=pytest.mark.slow)]
+)
 def test_every_mode_against_closed_forms(dtype, tolerance):
     """x is (-sqrt(a), b, 0) and the value a + b^2: a closure, an argument, a bound and an infinite slope."""
 
