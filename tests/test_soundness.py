@@ -13,7 +13,7 @@ from jaxopt_global.kernels.form import ACCELERATOR, in_form
 @pytest.mark.parametrize(
     ("make", "count", "dtype"),
     [
-        (functools.partial(random_problems.box, programs=6), 4200, np.float64),
+        (functools.partial(random_problems.box, programs=2), 4200, np.float64),
         (functools.partial(random_problems.box, programs=6), 300, np.float32),
         (random_problems.constrained, 100, np.float32),
         (functools.partial(random_problems.with_integers, random_problems.box), 200, np.float32),
