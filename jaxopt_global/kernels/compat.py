@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
@@ -231,6 +231,11 @@ def call_primitive(name: str) -> Primitive:
     # JAX 0.12 would ask it to expand the high-level operations in that program, which lowering does anyway.
     primitive.is_high = lambda *avals, **params: False  # type: ignore[method-assign]
     return primitive
+
+
+def as_function(program: ClosedJaxpr) -> Callable[..., Any]:
+    """JAX would name what `jaxpr_as_fun` returns by printing the whole program, and swallow a Ctrl-C meanwhile."""
+    return lambda *operands: jaxpr_as_fun(program)(*operands)
 
 
 def lower_plainly(function: Callable[..., Any], context: Any, values: Sequence[Any]) -> Any:

@@ -11,7 +11,6 @@ from typing import Any, TypeVar, cast
 
 import jax
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from jaxopt_global.kernels import compat
@@ -81,17 +80,17 @@ def _bind(traced: Callable[..., Any], function: Callable[..., Any], form: str, o
 
 
 def _batch(operands: Sequence[Array], dims: Sequence[int | None], program: Any, function: Any, form: str) -> Any:
-    results = _bind(jax.vmap(jaxpr_as_fun(program), tuple(dims)), jax.vmap(function, tuple(dims)), form, operands)
+    results = _bind(jax.vmap(compat.as_function(program), tuple(dims)), jax.vmap(function, tuple(dims)), form, operands)
     return results, [0] * len(results)
 
 
 def _lower(wanted: str, context: Any, *values: Any, program: Any, function: Callable[..., Any], form: str) -> Any:
     with in_form(wanted):
-        run = jaxpr_as_fun(program) if form == wanted else lambda *operands: jax.tree.leaves(function(*operands))
+        run = compat.as_function(program) if form == wanted else lambda *operands: jax.tree.leaves(function(*operands))
         return compat.lower_plainly(run, context, values)
 
 
-_call.def_impl(lambda *operands, program, **_: jaxpr_as_fun(program)(*operands))
+_call.def_impl(lambda *operands, program, **_: compat.as_function(program)(*operands))
 _call.def_effectful_abstract_eval(lambda *operands, program, **_: (program.out_avals, program.effects))
 batching.primitive_batchers[_call] = _batch
 mlir.register_lowering(_call, functools.partial(_lower, ACCELERATOR))

@@ -11,7 +11,6 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh
 
@@ -78,7 +77,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], program: Any, types:
 
     def linearised(*operands: Array) -> tuple[list[Array], Any]:
         def run(*values: Array) -> tuple[list[Array], list[Array]]:
-            results = jaxpr_as_fun(program)(*(dict(enumerate(operands)) | dict(zip(moving, values))).values())
+            results = compat.as_function(program)(*(dict(enumerate(operands)) | dict(zip(moving, values))).values())
             return [results[k] for k in floats], results
 
         _, linear, results = jax.linearize(run, *(operands[k] for k in moving), has_aux=True)
@@ -105,7 +104,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, program: Any, types: A
     def transposed(*values: Array) -> Any:
         def run(*dots: Array) -> list[Array]:
             filled = dict(zip(known, values)) | dict(zip(linear, dots))
-            results = jaxpr_as_fun(program)(*(filled[k] for k in range(len(operands))))
+            results = compat.as_function(program)(*(filled[k] for k in range(len(operands))))
             return [results[k] for k in given]
 
         return jax.linear_transpose(run, *(program.in_avals[k] for k in linear))(list(values[len(known) :]))
@@ -123,11 +122,12 @@ def _batch(operands: Sequence[Array], dims: Sequence[int | None], program: Any, 
         shape = jax.core.ShapedArray((example.shape[dim], *aval.shape), aval.dtype, aval.weak_type)
         return compat.typed(shape, spread, compat.varying_axes(aval))
 
-    return _bind(jax.vmap(jaxpr_as_fun(program), tuple(dims)), operands, list(map(batched, types))), [0] * len(types)
+    mapped = jax.vmap(compat.as_function(program), tuple(dims))
+    return _bind(mapped, operands, list(map(batched, types))), [0] * len(types)
 
 
 def _lower(context: Any, *values: Any, program: Any, types: Any) -> Any:
-    return compat.lower_plainly(jaxpr_as_fun(program), context, values)
+    return compat.lower_plainly(compat.as_function(program), context, values)
 
 
 _call.def_impl(lambda *operands, **settings: jax.jit(functools.partial(_call.bind, **settings))(*operands))

@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
@@ -56,7 +55,7 @@ def _lower(context: Any, *values: Any, program: Any, function: Callable[..., Any
     axes = tuple(name for name in mesh.axis_names if name not in mesh.manual_axes)
     count = math.prod(mesh.shape[name] for name in axes)
     if count == 1 or _apart.get():
-        return compat.lower_plainly(jaxpr_as_fun(program), context, values)
+        return compat.lower_plainly(compat.as_function(program), context, values)
     lanes = next((aval.shape[0] for aval, has in zip(context.avals_in, split) if has), None)
 
     def filled(leaf: Array) -> Array:

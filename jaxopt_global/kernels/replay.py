@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import jaxpr_as_fun
 
+from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.form import current_form
 
 T = TypeVar("T")
@@ -21,6 +21,6 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
         if key not in traces:
             traces[key] = jax.make_jaxpr(function, return_shape=True)(*args)
         closed, shapes = traces[key]
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(closed)(*leaves))
+        return jax.tree.unflatten(jax.tree.structure(shapes), compat.as_function(closed)(*leaves))
 
     return replay

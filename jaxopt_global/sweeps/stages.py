@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.fusing import is_routine
@@ -24,7 +24,7 @@ class Loop(NamedTuple):
 
     def advance(self, fixed: list[Array], state: list[Array], steps: Array) -> tuple[list[Array], Array]:
         """The state after at most that many steps, and whether there are more to take."""
-        condition, body = (jaxpr_as_fun(self.eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+        condition, body = (compat.as_function(self.eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
         split = self.eqn.params["cond_nconsts"]
         _, state = lax.while_loop(
             lambda carry: (carry[0] < steps) & condition(*fixed[:split], *carry[1])[0],
@@ -103,7 +103,7 @@ def _exposed(closed: Any, operands: Sequence[Any]) -> list[Any]:
 
 
 def _map_as_loop(eqn: JaxprEqn, operands: list[Any]) -> list[Array]:
-    fixed, body = compat.scan_layout(eqn)[0], jaxpr_as_fun(eqn.params["jaxpr"])
+    fixed, body = compat.scan_layout(eqn)[0], compat.as_function(eqn.params["jaxpr"])
 
     def unfinished(carry: tuple[Array, list[Array]]) -> Array:
         return carry[0] < eqn.params["length"]
