@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxopt_global.kernels import interrupts as _interrupts
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
@@ -12,7 +14,8 @@ else:
     def __getattr__(name: str) -> Any:
         """The solvers, and JAX with them, are imported on first use, so that the command can answer `-v` at once."""
         if name == "__all__" or not name.startswith("_"):
-            public = importlib.import_module("jaxopt_global._public")
+            with _interrupts.keeping_interrupts():
+                public = importlib.import_module("jaxopt_global._public")
             globals().update({each: getattr(public, each) for each in public.__all__}, __all__=public.__all__)
         if name not in globals():
             raise AttributeError(f"module 'jaxopt_global' has no attribute '{name}'")

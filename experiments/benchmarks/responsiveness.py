@@ -61,7 +61,10 @@ def _exit_delay(arguments: list[str], folder: str, wait: float) -> float:
         assert process.poll() is None
         start = time.perf_counter()
         process.send_signal(signal.SIGINT)
-        process.wait()
+        try:
+            process.wait(60)  # the search never ends, so a lost signal must fail the experiment
+        finally:
+            process.kill()
         return time.perf_counter() - start
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jaxopt_global
+from jaxopt_global.kernels.interrupts import keeping_interrupts
 from jaxopt_global.models.errors import LARGEST_SIZE
 
 _EPILOG = """as a solver for AMPL and Pyomo:
@@ -62,6 +63,7 @@ def _options(words: list[str]) -> argparse.Namespace:
     return argparse.Namespace(command="ampl", stub=words[0], settings=words[2:], no_cache=False, distributed=False)
 
 
+@keeping_interrupts()
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _options(list(sys.argv[1:] if arguments is None else arguments))
     from jaxopt_global.cli.run import run  # JAX takes seconds to import, and Pyomo waits only five for the version

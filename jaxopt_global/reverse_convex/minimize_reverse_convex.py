@@ -10,10 +10,12 @@ from jaxopt_global.core.problem import Tracing, UserFunction
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import Solver, check_solver
 from jaxopt_global.finish.watched import solve_any
+from jaxopt_global.kernels.interrupts import keeping_interrupts
 from jaxopt_global.search.branch_and_bound import BranchAndBound
 from jaxopt_global.search.minimize import constrained_step_limit
 
 
+@keeping_interrupts()
 def minimize_reverse_convex(
     fun: UserFunction,
     reverse: UserFunction,

@@ -7,6 +7,7 @@ from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import Solver, check_integers, check_solver
 from jaxopt_global.finish.watched import Progress, Watch, solve_watched
+from jaxopt_global.kernels.interrupts import keeping_interrupts
 from jaxopt_global.search.branch_and_bound import BranchAndBound
 
 
@@ -92,6 +93,7 @@ def maximize(
     return dataclasses.replace(found, value=0 - found.value, bound=0 - found.bound)
 
 
+@keeping_interrupts()
 def _search(
     fun: UserFunction, lower: Any, upper: Any, options: dict[str, Any], solver: Any, max_steps: Any, watch: Watch
 ) -> Solution:

@@ -15,6 +15,7 @@ from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import QUADRATIC, Tolerances, make_tolerances
 from jaxopt_global.finish.watched import Watch, can_watch, search_watched
 from jaxopt_global.kernels.batch import on_any_device
+from jaxopt_global.kernels.interrupts import keeping_interrupts
 from jaxopt_global.kernels.linalg import matmul
 from jaxopt_global.kernels.meshless import meshless
 from jaxopt_global.kernels.records import detach
@@ -115,6 +116,7 @@ def solve_lp(
     return _enter("solve_lp", given, integrality, solver, warm_start, (atol, rtol, feas_tol), max_steps, time_limit)
 
 
+@keeping_interrupts()
 def _enter(
     entry: str,
     given: dict[str, Any],

@@ -14,6 +14,7 @@ import numpy as np
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.solution import Result, count_statuses
 from jaxopt_global.finish.terminal import is_terminal
+from jaxopt_global.kernels.interrupts import keeping_interrupts
 from jaxopt_global.sweeps.checkpoint import Checkpoint
 from jaxopt_global.sweeps.devices import ChunkSolver
 from jaxopt_global.sweeps.hosts import Hosts
@@ -25,6 +26,7 @@ from jaxopt_global.sweeps.resume import stored_chunks
 _ROWS_PER_DEVICE = 4096
 
 
+@keeping_interrupts()
 def sweep(
     solve: Callable[[Any], Any],
     params: Any,

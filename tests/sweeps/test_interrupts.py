@@ -1,13 +1,17 @@
-"""Ctrl-C ends work that would otherwise take hours. `experiments/responsiveness.py` measures how soon."""
+"""Ctrl-C ends work that would otherwise take hours. The experiment `interrupts` measures how soon."""
 
+import gc
 import signal
+import sys
 import time
 
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import Jaxpr
 
 import jaxopt_global as jg
+from jaxopt_global.kernels.interrupts import keeping_interrupts
 from jaxopt_global.sweeps.stages import cut_at_loops
 from tests.support import python
 
@@ -51,6 +55,72 @@ def test_the_command_stops(tmp_path):
     (tmp_path / "c.toml").write_text('problem = "model.py:solve"\nchunk_size = 1\ncheckpoint = "."\ngrid.p = [0, 1e7]')
     process = python("import jaxopt_global.__main__", "sweep", tmp_path / "c.toml", "--no-cache")
     assert interrupt(process, lambda: any(tmp_path.glob("chunk-*"))) == 130
+
+
+@pytest.fixture
+def interrupted_while_collecting():
+    """A function that gets Ctrl-C inside a callback of the collector, twice running, and then traces for long."""
+
+    def collect_until_interrupted(*_):
+        signals = [signal.SIGINT]
+
+        def callback(*_):
+            if signals:
+                signal.raise_signal(signals.pop())
+            else:
+                time.sleep(0.2)  # so that the signal sent again is dropped too
+
+        gc.callbacks.append(callback)
+        try:
+            gc.collect(0)
+        finally:
+            gc.callbacks.remove(callback)
+        for _ in range(1000):
+            time.sleep(0.01)
+        pytest.fail("the interrupt was lost")
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background would ignore it
+    yield collect_until_interrupted
+    signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f: jg.minimize(f, 0.0, 1.0),
+        lambda f: jg.maximize(f, 0.0, 1.0),
+        lambda f: jg.minimize_concave(f, 0.0, 1.0),
+        lambda f: jg.minimize_dc(f, f, 0.0, 1.0),
+        lambda f: jg.minimize_reverse_convex(f, f, 0.0, 1.0),
+        lambda f: jg.sweep(f, [0.0]),
+    ],
+    ids=["minimize", "maximize", "concave", "dc", "reverse_convex", "sweep"],
+)
+def test_an_interrupt_inside_the_garbage_collector_is_not_lost(call, interrupted_while_collecting):
+    hook = sys.unraisablehook
+    with pytest.raises(KeyboardInterrupt):
+        call(interrupted_while_collecting)
+    assert sys.unraisablehook is hook
+
+
+def test_other_dropped_errors_are_still_reported(monkeypatch):
+    class Faulty:
+        def __del__(self):
+            raise ValueError
+
+    reported = []
+    monkeypatch.setattr(sys, "unraisablehook", lambda dropped: reported.append(dropped.exc_type))
+    with keeping_interrupts():
+        Faulty()
+    assert reported == [ValueError]
+
+
+def test_tracing_prints_no_program(monkeypatch):
+    """JAX does that under a bare `except`, to name a callable."""
+    printed = []
+    monkeypatch.setattr(Jaxpr, "pretty_print", lambda *_, **__: printed.append(1))
+    jax.make_jaxpr(jax.vmap(lambda p: jg.solve_lp(p, lb=0, ub=1).value))(np.ones((3, 2)))
+    assert not printed
 
 
 @pytest.mark.slow
