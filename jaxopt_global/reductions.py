@@ -249,7 +249,7 @@ def bilinear(
     corners = jnp.where(polytope.overflowed | ~polytope.alive.any(), jnp.nan, corners)
 
     def costs(x: Array) -> Array:
-        return la.matmul(corners, d) + la.matmul(corners, Q.T) @ x
+        return la.matmul(corners, d) + la.matmul(la.matmul(corners, Q.T), x)
 
     rows_of_x = _linear(*x_set[2:]) if x_set[2:] else None
     return Reduction(

@@ -16,6 +16,7 @@ from jax.sharding import get_abstract_mesh
 
 from jaxopt_global.core.program import Program
 from jaxopt_global.kernels import compat
+from jaxopt_global.kernels.full_precision import at_full_precision
 from jaxopt_global.kernels.meshless import has_mesh, meshless, varying
 from jaxopt_global.kernels.plain_program import without_mesh
 from jaxopt_global.kernels.records import static
@@ -51,7 +52,10 @@ def _evaluate(function: Function, *inputs: Array) -> list[Array]:
 
 
 def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()) -> Function:
-    """Traces `function(*inputs, *args)`. Arrays and floats in `args` become data; ints, strings and so on stay put."""
+    """Traces `function(*inputs, *args)`, with its matrix products at full precision.
+
+    Arrays and floats in `args` become data; ints, strings and so on stay put.
+    """
     leaves, tree = jax.tree.flatten(tuple(args))
     moving = {k: leaf for k, leaf in enumerate(leaves) if _is_data(leaf)}
 
@@ -63,7 +67,7 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
     closed = jax.make_jaxpr(flat)(list(moving.values()), *shapes)
-    jaxpr, constants = compat.open_jaxpr(closed)
+    jaxpr, constants = compat.open_jaxpr(at_full_precision(closed))
     fixed = {
         k: np.array(value)  # a copy, since the user may change theirs
         for k, value in enumerate(constants)

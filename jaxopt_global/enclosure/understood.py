@@ -11,6 +11,7 @@ from jax.scipy import special
 from jaxopt_global.core.program import Program
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.kernels import compat
+from jaxopt_global.kernels.full_precision import at_full_precision, is_level
 
 # These say where and how a result is computed or stored, never what it is.
 _WITHOUT_EFFECT = {
@@ -70,7 +71,7 @@ def check(eqn: JaxprEqn, complex_too: bool = False) -> None:
     for key, setting in eqn.params.items():
         if isinstance(setting, jax.lax.AccuracyMode):  # unlike a tolerance, it allows no more error than the default
             continue
-        if setting is not None and (key not in known or (key == "precision" and not _keeps_its_type(setting))):
+        if setting is not None and (key not in known or (key == "precision" and not is_level(setting))):
             raise UnsupportedOperation(name, f" with {key}={setting}")
     if name in ("scan", "while", "cond"):  # their bodies are checked as they run
         return
@@ -80,19 +81,13 @@ def check(eqn: JaxprEqn, complex_too: bool = False) -> None:
             raise UnsupportedOperation(name, f" on {dtype}")
 
 
-def _keeps_its_type(precision: object) -> bool:
-    """A dot algorithm, unlike a level of precision, converts its operands to a type of its own."""
-    levels = precision if isinstance(precision, tuple) else (precision,)
-    return all(isinstance(level, jax.lax.Precision) for level in levels)
-
-
 def stands_for(call: JaxprEqn, function: Callable[..., Any]) -> bool:
     """Whether a `jit` is that function of JAX's, by its program. A wrapper or a derivative can bear its name too."""
     body = call.params["jaxpr"]
     if compat.source_name(body).strip("_") != function.__name__:
         return False
     try:
-        fresh = jax.make_jaxpr(function)(*(atom.aval for atom in call.invars)).eqns
+        fresh = at_full_precision(jax.make_jaxpr(function)(*(atom.aval for atom in call.invars))).eqns
     except (TypeError, ValueError):  # `vmap` has given the operands shapes that the function does not take
         return False
     return len(fresh) == 1 and "jaxpr" in fresh[0].params and Program(fresh[0].params["jaxpr"], {}) == Program(body, {})
