@@ -1,7 +1,8 @@
 """Checks the error budget of every operation against mpmath, on whichever device runs it."""
 
+import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,11 @@ from jax.scipy import special
 
 import jaxopt_global as jg
 from experiments import harness
-from jaxopt_global.kernels.linalg import matmul
+from experiments.accelerators import products
+from jaxopt_global.core.function import trace
+from jaxopt_global.enclosure.interval import Interval, between
+from jaxopt_global.enclosure.taylor.model import constant
+from jaxopt_global.enclosure.taylor.modelled import model_of
 
 _AWKWARD = 0, 1, -1, 2, -3, 0.5, np.pi / 2, np.pi, 1 / np.e, 26.5, 9, 88.6, -87, 709.5, -708, 1 + 1e-6, 1 - 1e-6, -0.41
 _SUMS = "add", "sub", "sum", "long sum"  # their terms may cancel, so the reference needs all their digits
@@ -79,7 +84,15 @@ def sample(rng: np.random.Generator, count: int, dtype: Any) -> np.ndarray:
     huge = np.log10(np.finfo(dtype).max)
     pools = [rng.uniform(-1, 1, count), rng.normal(0, 8, count), rng.choice(_AWKWARD, count)]
     pools.append(rng.choice([-1, 1], count) * 10 ** rng.uniform(1 - huge, huge / rng.choice([1.01, 8], count)))
-    return np.choose(rng.integers(0, 4, count), pools).astype(dtype)
+    pools.append(rng.uniform(-1, 1, count) * np.finfo(dtype).tiny * 10 ** rng.uniform(-6, 1, count))  # most subnormal
+    pools.append(rng.choice([-1, 1], count) * (1 - np.finfo(dtype).eps ** rng.random(count)))
+    return np.choose(rng.choice(6, count, p=[0.22] * 4 + [0.06] * 2), pools).astype(dtype)
+
+
+@functools.cache
+def keeps_subnormals(dtype: Any) -> bool:
+    """Asks the default device. A GPU keeps them, and a CPU takes them for zero."""
+    return bool(np.asarray(jax.jit(jnp.multiply)(np.finfo(dtype).tiny / 4, np.array(8, dtype))) > 0)
 
 
 def boxes(rng: np.random.Generator, count: int, dtype: Any) -> np.ndarray:
@@ -95,11 +108,18 @@ def checks(name: str, ends: np.ndarray, low: Any, high: Any, rng: np.random.Gene
         point = np.clip(
             np.where(rng.random(2) < 0.5, ends[rng.integers(2), k], sample(rng, 2, ends.dtype)), *ends[:, k]
         )
-        if name != "pow" or abs(point[1]) < 1e4:
-            with mp.workprec(2200 if name in _SUMS else 200):
-                value = _exactly(OPERATIONS[name][1], *point[: 1 + (name in BINARY)])
-            if value is not None:
-                yield Checked(point, float(low[k]), value, float(high[k]))
+        if (value := _true_value(name, point)) is not None:
+            yield Checked(point, float(low[k]), value, float(high[k]))
+
+
+def _true_value(name: str, point: np.ndarray) -> Any:
+    """Returns `None` where the operation has no value, or one that mpmath would take too long over."""
+    if not keeps_subnormals(point.dtype):
+        point = np.where(abs(point) < np.finfo(point.dtype).tiny, 0, point)
+    if name == "pow" and abs(point[1]) >= 1e4:
+        return None
+    with mp.workprec(2200 if name in _SUMS else 200):
+        return _exactly(OPERATIONS[name][1], *point[: 1 + (name in BINARY)])
 
 
 def _exactly(function: Callable[..., Any], *point: Any) -> Any:
@@ -110,23 +130,60 @@ def _exactly(function: Callable[..., Any], *point: Any) -> Any:
     return None if isinstance(value, mp.mpc) or not mp.isfinite(value) else value
 
 
-def _product_holds(rng: np.random.Generator, dtype: Any) -> bool:
-    """Taylor models count on matrix products at full precision, which a GPU does not give by default."""
-    a, b = rng.normal(size=(2, 128, 128)).astype(dtype)
-    error = np.asarray(jax.jit(matmul)(a, b)) - a.astype(np.longdouble) @ b
-    return bool((abs(error) <= 64 * np.finfo(dtype).eps * (abs(a) @ abs(b))).all())
+def by_intervals(names: Sequence[str], settings: dict[str, Any]) -> dict[str, list[Checked]]:
+    """Checks the interval rules of these operations, which share one compilation."""
+    rng = np.random.default_rng(0)
+    ends = boxes(rng, settings["boxes"], jnp.zeros(()).dtype)
+    enclose = functools.partial(jg.enclose, lambda x: {name: applied(name, x) for name in names})
+    low, high = jax.tree.map(np.asarray, jax.jit(jax.vmap(enclose))(*ends))
+    return {name: list(checks(name, ends, low[name], high[name], rng, settings["points"])) for name in names}
+
+
+def by_models(names: Sequence[str], settings: dict[str, Any]) -> dict[str, list[Checked]]:
+    """Checks their quadratic Taylor models, on boxes so narrow that much of a remainder is rounding."""
+    rng, dtype, shape = np.random.default_rng(0), jnp.zeros(()).dtype, (2, settings["points"])
+    lower = sample(rng, np.prod(shape), dtype).reshape(shape)
+    with np.errstate(over="ignore"):
+        upper = (lower + abs(lower) * np.finfo(dtype).eps ** rng.uniform(0.2, 1, shape)).astype(dtype)
+    box = Interval(lower, np.where(np.isfinite(upper), upper, lower))
+
+    def models(box: Interval) -> Any:
+        function = trace(lambda x: jnp.stack([applied(name, x).astype(dtype) for name in names]), box.lo[:, 0])
+        return model_of([function], box, 2)[0].polynomial, constant(between(*box))
+
+    found, sides = jax.tree.map(lambda a: np.asarray(a, float), jax.jit(models)(box))
+    points = np.clip(rng.uniform(*box).astype(dtype), *box)
+
+    def check(j: int, k: int) -> Iterator[Checked]:
+        value, radius = _true_value(names[j], points[:, k]), found.radius[j, k]
+        if value is None or not np.isfinite(radius):
+            return
+        with mp.workprec(2200):
+            places = zip(points[:, k].tolist(), sides.centre[:, k], sides.radius[:, k])
+            u, v = ((mp.mpf(x) - middle) / half if half else 0 for x, middle, half in places)
+            guess = mp.fdot([found.centre[j, k], *found.terms[:, j, k]], [1, u, v, u * u, u * v, v * v])
+            checked = Checked(points[:, k], guess - radius, value, guess + radius)
+        yield checked
+
+    return {name: [c for k in range(shape[1]) for c in check(j, k)] for j, name in enumerate(names)}
+
+
+def faults(found: dict[str, list[Checked]]) -> list[str]:
+    """Returns a line for each operation that is over its budget."""
+    outside = {name: [check for check in own if not check.holds] for name, own in found.items()}
+    return [f"{name}: {len(own)} of {len(found[name])} outside, as {own[0]}" for name, own in outside.items() if own]
+
+
+def in_groups(size: int) -> list[list[str]]:
+    """Splits the operations into groups that compile in a few seconds each."""
+    return [list(OPERATIONS)[k : k + size] for k in range(0, len(OPERATIONS), size)]
 
 
 def report(settings: dict[str, Any]) -> str:
     """Ends the process with an error if a true value lies outside its enclosure."""
-    rng, dtype, total, failed = np.random.default_rng(0), jnp.zeros(()).dtype, 0, []
-    ends = boxes(rng, settings["boxes"], dtype)
-    for name in OPERATIONS:
-        enclose = jax.vmap(lambda lo, hi, name=name: jg.enclose(lambda x: applied(name, x), lo, hi))
-        found = list(checks(name, ends, *map(np.asarray, jax.jit(enclose)(*ends)), rng, settings["points"]))
-        outside, total = [check for check in found if not check.holds], total + len(found)
-        print(f"{name}: {len(outside)} of {len(found)} outside", *outside[:1], flush=True)
-        failed += [name] * bool(outside)
-    if failed := failed + ["matrix products"] * (not _product_holds(rng, dtype)):
-        raise SystemExit(f"Do not rely on certificates from this device. Over budget in {dtype}: {', '.join(failed)}.")
+    found = [engine(names, settings) for engine in (by_intervals, by_models) for names in in_groups(settings["group"])]
+    failed = [line for group in found for line in faults(group)]
+    if failed := failed + [name for name, holds in products.CHECKS.items() if not holds(np.random.default_rng(0))]:
+        raise SystemExit("\n".join(["Do not rely on certificates from this device. Over budget:", *failed]))
+    total = sum(len(own) for group in found for own in group.values())
     return harness.table([{"operations": len(OPERATIONS), "points": f"{total:,}", "outside": 0}])

@@ -18,7 +18,8 @@ def add_cuts(state: CuttingState, new: Cuts) -> CuttingState:
     """New cuts replace those idle longest. If that takes one in use, the aggregate of all in use is kept instead."""
     cuts, weights, capacity = state.cuts, state.weights, len(state.weights)
     new = _most_violated(state, new, capacity - 1)
-    staleness = jnp.where(cuts.live, state.idle - weights / (1 + weights.max()), jnp.inf)
+    # With a NaN here a slot would repeat, and a GPU could then fill it with parts of two cuts.
+    staleness = jnp.where(cuts.live, state.idle - la.finite_or(weights / (1 + weights.max()), 0), jnp.inf)
     slots = highest(staleness, len(new.capping) + 1)  # the last is for the aggregate
     taken = slots[:-1]
     needs_aggregate = (weights[taken] > 0).any()

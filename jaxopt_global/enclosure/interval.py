@@ -1,6 +1,6 @@
 """Outward-rounded interval arithmetic on arrays.
 
-XLA has no directed rounding, fuses multiply-adds and flushes subnormals, so each result is padded by a relative
+XLA has no directed rounding, fuses multiply-adds and may flush subnormals, so each result is padded by a relative
 error budget and a tiny normal number. Three invariants hold for every interval made here:
 
 - neither end is NaN, `lo < inf` and `hi > -inf`, so sums never meet `inf - inf`;

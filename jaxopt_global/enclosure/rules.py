@@ -291,10 +291,10 @@ RULES: dict[str, Rule] = {
     "atanh": _monotone(
         jnp.arctanh, lambda y, a: (1 - a**2) ** -1, (512, 32), shape={"domain": (-1, 1)}, poles=_UNIT["breaks"], **_UNIT
     ),
-    "erf": _monotone(lax.erf, lambda y, a: (-(a**2)).apply("exp") * _GAUSS, (32, 32), shape={"image": (-1, 1)}),
+    "erf": _monotone(lax.erf, lambda y, a: (-(a**2)).apply("exp") * _GAUSS, special.ERF_ULPS, shape={"image": (-1, 1)}),
     "erfc": Rule(
         lax.erfc,
-        _falling(lax.erfc, (2048, 256), image=(0, 2)),
+        _falling(lax.erfc, special.ERFC_ULPS, image=(0, 2)),
         lambda y, a: [(-(a**2)).apply("exp") * -_GAUSS],
         trend=-1,
     ),

@@ -13,7 +13,9 @@ from jax import Array, lax
 
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF, Interval
+from jaxopt_global.kernels.fusing import settled
 
+ERF_ULPS, ERFC_ULPS = (32, 32), (2048, 256)  # the error budgets in (float64, float32)
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)  # B2, B4, ...
 _ASYMPTOTIC = 10  # from here on, Stirling's series with those terms is exact to rounding
 _LOWEST_LOG_GAMMA = 1.4616321449683623, -0.12148629053584961  # its place and value
@@ -97,9 +99,25 @@ def log_normal_cdf_at(x: Array) -> Array:
 
 
 log_normal_cdf = iv.increasing(log_normal_cdf_at, (4096, 512), image=(-INF, 0), root=None)
-_rising_erf_inv = iv.increasing(lax.erf_inv, (256, 32), domain=(-1, 1))
+
+
+def _erf_inv_at(x: Array) -> Interval:
+    """Checks XLA's value through `erf` and `erfc`, since its own error differs widely between devices.
+
+    From zero on, `log(erfc(y))` falls with a slope of at least 1.128. So the error is less than the residual over the
+    smaller of the two tails, and what that slope has above 1 pays for the rounding of this quotient.
+    """
+    size = jnp.minimum(jnp.abs(x), 1 - jnp.finfo(x.dtype).epsneg)
+    y, tail = settled(jnp.abs(lax.erf_inv(size))), 1 - size
+    inner, outer, k = lax.erf(y), lax.erfc(y), x.dtype != jnp.float64
+    residual = jnp.minimum(
+        jnp.abs(inner - size) + iv.pad(inner, ERF_ULPS[k]), jnp.abs(outer - tail) + iv.pad(outer, ERFC_ULPS[k] + 1)
+    )
+    error = residual / jnp.minimum(outer, tail)
+    lo, hi = iv.between(y - error, jnp.where(jnp.abs(x) < 1, y + error, INF))
+    lo, hi = jnp.maximum(iv.down(lo, 1), 0), iv.up(hi, 1, x == 0)
+    return Interval(jnp.where(x < 0, -hi, lo), jnp.where(x < 0, -lo, hi))
 
 
 def erf_inv(a: Interval) -> Interval:
-    """Near the ends XLA's formula is right only for an argument that is off by a few roundings."""
-    return _rising_erf_inv(Interval(iv.down(a.lo, 4, a.lo >= 0), iv.up(a.hi, 4, a.hi <= 0)))
+    return Interval(_erf_inv_at(a.lo).lo, _erf_inv_at(a.hi).hi)

@@ -115,6 +115,18 @@ def _leading(values: Array, bits: int) -> Array:
     return lax.bitcast_convert_type(lax.bitcast_convert_type(values, whole) & mask, values.dtype)
 
 
+def power_of_two(values: Array) -> Array:
+    """Rounds positive `values` down to powers of two, and to no less than the smallest normal number."""
+    return _leading(jnp.maximum(values, jnp.finfo(values.dtype).tiny), 1)
+
+
+def _exact_reciprocal(power: Array) -> Array:
+    """Negates the exponent of a power of two. A GPU's float32 division promises only to be within two ulps."""
+    whole = np.dtype(f"int{8 * power.dtype.itemsize}")
+    one = np.ones((), power.dtype).view(whole)
+    return lax.bitcast_convert_type(one - (lax.bitcast_convert_type(power, whole) - one), power.dtype)
+
+
 def upper_half(values: Array) -> Array:
     """The first half of the significant bits. Its product with either half of another float is exact."""
     return _leading(values, (jnp.finfo(values.dtype).nmant + 1) // 2)
@@ -127,16 +139,17 @@ def precise_vecmat(vector: Array, matrix: Array, remainder: Any = 0) -> tuple[Ar
     So neither fused multiply-adds nor the order of a sum can spoil it. `remainder` is at most an ulp of `vector`.
     """
     eps, size = epsilon(vector), vecmat(jnp.abs(vector), jnp.abs(matrix))
-    grid = stored(_leading(jnp.maximum(4 * eps * size, jnp.finfo(vector.dtype).tiny), 1))
+    grid = stored(power_of_two(4 * eps * size))
+    per_grid = _exact_reciprocal(grid)
     top, head = upper_half(vector)[:, None], upper_half(matrix)
     rest, tail = vector[:, None] - top, matrix - head
-    parts = [top * head / grid, top * tail / grid, rest * head / grid]
+    parts = [top * head * per_grid, top * tail * per_grid, rest * head * per_grid]
     sums: list[Any] = []
     # The second grid is as fine as leaves room for the sum of all that the first one missed.
     for finer in (1.0, 2.0 ** (jnp.finfo(vector.dtype).nmant - (4 * len(vector)).bit_length())):
-        on_grid = [jnp.rint(part * finer) / finer for part in parts]
+        on_grid = [jnp.rint(part * finer) * (1 / finer) for part in parts]
         parts, sums = [part - near for part, near in zip(parts, on_grid)], [*sums, sum(on_grid)]
-    parts += [rest * tail / grid, jnp.broadcast_to(remainder, vector.shape)[:, None] * matrix / grid]
+    parts += [rest * tail * per_grid, jnp.broadcast_to(remainder, vector.shape)[:, None] * matrix * per_grid]
     sums += [sum(parts), sum(map(jnp.abs, parts))]
     zeros = (np.zeros((), vector.dtype),) * len(sums)
     coarse, fine, left, doubt = lax.reduce(tuple(sums), zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))

@@ -34,9 +34,9 @@ def _without_noise(certificate: Array) -> Array:
     return jnp.where(jnp.abs(certificate) > la.dependence(certificate) / 10 * la.magnitude(certificate), certificate, 0)
 
 
-def _power_of_two(values: Array) -> Array:
-    """Scaling by these is exact."""
-    return jnp.ldexp(jnp.ones_like(values), jnp.frexp(values)[1] - 1)
+def _unit_near(sizes: Array) -> Array:
+    """Returns powers of two, by which scaling is exact. A size of zero, or one that overflowed, gets the unit 1."""
+    return la.power_of_two(jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1))
 
 
 def equilibrate(P: Array | None, rows: Array) -> Scaling:
@@ -54,9 +54,8 @@ def equilibrate(P: Array | None, rows: Array) -> Scaling:
         return of_x * inverse_root(by_column), of_rows * inverse_root(jnp.sqrt(la.total(size * size, 1)))
 
     of_x, of_rows = la.repeat(8, balance, (jnp.ones(n, rows.dtype), jnp.ones(m, rows.dtype)))
-    of_x = _power_of_two(of_x)
-    lengths = la.largest(jnp.abs(rows) * of_x, 1)
-    row_units = _power_of_two(jnp.where(lengths > 0, lengths, 1))
+    of_x = _unit_near(of_x)
+    row_units = _unit_near(la.largest(jnp.abs(rows) * of_x, 1))
     scaled = None if P is None else P * of_x * of_x[:, None]
     convex = jnp.bool(True) if scaled is None else la.is_semidefinite(scaled)
     return Scaling(scaled, rows * of_x / row_units[:, None], jnp.concatenate([of_x, row_units]), convex)
@@ -66,7 +65,7 @@ def apply(scaling: Scaling, problem: QP) -> Scaled:
     of_x = scaling.units[: problem.size]
     size = la.magnitude(problem.q * of_x)
     size = size if scaling.P is None else jnp.maximum(size, la.magnitude(scaling.P))
-    unit = _power_of_two(jnp.where(size > 0, size, 1))
+    unit = _unit_near(size)
     scaled = dataclasses.replace(
         problem,
         P=None if scaling.P is None else scaling.P / unit,

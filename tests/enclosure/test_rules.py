@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 
 import jaxopt_global as jg
 from experiments.accelerators import rounding
+from jaxopt_global.enclosure import special
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Graph
 from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.rules import RULES
 from tests.support import optimised
 
@@ -57,3 +60,16 @@ def test_every_slope_matches_autodiff():
 
     expected = jnp.hstack([jax.jit(jax.hessian(plain))(point).reshape(-1, 4), jax.jit(jax.jacfwd(plain))(point)])
     np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("error", [1e-3, -0.5, np.nan])
+def test_the_inverse_error_function_is_enclosed_however_wrong_the_devices_own_is(dtype, error, monkeypatch):
+    true = jax.lax.erf_inv
+    monkeypatch.setattr(jax.lax, "erf_inv", lambda x: true(x) * (1 + error))
+    x = np.concatenate([np.linspace(-1, 1, 41), 1 - np.finfo(dtype).eps ** np.linspace(0.1, 1, 9), [1e-30]]).astype(
+        dtype
+    )
+    low, high = special.erf_inv(Interval(jnp.asarray(x), jnp.asarray(x)))
+    exact = scipy.special.erfinv(x.astype(float))
+    assert (low <= exact).all() and (exact <= high).all()
