@@ -1,6 +1,7 @@
-"""Compiles a function for an A100 with XLA's GPU compiler and no device, and counts what its loops launch.
+"""Compiles a function for an H100 with XLA's GPU compiler and no device, and counts what its loops launch.
 
-Nothing runs, so nothing is timed. It needs the `census` extra.
+Nothing runs, so nothing is timed. It needs the `census` extra. A device would hand long sorts to CUB, which this
+compile cannot do; `experiments.qualify` counts the program that a device really gets.
 """
 
 import dataclasses
@@ -13,13 +14,16 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-_A100 = """gpu_device_info {
-  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
-  shared_memory_per_block: 49152 shared_memory_per_core: 167936 shared_memory_per_block_optin: 166912
-  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535 clock_rate_ghz: 1.41
-  memory_bandwidth: 2039000000000 l2_cache_size: 41943040 device_memory_size: 85000000000
-  registers_per_core_limit: 65536 registers_per_block_limit: 65536 cuda_compute_capability { major: 8 } }
-platform_name: "CUDA" device_description_str: "A100" """
+from jaxopt_global.kernels.device import Override, override
+
+_H100 = """gpu_device_info {
+  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048 core_count: 132 fpus_per_core: 128
+  shared_memory_per_block: 49152 shared_memory_per_core: 233472 shared_memory_per_block_optin: 232448
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535 clock_rate_ghz: 1.98
+  memory_bandwidth: 3352000000000 l2_cache_size: 52428800 device_memory_size: 85000000000
+  registers_per_core_limit: 65536 registers_per_block_limit: 65536 cuda_compute_capability { major: 9 } }
+platform_name: "CUDA" device_description_str: "H100" """
+_MEMORY = 85 * 10**9 * 3 // 4  # JAX's share of that card, by which the solvers size their blocks
 _NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all"}
 _COMPUTATION = re.compile(r"^(ENTRY )?(%\S+) \(.*\{\n((?:  .*\n)*)\}", re.MULTILINE)
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][a-z-]*)\((.*)")
@@ -56,12 +60,13 @@ class Pass:
         return "\n".join([f"x{self.trips or '?'}: {counts}", *inner])
 
 
-def compile_for_a100(function: Callable[..., Any], *examples: Any) -> Any:
+def compile_for_h100(function: Callable[..., Any], *examples: Any) -> Any:
     jax.devices()  # loads the plugin
-    device = topologies.get_topology_desc("a100", "cuda", topology="1x1x1", target_config=_A100).devices[0]
+    device = topologies.get_topology_desc("h100", "cuda", topology="1x1x1", target_config=_H100).devices[0]
     there = jax.NamedSharding(jax.sharding.Mesh(np.array([device]), ("device",)), jax.P())
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), examples)
-    return jax.jit(function).lower(*shapes).compile()
+    with override(Override(memory=_MEMORY)):
+        return jax.jit(function).lower(*shapes).compile()
 
 
 def memory(compiled: Any) -> int:
@@ -112,3 +117,8 @@ def _field(pattern: str, text: str) -> str:
 def _bytes(shape: str) -> int:
     arrays = re.findall(r"[a-z]+?(\d*)\[([\d,]*)\]", shape)
     return sum(int(bits or 8) // 8 * math.prod(int(d) for d in dims.split(",") if d) for bits, dims in arrays)
+
+
+def source_of(hlo: str, instruction: str) -> str:
+    """Returns the innermost scopes and calls around the named instruction."""
+    return "/".join(_field(rf'%{re.escape(instruction)} = .*op_name="([^"]*)', hlo).split("/")[-4:])

@@ -1,4 +1,4 @@
-"""Compiles every entry point's default for an A100, with a gradient, and reads the memory that XLA plans for it."""
+"""Compiles every entry point's default for an H100, with a gradient, and reads the memory that XLA plans for it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxopt_global as jg
 from experiments import harness
-from experiments.accelerators.census import compile_for_a100, memory
+from experiments.accelerators.census import compile_for_h100, memory
 
 _SIZE = 10  # of the LP and the QP, which have as many rows
 
@@ -65,7 +65,7 @@ def report(settings: dict[str, Any]) -> str:
     def gigabytes(name: str, dtype: Any) -> str:
         with jax.enable_x64(dtype == np.float64):
             params = jax.ShapeDtypeStruct((settings["instances"], 2), dtype)
-            return f"{memory(compile_for_a100(with_gradient(ENTRY_POINTS[name]), params)) / 1e9:.1f} GB"
+            return f"{memory(compile_for_h100(with_gradient(ENTRY_POINTS[name]), params)) / 1e9:.1f} GB"
 
     def row(name: str) -> dict[str, str]:
         return {"entry point": name} | {dtype.__name__: gigabytes(name, dtype) for dtype in (np.float64, np.float32)}

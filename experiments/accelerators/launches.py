@@ -1,4 +1,4 @@
-"""What one block of a search and one step of its polish cost on an A100. Run as a module, it fails over a limit."""
+"""What one block of a search and one step of its polish cost on an H100. Run as a module, it fails over a limit."""
 
 import re
 import sys
@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxopt_global as jg
 from experiments import harness
-from experiments.accelerators.census import Pass, compile_for_a100, count
+from experiments.accelerators.census import Pass, compile_for_h100, count
 
 
 class Sweep(NamedTuple):
@@ -52,7 +52,7 @@ class Counted(NamedTuple):
 
 def counted(sweep: Sweep, instances: int) -> list[Counted]:
     """A block of each search, in the order in which they run, and then a step of the polish."""
-    compiled = compile_for_a100(jax.vmap(sweep.solve), jax.ShapeDtypeStruct((instances, sweep.data), float))
+    compiled = compile_for_h100(jax.vmap(sweep.solve), jax.ShapeDtypeStruct((instances, sweep.data), float))
     whole = count(compiled.as_text())
     blocks = list(_blocks(whole))
     names = ["groups"] * any("group_" in block.source for block in blocks) + ["first try", "search"]

@@ -30,12 +30,24 @@ _MODEL_SLICE = 2**14  # of a longer one, that are computed at a time
 _ASSUMED_MEMORY = 12 * 10**9  # JAX takes three quarters of a device, and a small one has 16 GB
 _MEMORY_SHARE = 4  # the inputs, the results and the derivatives need room too
 _FEWEST_NODES, _MOST_NODES = 2**10, 2**20  # in a block
+# Such a block already outlasts its launches. In a larger one XLA fuses less, and a fit writes twice as much for a node.
+_BLOCK_BYTES = 3 * 10**9
 _STACKED_BLOCKS = 64  # a search holds up to one block for each level of its trees
 _LONE_BLOCKS = 256  # the same for one instance, which may be a hard one
 _LONGEST_ROUND = 32  # a sweep can be interrupted only between rounds
 _NODES_PER_SCOUT = 16  # a lane's multistart takes about as much memory as so many nodes
 _STEP_BYTES = 2**26  # a step with this much data spends about as long in memory as in launches
 _FEWEST_SLOTS = 2**10
+
+
+class Override(NamedTuple):
+    """What a measurement may put in place of the usual sizes on an accelerator."""
+
+    memory: int | None = None  # in bytes, of a device that is compiled for but absent
+    width: int | None = None  # of a block, as far as memory allows
+
+
+override = jax.make_user_context(Override())  # a part of the keys of JAX's caches
 
 
 class Room(NamedTuple):
@@ -54,6 +66,7 @@ def room(on_a_cpu: tuple[int, int], lanes: int, capacity: int | None, working_by
     if on_cpu():
         return Room(width, capacity or _OPEN_NODES, capacity or _OPEN_NODES, round_length)
     wanted = max(_FEWEST_NODES, 2 ** (lanes - 1).bit_length(), (capacity or 0) // _LONE_BLOCKS)
+    wanted = override.value.width or min(wanted, _power_below(_BLOCK_BYTES // max(1, working_bytes)))
     fitting = _power_below(_memory_share() // (working_bytes + 2 * _STACKED_BLOCKS * stacked_bytes))
     width = min(wanted, _MOST_NODES, fitting)
     capacity = capacity or max(_STACKED_BLOCKS * width, _LONE_BLOCKS * min(width, _FEWEST_NODES), _OPEN_NODES)
@@ -84,7 +97,8 @@ def parts_to_fit(needed_bytes: int) -> int:
 
 def _memory_share() -> int:
     """Of an accelerator's memory: what the instances in work may take, and what their search may."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) // _MEMORY_SHARE
+    memory = override.value.memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+    return memory // _MEMORY_SHARE
 
 
 def slots(lane_bytes: int) -> int:

@@ -131,6 +131,9 @@ def test_a_block_follows_the_batch_and_the_memory(accelerator):
     widths = [device.room((64, 8), lanes, None, 1000, 64).width for lanes in (1, 5000, 65_536, 10**6, 10**8)]
     assert widths == [1024, 8192, 65_536, 2**18, 2**18]
     assert device.room((64, 8), 65_536, None, 10**8, 64).width == 16
+    with device.override(device.Override(memory=64 * 10**9)):
+        assert device.room((64, 8), 10**6, None, 1000, 64).width == 2**20
+        assert device.room((64, 8), 10**6, None, 10**5, 64).width == 16_384  # no wider than on a small device
     assert device.room((64, 8), 65_536, 20, 1000, 64).shared > 65_536  # or the instances would be searched in turn
 
 
