@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import statistics
+import subprocess
 import time
 import tomllib
 from collections.abc import Callable, Iterable, Sequence
@@ -39,7 +40,12 @@ def clocked(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 
 
 def timed(function: Callable[..., Any], *args: Any) -> Timed:
-    function, seconds = jax.jit(function), []
+    return repeated(jax.jit(function), *args)
+
+
+def repeated(function: Callable[..., Any], *args: Any) -> Timed:
+    """Calls the function twice, and up to six times if it is fast."""
+    seconds: list[float] = []
     while len(seconds) < 2 or (len(seconds) < 6 and sum(seconds[1:]) < 1):
         result, taken = clocked(function, *args)
         seconds.append(taken)
@@ -115,15 +121,26 @@ def performance_profile(name: str, seconds: dict[str, list[float]]) -> str:
     return f"![Performance profile](../images/{name}.png)"
 
 
-def publish(name: str, text: str, peers: Sequence[str], page: Path) -> None:
-    """Replaces the experiment's section of the page, or adds it."""
+def processor() -> str:
     cpu = (
         re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) if Path("/proc/cpuinfo").exists() else None
     )
-    hardware = cpu[1] if cpu else platform.processor()
+    return cpu[1] if cpu else platform.processor()
+
+
+def commit() -> str:
+    """Names the commit of the checkout. A copy without its history has none."""
+    asked = subprocess.run("git rev-parse --short HEAD", shell=True, cwd=ROOT, capture_output=True, text=True)
+    return asked.stdout.strip() or "unknown"
+
+
+def publish(name: str, text: str, peers: Sequence[str], page: Path) -> None:
+    """Replaces the experiment's section of the page, or adds it."""
+    hardware = processor()
     hardware = hardware if jax.default_backend() == "cpu" else f"{jax.devices()[0].device_kind}, peers on {hardware}"
     versions = ", ".join(f"{package} {importlib.metadata.version(package)}" for package in ("jax", *peers))
-    note = f"`python -m experiments.run {name}` on {hardware}; {jax.numpy.zeros(()).dtype}; {versions}."
+    dtype = jax.numpy.zeros(()).dtype
+    note = f"`python -m experiments.run {name}` at commit {commit()} on {hardware}; {dtype}; {versions}."
     section = f"<!-- {name} -->\n{text}\n\n{note}\n<!-- end -->"
     old = page.read_text() if page.exists() else ""
     new, found = re.subn(rf"<!-- {name} -->.*?<!-- end -->", lambda _: section, old, flags=re.DOTALL)

@@ -1,4 +1,7 @@
-"""Reruns the experiments, each in a fresh process on one core, and writes their tables and plots into `docs/`."""
+"""Reruns the experiments, each in a fresh process, and writes their tables and plots into `docs/`.
+
+On a CPU each is pinned to one core.
+"""
 
 import argparse
 import importlib
@@ -64,7 +67,10 @@ EXPERIMENTS = {
     "entry_points": "accelerators.entry_points:report",
 }
 # This pass of LLVM's can take exponential time on the form for accelerators, compiled for a CPU.
-_WITHOUT_CHECKSUM_PASS = "--xla_backend_extra_options=-disable-loop-idiom-hashrecognize"
+WITHOUT_CHECKSUM_PASS = "--xla_backend_extra_options=-disable-loop-idiom-hashrecognize"
+
+# Otherwise each process takes a thread on every core for NumPy, and three quarters of a GPU's memory.
+SHARING_A_MACHINE = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 def run_here(name: str, page: Path) -> None:
@@ -105,11 +111,11 @@ def main() -> int:
         "JAX_PLATFORMS": options.device,
         "JAX_ENABLE_X64": str(int(options.precision == "float64")),
     }
-    environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment |= SHARING_A_MACHINE | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
     environment |= {"JAXOPT_GLOBAL_FORM": "accelerator"} if options.accelerator_form else {}
     if options.accelerator_form or any("accelerator" in name for name in options.names or EXPERIMENTS):
-        environment["XLA_FLAGS"] = f"{environment.get('XLA_FLAGS', '')} {_WITHOUT_CHECKSUM_PASS}"
-    if hasattr(os, "sched_setaffinity"):
+        environment["XLA_FLAGS"] = f"{environment.get('XLA_FLAGS', '')} {WITHOUT_CHECKSUM_PASS}"
+    if hasattr(os, "sched_setaffinity") and options.device == "cpu":
         environment["EXPERIMENT_CORES"] = ",".join(map(str, sorted(os.sched_getaffinity(0))))
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0)) if options.core is None else options.core})
     command = [sys.executable, "-m", "experiments.run", "--here", "--device", options.device]

@@ -12,7 +12,10 @@ QUICK_COMPILATION = [
 ]
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions lack this flag, and abort on it
     QUICK_COMPILATION.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
+# With JAX_PLATFORMS=cuda,cpu the suite tests a GPU, whose code stays optimised and whose memory its processes share.
+if os.environ.setdefault("JAX_PLATFORMS", "cpu") == "cpu":
+    os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and few cycles
 
