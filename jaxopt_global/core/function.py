@@ -16,8 +16,8 @@ from jax.sharding import get_abstract_mesh
 
 from jaxopt_global.core.program import Program
 from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.full_precision import at_full_precision
 from jaxopt_global.kernels.meshless import has_mesh, meshless, varying
+from jaxopt_global.kernels.pinning import pinned
 from jaxopt_global.kernels.plain_program import without_mesh
 from jaxopt_global.kernels.records import static
 
@@ -52,7 +52,7 @@ def _evaluate(function: Function, *inputs: Array) -> list[Array]:
 
 
 def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()) -> Function:
-    """Traces `function(*inputs, *args)`, with its matrix products at full precision.
+    """Traces `function(*inputs, *args)`, with copies of its arrays and its matrix products at full precision.
 
     Arrays and floats in `args` become data; ints, strings and so on stay put.
     """
@@ -67,9 +67,9 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
     closed = jax.make_jaxpr(flat)(list(moving.values()), *shapes)
-    jaxpr, constants = compat.open_jaxpr(at_full_precision(closed))
+    jaxpr, constants = compat.open_jaxpr(pinned(closed))
     fixed = {
-        k: np.array(value)  # a copy, since the user may change theirs
+        k: np.array(value)
         for k, value in enumerate(constants)
         if not isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.integer) | (value.dtype == bool)
     }
@@ -95,7 +95,7 @@ def _empty_program(*types: Any) -> Program:
 
 
 def _is_data(leaf: Any) -> bool:
-    return isinstance(leaf, Array | np.ndarray | np.number | float)
+    return isinstance(leaf, Array | np.ndarray | np.number | float | complex)
 
 
 def _copied(value: Any) -> Array:

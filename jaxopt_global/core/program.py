@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.records import is_float
+from jaxopt_global.kernels.records import is_inexact
 
 _ORDERS = 3  # a second derivative of a solution takes third derivatives of its functions
 _structures: weakref.WeakKeyDictionary[Any, dict[Any, Hashable]] = weakref.WeakKeyDictionary()
@@ -62,18 +62,20 @@ def _settings(eqn: JaxprEqn, orders: int) -> Hashable:
 def _derivative_rule(eqn: JaxprEqn, orders: int) -> Hashable:
     """A rule is a Python closure, wrapped anew at each trace. Only tracing it shows what it does."""
     fixed = eqn.params["num_consts"]
-    moving = [k for k, atom in enumerate(eqn.invars) if k >= fixed and is_float(atom.aval)]
+    moving = [k for k, atom in enumerate(eqn.invars) if k >= fixed and is_inexact(atom.aval)]
 
     def pull_back(operands: list[Array], weights: list[Array]) -> Any:
         def call(*values: Array) -> list[Array]:
             return list(
-                filter(is_float, compat.bind(eqn, [*(dict(enumerate(operands)) | dict(zip(moving, values))).values()]))
+                filter(
+                    is_inexact, compat.bind(eqn, [*(dict(enumerate(operands)) | dict(zip(moving, values))).values()])
+                )
             )
 
         results, backward = jax.vjp(call, *(operands[k] for k in moving))
         return results, backward(weights)
 
-    shapes = [atom.aval for atom in eqn.invars], [var.aval for var in eqn.outvars if is_float(var.aval)]
+    shapes = [atom.aval for atom in eqn.invars], [var.aval for var in eqn.outvars if is_inexact(var.aval)]
     try:
         return _structure(jax.make_jaxpr(pull_back)(*shapes), orders - 1)
     except Exception:  # a rule may refuse; the program then equals no other

@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh
 
 from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.records import is_float
+from jaxopt_global.kernels.records import is_inexact
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -73,7 +73,7 @@ def _bind(function: Callable[..., Any], operands: Sequence[Array], like: Sequenc
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], program: Any, types: Any) -> tuple[Any, Any]:
     """One call for the results and the residuals, and one that is linear in the tangents."""
     moving = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-    floats = [k for k, aval in enumerate(types) if is_float(aval)]
+    floats = [k for k, aval in enumerate(types) if is_inexact(aval)]
 
     def linearised(*operands: Array) -> tuple[list[Array], Any]:
         def run(*values: Array) -> tuple[list[Array], list[Array]]:

@@ -59,8 +59,13 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
+def is_inexact(leaf: Any) -> bool:
+    """Says whether it is real or complex, and so can be NaN or carry a derivative."""
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
 def has_nan(tree: Any) -> Array:
-    flags = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree) if is_float(leaf) and leaf.size]
+    flags = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree) if is_inexact(leaf) and leaf.size]
     return functools.reduce(jnp.logical_or, flags, jnp.bool(False))
 
 
@@ -70,7 +75,7 @@ def is_traced(tree: Any) -> bool:
 
 def detach(tree: T) -> T:
     """The same tree, with no derivatives flowing through it."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) and is_float(leaf) else leaf, tree)
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) and is_inexact(a) else a, tree)
 
 
 def picked(tree: T, index: Any) -> T:
