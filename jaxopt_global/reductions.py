@@ -4,14 +4,16 @@ Each function returns a `Reduction`, whose `solve` takes the keywords of `minimi
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.concave.minimize_concave import minimize_concave
-from jaxopt_global.convex.minimize_convex import minimize_convex
+from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.layout import flatten_box
 from jaxopt_global.core.solution import Solution
@@ -27,6 +29,8 @@ from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import half_spaces
 from jaxopt_global.reverse_convex.minimize_reverse_convex import minimize_reverse_convex
 from jaxopt_global.search.minimize import minimize
+from jaxopt_global.search.minimize_convex import minimize_convex
+from jaxopt_global.search.solve_qp import solve_lp
 
 __all__ = [
     "Reduction",
@@ -53,6 +57,7 @@ class Reduction:
     eq: Map | None = None
     recover: Callable[[Array], Any] = lambda x: x
     is_exact: Callable[[Solution], Any] = lambda solution: True
+    differentiate: Callable[[Solution], Solution] = lambda solution: solution  # where the rewriting lost derivatives
 
     def solve(self, **options: Any) -> Solution:
         """`x` is in the original variables. The multipliers are those of the rewritten problem."""
@@ -62,13 +67,21 @@ class Reduction:
             jnp.where(wrong, Status.INVALID.value, solution.status),
             jnp.where(wrong, -jnp.inf, solution.bound),
         )
-        return dataclasses.replace(
+        recovered = dataclasses.replace(
             solution,
             x=self.recover(solution.x),
             status=status,
             bound=bound,
             gap=jnp.where(wrong, jnp.inf, solution.gap),
+            derivative_trusted=solution.derivative_trusted & ~wrong,
         )
+        return self.differentiate(recovered)
+
+
+def _idle(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Widens bounds that constraints imply. They come from enclosures, so a derivative could not follow them."""
+    margin = 1e-3 * (upper - lower + jnp.abs(lower) + jnp.abs(upper))
+    return detach((lower - margin, upper + margin))
 
 
 def _floats(*values: Any) -> list[Array]:
@@ -77,6 +90,10 @@ def _floats(*values: Any) -> list[Array]:
 
 def _rows(function: Map | None, x: Array) -> Array:
     return x[:0] if function is None else jnp.ravel(jnp.asarray(function(x)))
+
+
+def _cheapest(cost: Array, lower: Any, upper: Any, rows: Any = None, sides: Any = None) -> Solution:
+    return solve_lp(cost, rows, sides, lb=lower, ub=upper)
 
 
 def _linear(matrix: Any, side: Any) -> Map | None:
@@ -137,7 +154,7 @@ def blending(cost: Any, interactions: Any, linear: Any, low: Any, high: Any, *, 
 def absolute_sum(C: Any, d: Any, lower: Any, upper: Any, *, G: Any = None, h: Any = None) -> Reduction:
     """Maximise `sum(abs(C @ x - d))` on a finite box with `G @ x <= h`. The solution's value is minus that sum."""
     (C, d), (_, lower, upper) = _floats(C, d), flatten_box(lower, upper)
-    least, most = enclose(lambda x: C @ x - d, lower, upper)
+    least, most = _idle(*enclose(lambda x: C @ x - d, lower, upper))
 
     def parts(v: Array) -> list[Array]:
         return jnp.split(v, [len(lower), len(lower) + len(d)])
@@ -190,13 +207,14 @@ def dc_fractional(
     def recover(v: Array) -> Array:
         return jnp.clip(v[:-1] / v[-1], lower, upper)
 
-    box = jnp.append((t[:, None] * lower).min(0), t[0]), jnp.append((t[:, None] * upper).max(0), t[1])
+    y_box = _idle((t[:, None] * lower).min(0), (t[:, None] * upper).max(0))
+    box = jnp.append(y_box[0], 0.999 * t[0]), jnp.append(y_box[1], 1.001 * t[1])  # t stays positive
     if shape is None:
         return Reduction(
             minimize, (perspective(numerator), *box), rows, lambda v: perspective(denominator)(v) - 1, recover
         )
     return Reduction(
-        minimize_convex if shape == "convex" else minimize_concave,
+        functools.partial(minimize_convex, solver=Bundle()) if shape == "convex" else minimize_concave,
         (perspective(numerator) if shape == "convex" else concave_everywhere, *box),
         lambda v: jnp.append(rows(v), (1 - perspective(denominator)(v)) * (1 if positive else -1)),
         recover=recover,
@@ -251,12 +269,29 @@ def bilinear(
     def costs(x: Array) -> Array:
         return la.matmul(corners, d) + la.matmul(la.matmul(corners, Q.T), x)
 
+    def differentiate(solution: Solution) -> Solution:
+        """The vertices do not move with y's polytope. But each of x and y solves an LP, given the other."""
+        x, y = detach(solution.x)
+        of_y = _cheapest(d + la.matmul(x, Q), *y_set)
+        of_x = _cheapest(c + la.matmul(Q, of_y.x), *x_set)
+        moving = (of_x.x, of_y.x), of_x.value + la.matmul(d, of_y.x), of_x.multipliers
+        is_same = jnp.allclose(of_x.x, x, 1e-3, 1e-3) & jnp.allclose(of_y.x, y, 1e-3, 1e-3)
+
+        def with_slopes_of(value: Array, twin: Array) -> Array:
+            return detach(value) + jnp.where(jnp.isfinite(twin + solution.value), twin - detach(twin), 0)
+
+        found = solution.x, solution.value, solution.multipliers
+        pair, value, multipliers = jax.tree.map(with_slopes_of, found, moving)
+        trusted = is_same & jnp.isfinite(value) & of_x.derivative_trusted & of_y.derivative_trusted
+        return dataclasses.replace(solution, x=pair, value=value, multipliers=multipliers, derivative_trusted=trusted)
+
     rows_of_x = _linear(*x_set[2:]) if x_set[2:] else None
     return Reduction(
         minimize_concave,
         (lambda x: c @ x + costs(x).min(), *x_set[:2]),
         rows_of_x,
         recover=lambda x: (x, corners[jnp.argmin(costs(x))]),
+        differentiate=differentiate,
     )
 
 

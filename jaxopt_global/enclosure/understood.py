@@ -11,7 +11,7 @@ from jax.scipy import special
 from jaxopt_global.core.program import Program
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.full_precision import at_full_precision, is_level
+from jaxopt_global.kernels.pinning import is_level, pinned
 
 # These say where and how a result is computed or stored, never what it is.
 _WITHOUT_EFFECT = {
@@ -87,7 +87,7 @@ def stands_for(call: JaxprEqn, function: Callable[..., Any]) -> bool:
     if compat.source_name(body).strip("_") != function.__name__:
         return False
     try:
-        fresh = at_full_precision(jax.make_jaxpr(function)(*(atom.aval for atom in call.invars))).eqns
+        fresh = pinned(jax.make_jaxpr(function)(*(atom.aval for atom in call.invars))).eqns
     except (TypeError, ValueError):  # `vmap` has given the operands shapes that the function does not take
         return False
     return len(fresh) == 1 and "jaxpr" in fresh[0].params and Program(fresh[0].params["jaxpr"], {}) == Program(body, {})

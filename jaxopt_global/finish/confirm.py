@@ -13,15 +13,13 @@ from jax import Array
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
-from jaxopt_global.enclosure.graph.points import Verdict, provable, read_verdict, watched_at
-from jaxopt_global.enclosure.graph.regularity import kinked
+from jaxopt_global.enclosure.graph.points import Verdict, on_a_switch, provable, read_verdict, watched_at
 from jaxopt_global.enclosure.graph.tape import Tape
-from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.records import with_tables
-from jaxopt_global.local.polish import LARGEST_POLISHED, Polished, is_near, nearness
+from jaxopt_global.local.polish import LARGEST_POLISHED, Polished, is_near, surroundings
 from jaxopt_global.local.true_slopes import autodiff_is_true
 from jaxopt_global.sensitivity.kinks import functions_of
 
@@ -53,20 +51,19 @@ def computed_at(problem: Problem, points: Array) -> Computed:
 
 @with_tables
 class FinalCheck:
-    """The verdict on two points, and whether a kink lies near the first. That is false unless `kinks` are sought."""
+    """The verdict on two points, and whether a switch lies near the first. That is false unless it `has_pieces`."""
 
-    def __init__(self, lowered: Lowered, kinks: bool) -> None:
+    def __init__(self, lowered: Lowered, has_pieces: bool) -> None:
         functions, inequalities, variables, data = lowered[:4]
         graph, self.rows, self._inequalities = functions[0].graph, len(functions) - 1, np.int32(inequalities)
         places = [[graph.variable() for _ in variables] for _ in range(2)]
         judged = tuple(watched_at(place, functions, variables) for place in places)
-        self._tape = Tape([variables, *places, data], (kinked(graph)(*functions) if kinks else graph.zero, judged))
+        self._tape = Tape([variables, *places, data], (on_a_switch(functions) if has_pieces else graph.zero, judged))
 
     def __call__(self, points: Array, box: Any, data: Array) -> tuple[Verdict, Array]:
-        reach = nearness(points[0], box)
-        near_kink, judged = self._tape.on_one_box(Interval(points[0] - reach, points[0] + reach), *points, data)
+        near_switch, judged = self._tape.on_one_box(surroundings(points[0], box), *points, data)
         both = jax.tree.map(lambda *ends: jnp.stack(ends, -1), *judged)
-        return read_verdict(both, self._inequalities), near_kink.hi > 0.5
+        return read_verdict(both, self._inequalities), near_switch.hi > 0.5
 
 
 def confirm(

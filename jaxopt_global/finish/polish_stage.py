@@ -14,20 +14,21 @@ from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.lowered import Lowered
-from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge
+from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge, on_a_switch
+from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.batch import chunked
 from jaxopt_global.kernels.device import POLISHED_LANES
 from jaxopt_global.local.polish import (
-    FEW_STEPS,
     LARGEST_POLISHED,
     MOST_STEPS,
     Polished,
     Start,
     polish,
     polish_on_tape,
+    surroundings,
     unpolished,
     with_second_try,
 )
@@ -37,7 +38,6 @@ from jaxopt_global.sensitivity import kinks
 from jaxopt_global.sensitivity.implicit import has_slopes, is_twice_differentiable, may_lose_slopes
 from jaxopt_global.sensitivity.switches import has_kinks
 
-_WITHIN_REACH = 100  # times the allowed gap, which the polish may yet close
 _MOST_EQUATIONS = 150  # XLA takes too long over the Hessians of a program with more, so its pieces go on tapes
 
 
@@ -56,11 +56,9 @@ def start_of(problem: Any, state: State) -> Start:
 
 
 def _budget(tol: Tolerances, state: State) -> Array:
-    """Of steps."""
+    """Returns how many steps the polish may take."""
     pointless = jnp.isin(state.status, jnp.array([Status.INVALID, Status.INFEASIBLE, Status.UNBOUNDED]))
-    within_reach = state.value - state.bound <= _WITHIN_REACH * tol.allowed_gap(state.value)
-    hopeful = within_reach | (state.status == Status.LOCAL)
-    return jnp.where(pointless | (tol.max_steps == 0), 0, jnp.where(hopeful, MOST_STEPS, FEW_STEPS))
+    return jnp.where(pointless | (tol.max_steps == 0), 0, MOST_STEPS)
 
 
 def _polish(problem: Problem, lowered: Lowered | None, state: State) -> Polished:
@@ -79,7 +77,9 @@ def _polish(problem: Problem, lowered: Lowered | None, state: State) -> Polished
     if not differentiable:
         return found
     if problem.size <= LARGEST_POLISHED and has_edges(problem, lowered):
-        found = with_second_try(found, ~found.regular, start, on_pieces)
+        near_a_switch = Tape([lowered.variables, lowered.data], on_a_switch(lowered.functions))
+        is_near = near_a_switch.on_one_box(surroundings(found.x, start), lowered.values).hi > 0.5
+        found = with_second_try(found, is_near | ~found.regular, start, on_pieces)
     return _if_autodiff_can(problem, found)
 
 

@@ -52,10 +52,10 @@ def refined(fixed: Problem, state: State, solver: Solver) -> Polished:
 
 
 def conclude(problem: Problem, found: Polished, state: State) -> Solution:
-    def vary(optimum: Optimum, status: Array) -> Optimum:
+    def vary(optimum: Optimum) -> Optimum:
         active = [found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), found.piece.pinned]
         smoothed = kinks.Smoothed(problem, found.piece)
-        return with_derivatives(kinks.model, smoothed, optimum, jnp.concatenate(active), status, problem.integers)
+        return with_derivatives(kinks.model, smoothed, optimum, jnp.concatenate(active), problem.integers)
 
     rows = problem.ineq.size, problem.eq.size
     return certified(found, state, detach(problem.tol), rows, vary, problem.layout.unflatten)
@@ -66,12 +66,12 @@ def certified(
     state: State,
     tol: Tolerances,
     rows: tuple[int, int],
-    vary: Callable[[Optimum, Array], Optimum] = lambda optimum, status: optimum,
+    vary: Callable[[Optimum], Optimum] = lambda optimum: optimum,
     shape: Callable[[Array], Any] = lambda x: x,
 ) -> Solution:
     """`rows` are the numbers of inequalities and equalities. `vary` gives the optimum its derivatives."""
     value, bound, gap, status = certify(found.value, state.bound, found.violation <= tol.feas_tol, state.status, tol)
-    optimum = vary(Optimum(found.x, value, found.y, found.z), status)
+    optimum = vary(Optimum(found.x, value, found.y, found.z))
     ineq, eq, _ = jnp.split(optimum.y, [rows[0], sum(rows)])
     stats = {"steps": state.steps} | state.details()
     return assemble(optimum, ineq, eq, (bound, gap, status), found.regular, stats, shape)

@@ -30,7 +30,7 @@ def neighbours(model: Piecewise, piece: Piece, x: Array, units: Array, values: A
     eps, watched = epsilon(x), piece.watched
     normals = la.finite_or(normals, 0) * units
     steepness = jnp.linalg.norm(normals, axis=1)
-    has_sides = jnp.asarray(model.outline.kinds) != Kind.EDGE
+    has_sides = jnp.asarray(model.outline.kinds) <= Kind.JUMP
     has_surface = has_sides & (steepness > 0) & jnp.isfinite(values)
     scale = la.ratio(jnp.where(piece.positive, 1, -1).astype(x.dtype), steepness, has_surface, 0)
     inward, depth = normals * scale[:, None], la.times(values, scale)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.core.status import Status
@@ -15,7 +14,8 @@ from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.precision import by_precision, epsilon, hair
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.problem import QPState, make_qp
-from jaxopt_global.sensitivity.implicit import balancing, lagrangian
+from jaxopt_global.sensitivity.implicit import lagrangian
+from jaxopt_global.sensitivity.kkt import balancing
 
 
 class Local(NamedTuple):
@@ -65,11 +65,6 @@ def units(x: Array, box: Any) -> Array:
     """A typical length for each variable."""
     width = box.upper - box.lower
     return jnp.where(width > 0, jnp.minimum(width, jnp.maximum(jnp.abs(x), 1)), 1)
-
-
-def askew(like: Array) -> np.ndarray:
-    """A direction that no switch is likely to lie along."""
-    return np.cos(np.arange(len(like))).astype(like.dtype)
 
 
 def advance(at: Local, direction: Direction) -> Array:

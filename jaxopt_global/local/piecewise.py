@@ -17,6 +17,7 @@ from jaxopt_global.sensitivity.switches import Kind, Switches
 class Outline(NamedTuple):
     kinds: Any  # of the switches
     may_have_edges: bool
+    has_tips: bool
     inequalities: Any
     rows: int  # the inequalities and the equalities
 
@@ -42,7 +43,8 @@ class Piecewise(Protocol):
 
 def outline_of(problem: Problem) -> Outline:
     kinds = kinks.switch_kinds(problem)
-    return Outline(kinds, bool(np.any(kinds == Kind.EDGE)), problem.ineq.size, problem.ineq.size + problem.eq.size)
+    has_edges, has_tips = (bool(np.any(kinds == kind)) for kind in (Kind.EDGE, Kind.TIP))
+    return Outline(kinds, has_edges, has_tips, problem.ineq.size, problem.ineq.size + problem.eq.size)
 
 
 class ByAutodiff(NamedTuple):

@@ -11,7 +11,8 @@ from jaxopt_global.enclosure.understood import ANY_PIVOTS_DO, ANY_SHIFT_DOES
 from jaxopt_global.kernels import compat
 
 
-def _is_overridden(eqn: JaxprEqn) -> bool:
+def is_overridden(eqn: JaxprEqn) -> bool:
+    """Says whether the equation's derivative is one that the user chose."""
     name = eqn.primitive.name
     if name in compat.WITH_OWN_DERIVATIVE:
         return compat.name_in_jax(eqn) is None
@@ -20,7 +21,7 @@ def _is_overridden(eqn: JaxprEqn) -> bool:
 
 
 def has_own_rules(function: Function) -> bool:
-    return any(map(_is_overridden, compat.equations(function.program.jaxpr)))
+    return any(map(is_overridden, compat.equations(function.program.jaxpr)))
 
 
 def without_own_rules(function: Function) -> Function:
@@ -38,7 +39,7 @@ def _plain(setting: Any) -> Any:
 
 
 def _plain_equation(eqn: JaxprEqn) -> JaxprEqn:
-    if not _is_overridden(eqn):
+    if not is_overridden(eqn):
         return eqn.replace(params={name: _plain(value) for name, value in eqn.params.items()})
     if eqn.primitive.name == "stop_gradient":
         return eqn.replace(primitive=lax.copy_p, params={})

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.tolerances import Tolerances
+from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import kernel
 from jaxopt_global.kernels.fusing import stored
@@ -17,16 +18,17 @@ from jaxopt_global.kernels.loops import long_loop
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.local import newton
+from jaxopt_global.local.own_sides import agreeing_sides
 from jaxopt_global.local.pieces import Memory, Pieces
 from jaxopt_global.local.piecewise import ByAutodiff, Piecewise
 from jaxopt_global.local.taped import TapedExpansion
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly
-from jaxopt_global.sensitivity import kinks
+from jaxopt_global.sensitivity import kinks, kkt
+from jaxopt_global.sensitivity.switches import Kind
 
 LARGEST_POLISHED = 100  # variables; a dense Hessian of more would cost more than a large local solve
 MOST_STEPS = 100  # each kink on the way takes one
-FEW_STEPS = 8  # for a point that is far from proved, and so will have no derivative
 _MOST_SMOOTH_STEPS = 24  # three or four are usual
 _MOST_RETREATS = 8
 
@@ -54,12 +56,16 @@ class _Visit(NamedTuple):
     """What is learnt at one point."""
 
     found: Polished
-    level: Array  # the objective on the piece, which does not jump if rounding puts the point just off it
-    curvature: Array  # the Hessian's diagonal
+    at: newton.Local  # the expansion there
     direction: newton.Direction
     following: Array
     memory: Any  # for the next visit
     crossed: Array  # which is on another piece
+
+    @property
+    def level(self) -> Array:
+        """The objective on the piece, which does not jump if rounding puts the point just off it."""
+        return self.at.value
 
 
 class _Search(NamedTuple):
@@ -86,10 +92,15 @@ def blank(constraints: int, x: Array, switches: int = 0) -> Polished:
 
 def is_near(x: Array, other: Array, box: Any) -> Array:
     """Whether derivatives at the one point can stand for those at the other."""
-    return la.every(jnp.abs(x - other) <= nearness(x, box))
+    return la.every(jnp.abs(x - other) <= _nearness(x, box))
 
 
-def nearness(x: Array, box: Any) -> Array:
+def surroundings(x: Array, box: Any) -> Interval:
+    """Returns the box of the points that are near `x`."""
+    return Interval(x - _nearness(x, box), x + _nearness(x, box))
+
+
+def _nearness(x: Array, box: Any) -> Array:
     return by_precision(x, 1e-6, 1e-3) * newton.units(x, box)
 
 
@@ -104,11 +115,12 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
     if len(kinks.switch_kinds(problem)):
         return polish_on_pieces(ByAutodiff(problem), start)
     expand = functools.partial(newton.expand, problem.terms, lower=start.lower, upper=start.upper)
-    return _polish_smooth(problem.ineq.size, problem.ineq.size + problem.eq.size, start, expand)
+    found, at = _polish_smooth(problem.ineq.size, problem.ineq.size + problem.eq.size, start, expand)
+    return kernel(functools.partial(_checked, problem.ineq.size))(found, at)
 
 
 def polish_on_pieces(model: Piecewise, start: Start) -> Polished:
-    pieces, (kinds, _, inequalities, count) = Pieces(model, start), model.outline
+    pieces, (kinds, _, _, inequalities, count) = Pieces(model, start), model.outline
 
     def visit(x: Array, last: newton.Direction, memory: Memory, first: Array) -> _Visit:
         watch = pieces.watch(x, memory)
@@ -117,13 +129,33 @@ def polish_on_pieces(model: Piecewise, start: Start) -> Polished:
         aimed, used = pieces.for_the_step(at, watch)
         equality = jnp.concatenate([jnp.arange(count) >= inequalities, watch.held])
         direction = newton.sqp_direction(aimed, equality, jnp.pad(used, (count, 0), constant_values=True), last, first)
-        following = newton.advance(aimed, direction)
-        memory, piece, crossed, faithful = pieces.cross(at, watch, direction, following)
-        found = Polished(x, value, violation, direction.y, direction.z, piece, direction.regular & faithful)
-        following = jnp.where(first, x, following)
-        return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, memory, crossed)
+        memory, piece, crossed, is_firm, following = pieces.cross(
+            at, watch, memory, direction, newton.advance(aimed, direction)
+        )
+        found = Polished(x, value, violation, direction.y, direction.z, piece, direction.regular & is_firm)
+        return _Visit(found, at, direction, jnp.where(first, x, following), memory, crossed)
 
-    return _iterate(visit, start, blank(count, start.x, len(kinds)), pieces.first_memory(), count)
+    found, at = _iterate(visit, start, blank(count, start.x, len(kinds)), pieces.first_memory(), count)
+    return found._replace(regular=found.regular & _is_true_piece(model, found, at, start))
+
+
+def _is_true_piece(model: Piecewise, found: Polished, at: newton.Local, start: Start) -> Array:
+    """Says whether the last piece determines a derivative, and whether that is the function's own."""
+    piece, (kinds, _, _, inequalities, count) = found.piece, model.outline
+    is_equality, kind = jnp.arange(count) >= inequalities, jnp.asarray(kinds)[piece.watched]
+    system, point = _conditions(found, at, jnp.concatenate([is_equality | (found.y[:count] > 0), piece.pinned]))
+    factors = kernel(kkt.factorised)(system, found.y)
+    sides = agreeing_sides(model, piece, at, found.y, factors, start)
+    # A switch that is tight without a force is a weakly active constraint, unless the function is smooth across it.
+    counts = jnp.concatenate([jnp.ones(count, bool), (piece.signs != 0) & ~sides.all()])
+    may_repeat = jnp.concatenate([is_equality, kind == Kind.EDGE])
+    return sides.any() & kernel(kkt.is_determined)(system, factors, point, may_repeat, counts)
+
+
+def _conditions(found: Polished, at: newton.Local, active: Array) -> tuple[kkt.System, kkt.Point]:
+    blur = 32 * epsilon(at.x) * jnp.maximum(jnp.abs(at.x), newton.units(at.x, at))
+    system = kkt.System(at.hessian, at.jacobian, (found.z == 0) & (at.lower < at.upper), active)
+    return system, kkt.Point(at.x, at.lower, at.upper, at.residuals, blur)
 
 
 def with_second_try(found: Polished, failed: Array, start: Start, on_pieces: Callable[[Start], Polished]) -> Polished:
@@ -135,19 +167,33 @@ def with_second_try(found: Polished, failed: Array, start: Start, on_pieces: Cal
 
 def polish_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> Polished:
     """The same without regard to switches."""
-    n = len(start.x)
-    return kernel(functools.partial(newton_on_tape, expansion), fuse=(n + expansion.rows) * n < 4000)(start, data)
+
+    def one(start: Start, data: Array) -> Polished:
+        return _checked(expansion.inequalities, *newton_on_tape(expansion, start, data))
+
+    return kernel(one, fuse=(len(start.x) + expansion.rows) * len(start.x) < 4000)(start, data)
 
 
-def newton_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> Polished:
-    """A local solve that `fused` can compile."""
+def newton_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> tuple[Polished, newton.Local]:
+    """Runs a local solve that `fused` can compile, and returns its point and the last expansion."""
     expand = functools.partial(expansion, lower=start.lower, upper=start.upper, data=data)
     return _polish_smooth(expansion.inequalities, expansion.rows, start, expand)
 
 
+def _checked(inequalities: Any, found: Polished, at: newton.Local) -> Polished:
+    """Leaves the point of a smooth problem regular only if the optimality conditions determine its derivative."""
+    is_equality = jnp.arange(len(found.y)) >= inequalities
+    system, point = _conditions(found, at, is_equality | (found.y > 0))
+    if len(found.y):
+        is_determined = kkt.is_determined(system, kkt.factorised(system, found.y), point, is_equality)
+    else:  # Newton's step has already inverted the whole Hessian
+        is_determined = la.total(jnp.abs(point.weak_bounds(system.free))) <= 1
+    return found._replace(regular=found.regular & is_determined)
+
+
 def _polish_smooth(
     inequalities: Any, count: int, start: Start, expand: Callable[[Array, Array], newton.Local]
-) -> Polished:
+) -> tuple[Polished, newton.Local]:
     """`count` is the number of constraints."""
     empty, equality = blank(count, start.x), jnp.arange(count) >= inequalities
 
@@ -160,12 +206,15 @@ def _polish_smooth(
         following = newton.advance(at, direction)
         violation = la.magnitude(jnp.where(equality, at.residuals, jnp.maximum(at.residuals, 0)))
         found = Polished(x, at.value, violation, direction.y, direction.z, empty.piece, direction.regular)
-        return _Visit(found, at.value, la.diagonal(at.hessian), direction, following, None, jnp.bool(False))
+        return _Visit(found, at, direction, following, None, jnp.bool(False))
 
     return _iterate(visit, start._replace(budget=jnp.minimum(start.budget, _MOST_SMOOTH_STEPS)), empty, None, count)
 
 
-def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory: Any, constraints: int) -> Polished:
+def _iterate(
+    visit: Callable[..., _Visit], start: Start, empty: Polished, memory: Any, constraints: int
+) -> tuple[Polished, newton.Local]:
+    """Returns the best point, and the last expansion."""
     probing = int(len(empty.y) > 0)
 
     def advance(search: _Search) -> _Search:
@@ -191,16 +240,18 @@ def _iterate(visit: Callable[..., _Visit], start: Start, empty: Polished, memory
 
     x, no = start.x, jnp.bool(False)
     still = newton.Direction(jnp.zeros_like(x), empty.y, empty.z, no, no)
-    nowhere = _Visit(empty, empty.value, jnp.full_like(x, jnp.nan), still, x, memory, no)
+    rows, unknown = jnp.zeros((len(empty.y), len(x)), x.dtype), jnp.full((len(x), len(x)), jnp.nan, x.dtype)
+    nowhere = newton.Local(x, start.lower, start.upper, empty.value, empty.z, empty.y, rows, unknown)
     loop = lax.while_loop if memory is None else long_loop  # only a walk over kinks can be long
-    end = loop(lambda s: s.going, advance, _Search(empty, nowhere, x, jnp.int32(0), jnp.int32(0), no, ~no))
+    first = _Search(empty, _Visit(empty, nowhere, still, x, memory, no), x, jnp.int32(0), jnp.int32(0), no, ~no)
+    end = loop(lambda s: s.going, advance, first)
     best, final = end.best, end.last.found
     # Rounding at a jump or an edge can leave the best value with a point just beside the last one.
     beside = final._replace(x=best.x, value=best.value, violation=best.violation)
     reached = end.settled & is_near(best.x, final.x, start)
     if memory is not None:  # two jumps on one surface have a piece between them whose level no point attains
         reached &= best.value - end.last.level <= start.tol.allowed_gap(best.value) + _rounding(start.tol, best.value)
-    return choose(reached, beside, best._replace(regular=no))
+    return choose(reached, beside, best._replace(regular=no)), end.last.at
 
 
 def _is_vertex(visit: _Visit) -> Array:
@@ -244,8 +295,9 @@ def _has_settled(start: Start, last: _Visit, here: _Visit) -> Array:
     length, before = (la.magnitude((visit.following - visit.found.x) / units) for visit in (here, last))
     still = la.every(jnp.abs(here.following - x) <= 4 * eps * jnp.abs(x))
     small = (length <= by_precision(x, 1e-12, 1e-6)) | ((length <= eps**0.5) & (length >= before / 2))
-    blur = 1e-2 * jnp.abs(here.curvature) + 1e3 * eps * la.smallest(jnp.abs(here.curvature)) + eps
-    steady = la.every(jnp.abs(here.curvature - last.curvature) <= blur)
+    curvature, earlier = (la.diagonal(visit.at.hessian) for visit in (here, last))
+    blur = 1e-2 * jnp.abs(curvature) + 1e3 * eps * la.smallest(jnp.abs(curvature)) + eps
+    steady = la.every(jnp.abs(curvature - earlier) <= blur)
     return ~here.crossed & (still | (small & steady & (before > 0)))
 
 

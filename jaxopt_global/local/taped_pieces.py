@@ -42,7 +42,7 @@ class PieceTapes:
 
     def __init__(self, outline: Outline, inputs: list[list[Node]], terms: list[Node], truth: list[Node]) -> None:
         """`inputs` are the variables, the orders and the data. `truth` are the functions as they were written."""
-        self.kinds, self.may_have_edges, self.inequalities, self.rows = outline
+        self.kinds, self.may_have_edges, self.has_tips, self.inequalities, self.rows = outline
         (objective, *residuals), calculus = terms, Differentiator(inputs[0])
         graph, first_order = objective.graph, _Terms(terms, calculus.jacobian(terms))
         y = [graph.datum() for _ in residuals]
@@ -59,7 +59,7 @@ class OnTapes(NamedTuple):
 
     @property
     def outline(self) -> Outline:
-        return Outline(self.tapes.kinds, self.tapes.may_have_edges, self.tapes.inequalities, self.tapes.rows)
+        return Outline(*(getattr(self.tapes, name) for name in Outline._fields))
 
     def switches(self, x: Array, orders: Array) -> tuple[Switches, Array]:
         values, gradients = (part[1 + self.tapes.rows :] for part in self._terms(x, orders))
@@ -100,7 +100,7 @@ class OnTapes(NamedTuple):
 
 def on_tapes(problem: Problem, padding: Padding = EXACT) -> OnTapes:
     """Raises `UnsupportedOperation` for a search in a table."""
-    functions, (kinds, has_edges, inequalities, rows) = kinks.functions_of(problem), outline_of(problem)
+    functions, (kinds, has_edges, has_tips, inequalities, rows) = kinks.functions_of(problem), outline_of(problem)
 
     def all_terms(x: Array, orders: Array) -> Array:
         (value, *residuals), met = switches.evaluate(functions, x, orders)
@@ -118,7 +118,7 @@ def on_tapes(problem: Problem, padding: Padding = EXACT) -> OnTapes:
     unread = [graph.datum() for _ in range(padding.data(len(data)) - len(data))]
     terms, truth = ([objective, *idle, *rest] for objective, *rest in (terms, truth))
     kinds, inequalities = np.pad(kinds, (0, unreached)).astype(np.int8), np.int32(len(idle) + inequalities)
-    outline = Outline(kinds, has_edges or padding != EXACT, inequalities, len(idle) + rows)
+    outline = Outline(kinds, has_edges or padding != EXACT, has_tips, inequalities, len(idle) + rows)
     tapes = PieceTapes(outline, [variables, orders, data + unread], terms + [graph.wrap(np.inf)] * unreached, truth)
     return OnTapes(tapes, jnp.pad(values, (0, len(unread))))
 

@@ -15,7 +15,7 @@ from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.local import newton
 from jaxopt_global.local.plain_rules import has_own_rules, without_own_rules
 from jaxopt_global.local.taped import TapedExpansion
-from jaxopt_global.sensitivity import switches
+from jaxopt_global.sensitivity import kkt, switches
 from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 from jaxopt_global.sensitivity.kinks import functions_of
 
@@ -59,6 +59,6 @@ def _agree(
         error = jnp.abs(derivatives(claim(x)) - true)
         return jnp.isfinite(true).all(), (error <= by_precision(x, 1e-10, 3e-5) * jnp.abs(true).max(0)).all()
 
-    aside = by_precision(x, 1e-7, 1e-4) * units * newton.askew(x)
+    aside = by_precision(x, 1e-7, 1e-4) * units * kkt.askew(x)
     defined, agrees = jax.vmap(compare)(jnp.clip(jnp.stack([x - aside, x + aside]), problem.lower, problem.upper))
     return agrees.any() & (agrees | ~defined).all()

@@ -21,7 +21,8 @@ from jaxopt_global.local.true_slopes import autodiff_is_true
 from jaxopt_global.points.listing import DEFAULT_STEPS, Listing, as_points, at_best_points, check_most, list_all
 from jaxopt_global.points.points import Points
 from jaxopt_global.points.root_expander import RootExpander
-from jaxopt_global.sensitivity.roots import following_root
+from jaxopt_global.sensitivity.implicit import is_twice_differentiable, may_lose_slopes
+from jaxopt_global.sensitivity.roots import following_root, has_slopes_at
 
 
 def find_roots(
@@ -69,6 +70,8 @@ def _search(problem: Problem, most: int) -> tuple[Listing, Array]:
     listing, residuals = list_all(problem, lowered, RootExpander(lowered), problem.size, most), lowered.functions[1:]
     slots, graph = listing.slots, residuals[0].graph
     trusted = slots.unique & jax.vmap(lambda x: autodiff_is_true(problem, lowered, x, jnp.ones_like(x)))(slots.x)
+    if may_lose_slopes([problem.eq]) and is_twice_differentiable([problem.eq], problem.lower):
+        trusted &= jax.vmap(has_slopes_at, (None, 0))(problem.eq, slots.x)
     if (kinks := kinked(graph)(*residuals)) is not graph.zero:
         tape = Tape([lowered.variables, lowered.data], kinks)
         trusted &= jax.vmap(tape.on_one_box, (0, None))(slots.box, lowered.values).hi < 0.5

@@ -15,6 +15,7 @@ from jaxopt_global.enclosure.graph import points, regularity
 from jaxopt_global.enclosure.graph.backward import propagate_problem
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowered import Lowered
+from jaxopt_global.enclosure.graph.nan import from_infinite_data
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, meet, up
 from jaxopt_global.kernels import linalg as la
@@ -40,6 +41,7 @@ class _Enclosed(NamedTuple):
     residual: Any  # its gradient at the centres of the variables and the multipliers
     judged: Any
     undefined: Any
+    may_be_nan: Any
     narrowed: Any  # the variables
     functions: Any  # the ranges that are wanted of them
 
@@ -68,6 +70,7 @@ class MinimiserExpander(TapedExpander):
             graph.substitute(Differentiator(variables).gradient(weighted), centred),
             points.watched_at(centre, functions, variables),
             regularity.undefined(graph)(*functions),
+            from_infinite_data(functions),
             [narrowed.get(variable, variable) for variable in variables],
             [narrowed[function] for function in functions],
         )
@@ -97,7 +100,10 @@ class MinimiserExpander(TapedExpander):
         return self._enclosures.table(place.region, place.centre, held.y, held.y_centre, below, data)
 
     def _taylor(self, place: Place, table: Array) -> tuple[taylor.Taylor, Known]:
-        return bounding.read(jnp.concatenate([*place.region, place.centre]), self._enclosures.read(table).lagrangian)
+        found = self._enclosures.read(table)
+        expansion, known = bounding.read(jnp.concatenate([*place.region, place.centre]), found.lagrangian)
+        has_values = found.may_be_nan.hi < 0.5
+        return expansion, known._replace(lipschitz=known.lipschitz & has_values, smooth=known.smooth & has_values)
 
     def _test(self, place: Place, held: Restraint, table: Array) -> Image:
         """Of the optimality conditions, as equations in the free variables and the binding constraints' multipliers."""
@@ -141,6 +147,7 @@ class MinimiserExpander(TapedExpander):
         verdict = points.read_verdict(found.judged, self._inequalities)
         value = jnp.minimum(verdict.proved_value(jnp.zeros_like(given.atol)), held.nearby(verdict.value.hi))
         value = jnp.minimum(value, jnp.where(unique, known.natural.hi, jnp.inf))
+        value = jnp.where(found.may_be_nan.hi < 0.5, value, jnp.inf)
         bound = settled(jnp.maximum(bounded.bound, found.functions.lo[0]))
 
         box, misfit = choose(unique, tight, kept), verdict.value.hi + verdict.violation * epsilon(value) ** -0.5
@@ -151,7 +158,9 @@ class MinimiserExpander(TapedExpander):
 
 
 def ceiling_over(best: Array, within: Array, atol: Array, rtol: Array) -> Array:
-    return up(best + within + jnp.maximum(atol, la.times(rtol, jnp.abs(best))), 4)
+    """Returns the highest value that is wanted. A best value of `-inf` is a pole or an overflow, and sets no limit."""
+    ceiling = up(best + within + jnp.maximum(atol, la.times(rtol, jnp.abs(best))), 4)
+    return jnp.where(jnp.isfinite(best), ceiling, jnp.inf)
 
 
 def _place(cell: dividing.Cell, root: Interval) -> Place:

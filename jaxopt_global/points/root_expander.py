@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.enclosure.graph import regularity
+from jaxopt_global.enclosure.graph import logic, regularity
 from jaxopt_global.enclosure.graph.backward import propagate
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowered import Lowered
+from jaxopt_global.enclosure.graph.nan import from_infinite_data
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, meet
@@ -17,6 +18,7 @@ from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import fused, settled, stored
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.points import balls, dividing
+from jaxopt_global.points.blow_up import blown_up
 from jaxopt_global.points.krawczyk import Image, krawczyk
 from jaxopt_global.search import bisect
 from jaxopt_global.search.box.expander import TapedExpander
@@ -40,15 +42,17 @@ class RootExpander(TapedExpander):
         (_, *residuals), _, variables, data = lowered[:4]
         graph, self._size = variables[0].graph, len(variables)
         centre, narrowed = [graph.variable() for _ in variables], propagate([(f, graph.zero) for f in residuals])
+        directions, at_poles = blown_up(residuals)
         outputs = _Enclosed(
             regularity.undefined(graph)(*residuals),
-            regularity.rough(graph)(*residuals),
+            logic.either(regularity.rough(graph)(*residuals), from_infinite_data(residuals)),
             graph.substitute(residuals, dict(zip(variables, centre))),
             Differentiator(variables).jacobian(residuals),
             [narrowed.get(variable, variable) for variable in variables],
-            [*(narrowed[f] for f in residuals), *_clear_of_poles(narrowed)],
+            [*(narrowed[f] for f in residuals), *_clear_of_poles(narrowed), *at_poles],
         )
-        self._enclosures = Tape([variables, centre, data], outputs, propagates=True)
+        self._enclosures = Tape([variables, centre, directions, data], outputs, propagates=True)
+        self._directions = len(directions)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block.cells, block.data, block.doubts)
@@ -61,7 +65,8 @@ class RootExpander(TapedExpander):
     def _evaluate(self, cells: Array, data: Array) -> tuple[Interval, Array, Array]:
         region = settled(dividing.widened(*dividing.read(cells, self._size)))
         centre = settled(bisect.cut_points(region))
-        return region, centre, self._enclosures.table(region, centre, data[2 * self._size :])
+        ones = jnp.ones((self._directions, *centre.shape[1:]), centre.dtype)
+        return region, centre, self._enclosures.table(region, centre, Interval(-ones, ones), data[2 * self._size :])
 
     def _test(self, region: Interval, centre: Array, table: Array) -> tuple[Image, Array]:
         found = self._enclosures.read(table)

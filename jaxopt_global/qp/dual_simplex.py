@@ -106,7 +106,5 @@ class DualSimplex(QPMethod):
         lp, d = state.scaled.problem, Dictionary(-state.dual.T, state.order, inverse(state.order))
         violated = stored(d.by_entry(state.y))
         costs = d.costs(lp, stored(jnp.where(state.status == Status.INFEASIBLE, lp.pull(violated), lp.q)))
-        # A derivative squares the basis' condition number, which the dictionary's entries show.
-        clear = la.magnitude(d.table) ** 2 * la.dependence(costs) < 0.1
         x, y = d.point(lp, state.nonbasic), d.multipliers(costs) + violated
-        return state.scaled.restore(reported(state, x=x, y=y, stationary=clear))
+        return state.scaled.restore(reported(state, x=x, y=y))

@@ -13,8 +13,6 @@ from jaxopt_global.qp.cancellation import cancelled, rounded_entries, tolerance
 from jaxopt_global.qp.certificate import Tangent, best_bound, quick_bound, tangent
 from jaxopt_global.qp.problem import QP, QPState, reported
 
-_CLEAR = 10  # times the pivot at which a derivative drops a row, since it measures rows by the Hessian
-
 
 def _row_values(problem: QP, x: Array) -> tuple[Array, Array]:
     """The rows at `x`, and the scale of a tolerance on each: that of its terms, if they exceed 1."""
@@ -46,18 +44,6 @@ def _is_stationary(problem: QP, at: Tangent, y: Array, values: Array, scales: Ar
 def is_stationary(problem: QP, x: Array, y: Array) -> Array:
     """Whether the KKT conditions hold at `x` and `y` to rounding level."""
     return _is_stationary(problem, tangent(problem, x, y), y, *_row_values(problem, x))
-
-
-def _has_clear_rows(problem: QP, y: Array) -> Array:
-    """Whether the rows with multipliers are far enough from dependent for a derivative to keep them all."""
-    active = y[problem.size :] != 0
-    rows = stored(jnp.where(active[:, None] & (y[: problem.size] == 0), problem.rows, 0))
-    for axis in (1, 0):
-        lengths = jnp.expand_dims(la.largest(jnp.abs(rows), axis), axis)
-        rows = stored(la.ratio(rows, lengths, lengths > 0, 0))
-    products = stored(la.gram(stored(rows.T)))
-    floor = jnp.where(active, _CLEAR * la.dependence(y) * la.diagonal(products), jnp.inf)
-    return la.every(la.sweep_where(products, floor, sign=1)[1] == active)
 
 
 def descent_ray(problem: QP, x: Array, ray: Array, wanted: Array) -> tuple[Array, Array]:
@@ -114,8 +100,7 @@ def verified(problem: QP, state: QPState, firmness: Any, rays: bool) -> QPState:
     """
     state = measured(problem, state, firmness, refine=True)
     ray, descends, unbounded = state.ray, jnp.bool(False), state.status == Status.UNBOUNDED
-    if rays:  # the same methods are the ones that can make nearly dependent rows active
-        state = reported(state, stationary=state.stationary & _has_clear_rows(problem, state.y))
+    if rays:
         wanted = unbounded & (state.value < jnp.inf)
         ray, descends = lax.cond(
             wanted, lambda: descent_ray(problem, state.x, state.ray, wanted), lambda: (state.ray, jnp.bool(False))

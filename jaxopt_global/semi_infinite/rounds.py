@@ -12,13 +12,14 @@ from jaxopt_global.core.solver import Solver, State, fresh, iterate
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.records import choose, has_nan, is_float, record
-from jaxopt_global.local.polish import FEW_STEPS, LARGEST_POLISHED, Polished, polish, unpolished
+from jaxopt_global.local.polish import LARGEST_POLISHED, Polished, polish, unpolished
 from jaxopt_global.semi_infinite.indices import IndexSet
 from jaxopt_global.semi_infinite.proof import prove_violation
 from jaxopt_global.semi_infinite.reduction import Peaks, find_peaks, reduced
 from jaxopt_global.sensitivity import kinks
 
 _MOST_ROUNDS = 60
+_POLISH_STEPS = 16
 
 
 @record
@@ -71,7 +72,7 @@ class Rounds(Solver):
             peaks = find_peaks(index_set, carry[0].x)
             # Newton's method knows only the present peaks. If it keeps landing on others, it is left out.
             return polish(
-                reduced(problem, peaks), carry[0].x, bound, jnp.where(wanted & (state.rounds % 3 < 2), 2 * FEW_STEPS, 0)
+                reduced(problem, peaks), carry[0].x, bound, jnp.where(wanted & (state.rounds % 3 < 2), _POLISH_STEPS, 0)
             ), peaks
 
         found = state.found._replace(x=inner.x, value=problem.objective(inner.x))

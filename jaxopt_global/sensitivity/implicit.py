@@ -17,14 +17,14 @@ from jaxopt_global.kernels import compat
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.batch import kernel, on_any_device
 from jaxopt_global.kernels.precision import hair
-from jaxopt_global.kernels.records import detach, is_float
+from jaxopt_global.kernels.records import detach, is_inexact
+from jaxopt_global.sensitivity import kkt
 
 # model(problem, x) is the objective and the constraints' residuals. The problem also has `lower` and `upper`.
 # A quadratic one may save autodiff's work with `matrices()`: its Hessian and the residuals' Jacobian.
 Model = Callable[[Any, Array], tuple[Array, Array]]
 
 STILL = 2
-_TAME = 100  # times the typical curvature; a factorisation loses at most two digits to this
 _MAY_HIDE_INFINITY = ("select_n", "cond", "div", "sqrt", "pow")
 _MAY_LACK_A_RULE = ("while", "scatter", "custom")  # of the operations that can be enclosed
 
@@ -39,7 +39,7 @@ class Optimum(NamedTuple):
 class ActiveSet(NamedTuple):
     side: Array  # 1 if a variable is held at its upper bound, -1 at its lower, `STILL` if it is an integer, else 0
     rows: Array  # the residuals held at zero
-    solved: Array  # if not, every derivative is zero
+    is_feasible: Array  # if the point is not, every derivative is zero
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -52,7 +52,7 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     problem, optimum, active = primals
     result = differentiable(model, problem, optimum, active)  # so that this rule can be differentiated in turn
     nudge, usable = _regular_point(model, *detach((problem, optimum.x, jnp.where(active.rows, optimum.y, 0))))
-    usable &= active.solved
+    usable &= active.is_feasible
 
     def gated(value: Array) -> Array:
         # A selection, unlike a product, also stops a failed lane's NaN on the way back to shared parameters.
@@ -62,7 +62,7 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     moving = {
         k: dot
         for k, dot in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(dot, SymbolicZero) and is_float(leaves[k])
+        if not isinstance(dot, SymbolicZero) and is_inexact(leaves[k])
     }
     data, dots = [gated(leaves[k]) for k in moving], [jnp.where(usable, dot, 0) for dot in moving.values()]
     x, y, free = gated(result.x) + nudge, jnp.where(active.rows, gated(result.y), 0), active.side == 0
@@ -88,16 +88,7 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     hessian, rows = rebuilt(data).matrices() if hasattr(problem, "matrices") else jax.jacfwd(conditions, 1)(data, x)
     hessian, rows = la.finite_or(hessian, 0), la.finite_or(rows, 0)
     force, shift = jax.jvp(conditions, (data, x), (dots, held_dot))[1]
-    # Without rows this is constant, and XLA would fold it slowly, lane by lane.
-    pull = la.magnitude(la.matmul(y, rows)) if len(y) else jnp.zeros((), x.dtype)
-    unit = balancing(*detach((jnp.where(free, la.diagonal(hessian), 0), pull)))
-    x_dot, y_dot = _solve_kkt(
-        hessian * unit * unit[:, None], rows * unit, free, active.rows, jnp.where(free, force * unit, 0), shift
-    )
-    x_dot *= unit
-    if getattr(problem, "has_switches", False):
-        # Zero in theory. Where kinks meet at a tip, rounding picks a slope that the multipliers may not balance.
-        value_dot += jnp.sum(jnp.where(free, conditions(data, x)[0], 0) * x_dot)
+    x_dot, y_dot = _solve_kkt(kkt.System(hessian, rows, free, active.rows), y, force, shift)
     z_dot = jnp.where(free, 0, -(force + la.matmul(hessian, x_dot) + la.matmul(y_dot, rows)))
     return result, jax.tree.map(
         lambda dot: jnp.where(usable, dot, 0), Optimum(x_dot + held_dot, value_dot, y_dot, z_dot)
@@ -143,42 +134,14 @@ def _regular_point(model: Model, problem: Any, x: Array, y: Array) -> tuple[Arra
     return jnp.where(finite[0].all(), 0, inward), finite.all(1).any()
 
 
-def balancing(curvature: Array, pull: Array) -> Array:
-    """Factors on the variables that tame the Hessian's diagonal where it dwarfs the rest, as it does near a pole.
+def _solve_kkt(system: kkt.System, y: Array, force: Array, shift: Array) -> tuple[Array, Array]:
+    """Returns the change in the point and the multipliers that balances these. It can be differentiated in turn."""
+    hessian, rows, free, active = system
+    factors = on_any_device(kernel(kkt.factorised))(*detach((system, y)))
 
-    `pull` is the size of the gradient.
-    """
-    curvature = jnp.abs(curvature)
-    typical = jnp.maximum(pull, la.smallest(jnp.where(curvature > 0, curvature, jnp.inf)))
-    return jax.lax.rsqrt(jnp.maximum(curvature / (_TAME * typical), 1))
+    def product(parts: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = jnp.where(free, parts[0], 0), jnp.where(active, parts[1], 0)
+        return jnp.where(free, la.matmul(hessian, x) + la.matmul(y, rows), 0), jnp.where(active, la.matmul(rows, x), 0)
 
-
-def _solve_kkt(
-    hessian: Array, rows: Array, free: Array, active: Array, force: Array, shift: Array
-) -> tuple[Array, Array]:
-    n, m = len(hessian), len(rows)
-    if m > 2 * n + 2:  # few of them are active, and at most n count
-        chosen = jnp.argsort(~active, stable=True)[: 2 * n + 2]
-        x_dot, y_dot = _solve_kkt(hessian, rows[chosen], free, active[chosen], force, shift[chosen])
-        return x_dot, jnp.zeros_like(shift).at[chosen].set(y_dot, unique_indices=True)
-    step = -la.kkt_solve(_factors(hessian, rows, free, active), rows, force, shift)
-    return step[:n], step[n:]
-
-
-@jax.custom_jvp
-def _factors(hessian: Array, rows: Array, free: Array, active: Array) -> la.KKTFactors:
-    return on_any_device(kernel(la.kkt_factors))(hessian, rows, free, active)
-
-
-@_factors.defjvp
-def _factors_tangent(primals: Any, tangents: Any) -> tuple[la.KKTFactors, la.KKTFactors]:
-    factors, rows, (hessian_dot, rows_dot, _, _) = _factors(*primals), primals[1], tangents
-    stiff, schur, weights = factors
-
-    def product(*matrices: Array) -> Array:
-        return functools.reduce(la.matmul, matrices)
-
-    stiffening, turning = product(rows_dot.T * weights, rows), product(rows_dot, stiff, rows.T)
-    stiff_dot = -product(stiff, hessian_dot + stiffening + stiffening.T, stiff)
-    schur_dot = -product(schur, product(rows, stiff_dot, rows.T) + turning + turning.T, schur)
-    return factors, la.KKTFactors(stiff_dot, schur_dot, jnp.zeros_like(weights))
+    sides = -jnp.where(free, force, 0), -jnp.where(active, shift, 0)
+    return jax.lax.custom_linear_solve(product, sides, lambda _, sides: factors.solve(*sides), symmetric=True)

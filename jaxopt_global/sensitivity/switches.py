@@ -1,7 +1,8 @@
 """Runs a program with each of its nonsmooth operations held on one side.
 
 A *switch* is a number whose sign decides such an operation: the difference inside a `max`, the two sides of a
-comparison, or the distance of an operand from the edge of a domain. With every side held, the program is smooth.
+comparison, or the distance of an operand from the edge of a domain. Each component of a norm is one too. With every
+side held, the program is smooth.
 """
 
 import enum
@@ -21,12 +22,15 @@ from jaxopt_global.enclosure.understood import is_search
 from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.precision import hair
 from jaxopt_global.kernels.records import is_float
+from jaxopt_global.sensitivity import norms
 
 
 class Kind(enum.IntEnum):
     KINK = 0  # the two sides meet
     JUMP = 1  # they need not; the positive side is open
     EDGE = 2  # the positive side is the domain, and the other holds the result at its value on the edge
+    TIP = 3  # the first component of a norm, which is held at zero unless all of them are on the positive side
+    SAME_TIP = 4  # each further one
 
 
 class Order(enum.IntEnum):
@@ -122,7 +126,7 @@ def _bodies(eqn: JaxprEqn) -> Sequence[Any]:
 
 def _may_switch(closed: Any) -> bool:
     return any(
-        eqn.primitive.name in _RULES or is_search(eqn) or any(map(_may_switch, _bodies(eqn)))
+        eqn.primitive.name in _RULES or is_search(eqn) or norms.is_hypot(eqn) or any(map(_may_switch, _bodies(eqn)))
         for eqn in compat.open_jaxpr(closed)[0].eqns
     )
 
@@ -158,15 +162,20 @@ class _Walk:
         if not _may_switch(closed):
             return jax.core.eval_jaxpr(jaxpr, constants, *operands)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands]))
-        moving = {var for var, varies in zip(jaxpr.invars, varying) if varies}
+        moving, makers = {var for var, varies in zip(jaxpr.invars, varying) if varies}, dict[Any, JaxprEqn]()
 
         def read(atom: Any) -> Any:
             return jnp.asarray(atom.val, compat.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
 
         for eqn in jaxpr.eqns:
             depends = tuple(not isinstance(atom, Literal) and atom in moving for atom in eqn.invars)
-            values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars], depends)))
-            moving.update(eqn.outvars if any(depends) else ())
+            if any(depends) and (norm := norms.as_norm(eqn, moving, makers, read)) is not None:
+                values[eqn.outvars[0]] = self.norm(*norm)
+            else:
+                values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars], depends)))
+            if any(depends):
+                moving.update(eqn.outvars)
+                makers |= dict.fromkeys(eqn.outvars, eqn)
         return [read(atom) for atom in jaxpr.outvars]
 
     def _equation(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
@@ -246,6 +255,17 @@ class _Walk:
         ranks = ranked(ranks[first] > ranks[second])  # sides that contradict each other left ties
         places = lax.broadcasted_iota(self._dtype, (len(rows), *rows.shape), 0)  # since a graph has no sort by key
         return jnp.moveaxis(jnp.where(ranks == places, rows, 0).sum(1), 0, axis)
+
+    def norm(self, vectors: Array, squares: Array) -> Array:
+        """Held on its tip it is zero. Turning one component then adds that one, which shows the norm's weight."""
+        if vectors.shape[-1] == 1:
+            return self.extreme("max", vectors[..., 0], -vectors[..., 0])
+        kinds = np.where(np.arange(vectors.shape[-1]) == 0, Kind.TIP, Kind.SAME_TIP)
+        positive = self._next_orders(np.broadcast_to(kinds, vectors.shape)) != Order.NEGATIVE
+        self._met.append(Switches(vectors.astype(self._dtype), positive))
+        is_free = positive.all(-1)
+        squares = jnp.where(squares == 0, _put_inside_the_edge(squares, hair(jnp.zeros_like(squares))), squares)
+        return jnp.where(is_free, jnp.sqrt(jnp.where(is_free, squares, 1)), jnp.where(positive, vectors, 0).sum(-1))
 
     def less(self, a: Array, b: Array) -> Array:
         return self._decide(Kind.JUMP, b - a)[0]

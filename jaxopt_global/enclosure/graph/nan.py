@@ -3,11 +3,12 @@
 An enclosure cannot tell infinity from overflow, so the second kind is only ever possible, and never certain.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
 from jaxopt_global.enclosure.graph import logic
-from jaxopt_global.enclosure.graph.nodes import Graph, Node
+from jaxopt_global.enclosure.graph.nodes import Graph, Node, postorder
 from jaxopt_global.enclosure.graph.regularity import Trouble, conditions, undefined
 
 _LONG_PRODUCT = 8  # terms; from here on, a test for each would cost more than the product itself
@@ -70,6 +71,15 @@ class NanTestOnFiniteData(NanTest):
 
     def _forms(self, node: Node) -> Sequence[Node]:
         return [*super()._forms(node), *([] if node.degree else conditions(node, "poles"))]
+
+
+def from_infinite_data(functions: Sequence[Node]) -> Node:
+    """Returns the condition that an infinite datum or literal may make one of the functions NaN, as in `inf * 0`."""
+    graph = functions[0].graph
+    given = [node for node in postorder(functions) if not node.args and not node.degree]
+    has_infinity = functools.reduce(logic.either, map(logic.unbounded, given), graph.zero)
+    is_nan = NanTest(graph, lambda leaf: graph.zero if leaf.degree else has_infinity)
+    return logic.both(has_infinity, is_nan(*functions))
 
 
 def _is_long_product(node: Node) -> bool:

@@ -90,6 +90,18 @@ def has_edges(function: Node) -> bool:
     return jumps or regularity.undefined(function.graph)(function) is not function.graph.zero
 
 
+def on_a_switch(functions: Sequence[Node]) -> Node:
+    """Returns the condition that a box meets a kink, a jump or the tip of a norm, which a smooth model would miss."""
+    graph = functions[0].graph
+
+    def own(node: Node) -> Sequence[Node]:
+        is_tip = node.op in ("sqrt", "real_power") and node.args[0].op in ("sum", "square")
+        kind = "breaks" if node.op in _JUMPS or is_tip else "kinks"
+        return regularity.conditions(node, kind) if node.degree else ()
+
+    return regularity.Trouble(graph, own, in_value=False)(*functions)
+
+
 def may_rest_on_an_edge(functions: Sequence[Node]) -> bool:
     """Whether a minimum could lie on a jump, or on an edge of a domain at which the function is finite."""
     nodes = [node for node in postorder(functions) if node.degree]

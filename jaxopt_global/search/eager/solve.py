@@ -18,7 +18,7 @@ from jaxopt_global.finish.watched import Watch, in_slices
 from jaxopt_global.kernels.compat import trace_context
 from jaxopt_global.kernels.device import is_on_first_cpu
 from jaxopt_global.kernels.meshless import has_mesh
-from jaxopt_global.kernels.records import is_float
+from jaxopt_global.kernels.records import is_inexact
 from jaxopt_global.kernels.waiting import interruptibly, waited_for
 from jaxopt_global.local.polish import LARGEST_POLISHED, Polished
 from jaxopt_global.reuse.batch import Batch, on_host
@@ -101,7 +101,9 @@ def _varying(problem: Problem, solution: Solution, found: Polished, state: State
 
 def _tangents(primals: tuple[Problem, Solution, Polished, State], tangents: Any) -> tuple[Solution, Solution]:
     (leaves, tree), dots = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
-    moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero) and is_float(jax.typeof(leaves[k]))]
+    moving = [
+        k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero) and is_inexact(jax.typeof(leaves[k]))
+    ]
 
     def solution(*values: Any) -> Solution:
         filled = dict(enumerate(leaves)) | dict(zip(moving, values))

@@ -60,7 +60,7 @@ class Candidates(NamedTuple):
     found: Polished
     points: Array
     verdict: Verdict
-    is_stuck: Array  # on or near a kink, or not at a regular point: the pieces of the function may do better
+    is_stuck: Array  # on or near a switch, or not at a regular point: the pieces of the function may do better
 
 
 def _each(function: Callable[..., Any], mapped: bool) -> Callable[..., Any]:
@@ -135,8 +135,8 @@ def cross_kinks(
 
 def _checked(found: Polished, own: Instance, begin: Start, check: FinalCheck) -> Candidates:
     points = jnp.stack([found.x, begin.x])
-    verdict, near_kink = check(points, own, own.values)
-    return Candidates(found, points, verdict, (begin.budget > 0) & (near_kink | ~found.regular))
+    verdict, near_switch = check(points, own, own.values)
+    return Candidates(found, points, verdict, (begin.budget > 0) & (near_switch | ~found.regular))
 
 
 @Shared

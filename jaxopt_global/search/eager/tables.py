@@ -105,14 +105,14 @@ class Tables:
         self._dtype = problem.lower.dtype
         self._autodiff_may_differ = lowered.autodiff_may_differ
         self._differentiable = self._solver.polish and is_twice_differentiable(functions, problem.lower)
-        self._kinked = self._differentiable and any(map(switches.has_kinks, functions))
-        self.has_pieces = self._kinked or (self._differentiable and has_edges(problem, lowered))
+        is_kinked = any(map(switches.has_kinks, functions))
+        self.has_pieces = self._differentiable and (is_kinked or has_edges(problem, lowered))
 
         lowered = lowered.padded(padding)
         self.has_brief_polish = padding.instances * (problem.size + len(lowered.functions)) ** 3 <= _BRIEF_POLISH
         self.has_brief_polish &= padding.has_few_instances
         opener = forest.opener() if forest.may_open(len(forest.roots) * (self._batch.size or 1)) else None
-        polish = TapedExpansion(lowered) if self._solver.polish else None, FinalCheck(lowered, self._kinked)
+        polish = TapedExpansion(lowered) if self._solver.polish else None, FinalCheck(lowered, self.has_pieces)
         tables = forest.expander, opener, linear_rows, *polish
         self._tables = with_padded_tapes(tables, padding, problem.lower.dtype)
         lanes = Lanes(forest.roots, forest.data, forest.x, forest.value, forest.tol, forest.integers)

@@ -159,7 +159,8 @@ class SimplexExpander:
         def descend(x: Array, box: Interval, data: Array, tol: Tolerances) -> Array:
             assert self._expansion is not None
             no_bound = jnp.full((), -jnp.inf, x.dtype)
-            return newton_on_tape(self._expansion, Start(x, *box, no_bound, jnp.int32(self._local_steps), tol), data).x
+            start = Start(x, *box, no_bound, jnp.int32(self._local_steps), tol)
+            return newton_on_tape(self._expansion, start, data)[0].x
 
         return each_column(descend, wanted, (x, box, data, tol), x)
 

@@ -1,0 +1,112 @@
+"""Recognises a sum of squares in a traced program, so that its root is known for a norm and its tip can be held."""
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping, Set
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxopt_global.enclosure.understood import stands_for
+from jaxopt_global.kernels import compat
+
+_MOST_COMPONENTS = 100  # a tip with more components than variables cannot be held, and no larger problem is polished
+_RESHAPES = ("broadcast_in_dim", "squeeze", "convert_element_type", "copy")
+
+
+class _NoSumOfSquares(Exception):
+    pass
+
+
+def is_literal(atom: Any, number: float) -> bool:
+    return isinstance(atom, Literal) and bool(np.all(atom.val == number))
+
+
+def is_hypot(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name == "jit" and stands_for(eqn, jnp.hypot)
+
+
+def is_inner_product(eqn: JaxprEqn) -> bool:
+    """Says whether the equation multiplies two arrays entry by entry, and adds up along some axes."""
+    if eqn.primitive.name != "dot_general":
+        return False
+    (left, right), (batch, others) = eqn.params["dimension_numbers"]
+    is_whole = all(len(left) + len(batch) == len(compat.shape_of(atom)) for atom in eqn.invars)
+    return is_whole and left == right and list(batch) == list(others) == sorted(batch)
+
+
+def as_norm(
+    eqn: JaxprEqn, moving: Set[Any], makers: Mapping[Any, JaxprEqn], read: Callable[[Any], Array]
+) -> tuple[Array, Array] | None:
+    """Returns the vectors whose 2-norms the equation computes, along a new last axis, and their squared norms.
+
+    It returns `None` for any other equation. `moving` holds the values that depend on the variables, `makers` the
+    equations that made them, and `read` gives any value.
+    """
+    name, first, dtype = eqn.primitive.name, eqn.invars[0], compat.dtype_of(eqn.outvars[0]) if eqn.outvars else None
+    if is_hypot(eqn) or (name == "abs" and compat.dtype_of(first).kind == "c"):
+        parts = (read(first).real, read(first).imag) if name == "abs" else map(read, eqn.invars)
+        vectors = jnp.stack(jnp.broadcast_arrays(*parts), -1).astype(dtype)
+        return vectors, (vectors**2).sum(-1)
+    if name == "sqrt" or (name == "pow" and is_literal(eqn.invars[1], 0.5)):
+        with contextlib.suppress(_NoSumOfSquares):
+            return _Squares(moving, makers, read).of(first, _MOST_COMPONENTS), read(first)
+    return None
+
+
+class _Squares:
+    def __init__(self, moving: Set[Any], makers: Mapping[Any, JaxprEqn], read: Callable[[Any], Array]) -> None:
+        self._moving, self._makers, self._read = moving, makers, read
+
+    def of(self, atom: Any, most: int) -> Array:
+        """Returns at most so many numbers for each entry of the atom, whose squares add up to that entry."""
+        if not self._varies(atom) or atom not in self._makers or most < 1 or compat.dtype_of(atom).kind != "f":
+            raise _NoSumOfSquares
+        eqn, shape = self._makers[atom], compat.shape_of(atom)
+        name, first, last = eqn.primitive.name, eqn.invars[0], eqn.invars[-1]
+        is_power = name == "square" or eqn.params.get("y") == 2 or (name == "pow" and is_literal(last, 2))
+        if is_power or (name == "mul" and first is last):
+            return self._without_abs(first)[..., None]
+        if first is last and is_inner_product(eqn):
+            return self._merged(self._read(first)[..., None], eqn.params["dimension_numbers"][0][0], most)
+        if name == "reduce_sum":
+            return self._merged(self.of(first, most), eqn.params["axes"], most)
+        if name == "add":
+            terms = [term for term in eqn.invars if not is_literal(term, 0)]  # Python's `sum` starts from zero
+            parts = [self.of(term, most + 1 - len(terms)) for term in terms]
+            joined = jnp.concatenate([jnp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], -1)
+            return self._merged(joined, (), most)
+        if name in ("mul", "div") and not self._varies(last):
+            return self._weighted(first, self._read(last) ** (1 if name == "mul" else -1), most)
+        if name == "mul" and not self._varies(first):
+            return self._weighted(last, self._read(first), most)
+        keeps_order = name in _RESHAPES or (name == "reshape" and eqn.params["dimensions"] is None)
+        if keeps_order and math.prod(shape) == math.prod(compat.shape_of(first)):
+            found = self.of(first, most)
+            return found.reshape(*shape, found.shape[-1])
+        raise _NoSumOfSquares
+
+    def _varies(self, atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in self._moving
+
+    def _without_abs(self, atom: Any) -> Array:
+        maker = self._makers.get(atom) if self._varies(atom) else None
+        is_abs = maker is not None and maker.primitive.name == "abs" and compat.dtype_of(maker.invars[0]).kind == "f"
+        return self._read(maker.invars[0] if maker and is_abs else atom)
+
+    def _weighted(self, atom: Any, weight: Array, most: int) -> Array:
+        """A negative weight gives NaN, so that such a sum is never held."""
+        root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1)), jnp.where(weight == 0, 0, jnp.nan))
+        return self.of(atom, most) * root[..., None]
+
+    @staticmethod
+    def _merged(parts: Array, axes: Any, most: int) -> Array:
+        """Joins those axes to the last."""
+        count = parts.shape[-1] * math.prod(parts.shape[k] for k in axes)
+        if not 0 < count <= most:
+            raise _NoSumOfSquares
+        parts = jnp.moveaxis(parts, axes, range(-1 - len(axes), -1))
+        return parts.reshape(*parts.shape[: -1 - len(axes)], count)
