@@ -9,7 +9,6 @@ from jaxopt_global.concave.outer_approximation import OuterApproximation
 from jaxopt_global.concave.projected_subgradient import ProjectedSubgradient
 from jaxopt_global.concave.tuy import TuyCuts
 from jaxopt_global.convex.bundle import Bundle
-from jaxopt_global.convex.minimize_convex import minimize_convex
 from jaxopt_global.convex.proximal_point import ProximalPoint
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import Solver, State
@@ -43,6 +42,7 @@ from jaxopt_global.reverse_convex.two_phase import TwoPhase
 from jaxopt_global.reverse_convex.vertex_ranking import VertexRanking
 from jaxopt_global.search.branch_and_bound import BranchAndBound
 from jaxopt_global.search.minimize import make_problem, maximize, minimize
+from jaxopt_global.search.minimize_convex import minimize_convex
 from jaxopt_global.search.qbb.qbb import QBB
 from jaxopt_global.search.solve_qp import solve_lp, solve_qp
 from jaxopt_global.semi_infinite.central import CentralCuttingPlane

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.core.status import Status, Unproved, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.kernels.meshless import replicated
 from jaxopt_global.kernels.records import record
@@ -94,11 +94,17 @@ class Solution(Result):
     status: Array
     multipliers: Multipliers
     stats: dict[str, Array]
-    derivative_trusted: Array | None = None
+    derivative_trusted: Any = None
 
     @property
     def success(self) -> Array:
         return is_solved(self.status)
+
+    def _advice(self, status: Status) -> str:
+        codes = np.asarray(self.stats.get("unproved", 0)) * (np.asarray(self.status) == status)
+        is_open = status in (Status.LOCAL, Status.PRECISION, Status.MAX_STEPS, Status.CAPACITY)
+        reasons = [Unproved(int(code)).message for code in np.unique(codes) if code and is_open]
+        return " ".join(reasons if reasons and status == Status.LOCAL else [status.message, *reasons])
 
     def __repr__(self) -> str:
         if not self._is_known:
@@ -112,8 +118,8 @@ class Solution(Result):
             return f"Solution(batch {self.status.shape}: {count_statuses(self.status)}{spread})"
         status = Status(int(self.status))
         x = jax.tree.map(lambda leaf: np.asarray(leaf), self.x)
-        advice = "" if status == Status.OPTIMAL else f"\n  {status.message}"
-        if self.success and self.derivative_trusted is not None and not self.derivative_trusted:
+        advice = "" if status == Status.OPTIMAL else f"\n  {self._advice(status)}"
+        if np.isfinite(self.value) and self.derivative_trusted is not None and not self.derivative_trusted:
             advice += "\n  Its derivatives are not to be trusted."
         return f"Solution({status.name}, value={self.value:.10g}, bound={self.bound:.10g}, x={x}){advice}"
 

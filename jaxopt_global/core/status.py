@@ -55,6 +55,23 @@ _MESSAGES = {
     ),
 }
 
+
+class Unproved(enum.IntEnum):
+    """Names the function whose convexity was not proved, as `stats["unproved"]` does. Zero stands for none."""
+
+    OBJECTIVE = 1
+    INEQUALITY = 2
+    SEMI_INFINITE_CONSTRAINT = 3
+
+    @property
+    def message(self) -> str:
+        part = {1: "the objective", 2: "an inequality", 3: "the semi-infinite constraint"}[self]
+        return (
+            f"It could not be proved that {part} is convex, so the cuts give no bound. If you know that it is, name "
+            f"the solver, jg.Bundle() or for a semi-infinite problem jg.Exchange(). Otherwise use jg.minimize."
+        )
+
+
 # A running algorithm carries the status that it would have if it were cut off now.
 RUNNING = Status.MAX_STEPS
 

@@ -37,6 +37,15 @@ def proved_firmness(P: Array) -> Array:
     return jnp.where(la.every(swept | la.every(P == 0)), firmness_from_inverse(P, inverse), 0)
 
 
+def is_proved_semidefinite(P: Array) -> Array:
+    """Says whether a symmetric matrix is semidefinite, to the tolerance that a QP gets towards infinite sides."""
+
+    def with_care() -> Array:
+        return la.every(_shortfall(P, stored(_tolerated(P)), jnp.full(len(P), jnp.inf, P.dtype)) == 0)
+
+    return la.every(jnp.isfinite(P).ravel()) & lax.cond(proved_firmness(P) > 0, lambda: jnp.bool(True), with_care)
+
+
 def indefiniteness_price(problem: QP, x: Array, y: Array, pressure: Array, reach: Array, wanted: Array) -> Array:
     """How far below its tangent at `x` the Lagrangian can fall at a feasible point, net of the constraints' own rise.
 

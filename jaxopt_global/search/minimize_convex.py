@@ -9,6 +9,7 @@ from jaxopt_global.core.problem import Tracing, UserFunction
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import Solver, check_solver
 from jaxopt_global.finish.solve import solve
+from jaxopt_global.search.convex_bound import ProvedBundle
 
 
 def minimize_convex(
@@ -28,15 +29,17 @@ def minimize_convex(
 ) -> Solution:
     """The minimum of a convex function, which may be nonsmooth, under convex `ineq` and linear `eq`.
 
-    The bound rests on your word that the functions are convex; evidence against it gives `NOT_CONVEX`.
-    Any differentiable operation may be used. `solver` is `Bundle` (the default) or `ProximalPoint`.
+    By default the status is `OPTIMAL` only once the functions are proved convex, or a search has proved the bound.
+    Otherwise it is `LOCAL`, or `NOT_CONVEX` on evidence against convexity. Any differentiable operation may be used.
+    A `solver` that you name, `Bundle` or `ProximalPoint`, takes your word for convexity instead.
     The other arguments are those of `minimize`.
 
     >>> data = jnp.array([1.0, 2.0, 7.0])
     >>> round(float(jg.minimize_convex(lambda x: jnp.abs(x - data).sum(), -10.0, 10.0).x), 6)
     2.0
     """
-    solver, tracing = check_solver(solver, "minimize_convex", Bundle()), Tracing(lower, upper, args)
+    solver = ProvedBundle() if solver is None else check_solver(solver, "minimize_convex", Bundle())
+    tracing = Tracing(lower, upper, args)
     limits = atol, rtol, feas_tol, solver.step_limit(max_steps)
     problem = tracing.problem(tracing.scalar("fun", fun), ineq, eq, x0, limits)
     if isinstance(solver, ProximalPoint) and solver.prox is not None:

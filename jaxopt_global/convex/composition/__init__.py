@@ -1,0 +1,1 @@
+"""Proves a traced function convex on a box by rules of composition (Grant, Boyd and Ye, 2006), on whole arrays."""
