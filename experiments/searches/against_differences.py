@@ -18,7 +18,7 @@ SIZE = 2
 STEP = 1e-4
 GAP = 1e-4  # loose, which leaves the polish more to do
 _SAMPLE = np.random.default_rng(0).normal(size=31)
-_TIMES = np.linspace(-1, 1, 9)
+_TIMES = np.linspace(-1, 1, 9, dtype=np.float32)  # exact, and of one type in both precisions
 
 # Each term takes two affine functions of the variables and the parameters.
 CONVEX_TERMS: dict[str, Callable[[Any, Any], Any]] = {

@@ -1,4 +1,4 @@
-"""Hunts for lost roots and minimisers, and for boxes that are falsely called unique."""
+"""Hunts for lost roots and minimisers, for poles that are listed, and for boxes that are falsely called unique."""
 
 import dataclasses
 import functools
@@ -62,6 +62,61 @@ def polynomials(_: np.random.Generator) -> Hunt:
             yield f"a unique box does not hold exactly one of {roots}"
 
     return Hunt("roots of polynomials", draw, solve, faults)
+
+
+def quotients(_: np.random.Generator) -> Hunt:
+    """The poles lie on a coarse grid, and so on walls, on cuts and on each other. Some weights are zero."""
+
+    def draw(rng: np.random.Generator, count: int, dtype: Any) -> tuple[np.ndarray, ...]:
+        poles, weights = rng.integers(-4, 5, (2, count, 3)) / 2
+        return poles.astype(dtype), weights.astype(dtype), rng.integers(-2, 3, count).astype(dtype)
+
+    def solve(steps: int, poles: Any, weights: Any, level: Any) -> jg.Points:
+        return jg.find_roots(lambda x: jnp.sum(weights / (x - poles)) - level, [-2], [3], most=8, max_steps=steps)
+
+    def faults(points: jg.Points, poles: np.ndarray, weights: np.ndarray, level: Any) -> Iterator[str]:
+        places = np.unique(poles).astype(float)
+        residues = (poles == places[:, None]) @ weights
+        places, residues = places[residues != 0], residues[residues != 0]
+        parts = (residue * np.poly(np.delete(places, k)) for k, residue in enumerate(residues))
+        roots = np.roots(functools.reduce(np.polyadd, parts, -level * np.atleast_1d(np.poly(places))))
+        for root in roots[(roots.imag == 0) & (np.abs(roots - 0.5) < 2.5 - 1e-6)].real:
+            if points.success and np.abs(root - poles).min() > 1e-6 and not _holds(points, root, 1e-6).any():
+                yield f"the root {root} is lost"
+        if len(places) and points.success and any(_holds(points, place).any() for place in places):
+            yield f"one of the poles {poles}, with the weights {weights}, is listed"
+
+    return Hunt("roots between poles", draw, solve, faults)
+
+
+def singular_minima(_: np.random.Generator) -> Hunt:
+    """A logarithm may fall to `-inf`, and an infinite weight leaves the function NaN on one side of a threshold."""
+    grid = np.linspace(0, 10, 2001)
+
+    def draw(rng: np.random.Generator, count: int, dtype: Any) -> tuple[np.ndarray, ...]:
+        choices = [0, 0, 1, -1], [0, 0, 5, 4.5], [0, 1, np.inf], [0, 4, 5, 8], [0, np.inf]
+        return tuple(rng.choice(options, count).astype(dtype) for options in choices)
+
+    def objective(m: Any, x: Any, depth: Any, pole: Any, weight: Any, threshold: Any) -> Any:
+        return depth * m.log(m.abs(x - pole)) + 3 * m.cos(x) + m.minimum(weight * m.maximum(x - threshold, 0), 5)
+
+    def solve(steps: int, *data: Any) -> jg.Points:
+        return jg.find_minimizers(
+            lambda x, *rest: objective(jnp, x[0], *rest), [0], [10], args=data[:-1], within=data[-1], max_steps=steps
+        )
+
+    def faults(points: jg.Points, *data: Any) -> Iterator[str]:
+        with np.errstate(all="ignore"):
+            values = objective(np, grid, *data[:-1])
+            is_wanted = values <= np.nanmin(values) + data[-1] if data[0] <= 0 else np.isinf(data[-1]) | (grid < 0)
+            is_dip = (values < np.roll(values, 1)) & (values < np.roll(values, -1)) & np.isfinite(values)
+        for x in grid[1:-1][(is_dip & is_wanted)[1:-1]]:
+            if points.success and not _holds(points, x, grid[1]).any():
+                yield f"the minimiser near {x} is lost, for {data}"
+        if not np.isfinite(points.value[points.unique]).all():
+            yield f"a unique point has no finite value, for {data}"
+
+    return Hunt("minimisers beside poles", draw, solve, faults)
 
 
 def _around_a_point(rng: np.random.Generator, n: int, roughness: float) -> Callable[[Any, Any, Any], Any]:
@@ -169,7 +224,8 @@ def run(hunt: Hunt, rng: np.random.Generator, count: int, dtype: Any, steps: int
 
 
 def report(settings: dict[str, Any]) -> str:
-    makers, tallies = [polynomials] * 3 + [systems] * settings["systems"] + [minima] * settings["minima"], []
+    makers = [polynomials] * 3 + [systems] * settings["systems"] + [minima] * settings["minima"]
+    makers, tallies = makers + [quotients] * 3 + [singular_minima] * 3, []
     for seed, maker in enumerate(makers):
         rng, dtype = np.random.default_rng(seed), np.float32 if seed % 3 == 2 else np.float64
         hunt = maker(rng)

@@ -1,0 +1,151 @@
+"""Derivatives at ties, tips and degenerate points, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_global as jg
+from experiments.searches import at_ties
+from tests.support import names
+
+norm = jnp.linalg.norm
+both_precisions = pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+
+
+def slopes(solve, points, x64=False, field="x"):
+    """Returns the derivatives of a field at each of the points, and the solutions."""
+    with jax.enable_x64(x64):
+        derivative = jax.jacfwd(lambda p: (getattr(found := solve(p), field), found), has_aux=True)
+        return jax.device_get(jax.jit(jax.vmap(derivative))(jnp.asarray(points, float)))
+
+
+@both_precisions
+def test_a_distance_holds_its_tip_and_lets_go_of_it(x64):
+    """The minimiser shrinks `v` towards the centre by a length of 1."""
+    centre = np.array([0.5, 0.25])
+    pulls = np.array([[0, 0], [1e-4, 0], [0.5, 0.5], [0, -0.9], [1.5, 1.5], [2, 0], [0.75, -0.75]])
+
+    def solve(v):
+        return jg.minimize(lambda x: norm(x - centre) + norm(x - centre - v) ** 2 / 2, [-3, -3], [3, 3])
+
+    found, solutions = slopes(solve, pulls, x64)
+    expected = [np.eye(2) * (1 - 1 / r) + np.outer(v, v) / r**3 if (r := norm(v)) > 1 else 0 * np.eye(2) for v in pulls]
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_group_lasso(x64):
+    def shrunk(v):
+        lengths = norm(v.reshape(3, 2), axis=1, keepdims=True)
+        return (v.reshape(3, 2) * jnp.maximum(1 - 1 / lengths, 0)).ravel()
+
+    def solve(v):
+        box = jnp.full(6, 9.0)
+        return jg.minimize_convex(lambda x: norm(x.reshape(3, 2), axis=1).sum() + (x - v) @ (x - v) / 2, -box, box)
+
+    pulls = np.random.default_rng(0).normal(size=(20, 6))
+    found, solutions = slopes(solve, pulls, x64)
+    assert solutions.derivative_trusted.all() and set(names(solutions)) == {"OPTIMAL"}
+    np.testing.assert_allclose(found, jax.vmap(jax.jacfwd(shrunk))(pulls), atol=2e-3)
+
+
+@pytest.mark.slow
+def test_hypot_on_the_diagonal_is_smooth():
+    def solve(p):
+        return jg.minimize(lambda x: jnp.hypot(*x) + (x - p) @ (x - p) / 2, [-3, -3], [3, 3])
+
+    sizes = np.linspace(1, 3, 41)
+    found, solutions = slopes(solve, np.outer(sizes, [1, 1]))
+    expected = np.eye(2) - np.array([[1, -1], [-1, 1]]) / (8**0.5 * sizes[:, None, None])
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_two_flat_sides_make_no_flat_piece():
+    def solve(p):
+        return jg.minimize(lambda x: (x - p) ** 2 + jnp.maximum(x, 0) ** 2 + jnp.minimum(x, 0) ** 2, -2.0, 2.0)
+
+    found, solutions = slopes(solve, [0, 1e-6, -1])
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found, 0.5, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_point_beside_a_kink_is_not_trusted_to_follow_it():
+    def solve(p):
+        return jg.minimize(lambda x: (x - p) ** 2 / 2 + jnp.abs(x - 1000), 0.0, 2000.0)
+
+    found, solutions = slopes(solve, 1001 + 2.0 ** -np.arange(1, 13))
+    assert solutions.derivative_trusted[:4].all()
+    np.testing.assert_allclose(found[solutions.derivative_trusted], 1, atol=1e-5)
+
+
+def test_a_variable_that_rows_hold_without_multipliers_is_not_trusted_to_stay():
+    def solve(p):
+        return jg.solve_lp([1, 0], G=[[0, 1], [0, -1]], h=jnp.stack([p, -p]), lb=[1, -5], ub=5)
+
+    (found,), solutions = slopes(solve, [0.5])
+    assert names(solutions) == ["OPTIMAL"] and (not solutions.derivative_trusted or np.allclose(found, [0, 1]))
+
+
+@pytest.mark.slow
+def test_rows_at_a_small_angle_are_both_followed():
+    def solve(data):
+        ridge, slope = data
+
+        def roof(x):
+            return x[1] + slope * (x[0] - ridge) * jnp.array([1, -1])
+
+        return jg.minimize(lambda x: (x[0] - 2) ** 2 / 2 + (x[1] - 1000) ** 2 / 2, [-5, -5], [5, 5], ineq=roof)
+
+    found, solutions = slopes(solve, [[1.9, slope] for slope in (0.1, 3e-3, 3e-4)])
+    assert solutions.derivative_trusted[:2].all()
+    assert np.allclose(found[solutions.derivative_trusted, :, 0], [1, 0], atol=2e-2)
+
+
+def test_a_point_that_is_not_proved_has_its_derivative():
+    def solve(p):
+        return jg.minimize(lambda x: x * x - 2 * p * x + p * p + p, 0.0, 1000.0)
+
+    found, solutions = slopes(solve, [300], field="value")
+    assert names(solutions) == ["PRECISION"] and solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found, 1, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_complex_data_carry_tangents():
+    def solve(p):
+        return jg.minimize(lambda x, z: (x - z.real) ** 2 + z.imag, -2.0, 2.0, args=(p * (1 + 3j),))
+
+    np.testing.assert_allclose(slopes(solve, [0.5], field="value")[0], 3, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_bilinear_program_follows_both_its_polytopes():
+    def solve(p):
+        return jg.reductions.bilinear([0.0], [-1.0], [[-1.0]], ([0.0], p[:1]), ([0.0], p[1:])).solve()
+
+    found, solutions = slopes(solve, [[1, 2]], field="value")
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found, [[-2, -2]], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_branch_that_is_not_taken_spoils_no_trusted_root():
+    def solve(p):
+        found = jg.find_roots(lambda x: jnp.where(x > 0, 1 - p * jnp.sqrt(x), x - p), -2.0, 2.0, most=2)
+        return found.x[0], found
+
+    slope, points = jax.grad(solve, has_aux=True)(-1.5)
+    assert points.x[0] == -1.5 and (not points.derivative_trusted[0] or np.isclose(slope, 1))
+
+
+@pytest.mark.slow
+def test_no_trusted_derivative_at_a_tie_is_wrong():
+    terms = ["two flat sides", "sparse group"]
+    counts, faults = at_ties.run_trial(terms, None, np.float32, np.random.default_rng(0), 60)
+    assert faults == [] and counts["and trusted"] >= 0.9 * counts["differentiable"] > 30
