@@ -209,8 +209,10 @@ class _Walk:
 
     def _cond(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         bodies = eqn.params["branches"]
-        orders = [self._next_orders(_kinds(body, varying[1:])) for body in bodies]
-        unreached = [Switches(jnp.full(len(o), jnp.inf, self._dtype), jnp.zeros(len(o), bool)) for o in orders]
+        kinds = [_kinds(body, varying[1:]) for body in bodies]
+        orders = list(map(self._next_orders, kinds))
+        # The negative side of a tip would say that it is held.
+        unreached = [Switches(jnp.full(len(own), jnp.inf, self._dtype), jnp.asarray(own >= Kind.TIP)) for own in kinds]
 
         def branch(k: int) -> tuple[list[Any], list[Switches]]:
             walk = _Walk(orders[k], self._dtype)

@@ -25,7 +25,7 @@ def test_a_named_solver_takes_the_word_for_it():
 
 @pytest.mark.slow
 def test_with_neither_it_is_local_and_says_why():
-    found = jg.minimize_convex(lambda x: well(x).sum(), jnp.full(20, -10.0), jnp.full(20, 10.0))
+    found = jg.minimize_convex(lambda x: well(x[0]) + x[1:] @ x[1:], jnp.full(20, -10.0), jnp.full(20, 10.0))
     assert names(found) == ["LOCAL"] and found.bound == -np.inf and found.stats["unproved"] == 1
     assert "could not be proved that the objective is convex" in repr(found)
 

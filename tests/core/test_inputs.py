@@ -88,3 +88,14 @@ def test_a_traced_function_keeps_its_own_copy_of_arrays():
     function = trace(lambda x: weights[:1] @ x[index], np.zeros(2))
     index[0], weights[0] = 1, 9
     assert function(jnp.array([2.0, 5.0])) == 2
+
+
+def test_an_array_inside_a_jitted_function_may_change_between_solves():
+    target = np.array([1.0, 0.5])
+    distance = jax.jit(lambda x: ((x - target) ** 2).sum())
+    before = trace(distance, np.zeros(2))
+    target[0] = 2
+    after = trace(distance, np.zeros(2))
+    # JAX decides which values its own cache holds. Two traces may share compiled solves only if they compute the same.
+    assert before(jnp.zeros(2)) == 1.25 and after(jnp.zeros(2)) == distance(jnp.zeros(2))
+    assert before.program != after.program or after(jnp.zeros(2)) == 1.25
