@@ -2,6 +2,7 @@
 
 import dataclasses
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ _TYPES: dict[str, tuple[type, str]] = {
     "problem": (str, "text such as 'model.py:solve'"),
     "grid": (dict, "a table"),
     "parameters": (str, "a file's name"),
+    "carry": (list, "a list of columns' names"),
     "output": (str, "a file's name"),
     "plot": (str, "a file's name"),
     "checkpoint": (str, "a folder's name"),
@@ -30,6 +32,7 @@ class Config:
     problem: str
     grid: dict[str, Any] | None = None
     parameters: Path | None = None
+    carry: Sequence[str] = ()
     output: Path | None = None
     plot: Path | None = None
     checkpoint: Path | None = None
@@ -49,7 +52,8 @@ def read_config(path: Path) -> Config:
     for name, value in settings.items():
         if name not in _TYPES:
             raise InputError(f"{path}: unknown key '{name}'; {suggestion(name, _TYPES)}")
-        if type(value) is not _TYPES[name][0] or value not in _CHOICES.get(name, [value]):
+        has_odd_item = isinstance(value, list) and not all(isinstance(item, str) for item in value)
+        if type(value) is not _TYPES[name][0] or has_odd_item or value not in _CHOICES.get(name, [value]):
             raise InputError(f"{path}: {name} must be {_TYPES[name][1]}, got {value!r}")
     if "problem" not in settings:
         raise InputError(f"{path} needs the key 'problem', such as problem = \"model.py:solve\"")

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import json
 import re
 import zipfile
 import zlib
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxopt_global.cli.cells import key, matcher
 from jaxopt_global.cli.config import Config
-from jaxopt_global.cli.errors import InputError, reading, warn
+from jaxopt_global.cli.errors import InputError, reading
 from jaxopt_global.cli.grid import MOST_INSTANCES, expand_grid
 from jaxopt_global.cli.table import read_table
 
@@ -49,10 +50,13 @@ def _from_file(path: Path, config: Config, names: list[str], required: list[str]
         columns = read_table(path, required, optional, config.encoding, config.decimal)
     if (count := len(next(iter(columns.values())))) > MOST_INSTANCES:
         raise InputError(f"{path} has {count:,} rows; the limit is {MOST_INSTANCES:,}")
-    carried = {key(column): column for column in columns if column not in names}
-    for name in optional:
-        for near in () if name in columns else [column for column in carried if _resembles(column, key(name))][:1]:
-            warn(f"{path}: '{carried[near]}' is no parameter, so '{name}' keeps its default; did you mean '{name}'?")
+    carried = [column for column in columns if column not in names and key(column) not in map(key, config.carry)]
+    for name in (name for name in optional if name not in columns):
+        for column in (column for column in carried if _resembles(key(column), key(name))):
+            raise InputError(
+                f"{path}: '{column}' is no parameter; did you mean '{name}'? Rename the column, or add "
+                f"carry = [{json.dumps(column, ensure_ascii=False)}] to the config to leave '{name}' at its default"
+            )
     return columns
 
 

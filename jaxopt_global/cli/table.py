@@ -50,7 +50,8 @@ def read_table(
         if k in numeric:
             table[name] = np.concatenate([_numbers(path, name, *block, mark) for block in zip(blocks, lines)])
         elif name or any(plain("".join(block.tolist())) for block in blocks):
-            table[name or f"column_{k + 1}"] = np.concatenate(blocks)
+            spare = (f"column_{k + 1}" + "_" * count for count in itertools.count())
+            table[name or next(made for made in spare if made not in names)] = np.concatenate(blocks)
     return table
 
 

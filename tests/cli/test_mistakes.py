@@ -98,7 +98,10 @@ def test_a_misspelt_optional_column_and_a_huge_file(command, monkeypatch):
     for name in ("raduis", "Radius (m)", "note"):
         np.savez("p.npz", a=[1], **{name: [2]})
         code, output = command('parameters = "p.npz"')
-        assert code is None and ("did you mean 'radius'" in output) == (name != "note")
+        assert code is None if name == "note" else code == 2 and "did you mean 'radius'" in output
+        assert name == "note" or f'carry = ["{name}"]' in output
+        assert command(f'parameters = "p.npz"\ncarry = ["{name}"]') == (None, "")
+    assert "carry must be a list" in command('parameters = "p.npz"\ncarry = [1]')[1]
     np.savez_compressed("p.npz", a=np.zeros(10**5))
     monkeypatch.setattr(parameters, "LARGEST_BYTES", 10**5)
     code, output = command('parameters = "p.npz"')

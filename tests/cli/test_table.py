@@ -103,3 +103,7 @@ def test_a_long_file_keeps_its_rows_and_its_decimal_mark(tmp_path):
     assert read(tmp_path, text) == {"a": [1234] * 20_000 + [0.5], "b": [2] * 20_000 + [3]}
     with pytest.raises(InputError, match="row 20005, column 'b'"):
         read(tmp_path, text + "1;x\n")
+
+
+def test_a_column_without_a_name_displaces_none(tmp_path):
+    assert read(tmp_path, "a,b,,column_3\n1,2,u,v\n") == {"a": [1], "b": [2], "column_3_": ["u"], "column_3": ["v"]}
