@@ -1,5 +1,6 @@
 """A folder of finished chunks. Each is a NumPy archive that describes itself; `docs/formats.md` has the format."""
 
+import hashlib
 import json
 import zipfile
 import zlib
@@ -42,15 +43,27 @@ class Checkpoint:
             raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.identity = folder, identity
+        self._whole: set[Path] = set()
+        self._added: list[Path] = []
 
     def check_writable(self) -> None:
         check_writable(self.folder / "chunk")
 
     def save(self, rows: np.ndarray, results: dict[str, np.ndarray]) -> None:
-        """No two chunks share a row, so the first one makes the name unique."""
+        """No two chunks of one identity share a row, so the first one and the identity make the name unique."""
         header = {"format_version": FORMAT_VERSION, "leaves": list(results)} | self.identity._asdict()
-        with atomically(self.folder / f"chunk-{rows.min():012d}-{rows.max() + 1:012d}.npz") as file:
+        tag = hashlib.sha256("".join(self.identity).encode()).hexdigest()[:12]
+        path = self.folder / f"chunk-{rows.min():012d}-{rows.max() + 1:012d}-{tag}.npz"
+        if path in self._whole:  # from an earlier sweep of a program that cannot be compared
+            return
+        self._added.append(path)
+        with atomically(path) as file:
             np.savez(file, *results.values(), rows=rows, header=np.array(json.dumps(header)), allow_pickle=False)
+
+    def withdraw(self) -> None:
+        """Deletes the chunks that this sweep has added."""
+        for path in self._added:
+            path.unlink(missing_ok=True)
 
     def chunks(self) -> Iterator[Chunk]:
         """Those that are whole. A damaged one is passed over, and so gets solved again."""
@@ -63,11 +76,9 @@ class Checkpoint:
                 continue
             if chunk.identity.parameters != self.identity.parameters:
                 raise self.refusal("other parameters")
-            if (
-                chunk.identity.environment == self.identity.environment
-                and chunk.identity.program != self.identity.program
-            ):
+            if self.identity.can_compare_programs(chunk.identity) and chunk.identity != self.identity:
                 raise self.refusal("another problem")
+            self._whole.add(path)
             yield chunk
 
     def refusal(self, what: str) -> ValueError:

@@ -1,31 +1,49 @@
 """Digests that tell whether a checkpoint belongs to a sweep. They are the same in every process."""
 
+import dataclasses
+import enum
 import hashlib
+from collections.abc import Mapping, Set
+from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxopt_global.core.function import Function
-from jaxopt_global.kernels.compat import is_jaxpr, open_jaxpr
+from jaxopt_global.kernels.compat import equations, is_jaxpr, open_jaxpr
 from jaxopt_global.kernels.fusing import compilation_target
 from jaxopt_global.reuse.store import own_code
+
+_OPAQUE = "opaque"  # in place of the digest of a program that calls code outside itself
 
 
 class Identity(NamedTuple):
     parameters: str
-    program: str  # comparable only between equal environments
+    program: str
     environment: str
+
+    def can_compare_programs(self, other: "Identity") -> bool:
+        """Whether equal digests of the two programs mean equal results, and different ones another problem."""
+        return self.environment == other.environment and _OPAQUE not in (self.program, other.program)
 
 
 def identify(function: Function, leaves: list[Any]) -> Identity:
-    return Identity(_digest(leaves), _digest([function.program.jaxpr, function.constants()]), _environment())
+    jaxpr = function.program.jaxpr
+    program = _OPAQUE if any(map(_calls_out, equations(jaxpr))) else _digest([jaxpr, function.constants()])
+    return Identity(_digest(leaves), program, _environment())
+
+
+def _calls_out(eqn: JaxprEqn) -> bool:
+    """To Python or to a foreign library, for a result. What those compute is not in the program."""
+    name = eqn.primitive.name
+    return name == "ffi_call" or ("callback" in eqn.params and not name.startswith("debug"))
 
 
 def _environment() -> str:
-    """Whatever else shapes a traced solve."""
-    return _digest([*compilation_target(), own_code()])
+    """Whatever else shapes a traced solve, or its random numbers."""
+    return _digest([*compilation_target(), own_code(), jax.config.values.get("jax_threefry_partitionable")])
 
 
 def _digest(value: Any) -> str:
@@ -59,7 +77,13 @@ def _feed(digest: Any, value: Any) -> None:
         array = np.asarray(jax.random.key_data(value) if keys else value)
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
-    elif isinstance(value, str | int | float | np.dtype | np.generic) or value is None:
-        digest.update(repr(value).encode())
+    elif isinstance(value, Mapping):
+        _feed(digest, sorted(value.items(), key=lambda item: repr(item[0])))
+    elif isinstance(value, Set):
+        _feed(digest, sorted(map(_digest, value)))
+    elif isinstance(value, str | bytes | Number | enum.Enum | slice | range | type | np.dtype | np.generic | None):
+        digest.update(f"{value!r},".encode())
+    elif dataclasses.is_dataclass(value):
+        _feed(digest, [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))])
     else:  # rules, shardings and the like hold addresses and paths, and do not change a result
-        digest.update(type(value).__name__.encode())
+        _feed(digest, type(value).__name__)

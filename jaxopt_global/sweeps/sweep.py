@@ -21,7 +21,7 @@ from jaxopt_global.sweeps.hosts import Hosts
 from jaxopt_global.sweeps.identity import Identity, identify
 from jaxopt_global.sweeps.neighbours import neighbours_together
 from jaxopt_global.sweeps.progress import ProgressBar
-from jaxopt_global.sweeps.resume import stored_chunks
+from jaxopt_global.sweeps.resume import Resumption
 
 _ROWS_PER_DEVICE = 4096
 
@@ -59,30 +59,31 @@ def sweep(
     results = _Results(shapes, total)
     widths = _chunk_widths(hosts, total, chunk_size, identity)
     solve_rows = ChunkSolver(function, leaves, widths[hosts.own], hosts.check)
-
-    def solve_again(rows: np.ndarray) -> dict[str, np.ndarray]:
-        return results.named(solve_rows(rows[: widths[hosts.own]]))
-
+    resumed = None
     with hosts.apart():
-        store = None if checkpoint is None or identity is None else Checkpoint(Path(checkpoint), identity)
-        for chunk in () if store is None else stored_chunks(store, results.arrays, solve_again):
-            results.keep(chunk.rows, chunk.results)
+        if checkpoint is not None and identity is not None:
+            resumed = Resumption(Checkpoint(Path(checkpoint), identity), results.arrays, results.finished)
+            for chunk in resumed.own_chunks():
+                results.keep(chunk.rows, chunk.results)
     hosts.share(list(results.arrays.values()), results.finished)
 
     with ProgressBar() as bar:
         report = shown if callable(shown) else bar if shown else lambda done, total: None
         with hosts.apart():
             report(done := int(results.finished.sum()), total)
-            if store is not None and done < total:
-                store.check_writable()
+            if resumed is not None:
+                resumed.prepare()
             left = neighbours_together(leaves, np.flatnonzero(~results.finished), min(*widths, _ROWS_PER_DEVICE))
             for turn in _turns(left, widths):
                 for rows in turn[hosts.own : hosts.own + 1]:
                     results.keep(rows, found := results.named(solve_rows(rows)))
-                    if store is not None:
-                        store.save(rows, found)
+                    if resumed is not None:
+                        resumed.save(rows, found)
                 report(done := done + sum(map(len, turn)), total)
     hosts.share(list(results.arrays.values()), results.finished)
+    if resumed is not None:
+        with hosts.apart():
+            resumed.check(np.arange(total))  # those that other hosts solved
     solved = results.release()
     if shown is True and isinstance(solved, Result):
         print(count_statuses(solved.status), file=sys.stderr)

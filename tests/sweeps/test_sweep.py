@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
+from jaxopt_global.core.function import trace
+from jaxopt_global.sweeps import identity
 from tests.support import python
 
 PARAMS = np.linspace(-1, 1, 11)
@@ -86,13 +88,27 @@ def test_another_sweep_is_refused(tmp_path):
         resumed(tmp_path, lambda p: cheap(p) | {"twice": 3 * p})
 
 
-def test_a_version_1_checkpoint_opens_whole(tmp_path):
-    shutil.copytree(Path(__file__).with_name("checkpoint_v1"), tmp_path, dirs_exist_ok=True)
-    found, kept = resumed(tmp_path, nearest, chunk_size=4)
-    assert kept == 11 and np.allclose(found.x[:, 0], np.clip(PARAMS, 0, 0.5)) and found.success.all()
-    assert not found.derivative_trusted.any()
+def read_only(*_):
+    raise OSError(errno.EROFS, "Read-only file system")
+
+
+def files_in(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_an_earlier_release_opens(tmp_path, version, monkeypatch):
+    shutil.copytree(Path(__file__).with_name(f"checkpoint_v{version}"), tmp_path, dirs_exist_ok=True)
+    old = files_in(tmp_path)
     with pytest.raises(ValueError, match="another problem"):
-        resumed(tmp_path, lambda p: nearest(-p), chunk_size=4)
+        resumed(tmp_path, lambda p: nearest(jnp.minimum(p, 0.7) - (p > 0.9)), chunk_size=4)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", read_only)
+        assert resumed(tmp_path, nearest, chunk_size=4)[0].success.all() and files_in(tmp_path) == old
+    for stored in (0, 11):
+        found, kept = resumed(tmp_path, nearest, chunk_size=4)
+        assert kept == stored and np.allclose(found.x[:, 0], np.clip(PARAMS, 0, 0.5)) and found.derivative_trusted.any()
+    assert old.items() < files_in(tmp_path).items()
     np.savez(tmp_path / "chunk-0.npz", header=json.dumps({"format_version": 3}))
     with pytest.raises(ValueError, match="newer"):
         resumed(tmp_path, nearest, chunk_size=4)
@@ -112,9 +128,51 @@ def test_chunks_hold_neighbours_and_resume_with_another_size(tmp_path):
     assert (len(files), kept) == (4, 3000) and np.array_equal(found, 2 * params, equal_nan=True)
 
 
-def test_a_part_of_a_version_1_checkpoint_is_finished_in_version_2(tmp_path):
+def test_a_part_of_a_version_1_checkpoint_is_finished_in_version_2(tmp_path, monkeypatch):
     shutil.copytree(Path(__file__).with_name("checkpoint_v1"), tmp_path, dirs_exist_ok=True)
     min(tmp_path.iterdir()).unlink()
-    assert resumed(tmp_path, nearest, chunk_size=4)[1] == 7
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Read-only"):
+        patch.setattr(Path, "write_bytes", read_only)
+        resumed(tmp_path, nearest, chunk_size=4)
+    assert resumed(tmp_path, nearest, chunk_size=4)[1] == 0
     found, kept = resumed(tmp_path, nearest, chunk_size=4)
     assert kept == 11 and np.allclose(found.x[:, 0], np.clip(PARAMS, 0, 0.5))
+
+
+def test_results_from_another_environment_are_never_returned(tmp_path, monkeypatch):
+    resumed(tmp_path, lambda p: 2 * p)
+    old = files_in(tmp_path)
+    monkeypatch.setattr(identity, "own_code", lambda: "another release")
+    with pytest.raises(ValueError, match="another problem"):
+        resumed(tmp_path, lambda p: 2 * jnp.minimum(p, -0.5))
+    assert files_in(tmp_path) == old
+    np.testing.assert_array_equal(resumed(tmp_path, lambda p: 2 * jnp.minimum(p, 0.7))[0], 2 * np.minimum(PARAMS, 0.7))
+
+
+def test_a_function_that_calls_the_host_is_solved_again(tmp_path):
+    def by_host(function):
+        return lambda p: jax.pure_callback(function, jax.ShapeDtypeStruct((), p.dtype), p, vmap_method="expand_dims")
+
+    resumed(tmp_path, by_host(np.abs))
+    old, capped = files_in(tmp_path), lambda p: np.minimum(np.abs(p), 0.9)
+    np.testing.assert_array_equal(resumed(tmp_path, by_host(capped))[0], capped(PARAMS))
+    with pytest.raises(ValueError, match="another problem"):
+        resumed(tmp_path, by_host(np.exp))
+    assert files_in(tmp_path) == old
+
+
+def test_every_setting_of_an_operation_counts():
+    def program(function):
+        return identity.identify(trace(function, np.zeros(2)), []).program
+
+    def look_up(mode):
+        return lambda x: x.at[x[0].astype(int)[None]].get(mode=mode)
+
+    def talking(x):
+        jax.debug.print("{}", x)
+        return x
+
+    assert program(look_up("clip")) == program(look_up("clip")) != program(look_up("promise_in_bounds"))
+    assert program(talking) != program(lambda x: -talking(x))
+    settings = [(1, 23), (12, 3), {"a": 1}, {"a": 2}, 1j, 2j, {1}, {2}, b"a", b"b", jnp.float16, jnp.float32]
+    assert len(set(map(identity._digest, settings))) == len(settings)
