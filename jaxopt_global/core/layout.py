@@ -45,20 +45,27 @@ class Layout:
             groups = tree.flatten_up_to(self.tree.unflatten([np.empty(shape, bool) for shape in self.shapes]))
         except ValueError:
             raise ValueError(f"{name} has the structure {tree}, but the variables have {self.tree}") from None
-        parts = []
-        for leaf, group in zip(leaves, groups):
-            flags, variables = _flags(name, leaf), jax.tree.leaves(group)
-            if flags.ndim and len(variables) > 1 and flags.shape == (len(variables),):  # a list of scalars
-                pairs = list(zip(flags, variables))
-            else:
-                pairs = [(flags, variable) for variable in variables]
-            for own, variable in pairs:
-                if own.shape not in ((), variable.shape):
-                    raise ValueError(f"{name} has shape {own.shape}, but the variables have shape {variable.shape}")
-                parts.append((own, variable.shape))
+        parts = [pair for leaf, group in zip(leaves, groups) for pair in _paired(name, _flags(name, leaf), group)]
         if not any(isinstance(own, jax.core.Tracer) or own.any() for own, _ in parts):
             return None
         return jnp.concatenate([jnp.broadcast_to(own, shape).ravel() for own, shape in parts])
+
+
+def _paired(name: str, flags: Any, group: Any) -> list[tuple[Any, tuple[int, ...]]]:
+    """The flags and the shape of each leaf of a subtree. A list is matched by position only where the user gave one."""
+    variables = jax.tree.leaves(group)
+    if not flags.ndim or len(variables) <= 1:
+        for variable in (variable for variable in variables if flags.shape not in ((), variable.shape)):
+            raise ValueError(f"{name} has shape {flags.shape}, but the variables have shape {variable.shape}")
+        return [(flags, variable.shape) for variable in variables]
+    in_order = jax.tree.leaves(group, is_leaf=lambda part: not isinstance(part, list | tuple))
+    items = group if isinstance(group, list | tuple) and len(group) == len(flags) else in_order
+    if len(items) != len(flags) or not (items is group or all(isinstance(item, np.ndarray) for item in items)):
+        raise ValueError(
+            f"{name} has a list of {len(flags)} flags where the variables have the structure "
+            f"{jax.tree.structure(group)}; give it that structure too, with a dict's flags under their keys"
+        )
+    return [pair for own, item in zip(flags, items) for pair in _paired(name, own, item)]
 
 
 def _flags(name: str, value: Any) -> Any:

@@ -88,3 +88,40 @@ def test_a_traced_function_keeps_its_own_copy_of_arrays():
     function = trace(lambda x: weights[:1] @ x[index], np.zeros(2))
     index[0], weights[0] = 1, 9
     assert function(jnp.array([2.0, 5.0])) == 2
+
+
+PAIR = np.zeros(2)
+
+
+@pytest.mark.parametrize(
+    ("variables", "flags", "expected"),
+    [
+        ((PAIR, PAIR), [True, False], [1, 1, 0, 0]),
+        ([PAIR, (PAIR, 0.0)], [False, True], [0, 0, 1, 1, 1]),
+        ([PAIR, (PAIR, PAIR)], [False, True, False], [0, 0, 1, 1, 0, 0]),
+        ((PAIR, PAIR), [[True, False], [False, True]], [1, 0, 0, 1]),
+        ([{"b": 0, "a": 0}, PAIR], [True, False], [1, 1, 0, 0]),
+        ({"b": PAIR, "a": 0}, {"b": [True, False], "a": False}, [0, 1, 0]),
+        ({"only": PAIR}, [True, False], [1, 0]),
+        ({"units": 0, "flow": 0}, [True, False], None),
+        ({"units": PAIR, "flow": PAIR}, np.array([True, False]), None),
+        ([{"units": 0, "flow": 0}, PAIR], [True, False, False], None),
+        ({"part": {"units": 0, "flow": 0}}, {"part": (True, False)}, None),
+        ((np.zeros(3), np.zeros(3)), [True, False, True], None),
+    ],
+)
+def test_a_list_of_flags_follows_only_an_order_that_the_user_gave(variables, flags, expected):
+    layout = flatten_box(variables, 1)[0]
+    if expected is None:
+        with pytest.raises(ValueError, match="integrality has a list"):
+            layout.mask("integrality", flags)
+    else:
+        assert layout.mask("integrality", flags).tolist() == expected
+
+
+@pytest.mark.parametrize("named", ["lower", "upper", "x0"])
+@pytest.mark.parametrize("leaf", [0.0, PAIR])
+def test_a_list_is_no_corner_and_no_hint_for_a_dict(named, leaf):
+    given = dict.fromkeys(("lower", "upper", "x0"), {"units": leaf, "flow": leaf}) | {named: [0.0, 1.0]}
+    with pytest.raises(ValueError, match="has the structure"):
+        jg.minimize(lambda x: 0.0, **given)
