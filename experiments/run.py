@@ -60,6 +60,7 @@ EXPERIMENTS = {
     "soundness_of_accelerator_groups": "searches.soundness:report_on_accelerator_groups",
     "against_jax": "searches.against_jax:report",
     "against_models": "searches.against_models:report",
+    "against_pyomo": "searches.against_pyomo:report",
     "against_differences": "searches.against_differences:report",
     "rounding": "accelerators.rounding:report",
     "throughput": "accelerators.throughput:report",

@@ -35,9 +35,14 @@ def coefficient(text: str) -> float:
     return value
 
 
+def number(text: str) -> float:
+    """It may be infinite."""
+    return float(text) if _INFINITY.fullmatch(text) else coefficient(text)
+
+
 def side(text: str) -> float:
-    """A bound or a right-hand side, which may be infinite."""
-    value = float(text) if _INFINITY.fullmatch(text) else coefficient(text)
+    """A bound or a right-hand side in a format that has no other way to leave one out."""
+    value = number(text)
     return math.copysign(math.inf, value) if abs(value) >= _INFINITE_SIDE else value
 
 

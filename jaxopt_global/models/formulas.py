@@ -1,53 +1,15 @@
 """Scalar formulas as a flat list of steps, so that no depth of nesting needs recursion."""
 
-import functools
-import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxopt_global.models.errors import ModelError
+from jaxopt_global.models.operations import COMPARISONS, LOGIC, OPERATIONS, on_data
+
+Known = Mapping[int, Any] | None  # the values of formulas that need not be computed
 
 MOST_STEPS = 200_000
-_LARGEST_WHOLE_POWER = 1000
-
-
-def _power(m: Any, base: Any, exponent: Any) -> Any:
-    is_whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= _LARGEST_WHOLE_POWER
-    return base ** (int(exponent) if is_whole else exponent)
-
-
-def _of_library(name: str) -> Callable[..., Any]:
-    return lambda m, *operands: getattr(m, name)(*operands)
-
-
-def _of_python(name: str) -> Callable[..., Any]:
-    return lambda m, *operands: getattr(operator, name)(*operands)
-
-
-def _chained(name: str) -> Callable[..., Any]:
-    return lambda m, *operands: functools.reduce(getattr(m, name), operands)
-
-
-_FUNCTIONS = (
-    "abs floor ceil sqrt exp log sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh fmod"
-)
-_COMPARISONS = {name: _of_python(name) for name in ("lt", "le", "eq", "ge", "gt", "ne")}
-_LOGIC = {"not": _of_library("logical_not"), "and": _chained("logical_and"), "or": _chained("logical_or")}
-# Each takes a library with NumPy's names, then its operands.
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: _of_python(name) for name in ("sub", "mul", "truediv", "neg")},
-    **{name: _of_library(name) for name in (*_FUNCTIONS.split(), "where")},
-    **{name: _chained(name) for name in ("minimum", "maximum")},
-    **_COMPARISONS,
-    **_LOGIC,
-    "sum": lambda m, *terms: functools.reduce(operator.add, terms),
-    "pow": _power,
-    "log10": lambda m, a: m.log(a) / math.log(10),
-    "excess": lambda m, a, b: m.maximum(a - b, 0.0),
-}
+_JUMPS = ("floor", "ceil", "fmod", *COMPARISONS)
 
 
 class Step(NamedTuple):
@@ -62,6 +24,19 @@ class Formulas:
     def __init__(self) -> None:
         self._steps: list[Step] = []
         self._positions: dict[Step, int] = {}
+        self._varying: set[int] = set()
+        self._for_jumps: dict[int, int] = {}  # a costlier twin of each formula that holds the `log10` of a variable
+
+    def __getitem__(self, formula: int) -> Step:
+        return self._steps[formula]
+
+    def varies(self, formula: int) -> bool:
+        """Whether it reads a variable."""
+        return formula in self._varying
+
+    def value(self, formula: int) -> float | None:
+        """That of a plain number."""
+        return self[formula].value if self[formula].op == "number" else None
 
     @property
     def numbers(self) -> list[float]:
@@ -76,56 +51,87 @@ class Formulas:
     def parameter(self, position: int) -> int:
         return self._position(Step("parameter", (), position))
 
+    def is_condition(self, formula: int) -> bool:
+        return self[formula].op in COMPARISONS or self[formula].op in LOGIC
+
     def require_numbers(self, *formulas: int) -> None:
-        if any(self._steps[k].op in _COMPARISONS or self._steps[k].op in _LOGIC for k in formulas):
+        if any(map(self.is_condition, formulas)):
             raise ModelError("a condition stands where a number must")
 
     def apply(self, op: str, *operands: int) -> int:
-        """An operation on numbers alone is done at once."""
-        self.require_numbers(*(() if op in _LOGIC else operands[op == "where" :]))
-        steps = [self._steps[k] for k in operands]
-        if any(step.op != "number" for step in steps):
-            return self._position(Step(op, operands))
-        with np.errstate(all="ignore"):
-            return self.number(OPERATIONS[op](np, *(np.float64(step.value) for step in steps)))
+        """An operation whose result the numbers among its operands decide is done at once."""
+        self.require_numbers(*(() if op in LOGIC else operands[op == "where" or op.endswith("_if") :]))
+        if (decided := self._decided(op, operands)) is not None:
+            return decided
+        twins = tuple(self._for_jumps.get(k, k) for k in operands)
+        formula = self._position(Step(op, twins if op in _JUMPS else operands))
+        if op == "log10" and self.varies(formula):
+            self._for_jumps[formula] = self._position(Step("log10_by_decades", twins))
+        elif twins != self[formula].operands:
+            self._for_jumps[formula] = self._position(Step(op, twins))
+        return formula
+
+    def _decided(self, op: str, operands: tuple[int, ...]) -> int | None:
+        """As in Pyomo's writer, an operand that a zero switches off is dropped, and its domain with it."""
+        values = list(map(self.value, operands))
+        match op, values:
+            case (("mul" | "and"), _) if 0 in values:
+                return self.number(0)
+            case "truediv", [0, None]:
+                return self.number(0)
+            case "pow", [_, 0]:
+                return self.number(1)
+            case "where", [float(condition), _, _]:
+                return operands[1 if condition else 2]
+        return None if None in values else self.number(on_data(op, *values))
 
     def affine(self, first: int, terms: Sequence[tuple[float, int]]) -> int:
         """`first`, plus each weight times its formula."""
-        parts = [first, *(k if w == 1 else self.apply("mul", self.number(w), k) for w, k in terms if w)]
+        parts = [first, *(k if w == 1 else self.apply("mul", self.number(w), k) for w, k in terms)]
         parts = [k for k in parts if k != self.number(0)] or parts[:1]
         return self.apply("sum", *parts) if len(parts) > 1 else parts[0]
 
     def are_linear(self, formulas: Sequence[int]) -> bool:
-        varying: set[int] = set()
-        for k in self._needed(formulas):
-            op, operands, _ = self._steps[k]
-            moves = [j in varying for j in operands]
-            is_scaled = (op == "mul" and not all(moves)) or (op == "truediv" and not moves[1])
-            if any(moves) and not (is_scaled or op in ("sum", "sub", "neg")):
-                return False
-            varying.update([k] if any(moves) or op == "variable" else ())
-        return True
+        def is_linear(step: Step) -> bool:
+            moves = list(map(self.varies, step.operands))
+            is_scaled = (step.op == "mul" and not all(moves)) or (step.op == "truediv" and not moves[1])
+            return not any(moves) or is_scaled or step.op in ("sum", "sub", "neg")
 
-    def evaluate(self, formulas: Sequence[int], x: Any, library: Any, parameters: Sequence[Any] = ()) -> list[Any]:
-        values: dict[int, Any] = {}
-        for k in self._needed(formulas):
-            op, operands, value = self._steps[k]
+        return all(is_linear(self[k]) for k in self.under(formulas))
+
+    def data(self, formulas: Sequence[int]) -> list[int]:
+        """Their largest parts that read parameters and no variable."""
+        parts = {*formulas, *(j for k in self.under(formulas) if self.varies(k) for j in self[k].operands)}
+        return sorted(k for k in parts if not self.varies(k) and self.value(k) is None)
+
+    def evaluate(
+        self, formulas: Sequence[int], x: Any, library: Any, parameters: Sequence[Any] = (), known: Known = None
+    ) -> list[Any]:
+        values = dict(known or {})
+        for k in self.under(formulas, values):
+            op, operands, value = self[k]
             if operands:
-                values[k] = OPERATIONS[op](library, *(values[j] for j in operands))
+                given = [values[j] for j in operands]
+                values[k] = OPERATIONS[op](library, *given) if self.varies(k) else on_data(op, *given)
             else:
                 values[k] = value if op == "number" else (x if op == "variable" else parameters)[value]
         return [values[k] for k in formulas]
 
-    def _needed(self, formulas: Sequence[int]) -> list[int]:
-        needed = set(formulas)
-        for k in reversed(range(len(self._steps))):
-            needed.update(self._steps[k].operands if k in needed else ())
-        return sorted(needed)
+    def under(self, formulas: Sequence[int], known: Container[int] = ()) -> list[int]:
+        """Their steps, operands first, short of those that are known."""
+        found, pending = set(), list(formulas)
+        while pending:
+            if (k := pending.pop()) not in found and k not in known:
+                found.add(k)
+                pending += self[k].operands
+        return sorted(found)
 
     def _position(self, step: Step) -> int:
         if step not in self._positions:
             if len(self._steps) == MOST_STEPS:
                 raise ModelError(f"too many operations; the limit is {MOST_STEPS:,}")
+            if step.op == "variable" or any(map(self.varies, step.operands)):
+                self._varying.add(len(self._steps))
             self._positions[step] = len(self._steps)
             self._steps.append(step)
         return self._positions[step]

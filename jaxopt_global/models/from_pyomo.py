@@ -10,6 +10,8 @@ from jaxopt_global.models.errors import ModelError, check_size, unsupported
 from jaxopt_global.models.formula_model import FormulaModel, Range, rows_of
 from jaxopt_global.models.formulas import Formulas
 from jaxopt_global.models.model import Model
+from jaxopt_global.models.nl.segments import SOS_SUFFIXES
+from jaxopt_global.models.switches import with_switches
 
 _HARMLESS = ("Block", "Objective", "Constraint", "Suffix")  # of the kinds of component that can be active
 _REFUSED = {
@@ -19,6 +21,8 @@ _REFUSED = {
     "Disjunct": "disjunctions",
     "Disjunction": "disjunctions",
 }
+_UNDISCRETISED = ("DerivativeVar", "Integral")  # a discretisation gives them another kind
+_FIXING_TOLERANCE = 1e-8  # that of Pyomo's writer
 # By the name of a class of expressions, or of one that it derives from.
 _OPERATIONS = {
     "SumExpression": "sum",
@@ -69,6 +73,7 @@ class _Translation:
 
         self._pyomo, self._block, self._formulas = pyomo.environ, block, Formulas()
         self._variables: list[Any] = []
+        self._fixed: list[Any] = []
         self._parameters: dict[str, Any] = {}
         self._known: dict[int, tuple[Any, int]] = {}  # by id. Each object is kept, so that its id stays its own.
 
@@ -81,7 +86,7 @@ class _Translation:
         objective = self._of(objectives[0], objectives[0].expr) if objectives else formulas.number(0)
         bodies, sides = [self._of(row, row.body) for row in constraints], list(map(self._range, constraints))
         declared = list(self._block.component_data_objects(pyomo.Var, active=True))
-        for variable in filter(_cannot_rest, declared):
+        for variable in (v for v in declared if (v.fixed and v.value is not None) or self._cannot_rest(v)):
             self._of(variable, variable)
         variables = list(self._variables)
         if not variables:
@@ -92,6 +97,13 @@ class _Translation:
         used = set(map(id, variables))
         others = [v for v in declared if id(v) not in used]
         bounds, settled = list(map(self._range, variables)), {v.name: self._resting(v) for v in others}
+        if self._parameters:
+            objective, *bodies = with_switches(formulas, [objective, *bodies], [bound.low for bound in bounds])
+            bounds, sides = ([Range(*with_switches(formulas, r, ())) for r in ranges] for ranges in (bounds, sides))
+        # A variable that takes no part has no place in the box, so its crossed bounds cross those of the first one.
+        for is_hollow in map(self._is_hollow, [*self._fixed, *(v for v in others if not v.fixed)]):
+            crossed = zip(map(formulas.number, (1, 0)), bounds[0])
+            bounds[0] = Range(*(formulas.apply("where", is_hollow, *ends) for ends in crossed))
         return FormulaModel(
             names=[variable.name for variable in variables],
             integrality=np.array([variable.is_integer() for variable in variables]),
@@ -117,6 +129,10 @@ class _Translation:
             kind, can_be_active = component.ctype.__name__, "ActiveComponent" in _classes(component)
             if can_be_active and kind not in _HARMLESS and any(part.active for part in component.values()):
                 raise unsupported(f"{_REFUSED.get(kind, f'components of type {kind}')} ('{component.name}')")
+            if kind == "Suffix" and component.local_name in SOS_SUFFIXES and _is_sent(component):
+                raise unsupported(f"special ordered sets (the suffix '{component.name}')")
+            if kind in _UNDISCRETISED or (kind == "ContinuousSet" and not component.get_discretization_info()):
+                raise ModelError(f"'{component.name}' of pyomo.dae is not discretised; apply dae.collocation first")
 
     def _declare_parameters(self) -> dict[str, dict[Any, str]]:
         """Also those that nothing reads. The result has the names in each indexed one."""
@@ -131,6 +147,26 @@ class _Translation:
     def _range(self, owner: Any) -> Range:
         ends = (owner.lower, -math.inf), (owner.upper, math.inf)
         return Range(*(self._of(owner, default if end is None else end) for end, default in ends))
+
+    def _is_hollow(self, variable: Any) -> int:
+        """The condition that its bounds leave it no value."""
+        f, (low, high) = self._formulas, self._range(variable)
+        if variable.fixed:
+            value, tolerance = f.number(variable.value), f.number(_FIXING_TOLERANCE)
+            excess = f.apply("maximum", f.apply("sub", low, value), f.apply("sub", value, high))
+            if (is_outside := f.apply("gt", excess, tolerance)) == f.number(True):
+                raise ModelError(
+                    f"'{variable.name}' is fixed at {variable.value}, outside its bounds {variable.bounds}"
+                )
+            return is_outside
+        if variable.is_integer():
+            low, high = f.apply("ceil", low), f.apply("floor", high)
+        return f.apply("not", f.apply("le", low, high))
+
+    def _cannot_rest(self, variable: Any) -> bool:
+        """Whether no parameters could put it in its domain by moving it into its bounds. It then takes part."""
+        is_range = variable.is_integer() or variable.is_continuous()
+        return not variable.fixed and (not is_range or self._is_hollow(variable) == self._formulas.number(True))
 
     def _resting(self, variable: Any) -> int:
         """The value of one that takes no part: its own, moved into its bounds."""
@@ -172,6 +208,7 @@ class _Translation:
         value = self._pyomo.value(node, exception=False) if is_pyomos else node
         if not isinstance(value, numbers.Real):
             raise ModelError(f"'{node}' has no number for its value")
+        self._fixed += [node] if is_pyomos and node.is_variable_type() else []
         return self._formulas.number(float(value))
 
     def _operation(self, node: Any, operands: list[int]) -> int:
@@ -188,12 +225,9 @@ class _Translation:
         raise unsupported("external functions" if "ExternalFunctionExpression" in classes else f"'{node.getname()}'")
 
 
-def _cannot_rest(variable: Any) -> bool:
-    """Whether moving it into its bounds may fail to put it in its domain. It then takes part, even if unused."""
-    if variable.fixed or not (variable.is_integer() or variable.is_continuous()):
-        return not variable.fixed
-    low, high = -math.inf if variable.lb is None else variable.lb, math.inf if variable.ub is None else variable.ub
-    return bool(np.ceil(low) > np.floor(high) if variable.is_integer() else low > high)
+def _is_sent(suffix: Any) -> bool:
+    """Whether Pyomo would hand a solver any value of it but zero."""
+    return suffix.export_enabled() and any(suffix.values())
 
 
 def _default(parameter: Any) -> float | None:

@@ -6,6 +6,7 @@ import difflib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -121,13 +122,13 @@ class Model(abc.ABC):
         for name, value in (pair for item in (given or {}).items() for pair in self._entries(*item)):
             if name in chosen:
                 raise ValueError(f"the parameter '{name}' is given twice")
-            chosen[name] = real_array(name, value)
+            chosen[name] = _numbers(name, value)
             if chosen[name].ndim:
                 raise ValueError(f"'{name}' must be a scalar, got shape {chosen[name].shape}; batch with jax.vmap")
-        values = self.parameters | chosen
+        values: dict[str, Any] = self.parameters | chosen
         for name in (name for name, value in values.items() if value is None):
             raise ValueError(f"the parameter '{name}' has no value in the model, so it must be given")
-        return [jnp.asarray(value, float) for value in values.values()]
+        return [value if isinstance(value, Array) else float(value) for value in values.values()]
 
     def _entries(self, name: str, value: Any) -> list[tuple[str, Any]]:
         if name in self.parameters:
@@ -138,12 +139,21 @@ class Model(abc.ABC):
             raise ValueError(f"the model has no parameter '{name}'; {advice}")
         group = self.indexed[name]
         if not isinstance(value, Mapping):
-            if (vector := real_array(name, value)).shape != (len(group),):
+            if (vector := _numbers(name, value)).shape != (len(group),):
                 raise ValueError(f"'{name}' must be a dict by index or have shape ({len(group)},), got {vector.shape}")
             return list(zip(group.values(), vector))
         for index in value.keys() - group.keys():
             raise ValueError(f"the parameter '{name}' has no index {index!r}")
         return [(group[index], entry) for index, entry in value.items()]
+
+
+def _numbers(name: str, value: Any) -> Any:
+    """Those of Python and NumPy stay on the host in float64, where formulas compute with them as Pyomo does."""
+    array = real_array(name, value)
+    leaves = jax.tree.leaves(value)
+    if any(isinstance(leaf, Array) or getattr(leaf, "dtype", None) == np.float32 for leaf in leaves):
+        return array.astype(float)
+    return np.asarray(value, float)
 
 
 def _with_constant(arguments: dict[str, Any], constant: Any) -> dict[str, Any]:

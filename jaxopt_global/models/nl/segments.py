@@ -11,7 +11,7 @@ from jaxopt_global.models.nl.expressions import ExpressionReader
 from jaxopt_global.models.nl.header import Header, read_header
 from jaxopt_global.models.nl.tokens import TRUNCATED, Tokens
 
-_SOS_SUFFIXES = ("sos", "sosno")
+SOS_SUFFIXES = ("sos", "sosno")
 _REAL_SUFFIX = 4  # a bit of its kind
 
 
@@ -157,5 +157,5 @@ class _Segments:
         kind, count, name = tokens.count(), tokens.count(), tokens.name()
         value: Callable[[], float] = (lambda: tokens.real(is_side=True)) if kind & _REAL_SUFFIX else tokens.integer
         entries = [(tokens.integer(), value()) for _ in self._records(count)]
-        if name in _SOS_SUFFIXES and any(number for _, number in entries):
+        if name in SOS_SUFFIXES and any(number for _, number in entries):
             raise unsupported("special ordered sets")

@@ -5,7 +5,7 @@ import math
 import re
 import struct
 
-from jaxopt_global.models.builder import coefficient, side
+from jaxopt_global.models.builder import coefficient, number
 from jaxopt_global.models.errors import ModelError
 
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
@@ -79,7 +79,7 @@ class Text(Tokens):
         return whole_number(self.name())
 
     def real(self, is_side: bool = False) -> float:
-        return (side if is_side else coefficient)(self.name())
+        return (number if is_side else coefficient)(self.name())
 
     def name(self) -> str:
         if not self._words:
@@ -110,7 +110,7 @@ class Binary(Tokens):
         (value,) = struct.unpack(self._order + "d", self._take(8))
         if math.isnan(value):
             raise ModelError("expected a number, got NaN")
-        return (side if is_side else coefficient)(repr(value))
+        return (number if is_side else coefficient)(repr(value))
 
     def name(self) -> str:
         return self._take(self.count()).decode("latin-1")
