@@ -80,3 +80,27 @@ def test_rows_of_integers_are_met_to_rounding_and_no_further():
     assert largest.status == jg.Status.OPTIMAL and largest.x == 20
     odd = jg.solve_lp([1, 1], [[2, -2], [-2, 2]], [1, -1], lb=1e9 + 1, ub=1e9 + 9, integrality=True)
     assert odd.status == jg.Status.INFEASIBLE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", [("G", "h"), ("A", "b")])
+def test_a_point_whose_residual_is_computed_as_zero_is_kept(dtype, kind):
+    rng, count = np.random.default_rng(0), 400
+    points = np.round(10 ** rng.uniform(0, 3.5, (count, 1)) * rng.uniform(1, 2, (count, 4)) * [1, 1, 1, 0]).astype(
+        dtype
+    )
+    rows = (np.round(rng.uniform(0.01, 1, (count, 4)), 2) * [1, 9, -9, 1e-3]).astype(dtype)
+    rows[::2, 3] = 0
+    sides = (rows * points).sum(1)
+    if dtype == np.float64:  # a side that was rounded before it came here
+        points[1], rows[1], sides[1] = [1, 0, 0, 0], [1, 0, 0, 1e-3], 64.1 - 63.1
+
+    def solve(row, side, point):
+        box = {"lb": point - np.array([3, 0, 0, 0], dtype), "ub": point + np.array([3, 0, 0, 1], dtype)}
+        given = dict(zip(kind, (row[None], side[None])))
+        return jg.solve_lp(-np.eye(4, dtype=dtype)[0], **given, **box, integrality=[1, 1, 1, 0])
+
+    with jax.enable_x64(dtype == np.float64):
+        found = jax.vmap(solve)(rows, sides, points)
+        assert (found.bound <= -points[:, 0]).all() and found.success.mean() > 0.98

@@ -1,6 +1,7 @@
 """Integer variables, against enumeration and closed forms."""
 
 import itertools
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 
 import jaxopt_global as jg
 from jaxopt_global.kernels.form import ACCELERATOR, in_form
+from jaxopt_global.search.relaxation.loosening import rounding_of_rows
 from tests.support import assert_proved, names
 
 
@@ -148,3 +150,48 @@ def test_a_tight_row_of_integers_allows_for_rounding_and_has_no_multiplier():
 def test_a_row_without_variables_may_hold_only_to_rounding():
     found = jg.minimize(lambda x: x**2, -3.0, 4.0, eq=lambda x: jnp.asarray(0.1 + 0.2 - 0.3))
     assert found.status == jg.Status.OPTIMAL and abs(found.x) < 1e-9 and found.multipliers.eq == 0
+
+
+def tied_rows(dtype, start):
+    """Rows that are exactly 0 at `n = 1, x = 0` in that precision, and above 0 in real arithmetic."""
+    for a, b in ((start + k / 10, start + 1 + k / 10) for k in range(1, 10)):
+        if dtype(1) + dtype(a) == dtype(b) and 1 + Fraction(float(dtype(a))) > Fraction(float(dtype(b))):
+            return {
+                "ineq": lambda v: [v[0] + a - b, v[1] + v[4] + a - b],  # noqa: B023
+                "eq": lambda v: [v[2] + a - b, v[3] + v[5] + a - b],  # noqa: B023
+            }
+    raise AssertionError(start)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["graph", "taylor"])
+@pytest.mark.parametrize(("dtype", "small", "large"), [(np.float32, 127, 2**14 - 1), (np.float64, 63, 2**36 - 1)])
+def test_a_point_whose_residuals_jax_computes_as_zero_is_kept(engine, dtype, small, large):
+    options = {"integrality": np.arange(6) < 4, "solver": jg.BranchAndBound(engine=engine), "max_steps": 3000}
+    box = np.zeros(6, dtype), np.array([5, 5, 5, 5, 1, 1], dtype)
+    with jax.enable_x64(dtype == np.float64):
+        near, far = (
+            jg.maximize(lambda v: v[:4].sum(), *box, **tied_rows(dtype, start), **options) for start in (small, large)
+        )
+        assert near.bound >= 4 and far.bound >= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "big"), [(np.float32, 1e3), (np.float64, 1e8)])
+def test_big_m_rows_stay_provable(dtype, big):
+    """A flow needs its switch, and the second switch frees it from a cap."""
+    rows = lambda v: [v[0] - big * v[1], v[0] - 1 - big * v[2], 3 - v[0] - big * (1 - v[2])]
+    with jax.enable_x64(dtype == np.float64):
+        box = np.zeros(3, dtype), np.array([big, 1, 1], dtype)
+        found = jg.minimize(lambda v: (v[0] - 2.5) ** 2 + v[1] + v[2], *box, ineq=rows, integrality=[0, 1, 1])
+        assert found.success and found.x.tolist() == pytest.approx([3, 1, 1], abs=1e-3)
+
+
+def test_the_rounding_of_rows_that_only_taylor_models_take():
+    table = jnp.arange(6.0) ** 2
+
+    def rows(v):
+        return [table[v[0].astype(int)] + (2**30 - 0.9) - (2**30 + 0.1), v[1] - 1e9 * (5 - v[0])]
+
+    lookup, big_m = rounding_of_rows(jg.make_problem(jnp.sum, np.zeros(2), 5, ineq=rows)) / np.finfo(float).eps
+    assert 2**30 <= lookup <= 2**32 and big_m < 2**23

@@ -26,6 +26,7 @@ class Lowered(NamedTuple):
     status: Array  # INVALID, or still running
     autodiff_may_differ: bool = False  # from the true slopes, through `stop_gradient` or a rule of the user's
     has_integers: bool = False
+    slacks: tuple[Node, ...] = ()  # by how much rounding may excuse each row, if it does so for any
 
     def judge(self, points: Array) -> Verdict:
         """The verdict on each row of `points`."""
@@ -40,6 +41,7 @@ class Lowered(NamedTuple):
         return self._replace(
             functions=[objective, *idle, *rows],
             inequalities=len(idle) + self.inequalities,
+            slacks=self.slacks and (graph.zero,) * len(idle) + self.slacks,
             data=[*self.data, *unread],
             values=jnp.pad(self.values, (0, len(unread))),
         )

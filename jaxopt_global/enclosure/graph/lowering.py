@@ -71,9 +71,17 @@ class Lowering:
 
     def lower(self, function: Function, *inputs: list[Node] | Array | np.ndarray) -> list[Node]:
         """The nodes of the function's outputs. An input is a list of leaves of `graph`, or data, or their `nodes`."""
+        return self.simplified(self.verbatim(function, *inputs))
+
+    def verbatim(self, function: Function, *inputs: list[Node] | Array | np.ndarray) -> list[Node]:
+        """The same as they were written, in a graph of their own."""
         leaves = [objects(list(map(self._simplify.leaf, v)), len(v)) if isinstance(v, list) else v for v in inputs]
         result = self.run(function.program.jaxpr, [*function.constants(), *leaves])[0]
-        return self._simplify(list(self.nodes(result).flat))
+        return list(self.nodes(result).flat)
+
+    def simplified(self, nodes: list[Node]) -> list[Node]:
+        """Verbatim nodes as nodes of `graph`."""
+        return self._simplify(nodes)
 
     def flagged(self, leaves: list[Node], voids: list[Node] | None, doubts: list[Node] | None) -> np.ndarray:
         """An operand for `run`, from leaves of `graph`: its values, whether each is NaN, and whether it may be."""

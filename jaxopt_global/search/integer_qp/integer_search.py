@@ -40,8 +40,8 @@ class IntegerSearch(TreeSearch):
         qp = dataclasses.replace(qp, P=None if qp.P is None else symmetrised(qp.P))
         x, status = nearest(qp.start(), problem.box, integers), first_status((qp.is_invalid(), Status.INVALID))
         first = x, jnp.full((), jnp.inf, x.dtype)
-        root = jnp.concatenate(problem.box)[None]
-        return self.one_lane(IntegerExpander(), root, loosened(qp, integers), *first, qp.tol, status, integers=integers)
+        root, loose = jnp.concatenate(problem.box)[None], loosened(qp, integers, mixed_too=True)
+        return self.one_lane(IntegerExpander(), root, loose, *first, qp.tol, status, integers=integers)
 
 
 def polished(problem: IntegerQP, found: State) -> QPState:
@@ -51,7 +51,7 @@ def polished(problem: IntegerQP, found: State) -> QPState:
     """
     x, is_wanted, is_endless = found.x, jnp.isfinite(found.value), found.status == Status.UNBOUNDED
     box = choose(is_endless, problem.box, pinned(problem.box, x, problem.integers))
-    fixed = solve_in_box(loosened(problem.qp, problem.integers), box, is_wanted)
+    fixed = solve_in_box(loosened(problem.qp, problem.integers, mixed_too=False), box, is_wanted)
     is_no_worse = (fixed.value <= found.value) | (fixed.value - found.bound <= problem.tol.allowed_gap(fixed.value))
     is_taken = is_wanted & ~is_endless & is_no_worse & (fixed.status == Status.OPTIMAL)
     return QPState(

@@ -9,18 +9,23 @@ from jaxopt_global.core.integers import inward
 from jaxopt_global.enclosure.interval import Interval, down, up
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import settled, stored
-from jaxopt_global.kernels.precision import epsilon, underflow
+from jaxopt_global.kernels.precision import by_precision, epsilon, underflow
 from jaxopt_global.qp.problem import QP
 
 _ROUNDS = 2
-_SHARE = 1e-2  # of the feasibility tolerance
+_SHARE = 1e-2  # of the feasibility tolerance, for each unit of a side
+_MIXED_SHARE = 1e-3  # of it in all, since in a mixed row the bound pays for slack
 
 
-def loosened(qp: QP, integers: Array) -> QP:
-    """In a row of integers alone, the rounding of a side could cost a whole unit. Looser rows keep every bound true."""
-    share = jnp.pad(jnp.where(_holds_only(qp, integers), _SHARE * qp.tol.feas_tol, 0), (qp.size, 0))
-    low, high = (la.times(share, 1 + la.finite_or(jnp.abs(side), 0)) for side in (qp.low, qp.high))
-    return dataclasses.replace(qp, low=qp.low - low, high=qp.high + high)
+def loosened(qp: QP, integers: Array, mixed_too: bool) -> QP:
+    """The rounding of a side could cost a whole unit. Looser rows keep every bound true."""
+
+    def slack(sides: Array) -> Array:
+        whole = by_precision(sides, _SHARE, 20 * _SHARE) + _SHARE * la.finite_or(jnp.abs(sides[qp.size :]), 0)
+        shares = jnp.where(_holds_only(qp, integers), whole, _MIXED_SHARE * mixed_too)
+        return jnp.pad(la.times(shares, qp.tol.feas_tol), (qp.size, 0))
+
+    return dataclasses.replace(qp, low=qp.low - slack(qp.low), high=qp.high + slack(qp.high))
 
 
 def meets_whole_rows(qp: QP, x: Array, integers: Array) -> Array:

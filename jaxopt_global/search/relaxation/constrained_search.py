@@ -18,7 +18,7 @@ from jaxopt_global.search.multistart import TapedMultistart
 from jaxopt_global.search.relaxation.expander import ConstrainedExpander
 from jaxopt_global.search.relaxation.lifting import Lifting, lift
 from jaxopt_global.search.relaxation.linear_rows import LinearRows, linear_rows
-from jaxopt_global.search.relaxation.loosening import loosened
+from jaxopt_global.search.relaxation.loosening import loosened, with_slacks
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
 
@@ -39,10 +39,11 @@ def plant_constrained(
     search: TreeSearch, problem: Problem, lowered: Lowered, padding: Padding, multistart: bool
 ) -> tuple[Planting, LinearRows | None]:
     """The caller is to tighten the root by the linear rows."""
-    start, lowered = hinted(problem, lowered), loosened(lowered, problem)
+    start, lowered = hinted(problem, lowered), with_slacks(lowered, problem)
     padded = lowered.padded(padding)
     graphs = padded._replace(values=None, status=None)  # type: ignore[arg-type]  # the opener outlives this trace
-    lifting = lift(with_split_logarithms(graphs.functions), graphs.variables, padding)
+    loose = loosened(graphs)
+    lifting = lift(with_split_logarithms(loose.functions), graphs.variables, padding)
     coefficients, lower, upper = enclose_coefficients(lowered, lifting), problem.lower, problem.upper
     anything = jnp.full(len(lifting.operations), jnp.inf, lower.dtype)
     root = jnp.concatenate([lower, -anything, upper, anything])
@@ -50,6 +51,6 @@ def plant_constrained(
     forest, notes = search.one_lane(
         expander, root[None], data, *start, problem.tol, lowered.status, (), problem.integers
     )
-    planting = Planting(dataclasses.replace(forest, opener=functools.cache(lambda: first_try(graphs))), notes)
+    planting = Planting(dataclasses.replace(forest, opener=functools.cache(lambda: first_try(loose))), notes)
     planting = planting.scouted_by(functools.partial(TapedMultistart, *graphs[:4])) if multistart else planting
-    return planting, LinearRows(graphs, lifting) if len(linear_rows(graphs)) else None
+    return planting, LinearRows(loose, lifting) if len(linear_rows(loose)) else None

@@ -28,6 +28,7 @@ from jaxopt_global.search.quadratic.on_box import Relaxation
 from jaxopt_global.search.relaxation import envelopes
 from jaxopt_global.search.relaxation.branching import Branching
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve
+from jaxopt_global.search.relaxation.loosening import loosened
 from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
 from jaxopt_global.search.relaxation.second_order import SecondOrder, pays
 from jaxopt_global.search.repair import Repair
@@ -55,7 +56,7 @@ class ConstrainedExpander(StagedExpander):
     patience = 1024
 
     def __init__(self, lowered: Lowered, lifting: Lifting) -> None:
-        functions, inequalities, variables, data = lowered[:4]
+        functions, inequalities, variables, data = (loose := loosened(lowered))[:4]
         graph = variables[0].graph
         self.size, self._inequalities, self._table = len(variables), np.int32(inequalities), lifting.table.T.copy()
         self._operations, self._coefficients = len(lifting.operations), len(lifting.coefficients)
@@ -73,7 +74,7 @@ class ConstrainedExpander(StagedExpander):
         self._opaque = mean_values() if lifting.opaque else None
         self._repair = Repair(lowered, lifting.operations)
         self._branching = Branching(lifting)
-        self._second_order = SecondOrder(lowered) if pays(len(variables), len(lifting.operations)) else None
+        self._second_order = SecondOrder(loose) if pays(len(variables), len(lifting.operations)) else None
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)

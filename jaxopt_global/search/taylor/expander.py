@@ -44,7 +44,10 @@ class _Bounded(NamedTuple):
 
 
 class TaylorExpander:
-    """A lane's data are its root box. `shared` is what the functions compute from their own data alone."""
+    """A lane's data are its root box, and with integers the slack of each row.
+
+    `shared` is what the functions compute from their own data alone.
+    """
 
     branches = 2
     round_length = 8
@@ -64,10 +67,15 @@ class TaylorExpander:
         return jnp.tile(x, 2)
 
     def __call__(self, block: Block) -> Expansion:
-        box, root = (Interval(*jnp.split(ends, 2)) for ends in (block.cells, block.data))
+        sides, slacks = jnp.split(block.data, [len(block.cells)])
+        box, root = (Interval(*jnp.split(ends, 2)) for ends in (block.cells, sides))
         box = inward(box, block.integers)
         model, invalid = self._models(block.shared[0], box)
         q = quadratic_part(self._basis, model.expanded)
+        if len(slacks):
+            slacks = jnp.pad(slacks, ((1, 0), (0, 0)))
+            q = q._replace(slack=q.slack + slacks)
+            model = model._replace(range=Interval(model.range.lo - slacks, model.range.hi + slacks))
         guide = settled(lagrangian.multipliers_and_point(q, self._inequalities)) if len(q.centre) > 1 else None
         bound = fused(functools.partial(_bound, self._basis, self._inequalities))
         bounded = bound(box, root, model.range, model.void, q, guide, block.incumbent)

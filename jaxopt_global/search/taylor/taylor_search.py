@@ -12,6 +12,7 @@ from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.kernels.device import model_lanes
 from jaxopt_global.search.multistart import by_autodiff
 from jaxopt_global.search.relaxation.constrained_search import hinted
+from jaxopt_global.search.relaxation.loosening import rounding_of_rows
 from jaxopt_global.search.taylor.expander import TaylorExpander
 from jaxopt_global.search.tree_search import Planting, TreeSearch
 
@@ -31,7 +32,8 @@ class TaylorSearch(TreeSearch):
             jnp.concatenate([problem.lower, problem.upper]),
             first_status((problem.is_invalid(), Status.INVALID)),
         )
-        lane = expander, root[None], root, *hinted(problem, modelled), problem.tol, status
+        data = root if problem.integers is None else jnp.concatenate([root, rounding_of_rows(problem)])
+        lane = expander, root[None], data, *hinted(problem, modelled), problem.tol, status
         if not (self.multistart and (multistart := by_autodiff(modelled.functions, problem.lower))):
             return self.one_lane(*lane, expander.shared, problem.integers)
         return self.one_lane(*lane, (*expander.shared, multistart.shared), problem.integers).scouted_by(
