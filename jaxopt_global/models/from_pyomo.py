@@ -79,7 +79,8 @@ class _Translation:
 
     def model(self) -> FormulaModel:
         self._check_components()
-        pyomo, formulas, indexed = self._pyomo, self._formulas, self._declare_parameters()
+        self._declare_parameters()
+        pyomo, formulas = self._pyomo, self._formulas
         objectives, constraints = self._active(pyomo.Objective), self._active(pyomo.Constraint)
         if len(objectives) > 1:
             raise ModelError(f"only one objective may be active, but {', '.join(o.name for o in objectives)} are")
@@ -111,7 +112,7 @@ class _Translation:
             sign=-1 if objectives and objectives[0].sense == pyomo.maximize else 1,
             warnings=[],
             parameters={name: _default(parameter) for name, parameter in self._parameters.items()},
-            indexed=indexed,
+            indexed=self._indexed(),
             formulas=formulas,
             objective=objective,
             bodies=bodies,
@@ -134,15 +135,21 @@ class _Translation:
             if kind in _UNDISCRETISED or (kind == "ContinuousSet" and not component.get_discretization_info()):
                 raise ModelError(f"'{component.name}' of pyomo.dae is not discretised; apply dae.collocation first")
 
-    def _declare_parameters(self) -> dict[str, dict[Any, str]]:
-        """Also those that nothing reads. The result has the names in each indexed one."""
-        indexed = {}
-        for group in self._block.component_objects(self._pyomo.Param, active=True):
-            entries = {i: p for i, p in group.items() if _default(p) is not None} if group.mutable else {}
-            self._parameters |= {parameter.name: parameter for parameter in entries.values()}
-            if entries and group.is_indexed():
-                indexed[group.name] = {index: parameter.name for index, parameter in entries.items()}
-        return indexed
+    def _groups(self) -> list[Any]:
+        return [group for group in self._block.component_objects(self._pyomo.Param, active=True) if group.mutable]
+
+    def _declare_parameters(self) -> None:
+        """Also those that nothing reads, if they have a value."""
+        self._parameters |= {p.name: p for group in self._groups() for p in group.values() if _default(p) is not None}
+
+    def _indexed(self) -> dict[str, dict[Any, str]]:
+        """The names in each indexed parameter, in the order of its set."""
+        entries = {
+            group.name: {index: p.name for index, p in group.items() if p.name in self._parameters}
+            for group in self._groups()
+            if group.is_indexed()
+        }
+        return {name: group for name, group in entries.items() if group}
 
     def _range(self, owner: Any) -> Range:
         ends = (owner.lower, -math.inf), (owner.upper, math.inf)

@@ -154,3 +154,13 @@ def test_a_linear_row_divides_and_allows_for_constants_that_cancel():
     assert 1 + m.start.value == m.end.value
     given = model.statement(list(model.parameters.values())).arguments
     assert given["G"].tolist() == [[1], [1]] and given["b"] == 1 and given["h"][0] == 2 and 1 <= given["h"][1] < 1.00001
+
+
+def test_parameters_without_values_may_be_indexed_and_stand_in_bounds():
+    m = pair()
+    m.price, m.stock = pyo.Param(["a", "b"], mutable=True), pyo.Param(mutable=True)
+    m.y.setub(m.stock)
+    m.cost = pyo.Objective(expr=m.price["b"] * m.y + m.price["a"] * m.x)
+    model = jg.from_pyomo(m)
+    assert list(model.indexed["price"].items()) == [("a", "price[a]"), ("b", "price[b]")]
+    assert model.parameters == dict.fromkeys(["price[a]", "price[b]", "stock"])
