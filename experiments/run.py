@@ -62,6 +62,7 @@ EXPERIMENTS = {
     "against_models": "searches.against_models:report",
     "against_pyomo": "searches.against_pyomo:report",
     "against_differences": "searches.against_differences:report",
+    "at_ties": "searches.at_ties:report",
     "rounding": "accelerators.rounding:report",
     "throughput": "accelerators.throughput:report",
     "launches": "accelerators.launches:report",

@@ -43,6 +43,7 @@ class _Outputs(NamedTuple):
     objective: Any
     residuals: Any
     jacobian: Any
+    slacks: Any
     watched: Any
 
 
@@ -58,7 +59,8 @@ class Repair:
         self._check, self._inequalities = Tape([variables, middle, data], judged), np.int32(inequalities)
         self._has_edges = np.bool(points.has_edges(functions[0]))
         (objective, *rows), outside = functions, undefined(calculus.graph)(*functions)
-        outputs = _Outputs(outside, objective, rows, calculus.jacobian(rows), list(watched))
+        slacks = list(lowered.slacks) or [calculus.graph.zero] * len(rows)
+        outputs = _Outputs(outside, objective, rows, calculus.jacobian(rows), slacks, list(watched))
         self._tape = Tape([variables, data], outputs)
         self._equality, self._watched = np.arange(self._count) >= inequalities, len(watched)
 
@@ -76,7 +78,7 @@ class Repair:
             residuals += jnp.where(self._equality[:, None], 0, jnp.maximum(2 * rounding - provable(feas_tol), 0))
             excess = jnp.where(self._equality[:, None], jnp.abs(residuals), residuals)
             # Well inside the tolerance, so that the value is close to that of an exactly feasible point.
-            allowed = jnp.clip(rounding, feas_tol / 100, feas_tol / 2)
+            allowed = jnp.clip(rounding + at.slacks, feas_tol / 100, feas_tol / 2)
             defined = (at.undefined < 0.5) & (objective > -jnp.inf)
             feasible, violation = stored((la.every(excess <= allowed) & defined, la.largest(excess)))
             value = jnp.where(going & feasible, objective, value)

@@ -174,6 +174,7 @@ def test_a_point_whose_residuals_jax_computes_as_zero_is_kept(engine, dtype, sma
             jg.maximize(lambda v: v[:4].sum(), *box, **tied_rows(dtype, start), **options) for start in (small, large)
         )
         assert near.bound >= 4 and far.bound >= 4
+        assert near.success and near.value == 4
 
 
 @pytest.mark.slow
