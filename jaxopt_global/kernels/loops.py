@@ -11,7 +11,7 @@ from jaxopt_global.kernels import compat
 from jaxopt_global.kernels.device import slots
 from jaxopt_global.kernels.form import on_cpu
 from jaxopt_global.kernels.lanes import OverLanes
-from jaxopt_global.kernels.linalg import take
+from jaxopt_global.kernels.linalg import at, repeat, take, unrolled
 from jaxopt_global.kernels.memory import footprint, size_in_bytes
 from jaxopt_global.kernels.records import choose
 from jaxopt_global.kernels.scatter import positions
@@ -38,6 +38,16 @@ def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
 def if_needed(needed: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """For work that is harmless where it is not needed. A CPU skips it, and an accelerator is faster not to ask."""
     return lax.cond(needed, compute, otherwise) if on_cpu() else compute()
+
+
+def for_marked(marks: Array, body: Callable[[Array, T], T], initial: T) -> T:
+    """Runs `body` on each marked index in turn. An accelerator visits all of them, and keeps what the marked do."""
+    if not on_cpu():
+        return unrolled(len(marks), lambda k, carry: choose(at(marks, k), body(k, carry), carry), initial)
+    if not len(marks):
+        return initial
+    order, count = positions(marks)
+    return repeat(count, lambda k, carry: body(at(order, k), carry), initial)
 
 
 def in_rounds(

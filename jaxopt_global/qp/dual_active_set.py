@@ -158,7 +158,19 @@ class DualActiveSet(QPMethod):
 
         x, refined = la.unrolled(2, refine, (jnp.zeros_like(problem.q), jnp.where(infeasible, 0, y)))
         x = x if first else jnp.where(active[:n], target[:n], x)
-        return reported(state, x=la.finite_or(x, 0), y=jnp.where(infeasible, y, refined))
+        y = jnp.where(infeasible, y, refined)
+        return reported(state, x=la.finite_or(x, 0), y=y, condition=_condition(problem, state))
+
+
+def _condition(problem: QP, state: _State) -> Array:
+    """Estimates the condition number of the KKT system from the two inverses that the tableau holds.
+
+    The active rows' is measured in the metric of `P`, which may hide the root of that matrix's own.
+    """
+    assert problem.P is not None
+    of_curvature = la.total(la.diagonal(problem.P)) * la.magnitude(la.diagonal(state.response)[: problem.size])
+    of_rows = la.total(jnp.where(state.side != 0, jnp.abs(la.diagonal(state.table)) * state.lengths**2, 0))
+    return of_curvature * jnp.sqrt(of_curvature) * jnp.maximum(of_rows, 1)
 
 
 def _warmed(state: _State, guess: Array, low: Array, high: Array) -> _State:

@@ -107,4 +107,12 @@ class DualSimplex(QPMethod):
         violated = stored(d.by_entry(state.y))
         costs = d.costs(lp, stored(jnp.where(state.status == Status.INFEASIBLE, lp.pull(violated), lp.q)))
         x, y = d.point(lp, state.nonbasic), d.multipliers(costs) + violated
-        return state.scaled.restore(reported(state, x=x, y=y))
+        return state.scaled.restore(reported(state, x=x, y=y, condition=_condition(state, y)))
+
+
+def _condition(state: _State, y: Array) -> Array:
+    """Estimates the condition number of the basis before scaling. Unless all its rows have multipliers, it is `inf`."""
+    size, units = len(state.x), state.scaled.units
+    spread = la.largest(units) / la.smallest(units)
+    is_vertex = la.total((y != 0).astype(jnp.int32)) == size
+    return jnp.where(is_vertex, size * (1 + la.magnitude(state.dual)) * spread**2, jnp.inf)

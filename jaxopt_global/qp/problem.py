@@ -87,11 +87,12 @@ class QPState(State):
     y: Array  # multipliers; after INFEASIBLE, Farkas' certificate
     ray: Array  # after UNBOUNDED, the direction of descent
     stationary: Array  # `x` and `y` meet the KKT conditions and suit a derivative; true until a check finds otherwise
+    condition: Array  # of the KKT system on the constraints that have multipliers; `inf` if the method cannot say
 
 
 def fresh_qp(problem: QP, **fields: Any) -> dict[str, Any]:
     nothing = {"y": jnp.zeros_like(problem.low), "ray": jnp.zeros_like(problem.q), "stationary": jnp.bool(True)}
-    return fresh(problem.start(), **nothing) | fields
+    return fresh(problem.start(), condition=jnp.full((), jnp.inf, problem.q.dtype), **nothing) | fields
 
 
 def reported(state: QPState, **changes: Any) -> QPState:

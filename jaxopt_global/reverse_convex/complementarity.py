@@ -92,6 +92,7 @@ class Complementarity(TreeSearch):
             y=y,
             ray=ray,
             stationary=is_stationary(problem, x, y),
+            condition=jnp.full((), jnp.inf, x.dtype),
         )
 
 

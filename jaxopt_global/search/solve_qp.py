@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_global.core.integers import pinned
@@ -17,20 +16,17 @@ from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import QUADRATIC, Tolerances, make_tolerances
 from jaxopt_global.finish.watched import Watch, can_watch, search_watched
 from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel, on_any_device
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.batch import on_any_device
 from jaxopt_global.kernels.interrupts import keeping_interrupts
 from jaxopt_global.kernels.meshless import meshless
-from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.kernels.records import detach
 from jaxopt_global.qp.adaptive import AdaptiveMethod
 from jaxopt_global.qp.default import default_steps, solve_by_default
 from jaxopt_global.qp.dual_active_set import DualActiveSet
-from jaxopt_global.qp.method import is_small
 from jaxopt_global.qp.problem import QP
+from jaxopt_global.qp.regularity import is_regular
 from jaxopt_global.search.branch_and_bound import BranchAndBound
 from jaxopt_global.search.integer_qp.integer_search import IntegerQP, IntegerSearch, polished
-from jaxopt_global.sensitivity import kkt
 from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum
 
@@ -185,19 +181,10 @@ def _solve(
     active = (y != 0) | (jnp.arange(len(y)) >= m)
     optimum = with_derivatives(_model, data, Optimum(state.x, value, y, z), active, integers)
     lower, upper = pinned((problem.low[:n], problem.high[:n]), state.x, integers)
-    fixed = detach(data)._replace(lower=lower, upper=upper)
-    regular = state.stationary & on_any_device(kernel(_is_determined, fuse=is_small(problem)))(fixed, state.x, y, z)
+    fixed = dataclasses.replace(problem, low=problem.low.at[:n].set(lower), high=problem.high.at[:n].set(upper))
+    regular = on_any_device(is_regular)(fixed, state, has_equalities=len(data.b) > 0)
     stats = {"steps": state.steps, "ray": jnp.where(status == Status.UNBOUNDED, state.ray, 0)}
     return assemble(optimum, optimum.y[:m], optimum.y[m:], (bound, gap, status), regular, stats, lambda x: x)
-
-
-def _is_determined(data: _Data, x: Array, y: Array, z: Array) -> Array:
-    """Says whether the constraints with multipliers, and the equalities, fix how the solution moves."""
-    (hessian, rows), is_equality = stored(data.matrices()), np.arange(len(y)) >= len(data.h)
-    system = kkt.System(hessian, rows, (z == 0) & (data.lower < data.upper), (y != 0) | is_equality)
-    residuals, blur = la.matvec(rows, x) - jnp.concatenate([data.h, data.b]), 32 * epsilon(x) * la.magnitude(x)
-    point = kkt.Point(x, data.lower, data.upper, residuals, jnp.full_like(x, blur))
-    return kkt.is_determined(system, kkt.factorised(system, y), point, is_equality if len(data.b) else None)
 
 
 def _model(data: _Data, x: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.kernels.loops import for_marked
 from jaxopt_global.kernels.precision import by_precision, epsilon
 
 _TAME = 100  # times the typical curvature; a factorisation loses at most two digits to this
@@ -94,7 +95,7 @@ def factorised(system: System, y: Array) -> Factors:
         half = stored(image - (la.total(image * normal) + spring) / 2 * normal)
         return matrix - normal[:, None] * half - half[:, None] * normal
 
-    reduced = la.unrolled(len(basis.normals), replace_along, hessian)
+    reduced = for_marked(la.some(basis.normals != 0, 1), replace_along, hessian)
     threshold = _ROUNDING * epsilon(size) * (jnp.abs(la.diagonal(reduced)) + jnp.abs(la.diagonal(hessian)))
     return Factors(unit, hessian, basis, stored(la.swept_inverse(*la.sweep_where(reduced, threshold, sign=1))))
 
@@ -102,25 +103,29 @@ def factorised(system: System, y: Array) -> Factors:
 def _orthonormal(rows: Array, wanted: Array) -> Basis:
     """Runs Gram and Schmidt's process on the wanted rows, and keeps track of how each normal is made from them."""
     (count, size), lengths = rows.shape, stored(jnp.sqrt(la.total(rows * rows, 1)))
+    most = min(count, size)
 
     def add(k: Array, basis: Basis) -> Basis:
         def project(_: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
             shares = stored(la.matvec(basis.normals, parts[0]))
-            return parts[0] - la.vecmat(shares, basis.normals), parts[1] - la.vecmat(shares, basis.weights)
+            return parts[0] - la.vecmat(shares, basis.normals), parts[1] + shares
 
         # Twice, since what one pass leaves of a nearly dependent row points anywhere.
-        rest, weights = la.unrolled(2, project, (la.at(rows, k), la.one_hot(k, count).astype(rows.dtype)))
-        length = jnp.sqrt(la.total(rest * rest))
-        is_new = length > _ROUNDING * epsilon(rows) * la.total(jnp.abs(weights) * lengths)
-        place = la.total(basis.kept.astype(jnp.int32))
-        is_new &= place < len(basis.normals)
-        slot = stored(la.ratio(la.one_hot(place, len(basis.normals)).astype(rows.dtype), length, is_new, 0))[:, None]
+        rest, shares = la.unrolled(2, project, (la.at(rows, k), jnp.zeros(most, rows.dtype)))
+        weights = stored(la.one_hot(k, count) - la.vecmat(shares, basis.weights))
+        length, place = jnp.sqrt(la.total(rest * rest)), la.total(basis.kept.astype(jnp.int32))
+        is_new = (length > _ROUNDING * epsilon(rows) * la.total(jnp.abs(weights) * lengths)) & (place < most)
+        slot = stored(la.ratio(la.one_hot(place, most).astype(rows.dtype), length, is_new, 0))[:, None]
         kept = basis.kept | (la.one_hot(k, count) & is_new)
         return Basis(basis.normals + slot * rest, basis.weights + slot * weights, kept)
 
-    most = min(count, size)
     empty = Basis(jnp.zeros((most, size), rows.dtype), jnp.zeros((most, count), rows.dtype), jnp.zeros(count, bool))
-    return la.unrolled(count, lambda k, b: lax.cond(la.at(wanted, k), lambda: add(k, b), lambda: b), empty)
+    return for_marked(wanted, add, empty)
+
+
+def accuracy(like: Array) -> float:
+    """Returns the relative error that a trusted solution of the system may have."""
+    return by_precision(like, 1e-5, 1e-2)
 
 
 def is_solved_whole(system: System, factors: Factors, may_repeat: Any, movable: Array) -> Array:
@@ -133,7 +138,7 @@ def is_solved_whole(system: System, factors: Factors, may_repeat: Any, movable: 
     rows = stored(jnp.where(system.active[:, None], system.rows, 0))
     force = jnp.where(system.free, la.matvec(system.hessian, planted), 0)
     found, _ = factors.solve(*stored((force, la.matvec(rows, planted))))
-    comes_back = la.every(jnp.abs(found - planted) <= by_precision(found, 1e-5, 1e-2) * factors.unit)
+    comes_back = la.every(jnp.abs(found - planted) <= accuracy(found) * factors.unit)
     needed = system.active
     if may_repeat is not None:
         scale = jnp.where(system.free, factors.unit, movable.astype(found.dtype))

@@ -149,3 +149,28 @@ def test_no_trusted_derivative_at_a_tie_is_wrong():
     terms = ["two flat sides", "sparse group"]
     counts, faults = at_ties.run_trial(terms, None, np.float32, np.random.default_rng(0), 60)
     assert faults == [] and counts["and trusted"] >= 0.9 * counts["differentiable"] > 30
+
+
+@pytest.mark.parametrize("is_linear", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+def test_a_trusted_vertex_follows_its_rows_however_they_are_conditioned(dtype, is_linear):
+    """Three rows meet at the planted optimum. Their angles and all the units span the whole precision."""
+    rng, count, digits = np.random.default_rng(0), 2000, np.finfo(dtype).precision
+    spread = digits * rng.random((count, 1, 1)) ** 2
+    rows = rng.normal(size=(count, 1, 3)) + 10 ** -(spread * rng.random((count, 3, 1))) * rng.normal(size=(count, 3, 3))
+    units = 10 ** (spread / 2 * rng.uniform(-1, 1, (count, 1, 3)))
+    G = (rows * units * 10 ** (spread / 2 * rng.uniform(-1, 1, (count, 3, 1)))).astype(dtype)
+    q = -(rng.uniform(1, 2, (count, 3, 1)) * rows * units).sum(1).astype(dtype)
+    motion = (rng.uniform(1, 2, (count, 3)) / units[:, 0]).astype(dtype)
+
+    def moved(G, q, unit, motion):
+        def solve(h):
+            found = jg.solve_lp(q, G, h) if is_linear else jg.solve_qp(jnp.diag(unit**2), q, G, h)
+            return found.x, found.derivative_trusted & (found.multipliers.ineq > 0).all()
+
+        return jax.jvp(solve, (jnp.zeros(3, dtype),), ((G * motion).sum(1),), has_aux=True)[1:]
+
+    with jax.enable_x64(dtype == np.float64):
+        found, trusted = jax.device_get(jax.jit(jax.vmap(moved))(G, q, units[:, 0].astype(dtype), motion))
+    assert 0.3 < trusted.mean() < 1
+    assert np.allclose(found[trusted], motion[trusted], rtol=0.1 if dtype == np.float32 else 1e-3, atol=0)

@@ -63,4 +63,5 @@ def polished(problem: IntegerQP, found: State) -> QPState:
         y=jnp.where(is_taken, fixed.y, 0),
         ray=jnp.where(is_endless, fixed.ray, 0),
         stationary=is_taken & fixed.stationary,
+        condition=fixed.condition,
     )
