@@ -10,7 +10,7 @@ import pytest
 import jaxopt_global as jg
 from experiments.searches import all_points
 from jaxopt_global.kernels.form import ACCELERATOR, in_form
-from jaxopt_global.sweeps.resume import _agree
+from jaxopt_global.sweeps.resume import _judge_points
 from tests.support import names
 
 
@@ -111,7 +111,10 @@ def test_a_sweep_resumes_and_a_changed_problem_is_noticed(tmp_path):
     def named(points):
         return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(points)}
 
-    assert _agree(named(first), named(again)) and not _agree(named(first), named(first[::-1]))
+    def is_refuted(other):
+        return _judge_points({name: np.stack([own, named(other)[name]]) for name, own in named(first).items()})[0]
+
+    assert not is_refuted(again) and is_refuted(first[::-1])
 
 
 @pytest.mark.slow
