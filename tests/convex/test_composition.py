@@ -43,6 +43,7 @@ CONVEX = {  # each takes the variables and a positive weight
     "a choice by data": lambda x, w: (
         lax.cond(w > 0, lambda: x @ x, lambda: -x @ x) + jnp.where(w < 0, -(x**2), x).sum()
     ),
+    "a mask for weights": lambda x, w: (np.array([True, False, True, True]) @ (x + 2)) ** 3,
     "mixed rows": lambda x, w: jnp.stack([w, -w, 0]) @ jnp.stack([x[0] ** 2, -jnp.abs(x[1]), x[2]]),
 }
 NOT_PROVED = {
@@ -63,6 +64,11 @@ NOT_PROVED = {
     "a stopped gradient": lambda x, w: x @ x + lax.stop_gradient(x[0]),
     "a false rule": lambda x, w: half_slope(x).sum(),
     "whole numbers": lambda x, w: x.astype(int).sum() * w,
+    "a logarithm times its own": lambda x, w: (u := jnp.log(x[3] + 30)) * jnp.log(u),
+    "unsigned weights": lambda x, w: (np.uint8([1, 2, 0, 3]) @ (x - 9)) ** 3,
+    "a negative filler": lambda x, w: jnp.log(jnp.exp(x).at[np.array([0, 9])].get(mode="fill", fill_value=-0.1).sum()),
+    "a false slope at a kink": lambda x, w: jnp.abs(jnp.minimum(x[0], 0)),
+    "a false slope at a tip": lambda x, w: jnp.hypot(*jnp.minimum(x[:2], 0)),
     "half a norm": lambda x, w: (jnp.abs(x) ** 0.5).sum() ** 2,
 }
 

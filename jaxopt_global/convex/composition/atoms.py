@@ -73,9 +73,11 @@ def unary(name: str, a: Form, like: Any, signs: Signs) -> Form:
     if name in _ONLY_RANGES:
         return result([a], like, UNKNOWN, Lazy(_ONLY_RANGES[name], a.range))
     reach = Lazy(RULES[name].interval, a.range)
-    if name not in _RISING:  # they are even, and the first leaves a sum of exponentials as it is
-        root = a.root if name == "abs" else Root()
-        return result([a], like, composed(CONVEX, _around_zero(a, signs), a.curvature), reach, root=root)
+    if name == "cosh":
+        return result([a], like, composed(CONVEX, _around_zero(a, signs), a.curvature), reach)
+    if name == "abs":  # autodiff has it rise at zero, which gives no subgradient for `abs(minimum(x, 0))`
+        trend = Trend(lambda: signs.nonnegative(a), lambda: signs.negative(a))
+        return result([a], like, composed(CONVEX, trend, a.curvature), reach, root=a.root)
     convex, concave = composed(_RISING[name], Trend(lambda: ALWAYS), a.curvature)
     if name.startswith("log") and a.root.order == math.inf:
         convex |= a.root.claim

@@ -121,3 +121,6 @@ class Signs:
 
     def nonpositive(self, value: Any) -> Claim:
         return tested((value.range.value(self._known).hi if isinstance(value, Form) else value) <= 0)
+
+    def negative(self, form: Form) -> Claim:
+        return tested(form.range.value(self._known).hi < 0)

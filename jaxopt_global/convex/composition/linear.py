@@ -107,6 +107,8 @@ def weighted(product: Map, weights: Any, a: Form, like: Any, signs: Signs, is_el
 
 
 def _range_of_product(product: Map, weights: Array, ends: Interval) -> Interval:
+    weights = weights.astype(jnp.result_type(weights, ends.lo))  # whole numbers may have no negatives in their own type
+
     def by_signs(values: Array, opposites: Array) -> Array:
         return product(jnp.maximum(weights, 0), values) + product(jnp.maximum(-weights, 0), opposites)
 

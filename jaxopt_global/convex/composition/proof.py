@@ -1,5 +1,6 @@
 """Walks through a traced program, and gives each array that depends on the variables a form."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +19,7 @@ from jaxopt_global.convex.composition.forms import (
     FLAT,
     Form,
     Lazy,
+    Root,
     Signs,
     as_form,
     unknown,
@@ -122,10 +124,9 @@ class _Proof:
             return [atoms.x_log_x(forms[0], like)]
         if name == "xlogy" and not _varies(operands[0]):
             return [self._scaled(operands[0], atoms.unary("log", forms[1], forms[1].type, self._signs), like)]
-        if is_hypot(eqn):
-            return self.run(
-                jax.make_jaxpr(lambda a, b: jnp.sqrt(a**2 + b**2))(*(form.type for form in forms)), operands
-            )
+        if is_hypot(eqn):  # at its tip it has the slopes of `abs`
+            plain = jax.make_jaxpr(lambda a, b: jnp.sqrt(abs(a) ** 2 + abs(b) ** 2))
+            return self.run(plain(*(form.type for form in forms)), operands)
         return self.run(eqn.params[compat.CALLS[eqn.primitive.name]], operands)
 
     def _added(self, eqn: JaxprEqn, operands: list[Any], places: Sequence[int], types: list[Any]) -> list[Any] | None:
@@ -143,6 +144,8 @@ class _Proof:
 
         if not all(operands[k].type.dtype.kind == "f" for k in places if isinstance(operands[k], Form)):
             return None
+        if name == "gather" and moves.filler(eqn) < 0:  # the claim of a root says that no entry is negative
+            operands = [dataclasses.replace(operands[0], root=Root()), *operands[1:]]
         given, is_exact = [operands[k] for k in places], name not in (*_SUMS, "scatter-add")
         return [
             linear.added_up(functools.partial(apply, k), given, like, functools.partial(moved, k) if is_exact else None)
@@ -192,7 +195,7 @@ class _Proof:
         if a is b and (is_elementwise or is_inner_product(eqn)):
             entries = self._power(a, 2, a.type)
         elif (a.logarithm_of is b or b.logarithm_of is a) and (is_elementwise or is_inner_product(eqn)):
-            entries = atoms.x_log_x(a.logarithm_of or a, a.type)
+            entries = atoms.x_log_x(b if a.logarithm_of is b else a, a.type)
         else:
             reach = Lazy(iv.multiply, a.range, b.range) if is_elementwise else whole_line(like)
             return atoms.product(apply, a, b, like, reach)
