@@ -14,6 +14,7 @@ from jaxopt_global.kernels import linalg as la
 from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.local import newton
 from jaxopt_global.local.piecewise import Piecewise
+from jaxopt_global.local.tangency import Transfer
 from jaxopt_global.sensitivity import kkt
 from jaxopt_global.sensitivity.kinks import Piece
 from jaxopt_global.sensitivity.switches import Kind, Order
@@ -21,10 +22,13 @@ from jaxopt_global.sensitivity.switches import Kind, Order
 _MOST_CHANGE = 0.02  # of the curvature along any tangent
 
 
-def agreeing_sides(model: Piecewise, piece: Piece, at: newton.Local, y: Array, factors: kkt.Factors, box: Any) -> Array:
+def agreeing_sides(
+    model: Piecewise, piece: Piece, at: newton.Local, y: Array, factors: kkt.Factors, passed: Transfer, box: Any
+) -> Array:
     """Says for each of two opposite tangents whether the function has the piece's slope and curvature just along it.
 
-    `at` is the piece's expansion, and `y` are the multipliers that its Hessian was weighted with.
+    `at` is the piece's expansion, and `y` are the multipliers that its Hessian was weighted with. Neither side
+    agrees if the curvature changes with the force that is `passed`.
     """
     units, kinds = newton.units(at.x, box), jnp.asarray(model.outline.kinds)
     # Beside a bound the step is far shorter than the way there, since a logarithm may have its pole on it.
@@ -41,8 +45,10 @@ def agreeing_sides(model: Piecewise, piece: Piece, at: newton.Local, y: Array, f
     orders = jnp.where(follows, jnp.int8(Order.FREE), piece.positive.astype(jnp.int8))
     along = jax.vmap(factors.tangent)(jax.vmap(factors.tangent)(factors.compliance).T)  # the inverse of the Hessian
 
-    def agrees(x: Array, positive: Array) -> Array:
-        own = model.expand(piece._replace(positive=positive), x, y, box)[0]
+    def expand(x: Array, positive: Array, y: Array) -> newton.Local:
+        return model.expand(piece._replace(positive=positive), x, y, box)[0]
+
+    def agrees(own: newton.Local) -> Array:
         slope = own.gradient + la.vecmat(y, own.jacobian)
         step = la.matvec(along, jnp.where(factors.unit > 0, slope, 0))
         change = la.matmul(along, own.hessian - at.hessian)
@@ -51,6 +57,9 @@ def agreeing_sides(model: Piecewise, piece: Piece, at: newton.Local, y: Array, f
 
     points = jnp.stack([at.x + aside, at.x - aside])
     positive = jax.vmap(model.switches, (0, None))(points, orders)[0].positive
-    sides = jax.vmap(agrees)(points, positive)
+    # The point itself shares their batch, so that the expansion is compiled only once.
+    lanes = jnp.vstack([points, at.x]), jnp.vstack([positive, piece.positive]), jnp.stack([y, y, y + passed.change])
+    expanded = jax.vmap(expand)(*lanes)
+    sides = jax.vmap(agrees)(expanded)[:2] & passed.keeps_curvature(at.hessian, expanded.hessian[2])
     # One side is enough only for a single surface, and nothing is known of the surfaces of unwatched switches.
     return sides & (sides.all() | ~((positive[0] != positive[1]) & ~watches.any(0)).any())

@@ -17,7 +17,7 @@ from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.kernels.loops import long_loop
 from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.kernels.records import choose
-from jaxopt_global.local import newton
+from jaxopt_global.local import newton, tangency
 from jaxopt_global.local.own_sides import agreeing_sides
 from jaxopt_global.local.pieces import Memory, Pieces
 from jaxopt_global.local.piecewise import ByAutodiff, Piecewise
@@ -116,7 +116,7 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
         return polish_on_pieces(ByAutodiff(problem), start)
     expand = functools.partial(newton.expand, problem.terms, lower=start.lower, upper=start.upper)
     found, at = _polish_smooth(problem.ineq.size, problem.ineq.size + problem.eq.size, start, expand)
-    return kernel(functools.partial(_checked, problem.ineq.size))(found, at)
+    return _checked(found, at, *kernel(functools.partial(_judged, problem.ineq.size))(found, at), expand)
 
 
 def polish_on_pieces(model: Piecewise, start: Start) -> Polished:
@@ -145,7 +145,9 @@ def _is_true_piece(model: Piecewise, found: Polished, at: newton.Local, start: S
     is_equality, kind = jnp.arange(count) >= inequalities, jnp.asarray(kinds)[piece.watched]
     system, point = _conditions(found, at, jnp.concatenate([is_equality | (found.y[:count] > 0), piece.pinned]))
     factors = kernel(kkt.factorised)(system, found.y)
-    sides = agreeing_sides(model, piece, at, found.y, factors, start)
+    is_surface = (jnp.arange(len(found.y)) < count) | (at.jacobian != 0).any(1)
+    passed = kernel(tangency.transfer)(system, factors, point, found.y, is_surface)
+    sides = agreeing_sides(model, piece, at, found.y, factors, passed, start)
     # A switch that is tight without a force is a weakly active constraint, unless the function is smooth across it.
     counts = jnp.concatenate([jnp.ones(count, bool), (piece.signs != 0) & ~sides.all()])
     may_repeat = jnp.concatenate([is_equality, kind == Kind.EDGE])
@@ -169,7 +171,9 @@ def polish_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> Poli
     """The same without regard to switches."""
 
     def one(start: Start, data: Array) -> Polished:
-        return _checked(expansion.inequalities, *newton_on_tape(expansion, start, data))
+        found, at = newton_on_tape(expansion, start, data)
+        expand = functools.partial(expansion, lower=start.lower, upper=start.upper, data=data)
+        return _checked(found, at, *_judged(expansion.inequalities, found, at), expand)
 
     return kernel(one, fuse=(len(start.x) + expansion.rows) * len(start.x) < 4000)(start, data)
 
@@ -180,14 +184,27 @@ def newton_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> tupl
     return _polish_smooth(expansion.inequalities, expansion.rows, start, expand)
 
 
-def _checked(inequalities: Any, found: Polished, at: newton.Local) -> Polished:
-    """Leaves the point of a smooth problem regular only if the optimality conditions determine its derivative."""
+def _judged(inequalities: Any, found: Polished, at: newton.Local) -> tuple[Array, tangency.Transfer | None]:
+    """Says whether the optimality conditions of a smooth problem determine a derivative, for these multipliers."""
     is_equality = jnp.arange(len(found.y)) >= inequalities
     system, point = _conditions(found, at, is_equality | (found.y > 0))
-    if len(found.y):
-        is_determined = kkt.is_determined(system, kkt.factorised(system, found.y), point, is_equality)
-    else:  # Newton's step has already inverted the whole Hessian
-        is_determined = la.total(jnp.abs(point.weak_bounds(system.free))) <= 1
+    if not len(found.y):  # Newton's step has already inverted the whole Hessian
+        return la.total(jnp.abs(point.weak_bounds(system.free))) <= 1, None
+    factors = kkt.factorised(system, found.y)
+    passed = tangency.transfer(system, factors, point, found.y, jnp.ones_like(is_equality))
+    return kkt.is_determined(system, factors, point, is_equality), passed
+
+
+def _checked(
+    found: Polished,
+    at: newton.Local,
+    is_determined: Array,
+    passed: tangency.Transfer | None,
+    expand: Callable[[Array, Array], newton.Local],
+) -> Polished:
+    """Leaves the point regular only if its derivative is determined, and is the same for other multipliers."""
+    if passed is not None:
+        is_determined &= passed.keeps_curvature(at.hessian, expand(at.x, stored(found.y + passed.change)).hessian)
     return found._replace(regular=found.regular & is_determined)
 
 

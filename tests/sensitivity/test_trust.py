@@ -149,3 +149,46 @@ def test_no_trusted_derivative_at_a_tie_is_wrong():
     terms = ["two flat sides", "sparse group"]
     counts, faults = at_ties.run_trial(terms, None, np.float32, np.random.default_rng(0), 60)
     assert faults == [] and counts["and trusted"] >= 0.9 * counts["differentiable"] > 30
+
+
+@pytest.mark.parametrize(
+    ("minimize", "weight"),
+    [
+        (jg.minimize, 0),
+        *(pytest.param(*c, marks=pytest.mark.slow) for c in [(jg.minimize, 1), (jg.minimize_convex, 0)]),
+    ],
+)
+def test_a_disc_that_touches_its_box_lends_it_no_trust(minimize, weight):
+    """The nearest point of the disc is `p / norm(p)`. A weight adds a kink that is out of reach."""
+
+    def solve(p):
+        def distance(x):
+            return (x - p) @ (x - p) + (jnp.maximum(x[0] - 5, 0) if weight else 0)
+
+        return minimize(distance, [-1, -1], [1, 1], ineq=lambda x: x @ x - 1)
+
+    points = np.array([[1, 2], [0, 2], [2, 0], [1e-4, -3]])
+    found, solutions = slopes(solve, points)
+    expected, trusted = jax.vmap(jax.jacfwd(lambda p: p / norm(p)))(1.0 * points), solutions.derivative_trusted
+    assert trusted[0]
+    np.testing.assert_allclose(found[trusted], expected[trusted], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_disc_that_is_given_twice_keeps_its_trust():
+    def solve(p):
+        return jg.minimize(lambda x: (x - p) @ (x - p), [-2, -2], [2, 2], ineq=lambda x: (x @ x - 1) * np.array([1, 3]))
+
+    found, solutions = slopes(solve, [[0, 2]], x64=True)
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found[0], [[0.5, 0], [0, 0]], atol=1e-6)
+
+
+@both_precisions
+def test_the_crossing_of_two_axes_is_not_trusted(x64):
+    def solve(p):
+        return jg.minimize(lambda x: (x - p) @ (x - p), [-1, -1], [1, 1], eq=lambda x: x[0] * x[1])
+
+    found, solutions = slopes(solve, [[0, 0], [0.5, 0.2]], x64)
+    assert solutions.derivative_trusted.tolist() == [False, True]
+    np.testing.assert_allclose(found[1], [[1, 0], [0, 0]], atol=1e-3)
