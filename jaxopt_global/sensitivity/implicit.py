@@ -137,11 +137,16 @@ def _regular_point(model: Model, problem: Any, x: Array, y: Array) -> tuple[Arra
 def _solve_kkt(system: kkt.System, y: Array, force: Array, shift: Array) -> tuple[Array, Array]:
     """Returns the change in the point and the multipliers that balances these. It can be differentiated in turn."""
     hessian, rows, free, active = system
-    factors = on_any_device(kernel(kkt.factorised))(*detach((system, y)))
+    factors, used = on_any_device(kernel(kkt.factorised))(*detach((system, y))), jnp.concatenate([free, active])
 
-    def product(parts: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, y = jnp.where(free, parts[0], 0), jnp.where(active, parts[1], 0)
-        return jnp.where(free, la.matmul(hessian, x) + la.matmul(y, rows), 0), jnp.where(active, la.matmul(rows, x), 0)
+    def product(both: Array) -> Array:
+        x, y = jnp.split(jnp.where(used, both, 0), [len(free)])
+        return jnp.where(used, jnp.concatenate([la.matmul(hessian, x) + la.matmul(y, rows), la.matmul(rows, x)]), 0)
 
-    sides = -jnp.where(free, force, 0), -jnp.where(active, shift, 0)
-    return jax.lax.custom_linear_solve(product, sides, lambda _, sides: factors.solve(*sides), symmetric=True)
+    def solve(_: Any, sides: Array) -> Array:
+        return jnp.concatenate(factors.solve(*jnp.split(sides, [len(free)])))
+
+    # The sides are one vector, since JAX cannot transpose the solve if one of several depends on no tangent.
+    sides = -jnp.where(used, jnp.concatenate([force, shift]), 0)
+    x_dot, y_dot = jnp.split(jax.lax.custom_linear_solve(product, sides, solve, symmetric=True), [len(free)])
+    return x_dot, y_dot

@@ -192,3 +192,10 @@ def test_the_crossing_of_two_axes_is_not_trusted(x64):
     found, solutions = slopes(solve, [[0, 0], [0.5, 0.2]], x64)
     assert solutions.derivative_trusted.tolist() == [False, True]
     np.testing.assert_allclose(found[1], [[1, 0], [0, 0]], atol=1e-3)
+
+
+def test_reverse_mode_works_when_only_the_objective_or_only_a_row_moves():
+    def point(target, limit):
+        return jg.solve_qp(np.eye(2), -target * np.ones(2), G=np.eye(2)[:1], h=limit * np.ones(1)).x.sum()
+
+    np.testing.assert_allclose([jax.grad(point, k)(0.5, 0.25) for k in (0, 1)], 1, atol=1e-5)
