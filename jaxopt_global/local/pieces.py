@@ -171,8 +171,11 @@ class Pieces:
         way = normals * forces.y[:, None]
         is_barred = (((way < 0) & (at.x <= at.lower)) | ((way > 0) & (at.x >= at.upper)) | (normals == 0)).all(1)
         y = jnp.where(is_barred, 0, forces.y)
+        # A squared norm has no tip, but rounding in the point gives it a weight, and near zero nothing else is larger.
+        least = epsilon(y) ** (2 / 3) * la.magnitude(at.hessian * units * units[:, None])
+        weight = jnp.where(forces.bend * forces.steepness > least, forces.bend, 0)
         leaves, target, is_firm = tips.release(
-            parts.norm[watch.piece.watched], held, y, forces.bend, forces.noise, forces.steepness
+            parts.norm[watch.piece.watched], held, y, weight, forces.noise, forces.steepness
         )
         leaves &= ~holds.any()
         rows = la.ratio(normals * units, forces.steepness[:, None], (held & (forces.steepness > 0))[:, None], 0)
