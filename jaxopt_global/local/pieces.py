@@ -154,7 +154,7 @@ class Pieces:
         y, bend = (jnp.where(is_grouped, *pair) for pair in ((of_groups.y, forces.y), (of_groups.bend, forces.bend)))
         jump, doubt = _jump(of_groups, blur)
         stops &= ~(is_grouped & (jnp.maximum(jnp.abs(y), jnp.abs(bend)) <= forces.noise) & (jnp.abs(jump) <= doubt))
-        wavers = stops & (y + bend > 0) & (y + bend <= forces.noise)
+        wavers = stops & (jnp.abs(y + bend) <= forces.noise)
         is_firm = ~(wavers | (watch.of_kind(Kind.EDGE) & ~watch.held & (forces.y > 0))).any()
         found = Crossing(memory, piece._replace(pinned=watch.held | stops), crosses.any(), is_firm, following)
         return self._at_tips(found, at, watch, forces, direction) if self._has_tips else found

@@ -65,4 +65,4 @@ def release(norm: Array, held: Array, y: Array, weight: Array, noise: Array, ste
     fails = held & ((pull > weight + noise) | (weight <= noise))
     leaves = fails & (norm == norm[la.argmax(jnp.where(fails, (pull - weight) * steepness, -jnp.inf))])
     target = la.ratio(by_precision(y, 1e-6, 1e-3) * steepness * y, pull, leaves & (pull > 0), 0)
-    return Release(leaves, target, ~la.some(held & (pull > weight)))
+    return Release(leaves, target, ~la.some(held & (pull >= weight - noise)))

@@ -199,3 +199,15 @@ def test_reverse_mode_works_when_only_the_objective_or_only_a_row_moves():
         return jg.solve_qp(np.eye(2), -target * np.ones(2), G=np.eye(2)[:1], h=limit * np.ones(1)).x.sum()
 
     np.testing.assert_allclose([jax.grad(point, k)(0.5, 0.25) for k in (0, 1)], 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_two_groups_on_their_thresholds_are_not_trusted_to_stay(size):
+    """At a pull of 1, one of them leaves zero whichever way the balance tips."""
+
+    def solve(p):
+        target, box = jnp.zeros((2, size)).at[:, 0].set(p[0] + p[1] * np.array([1, -1])), jnp.full((2, size), 3.0)
+        return jg.minimize_convex(lambda x: norm(x, axis=1).sum() + ((x - target) ** 2).sum() / 2, -box, box)
+
+    found, solutions = slopes(solve, [[0.5, 0], [1, 0], [-1, 0], [0, 1]], x64=True)
+    assert solutions.derivative_trusted.tolist() == [True, False, False, False] and not found[0].any()
