@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_global.convex import evidence
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.linearity import is_affine
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.kernels.precision import by_precision, epsilon
 from jaxopt_global.polytope.corners import generic_weights
 from jaxopt_global.polytope.linear_part import curved_rows
 
@@ -62,4 +62,5 @@ def off_kinks(problem: Problem, x: Array) -> Array:
     """A point next to `x`. At a kink itself, autodiff may give NaN or something that is no subgradient."""
     shares = generic_weights(len(x) + 1, x)[1:]
     step = by_precision(x, 1e-12, 2e-7) * shares * jnp.minimum(problem.upper - problem.lower, 1 + jnp.abs(x))
+    step = jnp.maximum(step, epsilon(x) * jnp.abs(x))  # or rounding would undo it in a narrow box far from zero
     return jnp.clip(jnp.where(x + step > problem.upper, x - step, x + step), problem.lower, problem.upper)

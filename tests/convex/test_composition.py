@@ -69,6 +69,7 @@ NOT_PROVED = {
     "a negative filler": lambda x, w: jnp.log(jnp.exp(x).at[np.array([0, 9])].get(mode="fill", fill_value=-0.1).sum()),
     "a false slope at a kink": lambda x, w: jnp.abs(jnp.minimum(x[0], 0)),
     "a false slope at a tip": lambda x, w: jnp.hypot(*jnp.minimum(x[:2], 0)),
+    "a reciprocal entropy": lambda x, w: 1 / (jax.scipy.special.entr(x[0] / 9) + 1),
     "half a norm": lambda x, w: (jnp.abs(x) ** 0.5).sum() ** 2,
 }
 

@@ -45,3 +45,10 @@ def test_data_decide_for_each_lane():
 def test_a_semi_infinite_bound_is_true_without_convexity():
     found = jg.minimize_semi_infinite(well, lambda x, t: t * x - 5, -10.0, 10.0, 0.0, 1.0)
     assert found.bound <= well(2.0) and (names(found) == ["LOCAL"] or found.value < -6)
+
+
+@pytest.mark.slow
+def test_a_kink_in_a_narrow_box_far_from_zero_is_no_evidence_against_convexity():
+    with jax.enable_x64(False):
+        found = jg.minimize_convex(lambda x: jnp.abs(jnp.minimum(x - 100, 0)) - (x - 100) / 4, 99.0, 101.0)
+        assert found.success and found.value == pytest.approx(-0.25)

@@ -103,7 +103,7 @@ def test_neither_rounding_in_x_nor_another_familys_nan_hides_a_violation():
 
     def solve(k, lower, upper):
         chosen = lambda x, t: jax.lax.switch(k, constraints, x, t)
-        return jg.minimize_semi_infinite(jnp.negative, chosen, lower, upper, 0.0, 1.0)
+        return jg.minimize_semi_infinite(jnp.negative, chosen, lower, upper, 0.0, 1.0, solver=jg.Exchange())
 
     found = jax.jit(jax.vmap(solve))(
         np.arange(7), np.array([1e-9, 0, 0, -2, 0, 0, 0]), np.array([5e-9, 1, 1, -1, 1, 1, 1])

@@ -232,3 +232,15 @@ def test_tips_that_are_no_2_norms_and_squared_norms_that_have_none(dtype):
     terms = ["norm by a matrix", "3-norm", "squared norm", "modulus"]
     counts, faults = at_ties.run_trial(terms, None, dtype, np.random.default_rng(0), 600)
     assert not faults and counts["and trusted"] > 400
+
+
+@pytest.mark.parametrize("size", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_two_groups_on_their_thresholds_are_not_trusted_to_stay(size):
+    """At a pull of 1, one of them leaves zero whichever way the balance tips."""
+
+    def solve(p):
+        target, box = jnp.zeros((2, size)).at[:, 0].set(p[0] + p[1] * np.array([1, -1])), jnp.full((2, size), 3.0)
+        return jg.minimize_convex(lambda x: norm(x, axis=1).sum() + ((x - target) ** 2).sum() / 2, -box, box)
+
+    found, solutions = slopes(solve, [[0.5, 0], [1, 0], [-1, 0], [0, 1]], x64=True)
+    assert solutions.derivative_trusted.tolist() == [True, False, False, False] and not found[0].any()

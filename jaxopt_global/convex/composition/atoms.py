@@ -140,6 +140,12 @@ def x_log_x(a: Form, like: Any) -> Form:
     return result([a], like, Curvature(a.curvature.affine, NEVER), Lazy(iv.x_log_x, a.range))
 
 
+def or_minus_infinity(a: Form) -> Form:
+    """Returns a concave form that is `-inf` outside its domain. Its reciprocal is then not convex, but zero there."""
+    reach = Lazy(lambda ends: Interval(jnp.full_like(ends.lo, -jnp.inf), ends.hi), a.range)
+    return result([a], a.type, Curvature(NEVER, a.curvature.concave), reach)
+
+
 def modulus(a: Form, like: Any) -> Form:
     """Applies the absolute value of complex numbers."""
     return result([a], like, Curvature(a.curvature.affine, NEVER), Lazy(iv.absolute, whole_line(like)))

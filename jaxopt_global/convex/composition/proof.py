@@ -95,8 +95,9 @@ class _Proof:
     def _by_rule(self, eqn: JaxprEqn, operands: list[Any], types: list[Any]) -> list[Any] | None:
         name = eqn.primitive.name
         if name in ("select_n", *compat.WITH_OWN_DERIVATIVE) and compat.is_step_of(eqn, ("entr",)):
-            # The case that is left out lies outside its domain.
-            return [operands[1] if name == "select_n" else atoms.x_log_x(operands[0], types[0])]
+            return [
+                atoms.or_minus_infinity(operands[1]) if name == "select_n" else atoms.x_log_x(operands[0], types[0])
+            ]
         if is_overridden(eqn):
             return None
         if name == "stop_gradient":  # the shift in JAX's log-sum-exp, whose result is the same for any constant
