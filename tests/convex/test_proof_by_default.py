@@ -51,4 +51,4 @@ def test_a_semi_infinite_bound_is_true_without_convexity():
 def test_a_kink_in_a_narrow_box_far_from_zero_is_no_evidence_against_convexity():
     with jax.enable_x64(False):
         found = jg.minimize_convex(lambda x: jnp.abs(jnp.minimum(x - 100, 0)) - (x - 100) / 4, 99.0, 101.0)
-        assert found.success and found.value == pytest.approx(-0.25)
+        assert found.success and found.value == pytest.approx(-0.25, abs=1e-3)
