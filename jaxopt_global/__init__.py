@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxopt_global.kernels import interrupts as _interrupts
+from jaxopt_global.backend import interrupts as _interrupts
 
 __version__ = "0.1.0"
 

@@ -16,6 +16,9 @@ from jaxopt_global.core.status import Status
 from jaxopt_global.dc.dca import DCA
 from jaxopt_global.dc.minimize_dc import minimize_dc
 from jaxopt_global.enclosure.enclose import enclose
+from jaxopt_global.entry_points.minimize import make_problem, maximize, minimize
+from jaxopt_global.entry_points.minimize_convex import minimize_convex
+from jaxopt_global.entry_points.solve_qp import solve_lp, solve_qp
 from jaxopt_global.fractional.dinkelbach import Dinkelbach
 from jaxopt_global.fractional.dual import DualDinkelbach
 from jaxopt_global.fractional.linear_dual import LinearDualDinkelbach
@@ -41,10 +44,7 @@ from jaxopt_global.reverse_convex.reverse_descent import ReverseDescent
 from jaxopt_global.reverse_convex.two_phase import TwoPhase
 from jaxopt_global.reverse_convex.vertex_ranking import VertexRanking
 from jaxopt_global.search.branch_and_bound import BranchAndBound
-from jaxopt_global.search.minimize import make_problem, maximize, minimize
-from jaxopt_global.search.minimize_convex import minimize_convex
 from jaxopt_global.search.qbb.qbb import QBB
-from jaxopt_global.search.solve_qp import solve_lp, solve_qp
 from jaxopt_global.semi_infinite.central import CentralCuttingPlane
 from jaxopt_global.semi_infinite.exchange import Exchange
 from jaxopt_global.semi_infinite.minimize_semi_infinite import minimize_semi_infinite

@@ -34,10 +34,15 @@ def _panels(count: int) -> tuple[Any, Any]:
 
 
 def sweep(params: Any, solutions: Solution | Points) -> Any:
-    """A matplotlib figure of a batch against one or two parameters, with unproved instances marked.
+    """Draws a batch against one or two parameters, with unproved instances marked.
 
-    It shows the value and the minimiser of a `Solution`. Of `Points` it shows the branches over one parameter, and
-    their number over two. `params` is an array with one or two columns, or a dict of one or two named vectors.
+    Args:
+        params: an array with one or two columns, or a dict of one or two named vectors.
+        solutions: of a `Solution` it shows the value and the minimiser. Of `Points` it shows the branches over one
+            parameter, and their number over two.
+
+    Returns:
+        A matplotlib figure.
     """
     if not isinstance(params, Mapping):
         columns = np.asarray(params).reshape(len(params), -1).T
@@ -117,9 +122,15 @@ def _map(panel: Any, first: np.ndarray, second: np.ndarray, values: np.ndarray, 
 
 
 def convergence(solve: Callable[[Any], Solution], steps: Sequence[int] | None = None) -> Any:
-    """A matplotlib figure of value, bound and gap against steps.
+    """Draws value, bound and gap against steps. Each point is a run of its own, so the value need not fall at every
+    one.
 
-    `solve(max_steps)` solves one problem. Each point is a run of its own, so the value need not fall at every one.
+    Args:
+        solve: takes `max_steps`, and solves one problem.
+        steps: the limits to run it with.
+
+    Returns:
+        A matplotlib figure.
     """
     solve = jax.jit(solve)
     runs: list[Solution] = []

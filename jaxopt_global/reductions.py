@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import detach
 from jaxopt_global.concave.minimize_concave import minimize_concave
 from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.core.function import trace
@@ -21,16 +22,15 @@ from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.enclose import enclose
 from jaxopt_global.enclosure.graph.linearity import is_affine
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import detach
+from jaxopt_global.entry_points.minimize import minimize
+from jaxopt_global.entry_points.minimize_convex import minimize_convex
+from jaxopt_global.entry_points.solve_qp import solve_lp
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope import vertices
 from jaxopt_global.polytope.corners import cheapest_vertex, corner_at, enclosing_simplex
 from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import half_spaces
 from jaxopt_global.reverse_convex.minimize_reverse_convex import minimize_reverse_convex
-from jaxopt_global.search.minimize import minimize
-from jaxopt_global.search.minimize_convex import minimize_convex
-from jaxopt_global.search.solve_qp import solve_lp
 
 __all__ = [
     "Reduction",
@@ -60,7 +60,10 @@ class Reduction:
     differentiate: Callable[[Solution], Solution] = lambda solution: solution  # where the rewriting lost derivatives
 
     def solve(self, **options: Any) -> Solution:
-        """`x` is in the original variables. The multipliers are those of the rewritten problem."""
+        """Takes the keywords of its entry point, and returns a `Solution` in the original variables.
+
+        The multipliers are those of the rewritten problem.
+        """
         solution = self.entry(*self.arguments, ineq=self.ineq, eq=self.eq, **options)
         wrong = solution.success & ~jnp.asarray(self.is_exact(solution))
         status, bound = (
@@ -103,9 +106,15 @@ def _linear(matrix: Any, side: Any) -> Map | None:
 def canonical_form(
     g: Map, h: Map, lower: Any, upper: Any, *, ineq: Map | None = None, eq: Map | None = None
 ) -> Reduction:
-    """Minimise `g(x)[0] - h(x)[0]` subject to `g(x)[1:] - h(x)[1:] <= 0`, all convex, on a finite box.
+    """Adds two variables to a DC problem, which make its objective linear and leave one reverse-convex constraint.
 
-    Two more variables make the objective linear and leave one reverse-convex constraint.
+    Args:
+        g, h: convex functions. The objective is `g(x)[0] - h(x)[0]`, and `g(x)[1:] - h(x)[1:] <= 0`.
+        lower, upper: a finite box.
+        ineq, eq: convex and linear constraints.
+
+    Returns:
+        A `Reduction`.
     """
     _, lower, upper = flatten_box(lower, upper)
     (z_low, t_low), (z_high, t_high) = enclose(
@@ -123,7 +132,16 @@ def canonical_form(
 
 
 def convex_equalities(fun: Map, equalities: Map, lower: Any, upper: Any, *, ineq: Map | None = None) -> Reduction:
-    """Minimise `fun` subject to convex `equalities(x) == 0`: each is at most zero, and their sum at least zero."""
+    """Rewrites convex equalities as inequalities: each is at most zero, and their sum at least zero.
+
+    Args:
+        fun: the objective.
+        equalities: a convex function whose outputs must be zero.
+        lower, upper, ineq: as for `minimize`.
+
+    Returns:
+        A `Reduction`.
+    """
     arguments = fun, lambda x: _rows(equalities, x).sum(), lower, upper
     return Reduction(
         minimize_reverse_convex, arguments, lambda x: jnp.concatenate([_rows(equalities, x), _rows(ineq, x)])
@@ -131,9 +149,16 @@ def convex_equalities(fun: Map, equalities: Map, lower: Any, upper: Any, *, ineq
 
 
 def blending(cost: Any, interactions: Any, linear: Any, low: Any, high: Any, *, most: Any = 1.0) -> Reduction:
-    """The cheapest fractions `0 <= x <= most`, summing to 1, with `low <= x @ interactions @ x + linear @ x <= high`.
+    """Poses the cheapest blend with `low <= x @ interactions @ x + linear @ x <= high`, whose fractions add up to 1.
 
-    `interactions` has one matrix for each property. An infinite `low` or `high` leaves that side free.
+    Args:
+        cost: of each ingredient.
+        interactions, linear: a matrix and a row for each property.
+        low, high: an infinite entry leaves that side free.
+        most: the largest fraction of each ingredient.
+
+    Returns:
+        A `Reduction`.
     """
     cost, interactions, linear, low, high = _floats(cost, interactions, linear, low, high)
     n, symmetric = len(cost), (interactions + interactions.swapaxes(1, 2)) / 2
@@ -152,7 +177,16 @@ def blending(cost: Any, interactions: Any, linear: Any, low: Any, high: Any, *, 
 
 
 def absolute_sum(C: Any, d: Any, lower: Any, upper: Any, *, G: Any = None, h: Any = None) -> Reduction:
-    """Maximise `sum(abs(C @ x - d))` on a finite box with `G @ x <= h`. The solution's value is minus that sum."""
+    """Poses the maximum of `sum(abs(C @ x - d))` as a concave problem.
+
+    Args:
+        C, d: the residuals.
+        lower, upper: a finite box.
+        G, h: the rows `G @ x <= h`.
+
+    Returns:
+        A `Reduction`, whose solution's value is minus that sum.
+    """
     (C, d), (_, lower, upper) = _floats(C, d), flatten_box(lower, upper)
     least, most = _idle(*enclose(lambda x: C @ x - d, lower, upper))
 
@@ -180,11 +214,18 @@ def dc_fractional(
     shape: Literal["convex", "concave"] | None = None,
     positive: bool = True,
 ) -> Reduction:
-    """Minimise one ratio on a finite box, through `t = 1 / denominator(x)` and `y = t * x` (Charnes and Cooper, 1962).
+    """Rewrites one ratio through `t = 1 / denominator(x)` and `y = t * x` (Charnes and Cooper, 1962).
 
-    `enclose` must show the denominator positive on the box. Given the numerator's `shape`, the result is a convex or
-    a concave problem: it needs a concave denominator if the least ratio is `positive`, and a convex one if not.
-    A wrong `positive` gives `INVALID`. Without a `shape` nothing is assumed.
+    Args:
+        numerator, denominator: `enclose` must show the second positive on the box.
+        lower, upper, ineq: a finite box, and constraints as for `minimize`.
+        shape: that of the numerator, which makes the result a convex or a concave problem. Without it nothing is
+            assumed.
+        positive: whether the least ratio is. The denominator must then be concave, and otherwise convex. A wrong answer
+            here gives `INVALID`.
+
+    Returns:
+        A `Reduction`.
     """
     require(shape in (None, "convex", "concave"), f"shape must be 'convex', 'concave' or None, got {shape!r}")
     _, lower, upper = flatten_box(lower, upper)
@@ -225,9 +266,14 @@ def dc_fractional(
 def zero_one(
     c: Any, G: Any = None, h: Any = None, A: Any = None, b: Any = None, *, penalty: float | None = None
 ) -> Reduction:
-    """Minimise `c @ x` over x in {0, 1} with `G @ x <= h` and `A @ x == b`, as `sum(x * (x - 1)) >= 0` on the unit box.
+    """Poses the minimum of `c @ x` over x in {0, 1}, as `sum(x * (x - 1)) >= 0` on the unit box.
 
-    With a `penalty` that sum moves into a concave objective; one too small to force whole numbers gives `INVALID`.
+    Args:
+        c, G, h, A, b: as for `solve_lp`.
+        penalty: moves that sum into a concave objective. One too small to force whole numbers gives `INVALID`.
+
+    Returns:
+        A `Reduction`.
     """
     (c,) = _floats(c)
     box, rows = (jnp.zeros_like(c), jnp.ones_like(c)), (_linear(G, h), _linear(A, b))
@@ -248,10 +294,15 @@ def zero_one(
 def bilinear(
     c: Any, d: Any, Q: Any, x_set: tuple[Any, ...], y_set: tuple[Any, ...], *, capacity: int = 32
 ) -> Reduction:
-    """Minimise `c @ x + d @ y + x @ Q @ y` over two polytopes, each `(lower, upper)` or `(lower, upper, G, h)`.
+    """Poses the minimum of `c @ x + d @ y + x @ Q @ y`. The minimum over the vertices of y's polytope is concave in x.
 
-    The minimum over the vertices of y's polytope is concave in x. More than `capacity` of them gives `INVALID`.
-    The solution's `x` is the pair (x, y).
+    Args:
+        c, d, Q: the objective.
+        x_set, y_set: polytopes, each `(lower, upper)` or `(lower, upper, G, h)`.
+        capacity: more of those vertices than this give `INVALID`.
+
+    Returns:
+        A `Reduction`, whose solution's `x` is the pair (x, y).
     """
     c, d, Q = _floats(c, d, Q)
     _, lower, upper = flatten_box(*y_set[:2])
@@ -296,7 +347,15 @@ def bilinear(
 
 
 def linear_complementarity(M: Any, q: Any, upper: Any) -> Reduction:
-    """Find `0 <= z <= upper` with `w = M @ z + q >= 0` and `z @ w == 0`. One exists just if the minimum is 0."""
+    """Poses the search for `z >= 0` with `w = M @ z + q >= 0` and `z @ w == 0`.
+
+    Args:
+        M, q: the matrix and the vector.
+        upper: a bound on z.
+
+    Returns:
+        A `Reduction`, whose minimum is 0 just if there is such a z.
+    """
     M, q = _floats(M, q)
     return Reduction(
         minimize_concave, (lambda z: jnp.minimum(z, M @ z + q).sum(), jnp.zeros_like(q), upper), lambda z: -(M @ z + q)

@@ -16,26 +16,32 @@ def bowl(p, c):
 
 
 CLASSES = {
-    "box": lambda p, c: jg.minimize(bowl(p, c), -3.0, 3.0),
-    "constrained": lambda p, c: jg.minimize(
-        lambda x, p: bowl(p, c)(x), -3.0, 3, args=(p,), ineq=lambda x, p: x * x - 4
+    "box": lambda p, c, **more: jg.minimize(bowl(p, c), -3.0, 3.0, **more),
+    "constrained": lambda p, c, **more: jg.minimize(
+        lambda x, p: bowl(p, c)(x), -3.0, 3, args=(p,), ineq=lambda x, p: x * x - 4, **more
     ),
-    "LP": lambda p, c: jg.solve_lp([1.0], G=[[-1]], h=[c / 2 - p]),
-    "QP": lambda p, c: jg.solve_qp([[2.0]], [c - 2 * p], lb=-3, ub=3),
-    "convex": lambda p, c: jg.minimize_convex(bowl(p, c), -3.0, 3.0),
-    "semi-infinite": lambda p, c: jg.minimize_semi_infinite(bowl(p, c), lambda x, t: x * t - 2 - p, -3.0, 3, 0, 1),
-    "fractional": lambda p, c: jg.minimize_fractional(bowl(p, c), lambda x: 2.0, -3.0, 3.0),
-    "concave": lambda p, c: jg.minimize_concave(lambda x: -((x - 3) ** 2), p - c / 2, 3.0),
-    "DC": lambda p, c: jg.minimize_dc(lambda x: 2 * (x - p) ** 2, lambda x: (x - p) ** 2 - c * x, -3.0, 3.0),
-    "reverse-convex": lambda p, c: jg.minimize_reverse_convex(
-        jnp.sum, lambda x: (x + 2) ** 2 - (p - c / 2 + 2) ** 2, -2.0, 3
+    "LP": lambda p, c, **more: jg.solve_lp([1.0], G=[[-1]], h=[c / 2 - p], **more),
+    "QP": lambda p, c, **more: jg.solve_qp([[2.0]], [c - 2 * p], lb=-3, ub=3, **more),
+    "convex": lambda p, c, **more: jg.minimize_convex(bowl(p, c), -3.0, 3.0, **more),
+    "semi-infinite": lambda p, c, **more: jg.minimize_semi_infinite(
+        bowl(p, c), lambda x, t: x * t - 2 - p, -3.0, 3, 0, 1, **more
     ),
-    "integer": lambda p, c: jg.minimize(
-        lambda x: bowl(p, c)(x[0]) + (x[1] - 0.3) ** 2, -3.0, [3, 3], integrality=[False, True]
+    "fractional": lambda p, c, **more: jg.minimize_fractional(bowl(p, c), lambda x: 2.0, -3.0, 3.0, **more),
+    "concave": lambda p, c, **more: jg.minimize_concave(lambda x: -((x - 3) ** 2), p - c / 2, 3.0, **more),
+    "DC": lambda p, c, **more: jg.minimize_dc(
+        lambda x: 2 * (x - p) ** 2, lambda x: (x - p) ** 2 - c * x, -3.0, 3.0, **more
     ),
-    "integer LP": lambda p, c: jg.solve_lp([1.0, 1], [[-1, 0]], [c / 2 - p], lb=[-3, -0.5], integrality=[False, True]),
-    "roots": lambda p, c: jg.find_roots(lambda x: x - p + c / 2, -3.0, 3.0, most=1),
-    "minimisers": lambda p, c: jg.find_minimizers(bowl(p, c), -3.0, 3.0, most=1),
+    "reverse-convex": lambda p, c, **more: jg.minimize_reverse_convex(
+        jnp.sum, lambda x: (x + 2) ** 2 - (p - c / 2 + 2) ** 2, -2.0, 3, **more
+    ),
+    "integer": lambda p, c, **more: jg.minimize(
+        lambda x: bowl(p, c)(x[0]) + (x[1] - 0.3) ** 2, -3.0, [3, 3], integrality=[False, True], **more
+    ),
+    "integer LP": lambda p, c, **more: jg.solve_lp(
+        [1.0, 1], [[-1, 0]], [c / 2 - p], lb=[-3, -0.5], integrality=[False, True], **more
+    ),
+    "roots": lambda p, c, **more: jg.find_roots(lambda x: x - p + c / 2, -3.0, 3.0, most=1, **more),
+    "minimisers": lambda p, c, **more: jg.find_minimizers(bowl(p, c), -3.0, 3.0, most=1, **more),
 }
 WAYS = ["sharded", "in_shardings", "explicit", "explicit, with no context", "shard_map", "partly manual", "plain"]
 

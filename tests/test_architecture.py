@@ -1,23 +1,27 @@
 import ast
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jaxopt_global as jg
 
 PACKAGE = Path(jg.__file__).parent
 LAYERS = [
-    ["kernels"],
+    ["jaxpr"],
+    ["backend"],
+    ["numerics"],
     ["core"],
-    ["reuse"],
     ["enclosure"],
     ["sensitivity"],
     ["qp"],
     ["polytope"],
     ["local"],
-    ["finish"],
     ["convex"],
     ["search"],
+    ["solve"],
+    ["entry_points"],
     ["points", "semi_infinite", "fractional", "concave", "reverse_convex", "dc"],
     ["reductions", "sweeps", "models", "plot"],
     ["cli"],
@@ -41,11 +45,24 @@ def test_imports_point_only_to_earlier_layers():
             assert other == own or RANK[other] < RANK[own], f"{path} imports {name}"
 
 
-def test_every_folder_has_a_layer_and_only_the_kernels_know_the_device():
+def test_every_folder_has_a_layer_and_only_the_lowest_know_the_device():
     assert {path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("_", "py."))} == set(RANK)
     for path in PACKAGE.rglob("*.py"):
         asks = any(word in path.read_text() for word in ("on_cpu", "default_backend", ".platform"))
-        assert not asks or path.parent.name == "kernels", path
+        assert not asks or path.parent.name in ("backend", "numerics"), path
+
+
+def test_one_file_names_the_insides_of_jax():
+    insides = ("jax.core", "jax.extend", "jax.interpreters", "jax.experimental")
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "jaxpr" / "insides.py"}:
+        assert not [name for name in imports(path) if name.startswith(insides)], path
+        assert not any(f"{name}." in path.read_text() for name in insides), path
+
+
+def test_jax_is_capped_at_the_newest_version_that_ci_runs():
+    required = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]["dependencies"]
+    (minor,) = re.findall(r"^newest_jax=0\.(\d+)$", (PACKAGE.parent / ".ci" / "run").read_text(), re.MULTILINE)
+    assert [line.split(",")[-1] for line in required if line.startswith("jax")] == [f"<0.{int(minor) + 1}"] * 2
 
 
 def test_solvers_use_no_peer_no_callback_and_no_private_jax():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from experiments.searches import exactly, random_problems, soundness
-from jaxopt_global.kernels.form import ACCELERATOR, in_form
+from jaxopt_global.backend.form import ACCELERATOR, in_form
 
 
 @pytest.mark.parametrize(

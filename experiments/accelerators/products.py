@@ -15,7 +15,7 @@ import numpy as np
 from jaxopt_global.core.function import trace
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.modelled import model_of
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.numerics import linalg as la
 
 _SIZE = 128  # a GPU takes a smaller product past its tensor cores
 

@@ -11,7 +11,7 @@ import jaxopt_global as jg
 from experiments import harness
 from experiments.accelerators.entry_points import ENTRY_POINTS
 from experiments.qualify.job import Job, Row, untimed
-from jaxopt_global.kernels.form import CPU, in_form
+from jaxopt_global.backend.form import CPU, in_form
 
 _BOX = [-2, -2], [2, 2]
 _MOST_APART = 0.02  # the share of instances whose status or trust may differ, since rounding decides borderline ones

@@ -13,7 +13,7 @@ from experiments import harness
 from experiments.accelerators import launches
 from experiments.benchmarks import families, quadratic
 from experiments.qualify.job import Job, Row, TakeTurn
-from jaxopt_global.kernels.device import Override, override
+from jaxopt_global.backend.device import Override, override
 
 README, RING, FIT = "rippled wells 2", "camel on a ring", "a sine fit to 100 points"
 # By default the host waits for the device at each test of a loop. These options put the loops into CUDA graphs.

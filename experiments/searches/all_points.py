@@ -224,8 +224,15 @@ def run(hunt: Hunt, rng: np.random.Generator, count: int, dtype: Any, steps: int
 
 
 def report(settings: dict[str, Any]) -> str:
-    makers = [polynomials] * 3 + [systems] * settings["systems"] + [minima] * settings["minima"]
-    makers, tallies = makers + [quotients] * 3 + [singular_minima] * 3, []
+    return _report([polynomials] * 3 + [systems] * settings["systems"] + [minima] * settings["minima"], settings)
+
+
+def report_at_poles(settings: dict[str, Any]) -> str:
+    return _report([quotients] * 3 + [singular_minima] * 3, settings)
+
+
+def _report(makers: list[Callable[[np.random.Generator], Hunt]], settings: dict[str, Any]) -> str:
+    tallies = []
     for seed, maker in enumerate(makers):
         rng, dtype = np.random.default_rng(seed), np.float32 if seed % 3 == 2 else np.float64
         hunt = maker(rng)

@@ -129,7 +129,12 @@ def report(settings: dict[str, Any]) -> str:
         terms = [names[(seed // 2 * size + k) % len(names)] for k in range(size)]
         constraint = list(CONSTRAINTS)[rng.integers(len(CONSTRAINTS)) * (seed % 3 == 2)]
         counts, faults = run_trial(terms, CONSTRAINTS[constraint], dtype, rng, settings["instances"])
-        print(f"trial {seed}, {dtype.__name__}, {constraint}: {dict(counts)}", *faults[:4], sep="\n  ", flush=True)
+        print(
+            f"trial {seed}, {dtype.__name__}, {constraint}: { {name: int(n) for name, n in counts.items()} }",
+            *faults[:4],
+            sep="\n  ",
+            flush=True,
+        )
         tally[dtype.__name__].update(counts)
         jax.clear_caches()
     return harness.table([{"precision": kind} | {name: f"{n:,}" for name, n in tally[kind].items()} for kind in tally])

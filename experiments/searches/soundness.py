@@ -17,7 +17,7 @@ from experiments import harness
 from experiments.searches import random_problems as make
 from experiments.searches.exactly import is_feasible_exactly
 from experiments.searches.random_problems import DATA, Trial
-from jaxopt_global.kernels.form import ACCELERATOR, in_form
+from jaxopt_global.backend.form import ACCELERATOR, in_form
 
 SAMPLES = 200
 _MOST_ENUMERATED = 20_000

@@ -12,7 +12,7 @@ import jax
 
 import jaxopt_global
 from jaxopt_global.cli.errors import InputError, suggestion
-from jaxopt_global.cli.solve_command import read, solve
+from jaxopt_global.cli.solve_command import read
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.status import Status
 from jaxopt_global.models.model import Model
@@ -34,7 +34,7 @@ def run(options: argparse.Namespace) -> bool:
     jax.config.update("jax_enable_x64", True)
     limits = _limits([*(w for name in _VARIABLES for w in shlex.split(os.environ.get(name, ""))), *options.settings])
     model = read(source)
-    solution = solve(model, **limits)
+    solution = model.solve(**limits)
     message = f"jaxopt-global {jaxopt_global.__version__}: {solution.message}"
     message += f"\nvalue {solution.value:.12g}, bound {solution.bound:.12g}"
     print(message)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jaxopt_global
-from jaxopt_global.kernels.interrupts import keeping_interrupts
+from jaxopt_global.backend.interrupts import keeping_interrupts
 from jaxopt_global.models.errors import LARGEST_SIZE
 
 _EPILOG = """as a solver for AMPL and Pyomo:

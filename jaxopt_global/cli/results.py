@@ -61,9 +61,9 @@ def write_results(path: Path, parameters: dict[str, np.ndarray], solutions: Solu
 
 
 def _named_apart(parameters: list[Column], fields: list[Column], claims: Callable[..., list[str]]) -> list[Column]:
-    """All of them, in that order. `claims` gives the names that a column takes up in the file.
+    """Returns all of them, in that order. `claims` gives the names that a column takes up in the file.
 
-    Every name that can stay is settled first, so that a new name never displaces one.
+    Every name that can stay is decided first, so that a new name never displaces one.
     """
     taken: set[str] = set()
     reserved = {"file", "allow_pickle", *(name for name, _ in fields)}  # the first two are arguments of `np.savez`

@@ -7,9 +7,9 @@ import sys
 
 import jax
 
+from jaxopt_global.backend.waiting import Stranded, exit_now
 from jaxopt_global.cli import ampl, cache, cluster, solve_command, sweep_command
 from jaxopt_global.cli.errors import InputError
-from jaxopt_global.kernels.waiting import Stranded, exit_now
 from jaxopt_global.models.errors import ModelError
 
 _COMMANDS = {"sweep": sweep_command.run, "solve": solve_command.run, "ampl": ampl.run}

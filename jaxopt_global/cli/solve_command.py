@@ -14,7 +14,6 @@ from jaxopt_global.cli.errors import InputError, reading, warn
 from jaxopt_global.cli.results import FORMAT_VERSION
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.status import Status
-from jaxopt_global.kernels.waiting import interruptibly
 from jaxopt_global.models.files import open_model
 from jaxopt_global.models.matrix_model import MatrixModel
 from jaxopt_global.models.model import Model
@@ -33,7 +32,7 @@ def run(options: argparse.Namespace) -> bool:
             model = dataclasses.replace(model, by_minimize=True)
         else:
             limits["solver"] = Complementarity()
-    solution = solve(model, **limits, time_limit=options.time_limit)
+    solution = model.solve(**limits, time_limit=options.time_limit)
     (_print_json if options.json else _print_text)(_report(model, solution))
     return bool(solution.status == Status.OPTIMAL)
 
@@ -44,13 +43,6 @@ def read(path: Path) -> Model:
     for warning in model.warnings:
         warn(f"{path}, {warning}")
     return model
-
-
-def solve(model: Model, **limits: Any) -> Solution:
-    """A search heeds Ctrl-C by itself, and a single LP or QP does not."""
-    if model.integrality.any() or "fun" in model.statement([]).arguments:
-        return model.solve(**limits)
-    return interruptibly(lambda: jax.block_until_ready(model.solve(**limits)))
 
 
 def _report(model: Model, solution: Solution) -> dict[str, Any]:

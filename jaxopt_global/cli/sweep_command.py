@@ -17,7 +17,7 @@ from jaxopt_global.cli.problem import load_problem
 from jaxopt_global.cli.results import check_columns, check_destination, write_results
 from jaxopt_global.core.solution import Solution, count_statuses
 from jaxopt_global.core.status import Status
-from jaxopt_global.finish.terminal import is_terminal
+from jaxopt_global.solve.watch import is_interactive
 from jaxopt_global.sweeps.progress import ProgressBar
 from jaxopt_global.sweeps.sweep import sweep
 
@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> bool:
 
     start, checkpoint = time.perf_counter(), options.checkpoint or config.checkpoint
     with ProgressBar() as bar:
-        shown = bar if writes and is_terminal() else False
+        shown = bar if writes and is_interactive() else False
         solutions = sweep(solve, parameters, chunk_size=config.chunk_size, checkpoint=checkpoint, progress=shown)
     if writes:
         write_results(output, columns, solutions)

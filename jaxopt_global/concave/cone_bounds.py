@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.records import joined, picked
 from jaxopt_global.convex.sets.body import Body
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision, epsilon
-from jaxopt_global.kernels.records import joined, picked
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.polytope.crossing import reaches
 from jaxopt_global.polytope.rows import closeness
 from jaxopt_global.qp.problem import make_qp

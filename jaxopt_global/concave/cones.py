@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.device import LP_NODES
+from jaxopt_global.backend.fusing import computed_once
+from jaxopt_global.backend.records import choose
 from jaxopt_global.concave.cone_bounds import Cone, bound_a, bound_b, exits_of, falls_without_limit
 from jaxopt_global.concave.start import begin
 from jaxopt_global.convex.sets.body import Body, safely_below
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import LP_NODES
-from jaxopt_global.kernels.fusing import settled
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import choose
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.polytope.linear_part import is_polyhedral
 from jaxopt_global.polytope.polyhedron import are_equalities
 from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.qbb.simplices import split_longest_edge
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Setup, TreeSearch
 
 _FLAT = 1e-9  # a generator with less of the weight would give a child without volume
 _BISECT_EVERY = 12  # levels of splitting through the LP solution, which alone is not known to be finite
@@ -52,7 +52,7 @@ class ConeBisection(TreeSearch):
             self.bound == "A" or (self.bound == "B" and not self.through_solution), f"bound cannot be {self.bound!r}"
         )
 
-    def plant(self, problem: Problem) -> Planting:
+    def set_up(self, problem: Problem) -> Setup:
         require(is_polyhedral(problem) or not self.through_solution, "ConeSplitting needs linear constraints")
         body, first = begin(problem)
         apex, generators, usable = _cones_around_a_point(body) if body.curved.size else _cone_at_a_vertex(body)
@@ -60,7 +60,7 @@ class ConeBisection(TreeSearch):
         status = first_status((first["status"] != RUNNING, first["status"]), (~usable, Status.PRECISION))
         roots = jnp.pad(generators.reshape(len(generators), -1), ((0, 0), (0, 1)))
         expander = _ConeExpander(self, max(problem.size, 2) if self.through_solution else 2)
-        return self.one_lane(expander, roots, (problem, body, apex), first["x"], first["value"], problem.tol, status)
+        return self.one_part(expander, roots, (problem, body, apex), first["x"], first["value"], problem.tol, status)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,6 +137,6 @@ def _bisect(cone: Cone, branches: int) -> tuple[Array, Array]:
 
 def _split_through(cone: Cone, weights: Array) -> tuple[Array, Array]:
     """One child for each generator with weight, in which the LP's solution takes its place."""
-    weights = settled(jnp.where(weights > _FLAT * weights.max(), weights, 0))
+    weights = computed_once(jnp.where(weights > _FLAT * weights.max(), weights, 0))
     omega = la.vecmat(weights / weights.sum(), cone.generators)
     return jnp.where(np.eye(len(weights), dtype=bool)[..., None], omega, cone.generators), weights > 0

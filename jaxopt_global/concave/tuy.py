@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.concave.start import begin
 from jaxopt_global.convex.sets.body import Body, safely_below
 from jaxopt_global.convex.sets.outer_polytope import PolytopeState, VertexMethod
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import improve, require
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope import vertex_cuts, vertices
 from jaxopt_global.polytope.corners import corner_at, enclosing_simplex
 from jaxopt_global.polytope.crossing import reaches

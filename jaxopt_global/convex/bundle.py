@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import kernel
 from jaxopt_global.convex.cutting import CuttingMethod
 from jaxopt_global.convex.cutting_state import CuttingState, units
 from jaxopt_global.convex.oracle import Oracle
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 
 _FIRST = 3  # the first step is a typical length over this
 _GOOD_MODEL = 0.45  # of the promised decrease; an exact Newton step on a quadratic achieves a half

@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import joined, overwritten, picked
 from jaxopt_global.convex.cuts import Cuts
 from jaxopt_global.convex.cutting_state import CuttingState
 from jaxopt_global.convex.oracle import Tags
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import joined, overwritten, picked
-from jaxopt_global.kernels.selection import highest
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.selection import highest
 from jaxopt_global.polytope.rows import half_spaces
 
 

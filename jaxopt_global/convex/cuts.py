@@ -9,8 +9,8 @@ from jax import Array
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.oracle import Oracle, Tags
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import Rows, free_slots, half_spaces
 from jaxopt_global.qp.subproblems import solve_safely

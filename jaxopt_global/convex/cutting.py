@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import choose
 from jaxopt_global.convex.compression import add_cuts
 from jaxopt_global.convex.cuts import Cuts, closing_status, model_floor, no_cuts, opening_status, tangents
 from jaxopt_global.convex.cutting_state import CuttingState, units
@@ -16,8 +17,7 @@ from jaxopt_global.convex.oracle import Oracle, off_kinks
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, check_capacity, fresh, improve
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import choose
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope.linear_part import linear_part
 
 _FIRST_PROBE = 0.1  # in gaps

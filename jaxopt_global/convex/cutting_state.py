@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.convex.cuts import Cuts
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope.polyhedron import Polyhedron
 
 

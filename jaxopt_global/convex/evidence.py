@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.core.problem import finite_box
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.numerics.precision import by_precision
 
 
 def scattered(lower: Array, upper: Array, near: Array, count: int, seed: int = 0) -> Array:

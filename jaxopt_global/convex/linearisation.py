@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.sets.subproblems import cheapest, nearest
 from jaxopt_global.convex.sides import Attempt, Tangent, any_tangent, best_over_sides
@@ -17,9 +18,8 @@ from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, require
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.polytope.linear_part import linear_part
 from jaxopt_global.polytope.polyhedron import Polyhedron
 

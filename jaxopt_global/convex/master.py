@@ -13,7 +13,7 @@ from jaxopt_global.convex.cuts import model_floor
 from jaxopt_global.convex.cutting_state import CuttingState
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.qp.subproblems import solve_roughly
 
 _SLIGHT = 100  # the objective's variable curves this much less than could matter

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_global.convex import evidence
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.linearity import is_affine
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.polytope.corners import generic_weights
 from jaxopt_global.polytope.linear_part import curved_rows
 

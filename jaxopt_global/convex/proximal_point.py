@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.convex.cutting import CuttingMethod
 from jaxopt_global.convex.cutting_state import CuttingState
 from jaxopt_global.convex.sets.subproblems import by_bundle
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
-from jaxopt_global.kernels.records import record
-from jaxopt_global.local.first_order import descend, warn_of_idle_steps
+from jaxopt_global.local.first_order import descend
 
 _MOST_GROWTH = 1e3  # of t; beyond it a subproblem is as hard as the problem
 _INNER_ACCURACY = 100  # a subproblem is solved to the gap over this
@@ -61,7 +61,8 @@ class ProximalPoint(CuttingMethod):
         require(self.step_size > 0 and self.growth >= 1, "step_size must be positive, and growth at least 1")
         require(self.prox is None or callable(self.prox), f"prox must be a function of (x, t), got {self.prox!r}")
         require(self.prox is None or self.optimizer is None, "ProximalPoint takes a prox or an optimizer, not both")
-        warn_of_idle_steps(self)
+        is_idle = self.optimizer is None and self.inner_steps != type(self).inner_steps
+        require(not is_idle, "inner_steps counts the steps of an optimizer, so give one or leave inner_steps out")
 
     def init(self, problem: Problem) -> _State:
         first = super().init(problem)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.records import choose
 from jaxopt_global.convex.oracle import off_kinks
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision, epsilon
-from jaxopt_global.kernels.records import choose
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.sensitivity import switches
 from jaxopt_global.sensitivity.switches import Kind, Order
 

@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import get_abstract_mesh
 
-from jaxopt_global.core.program import Program
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.meshless import has_mesh, meshless, varying
-from jaxopt_global.kernels.pinning import pinned
-from jaxopt_global.kernels.plain_program import without_mesh
-from jaxopt_global.kernels.records import static
+from jaxopt_global.backend.meshless import has_mesh, meshless, varying
+from jaxopt_global.backend.records import static
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.digest import Program
+from jaxopt_global.jaxpr.insides import Tracer, eval_jaxpr
+from jaxopt_global.jaxpr.pinning import pinned
+from jaxopt_global.jaxpr.plain_program import without_mesh
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +49,7 @@ class Function:
 
 @meshless
 def _evaluate(function: Function, *inputs: Array) -> list[Array]:
-    return jax.core.eval_jaxpr(function.program.jaxpr, [], *function.constants(), *inputs)
+    return eval_jaxpr(function.program.jaxpr, [], *function.constants(), *inputs)
 
 
 def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()) -> Function:
@@ -67,11 +68,11 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
     closed = jax.make_jaxpr(flat)(list(moving.values()), *shapes)
-    jaxpr, constants = compat.open_jaxpr(pinned(closed))
+    jaxpr, constants = insides.open_jaxpr(pinned(closed))
     fixed = {
         k: np.array(value)
         for k, value in enumerate(constants)
-        if not isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.integer) | (value.dtype == bool)
+        if not isinstance(value, Tracer) and jnp.issubdtype(value.dtype, jnp.integer) | (value.dtype == bool)
     }
     # Rebuilt without its constants, so that a cached program keeps no data and no tracer alive.
     bare = type(jaxpr)(
@@ -85,12 +86,12 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
 def no_outputs(*inputs: Array, args: Sequence[Any] = ()) -> Function:
     """The function whose result is an empty vector. Most solves have two, so their program is traced just once."""
     data = tuple(map(_copied, filter(_is_data, jax.tree.leaves(tuple(args)))))
-    return Function(data, _empty_program(*(compat.plain_type(jax.typeof(array)) for array in (*data, *inputs))))
+    return Function(data, _empty_program(*(insides.plain_type(jax.typeof(array)) for array in (*data, *inputs))))
 
 
 @functools.lru_cache(64)
 def _empty_program(*types: Any) -> Program:
-    with compat.under_no_mesh():
+    with insides.under_no_mesh():
         return trace(lambda *operands: jnp.zeros(0, types[-1].dtype), *types).program
 
 

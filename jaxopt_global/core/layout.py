@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.jaxpr.insides import Tracer
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -46,7 +48,7 @@ class Layout:
         except ValueError:
             raise ValueError(f"{name} has the structure {tree}, but the variables have {self.tree}") from None
         parts = [pair for leaf, group in zip(leaves, groups) for pair in _paired(name, _flags(name, leaf), group)]
-        if not any(isinstance(own, jax.core.Tracer) or own.any() for own, _ in parts):
+        if not any(isinstance(own, Tracer) or own.any() for own, _ in parts):
             return None
         return jnp.concatenate([jnp.broadcast_to(own, shape).ravel() for own, shape in parts])
 
@@ -70,7 +72,7 @@ def _paired(name: str, flags: Any, group: Any) -> list[tuple[Any, tuple[int, ...
 
 def _flags(name: str, value: Any) -> Any:
     """Known zeros and ones will do too, as in SciPy."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
     flags = (jnp if is_traced else np).asarray(value)
     if flags.dtype != bool and (is_traced or flags.dtype.kind not in "iuf" or not np.isin(flags, (0, 1)).all()):
         raise TypeError(f"{name} must hold booleans, got {value!r}")

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.records import has_nan, static
 from jaxopt_global.core.function import Function, no_outputs, trace
 from jaxopt_global.core.integers import nearest
 from jaxopt_global.core.layout import Layout, flatten_box
 from jaxopt_global.core.tolerances import Tolerances, make_tolerances
-from jaxopt_global.kernels.linalg import largest
-from jaxopt_global.kernels.records import has_nan, static
+from jaxopt_global.jaxpr.insides import Tracer
+from jaxopt_global.numerics.linalg import largest
 
 UserFunction = Callable[..., Any]
 
@@ -102,7 +103,7 @@ def finite_box(lower: Array, upper: Array, near: Array, reach: Any) -> tuple[Arr
 
 
 def _is_known_infinite(bound: Any) -> bool:
-    is_here = not isinstance(bound, jax.core.Tracer) and getattr(bound, "is_fully_addressable", True)
+    is_here = not isinstance(bound, Tracer) and getattr(bound, "is_fully_addressable", True)
     return is_here and bool(np.isinf(np.asarray(bound, float)).any())
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxopt_global.backend.meshless import replicated
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.status import Status, Unproved, first_status
 from jaxopt_global.core.tolerances import Tolerances
-from jaxopt_global.kernels.meshless import replicated
-from jaxopt_global.kernels.records import record
+from jaxopt_global.jaxpr.insides import Tracer
 
 
 @record
@@ -40,18 +41,18 @@ class Result:
     @property
     def message(self) -> str:
         """The status and its advice in words. A batch gets a line for each status, with its count."""
-        if isinstance(self.status, jax.core.Tracer):
+        if isinstance(self.status, Tracer):
             raise TypeError("message needs known values; read it outside jit and vmap")
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         lines = [f"{Status(int(code)).name}: {self._advice(Status(int(code)))}" for code in codes]
         return "\n".join(f"{count} {line}" for count, line in zip(counts, lines)) if self.status.ndim else lines[0]
 
     def __getitem__(self, index: Any) -> Self:
-        """Lanes of a batch. The index is as for an array, and acts on the batch axes only."""
+        """Selects instances of a batch. The index is as for an array, and acts on the batch axes only."""
         if not self.status.ndim:
-            raise TypeError(f"this {type(self).__name__} is not a batch, so it has no lanes to index")
+            raise TypeError(f"this {type(self).__name__} is not a batch, so it has no instances to index")
         index = np.asarray(index, None if index else int) if isinstance(index, list | range) else index
-        if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
+        if not any(isinstance(part, Tracer) for part in jax.tree.leaves(index)):
             np.broadcast_to(0, self.status.shape)[index]  # NumPy refuses an index out of range, which JAX would clip
         own = index if isinstance(index, tuple) else (index,)
         rest = self.status.ndim
@@ -59,12 +60,12 @@ class Result:
 
     def __iter__(self) -> Iterator[Self]:
         if not self.status.ndim:
-            raise TypeError(f"this {type(self).__name__} is not a batch, so it has no lanes to iterate over")
+            raise TypeError(f"this {type(self).__name__} is not a batch, so it has no instances to iterate over")
         return (self[k] for k in range(len(self.status)))
 
     @property
     def _is_known(self) -> bool:
-        return isinstance(self.status, Array | np.ndarray | np.integer) and not isinstance(self.status, jax.core.Tracer)
+        return isinstance(self.status, Array | np.ndarray | np.integer) and not isinstance(self.status, Tracer)
 
     def _advice(self, status: Status) -> str:
         return status.message
@@ -73,7 +74,7 @@ class Result:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution(Result):
-    """The result of every solve. Under `vmap` each field gains the batch axes, and `solution[i]` is a lane.
+    """Holds the result of a solve. Under `vmap` each field gains the batch axes, and `solution[i]` is one instance.
 
     Attributes:
         x: the best point found, shaped like `lower`.

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import chunked
+from jaxopt_global.backend.device import STEPPED_TOGETHER
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.status import RUNNING
-from jaxopt_global.kernels.batch import chunked
-from jaxopt_global.kernels.device import STEPPED_LANES
-from jaxopt_global.kernels.loops import long_loop
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics.loops import long_loop
 
 
 @record
@@ -79,51 +79,65 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def init(self, problem: Any) -> Any:
-        """The first state."""
+        """Starts the algorithm.
+
+        Args:
+            problem: what `make_problem` returns.
+
+        Returns:
+            The first state, whose status is `MAX_STEPS`.
+        """
 
     @abc.abstractmethod
     def step(self, problem: Any, state: Any) -> Any:
-        """The next state. The loop counts the steps."""
+        """Takes one step. The loop counts it.
 
-    def enclosure(self, problem: Any) -> Any:
-        """The enclosed problem that confirms the final point, if the algorithm chooses one itself."""
-        return None
+        Args:
+            problem: what `make_problem` returns.
+            state: what `init` or the last step returned.
 
-    def solve_outside_jit(self, problem: Any, detached: Any, watch: Any) -> Any:
-        """The `Solution`, if the algorithm has a way to it that compiles less than a program for this problem."""
-        return None
+        Returns:
+            The next state, with the same shapes. Its `bound` must be true.
+        """
 
     def done(self, problem: Any, state: Any) -> Array:
+        """Says whether the algorithm has set a status in that state, or has closed the gap."""
         return (state.status != RUNNING) | (
             jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value))
         )
 
+    @property
+    def uses_pool(self) -> bool:
+        """Says whether it is a tree search, whose instances share one pool of nodes."""
+        return False
+
     def step_limit(self, max_steps: Any) -> Any:
+        """Returns the user's limit, or else the algorithm's own."""
         return self.default_steps if max_steps is None else max_steps
 
     def unfinished(self, problem: Any, state: Any) -> Array:
-        """Whether the loop takes another step."""
+        """Says whether the loop takes another step from that state."""
         return (state.steps < problem.tol.max_steps) & ~self.done(problem, state)
 
     def result(self, problem: Any, state: Any) -> Any:
-        """The `State` to report, when it is not the last one as it stands."""
+        """Returns the `State` to report for the last one. By default they are the same."""
         return state
 
-    def advance(self, problem: Any, state: Any, steps: Array) -> Any:
-        """The state after at most that many steps of the loop."""
-        return jax.lax.while_loop(
-            lambda carry: (carry[0] < steps) & self.unfinished(problem, carry[1]),
-            lambda carry: (carry[0] + 1, _counted(self, problem, carry[1])),
-            (jnp.int32(0), state),
-        )[1]
+    def reported(self, problem: Any, state: Any) -> Any:
+        """Returns the result without the working arrays, which a batch has room for only a few instances of."""
+        return report(self.result(problem, state))
 
-    def hurried(self, state: Any) -> Any:
-        """The state of a run that a time limit may soon stop, and that is to find a good point before then."""
-        return state
+    def advance(self, problem: Any, state: Any, steps: Array) -> tuple[Any, Array]:
+        """Takes at most that many steps of the loop, and returns the new state and the unused steps."""
+        return long_loop(
+            lambda carry: (carry[1] > 0) & self.unfinished(problem, carry[0]),
+            lambda carry: (_counted(self, problem, carry[0]), carry[1] - 1),
+            (state, steps),
+        )
 
     def run(self, problem: Any) -> Any:
         """Solves one instance. Algorithms override this only to batch differently."""
-        return chunked(lambda instance: report(iterate(self, instance, loop=long_loop)), STEPPED_LANES)(problem)
+        return chunked(lambda instance: report(iterate(self, instance, loop=long_loop)), STEPPED_TOGETHER)(problem)
 
 
 def iterate(solver: Solver, problem: Any, state: Any = None, loop: Callable[..., Any] = jax.lax.while_loop) -> Any:

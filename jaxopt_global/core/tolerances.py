@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopt_global.kernels.records import record
+from jaxopt_global.backend.records import record
 
 # (atol, rtol, feas_tol) by bytes per float.
 GENERAL = {8: (1e-6, 1e-6, 1e-6), 4: (1e-3, 1e-4, 1e-4)}
@@ -36,7 +36,7 @@ class Tolerances:
         return dataclasses.replace(self, atol=atol, rtol=self.rtol * 0, max_steps=jnp.asarray(max_steps, jnp.int32))
 
     def only_if(self, wanted: ArrayLike) -> "Tolerances":
-        """No steps otherwise. That is how a lane skips work which the others in its batch need."""
+        """Allows no steps unless they are wanted, so that an instance skips work which the others in its batch need."""
         return dataclasses.replace(self, max_steps=jnp.where(wanted, self.max_steps, 0))
 
     def cutoff(self, value: Array) -> Array:

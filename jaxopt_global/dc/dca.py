@@ -10,7 +10,7 @@ from jaxopt_global.convex.linearisation import LocalMethod, halves
 from jaxopt_global.convex.sets.subproblems import LARGEST_DENSE, by_bundle, nearest
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
-from jaxopt_global.local.first_order import descend, warn_of_idle_steps
+from jaxopt_global.local.first_order import descend
 from jaxopt_global.local.spectral import spectral_descent
 from jaxopt_global.polytope.linear_part import is_polyhedral
 from jaxopt_global.polytope.polyhedron import Polyhedron
@@ -40,7 +40,8 @@ class DCA(LocalMethod):
             self.regularisation >= 0 and self.inner_steps >= 1,
             "regularisation must be >= 0, and inner_steps at least 1",
         )
-        warn_of_idle_steps(self)
+        is_idle = self.optimizer is None and self.inner_steps != type(self).inner_steps
+        require(not is_idle, "inner_steps counts the steps of an optimizer, so give one or leave inner_steps out")
 
     def follow(self, problem: Problem, region: Polyhedron, x: Array, y: Array, accuracy: Array) -> tuple[Array, Array]:
         g = halves(problem)[0]

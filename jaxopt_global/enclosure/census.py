@@ -5,12 +5,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jax.extend.core import JaxprEqn, Literal
-
+from jaxopt_global.backend.records import is_float
 from jaxopt_global.core.function import Function
 from jaxopt_global.enclosure.complex_parts import has_complex
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.records import is_float
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.evaluate import propagate
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 _LONG_LOOP, _DENSE = 16, 12  # trips, and the shorter side of a matrix, from which an interval Hessian loses its grip
 _LINEAR = ("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy", "pad", "gather")
@@ -45,30 +45,32 @@ def of_program(closed: Any, varying: Sequence[bool]) -> Census:
     return _count(closed, [_AFFINE if moving else _FIXED for moving in varying])[0]
 
 
+def all_operations(closed: Any) -> int:
+    """Returns about how many scalars a program computes, from its data too."""
+    return of_program(closed, [True] * len(closed.invars)).operations
+
+
 def _count(closed: Any, inputs: Sequence[int]) -> tuple[Census, list[int]]:
-    """Also how each result depends on the variables."""
-    jaxpr, total = compat.open_jaxpr(closed)[0], Census()
-    kinds = dict(zip(jaxpr.invars, inputs))
+    """Returns the census of a program, and how each of its results depends on the variables."""
+    counts = [Census()]
 
-    def read(atoms: Sequence[Any]) -> list[int]:
-        return [_FIXED if isinstance(atom, Literal) else kinds.get(atom, _FIXED) for atom in atoms]
+    def count(eqn: JaxprEqn, operands: list[int]) -> list[int]:
+        found, results = _of_equation(eqn, operands)
+        counts.append(found)
+        return results
 
-    for eqn in jaxpr.eqns:
-        if any(operands := read(eqn.invars)):
-            found, results = _of_equation(eqn, operands)
-            total |= found
-            kinds.update(zip(eqn.outvars, results))
-    return total, read(jaxpr.outvars)
+    results = propagate(closed, inputs, count)
+    return functools.reduce(Census.__or__, counts), results
 
 
 def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]:
-    name, bodies = eqn.primitive.name, compat.sub_programs(eqn)
+    name, bodies = eqn.primitive.name, insides.sub_programs(eqn)
     sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
     own = Census(
         0, 0, max(size for size, kind in zip(sizes, [*operands, *[1] * len(eqn.outvars)]) if kind), has_complex(eqn)
     )
-    if name in compat.CALLS:
-        return _count(eqn.params[compat.CALLS[name]], operands)
+    if name in insides.CALLS:
+        return _count(eqn.params[insides.CALLS[name]], operands)
     if name in ("scan", "while", "cond"):
         trips = eqn.params.get("length", _LONG_LOOP if name == "while" else 1)
         counts = (_count(body, [_AFFINE] * len(body.in_avals))[0] for body in bodies)
@@ -81,14 +83,14 @@ def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]
     scaled = name in ("mul", "dot_general") and not all(operands) or name == "div" and not operands[1]
     results = [max(operands) if name in _LINEAR + _MOVES or scaled else _CURVED] * len(eqn.outvars)
     if name == "dot_general":
-        length = math.prod(compat.shape_of(eqn.invars[0])[k] for k in eqn.params["dimension_numbers"][0][0])
+        length = math.prod(insides.shape_of(eqn.invars[0])[k] for k in eqn.params["dimension_numbers"][0][0])
         mixes = (
             scaled and _CURVED in operands and min(length, sizes[operands.index(_FIXED)] // max(length, 1)) >= _DENSE
         )
         return own._replace(operations=sizes[-1] * length, equations=1, mixes=mixes), results
     if name == "sort":
         return own._replace(
-            operations=sizes[0] * compat.shape_of(eqn.invars[0])[eqn.params["dimension"]], equations=1
+            operations=sizes[0] * insides.shape_of(eqn.invars[0])[eqn.params["dimension"]], equations=1
         ), results
     return own if name in _MOVES else own._replace(operations=own.largest, equations=1), results
 
@@ -96,7 +98,7 @@ def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]
 def _has_curved_state(loop: JaxprEqn) -> bool:
     """Whether a trip is more than a linear step in the state, as a sum over data is not."""
     if loop.primitive.name == "scan":
-        body, (fixed, carried) = loop.params["jaxpr"], compat.scan_layout(loop)
+        body, (fixed, carried) = loop.params["jaxpr"], insides.scan_layout(loop)
     else:
         body, fixed, carried = loop.params["body_jaxpr"], loop.params["body_nconsts"], len(loop.outvars)
     state = [_AFFINE * (fixed <= k < fixed + carried and is_float(aval)) for k, aval in enumerate(body.in_avals)]

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure.graph import moves
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.understood import check
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 Run = Callable[[Any, list[Any]], list[Any]]  # an engine's walk through a jaxpr
 
@@ -31,7 +31,7 @@ def as_parts(value: Any) -> Parts:
 
 
 def _is_complex(atom: Any) -> bool:
-    return jnp.issubdtype(compat.dtype_of(atom), jnp.complexfloating)
+    return jnp.issubdtype(insides.dtype_of(atom), jnp.complexfloating)
 
 
 def has_complex(eqn: JaxprEqn) -> bool:
@@ -47,7 +47,7 @@ def on_parts(eqn: JaxprEqn, operands: list[Any], run: Run, enclosed: Callable[[A
     types: list[Any] = []
     parts: list[Any] = []
     for atom, value in zip(eqn.invars, operands):
-        shape, dtype = compat.shape_of(atom), compat.dtype_of(atom)
+        shape, dtype = insides.shape_of(atom), insides.dtype_of(atom)
         real = jax.ShapeDtypeStruct(shape, np.finfo(dtype).dtype if _is_complex(atom) else dtype)
         types.append(Parts(real, real) if _is_complex(atom) else real)
         parts += as_parts(value) if _is_complex(atom) else [value]
@@ -58,7 +58,7 @@ def on_parts(eqn: JaxprEqn, operands: list[Any], run: Run, enclosed: Callable[[A
 
 
 def _in_reals(eqn: JaxprEqn, *operands: Any) -> list[Any]:
-    name, params, target = eqn.primitive.name, eqn.params, compat.dtype_of(eqn.outvars[0])
+    name, params, target = eqn.primitive.name, eqn.params, insides.dtype_of(eqn.outvars[0])
     if name in ("convert_element_type", "mul", "dot_general") and target.kind in "cf":
         real = np.finfo(target).dtype
         operands = tuple(Parts(*(part.astype(real) for part in as_parts(value))) for value in operands)
@@ -76,7 +76,7 @@ def _in_reals(eqn: JaxprEqn, *operands: Any) -> list[Any]:
         filler = (
             {} if params.get("fill_value") is None else {"fill_value": getattr(complex(params["fill_value"]), part)}
         )
-        return compat.bind(eqn.replace(params=params | filler), values)
+        return insides.bind(eqn.replace(params=params | filler), values)
 
     return list(map(Parts, on_part("real"), on_part("imag")))
 

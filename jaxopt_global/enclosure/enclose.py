@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.meshless import meshless
+from jaxopt_global.backend.operation import on_any_device
+from jaxopt_global.backend.records import detach, has_nan
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.layout import Layout
 from jaxopt_global.core.problem import Tracing
@@ -16,16 +19,18 @@ from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.modelled import model_of
-from jaxopt_global.kernels.batch import on_any_device
-from jaxopt_global.kernels.meshless import meshless
-from jaxopt_global.kernels.records import detach, has_nan
 
 
 def enclose(fun: Callable[..., Any], lower: Any, upper: Any, *, args: tuple[Any, ...] = ()) -> tuple[Any, Any]:
-    """Returns `(low, high)` with `low <= fun(x, *args) <= high` wherever `fun` is defined in the box.
+    """Bounds the range of a function over a box.
 
-    Both are shaped like the result of `fun`, which may be any pytree, a gradient or a Hessian among them.
-    NaN data or crossed bounds give `(-inf, inf)`.
+    Args:
+        fun: may return any pytree, a gradient or a Hessian among them.
+        lower, upper, args: as for `minimize`.
+
+    Returns:
+        `(low, high)`, both shaped like the result of `fun`, with `low <= fun(x, *args) <= high` wherever that is
+        defined in the box. NaN data or crossed bounds give `(-inf, inf)`.
 
     >>> low, high = jg.enclose(lambda x: x @ x - 1, [-1, 1], [2, 2])
     >>> round(float(low), 6) + 0, round(float(high), 6)

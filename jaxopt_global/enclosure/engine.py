@@ -1,5 +1,6 @@
 """Chooses how a program is enclosed: as a graph of scalars, or by Taylor models of its arrays."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -22,6 +23,7 @@ _MOST_VARIABLES = 12  # for a quadratic model
 _MOST_EQUATIONS = 600  # each costs compile time in a model, and nothing in a graph
 _LARGE = 4000  # operations; a smaller graph is fast, and has the sharper tests of its derivatives
 _FEW_VARIABLES = 4  # with more, those tests and the search of independent parts are worth a larger graph
+_MOST_OPERATIONS = 50_000  # for a method that needs no graph of its own; this many add about a second of tracing
 _HUGE = 300_000  # a larger graph takes minutes to build
 
 
@@ -84,3 +86,15 @@ def enclose_problem(problem: Problem, engine: str = "auto", degree: int | None =
     return by_best_engine(
         functions, by_graph, functools.partial(Modelled, functions), engine, degree, problem.is_endless
     )
+
+
+def is_cheap_to_lower(functions: Sequence[Function]) -> bool:
+    return sum(census.all_operations(function.program.jaxpr) for function in functions) <= _MOST_OPERATIONS
+
+
+def lower_if_cheap(problem: Problem) -> Lowered | None:
+    """Returns the graph of a problem, unless it is large or has an operation that no graph can hold."""
+    if is_cheap_to_lower([problem.objective, problem.ineq, problem.eq]):
+        with contextlib.suppress(UnsupportedOperation):
+            return lower_problem(problem)
+    return None

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure.complex_parts import Run
 from jaxopt_global.enclosure.understood import check, stands_for
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 _OF_EQUINOX = ("maybe_set", "select_if_vmap", "nonbatchable", "nondifferentiable_backward", "unvmap_any", "unvmap_all")
 _LARGEST_CRAMER = 3
@@ -22,7 +22,7 @@ _MOST_SEGMENTS = 2**14  # of a table, times the points that are read from it
 
 def by_formula(eqn: JaxprEqn, operands: list[Any], varying: Sequence[bool], run: Run) -> list[Any] | None:
     """The results of an equation that has a formula. `varying` marks the operands that depend on the variables."""
-    types: list[Any] = [compat.type_of(atom) for atom in eqn.invars]
+    types: list[Any] = [insides.type_of(atom) for atom in eqn.invars]
     formula: Callable[..., Array]
     match eqn.primitive.name, types:
         case "cholesky", [a] if a.dtype.kind == "f":

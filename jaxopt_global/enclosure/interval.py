@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import expit
 
-from jaxopt_global.kernels.fusing import on_both
+from jaxopt_global.backend.fusing import on_both
 
 INF = math.inf
 EXP_ULPS = LOG_ULPS = 8

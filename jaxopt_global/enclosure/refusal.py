@@ -4,9 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import TypeVar
 
-from jax.extend.core import JaxprEqn
-
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 T = TypeVar("T")
 _GENERAL_ADVICE = "write it with the operations that docs/enclosures.md lists"
@@ -31,7 +30,7 @@ class UnsupportedOperation(NotImplementedError, TypeError, ValueError):
 
     def __init__(self, name: str, detail: str = "") -> None:
         super().__init__(name, detail)
-        self.place: compat.Place | None = None
+        self.place: insides.Place | None = None
 
     def __str__(self) -> str:
         name, detail = self.args
@@ -51,8 +50,8 @@ def blame(refusal: UnsupportedOperation, eqn: JaxprEqn) -> None:
 
     A place inside one of JAX's own programs is void: they are cached, and remember only their first caller.
     """
-    if refusal.place is None or not any(map(compat.is_users, compat.sub_programs(eqn))):
-        refusal.place = compat.place_of(eqn) or refusal.place
+    if refusal.place is None or not any(map(insides.is_users, insides.sub_programs(eqn))):
+        refusal.place = insides.place_of(eqn) or refusal.place
 
 
 @contextlib.contextmanager

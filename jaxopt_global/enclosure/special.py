@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import computed_once
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF, Interval
-from jaxopt_global.kernels.fusing import settled
 
 ERF_ULPS, ERFC_ULPS = (32, 32), (2048, 256)  # the error budgets in (float64, float32)
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)  # B2, B4, ...
@@ -108,7 +108,7 @@ def _erf_inv_at(x: Array) -> Interval:
     smaller of the two tails, and what that slope has above 1 pays for the rounding of this quotient.
     """
     size = jnp.minimum(jnp.abs(x), 1 - jnp.finfo(x.dtype).epsneg)
-    y, tail = settled(jnp.abs(lax.erf_inv(size))), 1 - size
+    y, tail = computed_once(jnp.abs(lax.erf_inv(size))), 1 - size
     inner, outer, k = lax.erf(y), lax.erfc(y), x.dtype != jnp.float64
     residual = jnp.minimum(
         jnp.abs(inner - size) + iv.pad(inner, ERF_ULPS[k]), jnp.abs(outer - tail) + iv.pad(outer, ERFC_ULPS[k] + 1)

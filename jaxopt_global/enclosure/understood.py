@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 from jax.scipy import special
 
-from jaxopt_global.core.program import Program
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.pinning import is_level, pinned
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.digest import Program
+from jaxopt_global.jaxpr.insides import JaxprEqn
+from jaxopt_global.jaxpr.pinning import is_level, pinned
 
 # These say where and how a result is computed or stored, never what it is.
 _WITHOUT_EFFECT = {
@@ -65,7 +65,7 @@ BITWISE_OR_TRUNCATING = ("and", "or", "xor", "not", "reduce_and", "reduce_or", "
 def check(eqn: JaxprEqn, complex_too: bool = False) -> None:
     """Refuses a parameter that is set but that no rule reads, and a type that the rules do not describe."""
     name = eqn.primitive.name
-    if name in compat.CALLS:
+    if name in insides.CALLS:
         return
     known = _WITHOUT_EFFECT.union(_READ.get(name, "").split())
     for key, setting in eqn.params.items():
@@ -75,7 +75,7 @@ def check(eqn: JaxprEqn, complex_too: bool = False) -> None:
             raise UnsupportedOperation(name, f" with {key}={setting}")
     if name in ("scan", "while", "cond"):  # their bodies are checked as they run
         return
-    for dtype in map(compat.dtype_of, eqn.outvars):
+    for dtype in map(insides.dtype_of, eqn.outvars):
         whole = jnp.issubdtype(dtype, jnp.integer) and name not in BITWISE_OR_TRUNCATING
         if not (whole or dtype in (bool, jnp.float32, jnp.float64) or (complex_too and dtype.kind == "c")):
             raise UnsupportedOperation(name, f" on {dtype}")
@@ -84,7 +84,7 @@ def check(eqn: JaxprEqn, complex_too: bool = False) -> None:
 def stands_for(call: JaxprEqn, function: Callable[..., Any]) -> bool:
     """Whether a `jit` is that function of JAX's, by its program. A wrapper or a derivative can bear its name too."""
     body = call.params["jaxpr"]
-    if compat.source_name(body).strip("_") != function.__name__:
+    if insides.source_name(body).strip("_") != function.__name__:
         return False
     try:
         fresh = pinned(jax.make_jaxpr(function)(*(atom.aval for atom in call.invars))).eqns
@@ -97,12 +97,12 @@ def is_search(eqn: JaxprEqn) -> bool:
     """Whether it is `jnp.searchsorted` itself, and no wrapper of it."""
 
     def is_named(closed: Any) -> bool:
-        return compat.source_name(closed) == "searchsorted" and compat.is_from_jax(closed)
+        return insides.source_name(closed) == "searchsorted" and insides.is_from_jax(closed)
 
     if not (eqn.primitive.name == "jit" and len(eqn.invars) == 2 and is_named(eqn.params["jaxpr"])):
         return False
     return not any(
-        is_named(body) for inner in compat.equations(eqn.params["jaxpr"]) for body in compat.sub_programs(inner)
+        is_named(body) for inner in insides.equations(eqn.params["jaxpr"]) for body in insides.sub_programs(inner)
     )
 
 
@@ -111,16 +111,16 @@ def special_function(call: JaxprEqn) -> str | None:
 
     Its steps are compared with those of a fresh one, apart from the broadcasts that `vmap` adds.
     """
-    body = call.params[compat.CALLS[call.primitive.name]]
-    name = compat.source_name(body).removeprefix("_")
+    body = call.params[insides.CALLS[call.primitive.name]]
+    name = insides.source_name(body).removeprefix("_")
     if name not in _SPECIAL or len(call.invars) != _SPECIAL[name] or len(call.outvars) != 1:
         return None
-    types = [compat.type_of(atom) for atom in (*call.invars, *call.outvars)]
+    types = [insides.type_of(atom) for atom in (*call.invars, *call.outvars)]
     if any(t.shape not in ((), types[-1].shape) or t.dtype not in (jnp.float32, jnp.float64) for t in types):
         return None
     return name if _steps(body) == _steps(jax.make_jaxpr(getattr(special, name))(*types[:-1])) else None
 
 
 def _steps(closed: object) -> list[str]:
-    names = (eqn.primitive.name for eqn in compat.equations(closed))
-    return [name for name in names if name not in (*compat.CALLS, "broadcast_in_dim", "convert_element_type")]
+    names = (eqn.primitive.name for eqn in insides.equations(closed))
+    return [name for name in names if name not in (*insides.CALLS, "broadcast_in_dim", "convert_element_type")]

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, improve, require
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.fractional import subproblem
 from jaxopt_global.fractional.ratios import denominator_floors, is_known_convex, is_linear
 from jaxopt_global.fractional.subproblem import Answer, Request
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 
 
 @record

@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.fractional.dinkelbach import Dinkelbach, FractionalState, absorb, require_convexity
 from jaxopt_global.fractional.subproblem import Request
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
 
 
 @record

@@ -6,14 +6,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, improve, require
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.linearity import affine_form
 from jaxopt_global.fractional.ratios import is_linear
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.polytope.linear_part import linear_part
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly, solve_safely

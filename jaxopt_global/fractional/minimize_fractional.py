@@ -1,24 +1,22 @@
 """`minimize_fractional`."""
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
+from jaxopt_global.backend.interrupts import keeping_interrupts
 from jaxopt_global.core.function import trace
-from jaxopt_global.core.problem import Problem, Tracing, UserFunction
+from jaxopt_global.core.problem import Tracing, UserFunction
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.solver import Solver, check_solver, require
-from jaxopt_global.finish.solve import finish
 from jaxopt_global.fractional.dinkelbach import Dinkelbach
 from jaxopt_global.fractional.ratios import Ratios
-from jaxopt_global.kernels.batch import on_any_device
-from jaxopt_global.kernels.meshless import meshless
-from jaxopt_global.kernels.records import detach
+from jaxopt_global.solve.minimisation import minimum_of
+from jaxopt_global.solve.watch import Progress, Watch
 
 
+@keeping_interrupts()
 def minimize_fractional(
     numerators: UserFunction,
     denominators: UserFunction,
@@ -34,12 +32,21 @@ def minimize_fractional(
     rtol: Any = None,
     feas_tol: Any = None,
     max_steps: Any = None,
+    time_limit: float | None = None,
+    progress: Progress = None,
 ) -> Solution:
     """Minimises `max(numerators(x) / denominators(x))`, for one ratio or many.
 
-    The denominators are proved positive on the feasible set; a point where one is not gives `INVALID`.
-    The default assumes nothing else. `solver` is `Dinkelbach` (the default), `ProximalDinkelbach`,
-    `DualDinkelbach` or `LinearDualDinkelbach`. The other arguments are those of `minimize`.
+    Args:
+        numerators: has an output for each ratio, or one for all.
+        denominators: likewise. They are proved positive on the feasible set, and a point where one is not gives
+            `INVALID`.
+        solver: `Dinkelbach` (the default, which assumes nothing else), `ProximalDinkelbach`, `DualDinkelbach` or
+            `LinearDualDinkelbach`.
+        lower, upper, and the other keywords: as for `minimize`.
+
+    Returns:
+        A `Solution`, whose `multipliers.weights` are those of the ratios.
 
     >>> solution = jg.minimize_fractional(lambda x: jnp.stack([x, 1 - x]), lambda x: jnp.stack([1.0, 1 + x]), 0.0, 1.0)
     >>> round(float(solution.value), 6)
@@ -59,13 +66,8 @@ def minimize_fractional(
         )
     )
     limits = atol, rtol, feas_tol, solver.step_limit(max_steps)
-    return _solve(tracing.problem(trace(ratios.worst, tracing.lower), ineq, eq, x0, limits, ratios=ratios), solver)
-
-
-@functools.partial(jax.jit, static_argnames="solver")
-@meshless
-def _solve(problem: Problem, solver: Solver) -> Solution:
-    solution = finish(problem, on_any_device(solver.run)(detach(problem)), solver)
+    problem = tracing.problem(trace(ratios.worst, tracing.lower), ineq, eq, x0, limits, ratios=ratios)
+    solution = minimum_of(problem, solver, Watch(time_limit, progress))
     stats = dict(solution.stats)
     weights = stats.pop("weights")
     multipliers = dataclasses.replace(solution.multipliers, weights=jnp.where(jnp.isfinite(weights), weights, 0))

@@ -13,7 +13,7 @@ from jaxopt_global.core.solver import require
 from jaxopt_global.fractional import subproblem
 from jaxopt_global.fractional.dinkelbach import Dinkelbach, FractionalState, require_convexity
 from jaxopt_global.fractional.subproblem import Answer, Request
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.numerics.precision import by_precision
 
 
 @dataclasses.dataclass(frozen=True)

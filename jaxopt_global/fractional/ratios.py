@@ -14,8 +14,8 @@ from jaxopt_global.enclosure.graph.curvature import shapes
 from jaxopt_global.enclosure.graph.linearity import affine_form, is_affine
 from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.polytope.linear_part import is_polyhedral, linear_part
 from jaxopt_global.qp.subproblems import solve_safely
 from jaxopt_global.search.branch_and_bound import BranchAndBound
@@ -38,8 +38,8 @@ def is_linear(problem: Problem) -> bool:
 def is_known_convex(problem: Problem) -> bool:
     """Whether composition rules show every subproblem to be convex, and autodiff gives its true slopes."""
     programs = [function.program.jaxpr for function in (*problem.parts["ratios"], problem.ineq)]
-    calls = (eqn for p in programs for eqn in compat.equations(p) if eqn.primitive.name in compat.WITH_OWN_DERIVATIVE)
-    if any(compat.name_in_jax(call) not in _TRUE_RULES for call in calls):
+    calls = (eqn for p in programs for eqn in insides.equations(p) if eqn.primitive.name in insides.WITH_OWN_DERIVATIVE)
+    if any(insides.name_in_jax(call) not in _TRUE_RULES for call in calls):
         return False
     lowering = Lowering(problem.lower.dtype)
     variables = lowering.variables(problem.size)

@@ -15,7 +15,7 @@ from jaxopt_global.core.problem import Problem, finite_box
 from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.linearity import affine_form
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope.linear_part import linear_part
 from jaxopt_global.polytope.rows import half_spaces
 from jaxopt_global.qp.certificate import dual_bound

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import fused, stored, stores
+from jaxopt_global.backend.records import choose
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import each_column
-from jaxopt_global.kernels.fusing import fused, stored, stores
-from jaxopt_global.kernels.precision import by_precision, epsilon
-from jaxopt_global.kernels.records import choose
 from jaxopt_global.local.newton import forgiving_step
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import each_column
+from jaxopt_global.numerics.precision import by_precision, epsilon
 
 _FIRST_REACH = 0.2  # of a variable's unit
 _SHORTER, _SHORTEST = 0.25, 1e-7  # shares of a step

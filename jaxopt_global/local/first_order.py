@@ -1,6 +1,5 @@
 """Inner solves by an optax optimiser."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels.linalg import finite_or, repeat
+from jaxopt_global.numerics.linalg import finite_or, repeat
 
 
 def descend(
@@ -32,9 +31,3 @@ def descend(
         )
 
     return repeat(steps + 1, step, (x, optimizer.init(x), x, jnp.full((), jnp.inf, x.dtype)))[2]
-
-
-def warn_of_idle_steps(solver: Any) -> None:
-    """`inner_steps` is for an optimiser. Programs have set it without one, so that is no error."""
-    if solver.optimizer is None and solver.inner_steps != type(solver).inner_steps:
-        warnings.warn(f"{type(solver).__name__} ignores inner_steps without an optimizer", stacklevel=4)

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.local.piecewise import Piecewise
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.sensitivity.kinks import Piece
 from jaxopt_global.sensitivity.switches import Kind, Order
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.backend.fusing import stored
 from jaxopt_global.core.status import Status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import by_precision, epsilon, hair
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon, hair
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.problem import QPState, make_qp
 from jaxopt_global.sensitivity.implicit import lagrangian

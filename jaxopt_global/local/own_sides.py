@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.local import newton
 from jaxopt_global.local.piecewise import Piecewise
 from jaxopt_global.local.tangency import Transfer
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.sensitivity import kkt
 from jaxopt_global.sensitivity.kinks import Piece
 from jaxopt_global.sensitivity.switches import Kind, Order
@@ -62,8 +62,8 @@ def agreeing_sides(
     points = jnp.stack([at.x + aside, at.x - aside])
     positive = jax.vmap(model.switches, (0, None))(points, orders)[0].positive
     # The point itself shares their batch, so that the expansion is compiled only once.
-    lanes = jnp.vstack([points, at.x]), jnp.vstack([positive, piece.positive]), jnp.stack([y, y, y + passed.change])
-    expanded = jax.vmap(expand)(*lanes)
+    instances = jnp.vstack([points, at.x]), jnp.vstack([positive, piece.positive]), jnp.stack([y, y, y + passed.change])
+    expanded = jax.vmap(expand)(*instances)
     sides = jax.vmap(agrees)(expanded)[:2] & passed.keeps_curvature(at.hessian, expanded.hessian[2]) & ~is_point.any()
     # One side is enough only for a single surface, and nothing is known of the surfaces of unwatched switches.
     return sides & (sides.all() | ~((positive[0] != positive[1]) & ~watches.any(0)).any())

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.local import newton, tips
 from jaxopt_global.local.neighbours import Neighbours, neighbours
 from jaxopt_global.local.piecewise import Piecewise
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.sensitivity import kinks, kkt, switches
 from jaxopt_global.sensitivity.kinks import Piece
 from jaxopt_global.sensitivity.switches import Kind, Order

@@ -26,19 +26,20 @@ class Piecewise(Protocol):
     """The residuals on a piece are the constraints, then its watched switches. `y` has a multiplier for each."""
 
     @property
-    def outline(self) -> Outline: ...
+    def outline(self) -> Outline:
+        """Holds the kinds of the switches, and the numbers of constraints."""
 
     def switches(self, x: Array, orders: Array) -> tuple[Switches, Array]:
-        """With their gradients."""
+        """Returns the switches at `x` under those orders, and their gradients."""
 
     def is_nan(self, x: Array, orders: Array) -> Array:
-        """Whether any function is."""
+        """Says whether any function is NaN at `x` under those orders."""
 
     def lagrangian(self, piece: Piece, x: Array, y: Array) -> tuple[Array, Array, Array]:
-        """Its value, the residuals, and its gradient."""
+        """Returns the Lagrangian of a piece at `x` and `y`, the residuals, and its gradient."""
 
     def expand(self, piece: Piece, x: Array, y: Array, box: Any) -> tuple[newton.Local, Array, Array]:
-        """Also the objective and the violation of the problem itself."""
+        """Returns the second-order expansion of a piece, then the objective and the violation of the problem itself."""
 
 
 def outline_of(problem: Problem) -> Outline:

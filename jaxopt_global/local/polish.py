@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.records import choose
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.loops import long_loop
-from jaxopt_global.kernels.precision import by_precision, epsilon
-from jaxopt_global.kernels.records import choose
 from jaxopt_global.local import newton, tangency
 from jaxopt_global.local.own_sides import agreeing_sides
 from jaxopt_global.local.pieces import Memory, Pieces
 from jaxopt_global.local.piecewise import ByAutodiff, Piecewise
 from jaxopt_global.local.taped import TapedExpansion
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import long_loop
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly
 from jaxopt_global.sensitivity import kinks, kkt
@@ -74,7 +74,7 @@ class _Search(NamedTuple):
     x: Array
     steps: Array
     retreats: Array
-    settled: Array
+    converged: Array
     going: Array
 
 
@@ -164,7 +164,8 @@ def with_second_try(found: Polished, failed: Array, start: Start, on_pieces: Cal
     """`found` by a polish that knew no switches, with the piece around it. If it `failed`, what `on_pieces` finds."""
     again = on_pieces(start._replace(x=jnp.where(failed, start.x, found.x), budget=jnp.where(failed, start.budget, 0)))
     unpinned = again.piece._replace(pinned=jnp.zeros_like(again.piece.pinned))
-    return choose(failed, again, found._replace(y=jnp.pad(found.y, (0, len(unpinned.watched))), piece=unpinned))
+    y = jnp.pad(found.y, (0, len(unpinned.watched)))
+    return choose(failed, again, found._replace(y=y[len(y) - len(again.y) :], piece=unpinned))  # idle rows come first
 
 
 def polish_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> Polished:
@@ -243,15 +244,15 @@ def _iterate(
         informed = (search.steps > probing) | (not probing) | (~first & _is_vertex(here))
         if probing:  # regularity is judged along the constraints that were active, so none may have been let go since
             informed &= _count_active(here) >= _count_active(last)
-        settled = stored(~retreats & informed & _has_settled(start, last, here))
-        going = ~settled & (search.steps < start.budget) & (search.retreats < _MOST_RETREATS)
+        converged = stored(~retreats & informed & _has_converged(start, last, here))
+        going = ~converged & (search.steps < start.budget) & (search.retreats < _MOST_RETREATS)
         return _Search(
             choose(better, here.found, search.best),
             choose(retreats, last, here),
             jnp.where(retreats, last.found.x + (search.x - last.found.x) / 4, here.following),
             search.steps + 1,
             search.retreats + retreats,
-            settled,
+            converged,
             going,
         )
 
@@ -265,7 +266,7 @@ def _iterate(
     best, final = end.best, end.last.found
     # Rounding at a jump or an edge can leave the best value with a point just beside the last one.
     beside = final._replace(x=best.x, value=best.value, violation=best.violation)
-    reached = end.settled & is_near(best.x, final.x, start)
+    reached = end.converged & is_near(best.x, final.x, start)
     if memory is not None:  # two jumps on one surface have a piece between them whose level no point attains
         reached &= best.value - end.last.level <= start.tol.allowed_gap(best.value) + _rounding(start.tol, best.value)
     return choose(reached, beside, best._replace(regular=no)), end.last.at
@@ -305,7 +306,7 @@ def _overshot(start: Start, last: _Visit, here: _Visit, constraints: int) -> Arr
     return ~(here.level <= last.level + allowance)
 
 
-def _has_settled(start: Start, last: _Visit, here: _Visit) -> Array:
+def _has_converged(start: Start, last: _Visit, here: _Visit) -> Array:
     """Whether the step is down to rounding. Near a pole a tiny step is not enough: the Hessian must be steady too."""
     x, eps = here.found.x, epsilon(here.level)
     units = newton.units(x, start)

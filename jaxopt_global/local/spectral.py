@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 
 _MEMORY = 8
 

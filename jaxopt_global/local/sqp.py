@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, improve
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import record
 from jaxopt_global.local import newton
+from jaxopt_global.numerics import linalg as la
 
 _LENGTHS = 0.4 ** np.arange(20)
 _MEMORY = 4  # a step need only beat the worst of this many recent points, which lets full Newton steps through

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.sensitivity import kkt
 
 _MOST_CHANGE = 1e-2  # of the curvature along a tangent

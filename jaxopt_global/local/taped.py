@@ -6,12 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
+from jaxopt_global.enclosure.graph.lagrangian import lagrangian
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.local import newton
+from jaxopt_global.numerics import linalg as la
 
 
 class _Derivatives(NamedTuple):
@@ -26,15 +27,13 @@ class _Derivatives(NamedTuple):
 class TapedExpansion:
     def __init__(self, lowered: Lowered) -> None:
         (objective, *constraints), variables = lowered.functions, lowered.variables
-        graph, calculus = objective.graph, Differentiator(variables)
+        (weighted, weights), calculus = lagrangian(lowered.functions), Differentiator(variables)
         self.rows, self.inequalities = len(constraints), np.int32(lowered.inequalities)
-        weights = [graph.datum() for _ in constraints]
-        lagrangian = graph.total([objective, *(y * c for y, c in zip(weights, constraints))])
         slopes = calculus.gradient(objective), calculus.jacobian(constraints)
-        outputs = _Derivatives(objective, constraints, *slopes, calculus.hessian(lagrangian))
+        outputs = _Derivatives(objective, constraints, *slopes, calculus.hessian(weighted))
         self._tape = Tape([variables, weights, lowered.data], outputs)
 
     def __call__(self, x: Array, y: Array, lower: Array, upper: Array, data: Array) -> newton.Local:
-        at = jax.tree.map(lambda lanes: lanes[..., 0], self._tape.points(x[:, None], y[:, None], data[:, None]))
+        at = jax.tree.map(lambda columns: columns[..., 0], self._tape.points(x[:, None], y[:, None], data[:, None]))
         jacobian, hessian = la.finite_or(at.jacobian, 0), la.finite_or(at.hessian, 0)
         return newton.Local(x, lower, upper, at.value, at.gradient, at.residuals, jacobian, hessian)

@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.batch import chunked
+from jaxopt_global.backend.device import POLISHED_TOGETHER
+from jaxopt_global.backend.padding import EXACT, Padding
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
+from jaxopt_global.enclosure.graph.lagrangian import lagrangian
 from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import chunked
-from jaxopt_global.kernels.device import POLISHED_LANES
-from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.local import newton
 from jaxopt_global.local.piecewise import Outline, outline_of
 from jaxopt_global.local.polish import Polished, Start, polish_on_pieces
-from jaxopt_global.reuse.padding import EXACT, Padding
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.sensitivity import implicit, kinks, switches
 from jaxopt_global.sensitivity.kinks import Piece
 from jaxopt_global.sensitivity.switches import Switches
@@ -43,12 +44,8 @@ class PieceTapes:
     def __init__(self, outline: Outline, inputs: list[list[Node]], terms: list[Node], truth: list[Node]) -> None:
         """`inputs` are the variables, the orders and the data. `truth` are the functions as they were written."""
         self.kinds, self.may_have_edges, self.has_tips, self.inequalities, self.rows = outline
-        (objective, *residuals), calculus = terms, Differentiator(inputs[0])
-        graph, first_order = objective.graph, _Terms(terms, calculus.jacobian(terms))
-        y = [graph.datum() for _ in residuals]
-        # One without a multiplier may have no finite curvature.
-        weighted = [weight.apply("touch", 0.0).choose(0.0, weight * term) for weight, term in zip(y, residuals)]
-        hessian = calculus.hessian(graph.total([objective, *weighted]))
+        (weighted, y), calculus = lagrangian(terms, skips_idle=True), Differentiator(inputs[0])
+        first_order, hessian = _Terms(terms, calculus.jacobian(terms)), calculus.hessian(weighted)
         self.first_order = Tape(inputs, first_order)
         self.second_order = Tape([*inputs, y], (first_order, hessian, truth))
 
@@ -124,7 +121,7 @@ def on_tapes(problem: Problem, padding: Padding = EXACT) -> OnTapes:
 
 
 def polish_on_tapes(tapes: PieceTapes, start: Start, data: Array) -> Polished:
-    return chunked(lambda start, data: polish_on_pieces(OnTapes(tapes, data), start), POLISHED_LANES)(start, data)
+    return chunked(lambda start, data: polish_on_pieces(OnTapes(tapes, data), start), POLISHED_TOGETHER)(start, data)
 
 
 def _with_slopes_of(a: Node, place: Node) -> Node:

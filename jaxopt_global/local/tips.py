@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon
 
 _REACH = 0.1  # of the variables' range; a step that passes a tip from further away says little about it
 

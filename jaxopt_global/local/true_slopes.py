@@ -6,25 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import kernel
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.taylor.modelled import Modelled
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.precision import by_precision
 from jaxopt_global.local import newton
 from jaxopt_global.local.plain_rules import has_own_rules, without_own_rules
 from jaxopt_global.local.taped import TapedExpansion
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.sensitivity import kkt, switches
 from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 from jaxopt_global.sensitivity.kinks import functions_of
 
 
-def autodiff_is_true(problem: Problem, enclosed: Lowered | Modelled, x: Array, y: Array) -> Array:
-    """Whether autodiff gives the true first and second derivatives in x."""
+def autodiff_may_differ(problem: Problem, enclosed: Lowered | Modelled | None) -> bool:
+    """Says whether the problem has a rule that could lead autodiff astray."""
+    if isinstance(enclosed, Lowered):
+        return enclosed.autodiff_may_differ
+    return any(map(has_own_rules, functions_of(problem)))
+
+
+def autodiff_is_true(problem: Problem, enclosed: Lowered | None, x: Array, y: Array) -> Array:
+    """Says whether autodiff gives the true first and second derivatives in x. Those are a graph's, if there is one."""
     functions, box = functions_of(problem), (problem.lower, problem.upper)
-    may_differ = enclosed.autodiff_may_differ if isinstance(enclosed, Lowered) else any(map(has_own_rules, functions))
-    if not (may_differ and is_twice_differentiable(functions, x)):
+    if not (autodiff_may_differ(problem, enclosed) and is_twice_differentiable(functions, x)):
         return jnp.bool(True)
     y = y[: problem.ineq.size + problem.eq.size]
 

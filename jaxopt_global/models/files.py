@@ -18,9 +18,14 @@ _READERS = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp}
 
 
 def read_model(path: str | os.PathLike[str]) -> Model:
-    """The model in an `.nl`, `.mps`, `.qps` or `.lp` file, which may be gzipped.
+    """Reads a model from a file.
 
-    A file that is damaged, or has a feature that cannot be solved, raises a `ValueError` with the place at fault.
+    Args:
+        path: an `.nl`, `.mps`, `.qps` or `.lp` file, which may be gzipped. One that is damaged, or has a feature that
+            cannot be solved, raises a `ValueError` with the place at fault.
+
+    Returns:
+        A `Model`.
     """
     model = open_model(Path(path))
     for warning in model.warnings:

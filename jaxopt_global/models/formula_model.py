@@ -38,7 +38,7 @@ class FormulaModel(Model):
     sides: list[Range]
     bounds: list[Range]
     start: dict[int, float]  # by variable, where there is one
-    settled: dict[str, int] = dataclasses.field(default_factory=dict)  # variables that take no part
+    unused: dict[str, int] = dataclasses.field(default_factory=dict)  # variables that take no part
 
     def cost(self, x: Any, library: Any = jnp, parameters: Sequence[Any] = (), known: Known = None) -> Any:
         (value,) = self.formulas.evaluate([self.objective], x, library, parameters, known)
@@ -74,10 +74,10 @@ class FormulaModel(Model):
         return np.array(self.formulas.numbers)
 
     def statement(self, parameters: list[Any]) -> Statement:
-        settled = dict(zip(self.settled, self.formulas.evaluate(list(self.settled.values()), (), jnp, parameters)))
+        unused = dict(zip(self.unused, self.formulas.evaluate(list(self.unused.values()), (), jnp, parameters)))
         if self.formulas.are_linear([self.objective, *self.bodies]):
-            return self._linear(parameters)._replace(settled=settled)
-        return Statement(self.for_minimize(parameters), settled=settled)
+            return self._linear(parameters)._replace(unused=unused)
+        return Statement(self.for_minimize(parameters), unused=unused)
 
     def for_minimize(self, parameters: Sequence[Any] = ()) -> dict[str, Any]:
         lower, upper = self.ends(self.bounds, parameters)

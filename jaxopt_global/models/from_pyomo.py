@@ -41,9 +41,13 @@ _FUNCTIONS |= {f"a{name}": f"arc{name}" for name in "sin cos tan sinh cosh tanh"
 
 
 def from_pyomo(model: Any) -> Model:
-    """A concrete Pyomo model as it stands now. Its mutable `Param`s are the parameters of `Model.solve`.
+    """Translates a Pyomo model as it stands now. That model is neither kept nor changed.
 
-    Only active components count, and a fixed variable is a constant. The Pyomo model is neither kept nor changed.
+    Args:
+        model: a concrete model. Only active components count, and a fixed variable is a constant.
+
+    Returns:
+        A `Model`, whose parameters are the mutable `Param`s.
 
     >>> import pyomo.environ as pyo
     >>> m = pyo.ConcreteModel()
@@ -97,7 +101,7 @@ class _Translation:
             raise unsupported(f"the domain of '{variable.name}', which is no range of real or whole numbers,")
         used = set(map(id, variables))
         others = [v for v in declared if id(v) not in used]
-        bounds, settled = list(map(self._range, variables)), {v.name: self._resting(v) for v in others}
+        bounds, unused = list(map(self._range, variables)), {v.name: self._resting(v) for v in others}
         if self._parameters:
             objective, *bodies = with_switches(formulas, [objective, *bodies], [bound.low for bound in bounds])
             bounds, sides = ([Range(*with_switches(formulas, r, ())) for r in ranges] for ranges in (bounds, sides))
@@ -119,7 +123,7 @@ class _Translation:
             sides=sides,
             bounds=bounds,
             start={k: float(v.value) for k, v in enumerate(variables) if v.value is not None},
-            settled=settled,
+            unused=unused,
         )
 
     def _active(self, kind: Any) -> list[Any]:

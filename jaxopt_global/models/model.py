@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxopt_global.core.layout import real_array
 from jaxopt_global.core.solution import Solution
-from jaxopt_global.search.minimize import minimize
-from jaxopt_global.search.solve_qp import solve_lp, solve_qp
+from jaxopt_global.entry_points.minimize import minimize
+from jaxopt_global.entry_points.solve_qp import solve_lp, solve_qp
 
 
 class Rows(NamedTuple):
@@ -43,7 +43,7 @@ class Statement(NamedTuple):
 
     arguments: dict[str, Any]  # of `solve_lp`, `solve_qp` or `minimize`
     constant: Any = 0.0
-    settled: dict[str, Any] | None = None  # variables that take no part, with their values
+    unused: dict[str, Any] | None = None  # variables that take no part, with their values
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -74,14 +74,17 @@ class Model(abc.ABC):
         """All those that the problem is made of."""
 
     def solve(self, parameters: Mapping[str, Any] | None = None, **limits: Any) -> Solution:
-        """The optimum in the model's own sense, as from `minimize` or `maximize`. Its `x` is a dict by name.
+        """Solves the model in its own sense, as `minimize` or `maximize` would.
 
         Args:
             parameters: values by name, which may be traced. The others keep their defaults. An indexed parameter takes
                 a dict by index or a vector, or is given entry by entry, as `"price[gas]"`.
-            limits: `atol`, `rtol`, `feas_tol`, `max_steps`, `time_limit` and `solver`.
+            limits: `atol`, `rtol`, `feas_tol`, `max_steps`, `time_limit`, `progress` and `solver`.
+
+        Returns:
+            A `Solution` whose `x` is a dict by name.
         """
-        arguments, constant, settled = self.statement(self._values(parameters))
+        arguments, constant, unused = self.statement(self._values(parameters))
         if "fun" in arguments:
             found = minimize(**arguments | limits, integrality=self.integrality)
         else:
@@ -91,7 +94,7 @@ class Model(abc.ABC):
         def by_name(vector: Array) -> dict[str, Array]:
             return dict(zip(self.names, jnp.unstack(vector)))
 
-        y, others = found.multipliers, {name: jnp.asarray(v, found.x.dtype) for name, v in (settled or {}).items()}
+        y, others = found.multipliers, {name: jnp.asarray(v, found.x.dtype) for name, v in (unused or {}).items()}
         ray: dict[str, Any] = {"ray": by_name(found.stats["ray"])} if "ray" in found.stats else {}
         return dataclasses.replace(
             found,
@@ -103,7 +106,7 @@ class Model(abc.ABC):
         )
 
     def duals(self, solution: Solution) -> dict[str, Array]:
-        """By constraint, the derivative of the optimum in its active side, with the integer variables held fixed."""
+        """Returns by constraint the derivative of a solution's value in its active side, with the integers fixed."""
         rows, y = self.rows, solution.multipliers
         above, below = jnp.split(y.ineq, [len(rows.above)], -1)
         slopes = jnp.zeros((*solution.status.shape, len(rows.names)), y.ineq.dtype)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored, stores
 from jaxopt_global.enclosure.interval import Interval, between, down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.elimination import inverses
-from jaxopt_global.kernels.fusing import settled, stored, stores
-from jaxopt_global.kernels.precision import epsilon, underflow
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.elimination import inverses
+from jaxopt_global.numerics.precision import epsilon, underflow
 
 
 class Ball(NamedTuple):
@@ -80,4 +80,4 @@ def rough_inverse(matrix: Array, used: Array) -> Array:
     """Of the block that is `used`, with zeros elsewhere. It proves nothing."""
     block = used[:, None] & used
     found = inverses(jnp.where(block, matrix, identity(len(matrix), matrix)))
-    return settled(jnp.where(block, la.finite_or(found, 0), 0))
+    return computed_once(jnp.where(block, la.finite_or(found, 0), 0))

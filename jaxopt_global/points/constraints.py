@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored
 from jaxopt_global.enclosure.graph import regularity
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, meet, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.points import balls, dividing
 from jaxopt_global.points.balls import Ball
 from jaxopt_global.points.normals import Normals
@@ -73,22 +73,22 @@ class Constraints:
         neighbourhood = meet(dividing.widened(region, jnp.zeros_like(centre)), root)
         found = self._enclosures.intervals(region, neighbourhood, centre, data)
         gradient, at_centre, jacobian = map(balls.around, (found.gradient, found.at_centre, found.jacobian))
-        may_bind, lipschitz = settled(is_equality | (found.nearby.hi > 0)), found.rough.hi < 0.5
+        may_bind, lipschitz = computed_once(is_equality | (found.nearby.hi > 0)), found.rough.hi < 0.5
         normals = Normals(jacobian, may_bind, free)
 
-        y = settled(normals.multipliers(gradient).ends)
-        is_regular = settled(lipschitz & la.every((y.hi - y.lo < jnp.inf) | ~may_bind))
+        y = computed_once(normals.multipliers(gradient).ends)
+        is_regular = computed_once(lipschitz & la.every((y.hi - y.lo < jnp.inf) | ~may_bind))
         is_refuted, counts = is_regular & la.some(may_bind & ~is_equality & (y.hi < 0)), may_bind & is_regular
         binds, (lo, hi) = counts & (is_equality | (y.lo > 0)), dividing.widened(y, margin)
         lo = jnp.where(is_equality, lo, jnp.clip(lo, 0, hi))
-        y = settled(Interval(jnp.where(counts, lo, 0), jnp.where(counts, hi, 0)))
+        y = computed_once(Interval(jnp.where(counts, lo, 0), jnp.where(counts, hi, 0)))
 
         step = normals.step_back(at_centre)
         reached = balls.difference(balls.exact(centre), step).ends
         arrives = lipschitz & la.every(~free | ((reached.lo >= region.lo) & (reached.hi <= region.hi)))
         rise = balls.product(Ball(*(part[None] for part in gradient.where(free))), step).size[0]
         rise = stored(jnp.where(arrives & normals.are_independent, la.finite_or(rise, jnp.inf), jnp.inf))
-        y_centre, rows = settled(jnp.clip(y.lo / 2 + y.hi / 2, *y)), jacobian.where(may_bind[:, None])
+        y_centre, rows = computed_once(jnp.clip(y.lo / 2 + y.hi / 2, *y)), jacobian.where(may_bind[:, None])
         return Restraint(
             may_bind, binds, is_regular, is_refuted, y, y_centre, at_centre, rows, normals.projection(), rise
         )

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored
 from jaxopt_global.enclosure.interval import down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.points import balls
 from jaxopt_global.points.balls import Ball
 
@@ -28,13 +28,13 @@ def curvature(hessian: Ball, free: Array, normal: Ball | None) -> Curvature:
         others = balls.difference(balls.exact(unit), tangent)
         others = balls.product(others.T, others)
     # All the other directions get a positive curvature of like size.
-    scale = settled(-(size + epsilon(size) ** 2))
+    scale = computed_once(-(size + epsilon(size) ** 2))
     matrix = balls.difference(hessian, balls.product(others, balls.exact(unit * scale)))
     basis = balls.exact(_diagonalising(stored(matrix.middle)))
     matrix = balls.product(basis.T, balls.product(matrix, basis))
 
     diagonal = Ball(*(la.total(jnp.where(unit > 0, part, 0)) for part in matrix)).ends
-    weights = settled(diagonal.lo**-0.5)
+    weights = computed_once(diagonal.lo**-0.5)
     taken = balls.product(matrix.where(unit == 0), balls.within(weights)).radius
     return Curvature(la.every(down(diagonal.lo * weights) > up(taken)), la.some(diagonal.hi < 0))
 
@@ -53,4 +53,4 @@ def _diagonalising(matrix: Array) -> Array:
         return matrix - row[:, None] * shares, basis - column[:, None] * shares
 
     unit = jnp.broadcast_to(balls.identity(size, matrix), matrix.shape)
-    return settled(la.unrolled(size - 1, eliminate, (matrix, unit))[1])
+    return computed_once(la.unrolled(size - 1, eliminate, (matrix, unit))[1])

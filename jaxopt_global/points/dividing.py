@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored, stores
 from jaxopt_global.enclosure.interval import Interval, down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored, stores
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.points.krawczyk import Image, least_margin
 from jaxopt_global.search import bisect
 
@@ -71,7 +71,7 @@ def divide(
     halves, cut = bisect.halves(kept, side & cut & ~shrunk, cuts)
 
     lacks_margin = image.is_converged & la.some(image.margin > 2 * cell.margin)
-    going = settled(remains & ~(image.is_inside & image.is_converged & is_enough) & (cut | shrunk | lacks_margin))
+    going = computed_once(remains & ~(image.is_inside & image.is_converged & is_enough) & (cut | shrunk | lacks_margin))
     children = jnp.concatenate([*halves, jnp.broadcast_to(image.margin, (2, *image.margin.shape))], 1)
     return Division(children, jnp.stack([going, going & cut]), remains & ~going)
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import stores
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stores
-from jaxopt_global.kernels.precision import epsilon, underflow
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon, underflow
 from jaxopt_global.points import balls
 from jaxopt_global.points.balls import Ball
 

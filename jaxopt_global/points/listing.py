@@ -1,5 +1,6 @@
-"""Runs the pool for all the solutions of one instance, and reads what it has found."""
+"""Sets up the search for all the solutions of one instance, and reads what it has found."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.records import picked
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.enclosure.graph.lowered import Lowered
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import folded
-from jaxopt_global.kernels.records import detach, picked
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.points.points import Points
 from jaxopt_global.search.finds import Find, unpacked
 from jaxopt_global.search.forest import Expander, Forest, with_node_bytes
-from jaxopt_global.search.pool import Pool
+from jaxopt_global.search.pool import Listed
+from jaxopt_global.search.tree_search import OnePart, Setup, TreeSearch
 
 DEFAULT_STEPS = 2_000_000
 
@@ -44,17 +45,26 @@ def check_most(most: Any) -> int:
     return int(most)
 
 
-def list_all(problem: Problem, lowered: Lowered, expander: Expander, margins: int, most: int) -> Listing:
-    """The pool's incumbent is a ceiling on the keys that are wanted, so it prunes without a tolerance."""
-    box, x = jnp.concatenate([problem.lower, problem.upper]), problem.start()
-    tol = problem.tol.absolute(0 * problem.tol.atol, problem.tol.max_steps).only_if(lowered.status == RUNNING)
-    root, ceiling = jnp.pad(box, (0, margins))[None], jnp.full((), jnp.inf, x.dtype)
-    lane: Any = jax.tree.map(lambda a: a[None], (root, jnp.concatenate([box, lowered.values]), x, ceiling, tol))
-    forest = with_node_bytes(Forest(*lane, expander, None, slots=most + 1))  # type: ignore[call-arg,misc]
-    ended = jax.tree.map(lambda a: a[0], folded(lambda forest, _: Pool().run(forest))(forest, ()))
+@dataclasses.dataclass(frozen=True)
+class SearchForAll(TreeSearch):
+    """Searches for every solution, and lists the first `most`. A subclass supplies the kind of node."""
 
-    has_ended = (ended.status == Status.OPTIMAL) | (ended.status == Status.INFEASIBLE)
-    stop = first_status((lowered.status != RUNNING, lowered.status), (has_ended, Status.OPTIMAL), default=ended.status)
+    most: int = 16
+
+    def listing_search(self, problem: Problem, lowered: Lowered, expander: Expander, margins: int) -> Setup:
+        """The pool's incumbent is a ceiling on the keys that are wanted, so it prunes without a tolerance."""
+        box, x = jnp.concatenate([problem.lower, problem.upper]), problem.start()
+        tol = problem.tol.absolute(0 * problem.tol.atol, problem.tol.max_steps).only_if(lowered.status == RUNNING)
+        root, ceiling = jnp.pad(box, (0, margins))[None], jnp.full((), jnp.inf, x.dtype)
+        part: Any = jax.tree.map(lambda a: a[None], (root, jnp.concatenate([box, lowered.values]), x, ceiling, tol))
+        forest = with_node_bytes(Forest(*part, expander, None, slots=self.most + 1))  # type: ignore[call-arg,misc]
+        return Setup(forest, OnePart(lowered.status))
+
+
+def listing_of(problem: Problem, ended: Listed) -> Listing:
+    """Reads what a search has found. Its last slot only shows whether there are more."""
+    most, x = len(ended.finds.rows) - 1, problem.start()
+    stop = jnp.where(ended.status == Status.INFEASIBLE, Status.OPTIMAL.value, ended.status)
     slots = jax.tree.map(jnp.transpose, unpacked(ended.finds.rows.T))
     listing, _ = Listing(slots, ended.finds.beyond, stop, ended.steps).below(ended.value)
     slots, spare = picked(listing.slots, slice(most)), picked(listing.slots, most)
@@ -74,10 +84,16 @@ def at_best_points(problem: Problem, listing: Listing, merit: Callable[[Array], 
     return listing._replace(slots=slots)
 
 
+def in_slots(problem: Problem, found: Array, vectors: Array, filler: Any) -> Any:
+    """Returns a vector for each slot in the user's own structure, with the filler in those that are empty."""
+    return jax.vmap(problem.layout.unflatten)(jnp.where(found[:, None], vectors, filler))
+
+
 def as_points(problem: Problem, listing: Listing, x: Array, value: Array, trusted: Array) -> Points:
-    found, shape = listing.slots.found, jax.vmap(problem.layout.unflatten)
-    fillers = (x, detach(problem).start()), (listing.slots.box.lo, jnp.inf), (listing.slots.box.hi, -jnp.inf)
-    x, lower, upper = (shape(jnp.where(found[:, None], own, filler)) for own, filler in fillers)
+    found, (lo, hi) = listing.slots.found, listing.slots.box
+    x, lower, upper = (
+        in_slots(problem, found, *pair) for pair in ((x, problem.start()), (lo, jnp.inf), (hi, -jnp.inf))
+    )
     status = first_status(
         (listing.beyond < jnp.inf, Status.CAPACITY),
         ((listing.stop == Status.OPTIMAL) & ~found.any(), Status.INFEASIBLE),

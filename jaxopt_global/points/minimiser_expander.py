@@ -8,32 +8,32 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, fused, stored
+from jaxopt_global.backend.records import choose
 from jaxopt_global.enclosure.graph import points, regularity
-from jaxopt_global.enclosure.graph.backward import propagate_problem
+from jaxopt_global.enclosure.graph.backward import Contractor, up_to
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
+from jaxopt_global.enclosure.graph.lagrangian import lagrangian
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.nan import from_infinite_data
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, meet, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused, settled, stored
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import choose
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.points import balls, dividing
 from jaxopt_global.points.balls import Ball
 from jaxopt_global.points.constraints import Constraints, Place, Restraint, unrestrained
 from jaxopt_global.points.curvature import curvature
 from jaxopt_global.points.krawczyk import Image, krawczyk
 from jaxopt_global.search import bisect
-from jaxopt_global.search.box import bounding, taylor
+from jaxopt_global.search.box import bounding, centred_forms
 from jaxopt_global.search.box.bounding import Bounded, Known
 from jaxopt_global.search.box.expander import TapedExpander
 from jaxopt_global.search.finds import find_in
 from jaxopt_global.search.forest import Block, Expansion
-from jaxopt_global.search.lagrangian.centres import lagrangian
+from jaxopt_global.search.part_data import PartData
 
 
 class _Enclosed(NamedTuple):
@@ -55,33 +55,34 @@ class _Given(NamedTuple):
 
 
 class MinimiserExpander(TapedExpander):
-    """A lane's data are its root box, `within`, `atol`, `rtol`, then the values of `data`."""
+    """A part's data are its root box, `within`, `atol`, `rtol`, then the values of `data`."""
 
     def __init__(self, lowered: Lowered) -> None:
         functions, self._inequalities, variables, data = lowered[:4]
         graph, self._size = variables[0].graph, len(variables)
         self._constraints = Constraints(lowered) if len(functions) > 1 else None
-        (weighted, y), ceiling = lagrangian(functions), graph.variable()
+        weighted, y = lagrangian(functions)
         centre, y_centre = ([graph.variable() for _ in group] for group in (variables, y))
         centred = dict(zip([*variables, *y], [*centre, *y_centre]))
-        narrowed = propagate_problem(functions, self._inequalities, ceiling)
+        contractor = Contractor(functions, self._inequalities)
         outputs = _Enclosed(
             bounding.enclosed(weighted, variables, centre),
             graph.substitute(Differentiator(variables).gradient(weighted), centred),
             points.watched_at(centre, functions, variables),
             regularity.undefined(graph)(*functions),
             from_infinite_data(functions),
-            [narrowed.get(variable, variable) for variable in variables],
-            [narrowed[function] for function in functions],
+            contractor(variables),
+            contractor(functions),
         )
-        self._enclosures = Tape([variables, centre, y, y_centre, [ceiling], data], outputs, propagates=True)
+        self._enclosures = Tape([variables, centre, y, y_centre, [contractor.ceiling], data], outputs, propagates=True)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block.cells, block.data, block.incumbent, block.doubts)
 
     def _read(self, cells: Array, data: Array) -> tuple[dividing.Cell, _Given]:
-        lo, hi, settings, values = jnp.split(data, np.cumsum([self._size, self._size, 3]))
-        return dividing.read(cells, self._size), _Given(Interval(lo, hi), *settings, values)  # type: ignore[call-arg]
+        root, values = PartData.read(data, self._size)
+        (within, atol, rtol), values = jnp.split(values, [3])
+        return dividing.read(cells, self._size), _Given(root, within, atol, rtol, values)
 
     def _in_stages(self, cells: Array, data: Array, ceiling: Array, doubts: Array) -> Expansion:
         cell, given = fused(self._read)(cells, data)
@@ -96,10 +97,9 @@ class MinimiserExpander(TapedExpander):
         return fused(self._divide)(cell, given, place, held, table, bounded, image, doubts)
 
     def _evaluate(self, place: Place, held: Restraint, ceiling: Array, data: Array) -> Array:
-        below = Interval(jnp.full_like(ceiling[None], -jnp.inf), ceiling[None])
-        return self._enclosures.table(place.region, place.centre, held.y, held.y_centre, below, data)
+        return self._enclosures.table(place.region, place.centre, held.y, held.y_centre, up_to(ceiling), data)
 
-    def _taylor(self, place: Place, table: Array) -> tuple[taylor.Taylor, Known]:
+    def _taylor(self, place: Place, table: Array) -> tuple[centred_forms.Taylor, Known]:
         found = self._enclosures.read(table)
         expansion, known = bounding.read(jnp.concatenate([*place.region, place.centre]), found.lagrangian)
         has_values = found.may_be_nan.hi < 0.5
@@ -135,7 +135,7 @@ class MinimiserExpander(TapedExpander):
         bends = stored(curvature(balls.around(t.hessian), place.free, held.normal))
         stationary = _stationary_part(t, known, bounded, given.root, ~la.some(held.may_bind))
         tight = stored(meet(meet(place.region, stationary), Interval(image.box.lo[:n], image.box.hi[:n])))
-        kept = settled(meet(meet(cell.box, found.narrowed), tight))
+        kept = computed_once(meet(meet(cell.box, found.narrowed), tight))
         is_empty = la.some(found.functions.lo > found.functions.hi) | (found.undefined.lo > 0.5) | held.is_refuted
         remains = la.every(kept.lo <= kept.hi) & ~is_empty & ~(known.smooth & bends.is_negative)
 
@@ -148,7 +148,7 @@ class MinimiserExpander(TapedExpander):
         value = jnp.minimum(verdict.proved_value(jnp.zeros_like(given.atol)), held.nearby(verdict.value.hi))
         value = jnp.minimum(value, jnp.where(unique, known.natural.hi, jnp.inf))
         value = jnp.where(found.may_be_nan.hi < 0.5, value, jnp.inf)
-        bound = settled(jnp.maximum(bounded.bound, found.functions.lo[0]))
+        bound = computed_once(jnp.maximum(bounded.bound, found.functions.lo[0]))
 
         box, misfit = choose(unique, tight, kept), verdict.value.hi + verdict.violation * epsilon(value) ** -0.5
         key = Interval(bound, jnp.maximum(bound, jnp.where(value < jnp.inf, value, verdict.value.hi)))
@@ -166,8 +166,8 @@ def ceiling_over(best: Array, within: Array, atol: Array, rtol: Array) -> Array:
 def _place(cell: dividing.Cell, root: Interval) -> Place:
     (lo, hi), wide = cell.box, dividing.widened(cell.box, cell.margin[: len(root.lo)])
     is_pinned = (lo == hi) & ((lo == root.lo) | (hi == root.hi))
-    region = settled(choose(is_pinned, cell.box, meet(wide, root)))
-    return Place(region, settled(bisect.cut_points(region)), (region.lo > root.lo) & (region.hi < root.hi))
+    region = computed_once(choose(is_pinned, cell.box, meet(wide, root)))
+    return Place(region, computed_once(bisect.cut_points(region)), (region.lo > root.lo) & (region.hi < root.hi))
 
 
 def _bordered(hessian: Array, rows: Array) -> Array:
@@ -175,11 +175,13 @@ def _bordered(hessian: Array, rows: Array) -> Array:
     return jnp.concatenate([above, jnp.pad(rows, ((0, 0), (0, len(rows)), (0, 0)))])
 
 
-def _stationary_part(t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, is_unbound: Array) -> Interval:
+def _stationary_part(
+    t: centred_forms.Taylor, known: Known, bounded: Bounded, root: Interval, is_unbound: Array
+) -> Interval:
     """Where the slope is not zero, or the function is concave, only a wall can hold a minimiser."""
-    (lo, hi), (least, most), newton = t.box, bounded.gradient, taylor.newton_range(t, bounded.coupled)
+    (lo, hi), (least, most), newton = t.box, bounded.gradient, centred_forms.newton_range(t, bounded.coupled)
     wall_lo, wall_hi = (lo <= root.lo) & (lo > -jnp.inf), (hi >= root.hi) & (hi < jnp.inf)
-    concave = known.smooth & is_unbound & (taylor.diagonal_range(t.hessian).hi < 0)
+    concave = known.smooth & is_unbound & (centred_forms.diagonal_range(t.hessian).hi < 0)
     rises, falls = known.lipschitz & (least > 0), known.lipschitz & (most < 0)
     top = jnp.where(rises | (concave & ~wall_hi), -jnp.inf, jnp.where(known.smooth, newton.hi, jnp.inf))
     bottom = jnp.where(falls | (concave & ~wall_lo), jnp.inf, jnp.where(known.smooth, newton.lo, -jnp.inf))

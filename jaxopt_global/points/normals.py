@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored
 from jaxopt_global.enclosure.interval import down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.points import balls
 from jaxopt_global.points.balls import Ball
 
@@ -42,12 +42,12 @@ class Normals:
         self._rows, self._active, self._free = jacobian.where(active[:, None] & free), active, free
         middle = self._rows.middle
         gram = balls.rough_product(middle, middle.swapaxes(0, 1))
-        self._inverse = balls.exact(settled(balls.rough_product(balls.rough_inverse(gram, active), middle)))
+        self._inverse = balls.exact(computed_once(balls.rough_product(balls.rough_inverse(gram, active), middle)))
         unit = balls.exact(balls.identity(len(active), middle) * active)
         defect = balls.difference(unit, balls.product(self._inverse, self._rows.T))
         lengths = la.largest(jnp.abs(middle), 1)
-        lengths = settled(jnp.where(active & (lengths > 0), lengths, 1))
-        self._left, self._right = _contraction(defect, settled(1 / lengths)), _contraction(defect.T, lengths)
+        lengths = computed_once(jnp.where(active & (lengths > 0), lengths, 1))
+        self._left, self._right = _contraction(defect, computed_once(1 / lengths)), _contraction(defect.T, lengths)
 
     @property
     def are_independent(self) -> Array:
@@ -56,7 +56,7 @@ class Normals:
     def multipliers(self, gradient: Ball) -> Ball:
         """Those with which the gradient of the Lagrangian vanishes anywhere in the box."""
         gradient = gradient.where(self._free)
-        estimate = balls.exact(settled(-balls.product(self._inverse, balls.exact(gradient.middle)).middle))
+        estimate = balls.exact(computed_once(-balls.product(self._inverse, balls.exact(gradient.middle)).middle))
         left_over = balls.difference(gradient, balls.product(self._rows.T, estimate._replace(middle=-estimate.middle)))
         error = self._left.fixed_point(balls.product(self._inverse, left_over))
         return balls.difference(estimate, error).where(self._active)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, fused, stored
+from jaxopt_global.backend.records import choose
 from jaxopt_global.enclosure.graph import logic, regularity
 from jaxopt_global.enclosure.graph.backward import propagate
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
@@ -14,9 +16,7 @@ from jaxopt_global.enclosure.graph.nan import from_infinite_data
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, meet
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused, settled, stored
-from jaxopt_global.kernels.records import choose
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.points import balls, dividing
 from jaxopt_global.points.blow_up import blown_up
 from jaxopt_global.points.krawczyk import Image, krawczyk
@@ -24,6 +24,7 @@ from jaxopt_global.search import bisect
 from jaxopt_global.search.box.expander import TapedExpander
 from jaxopt_global.search.finds import find_in
 from jaxopt_global.search.forest import Block, Expansion
+from jaxopt_global.search.part_data import PartData
 
 
 class _Enclosed(NamedTuple):
@@ -36,7 +37,7 @@ class _Enclosed(NamedTuple):
 
 
 class RootExpander(TapedExpander):
-    """A lane's data are its root box, then the values of `data`."""
+    """Discards boxes without a root, and isolates the roots by Krawczyk's test. It reads `PartData`."""
 
     def __init__(self, lowered: Lowered) -> None:
         (_, *residuals), _, variables, data = lowered[:4]
@@ -63,10 +64,11 @@ class RootExpander(TapedExpander):
         return fused(self._divide)(cells, data, doubts, region, table, image, remains)
 
     def _evaluate(self, cells: Array, data: Array) -> tuple[Interval, Array, Array]:
-        region = settled(dividing.widened(*dividing.read(cells, self._size)))
-        centre = settled(bisect.cut_points(region))
+        region = computed_once(dividing.widened(*dividing.read(cells, self._size)))
+        centre = computed_once(bisect.cut_points(region))
         ones = jnp.ones((self._directions, *centre.shape[1:]), centre.dtype)
-        return region, centre, self._enclosures.table(region, centre, Interval(-ones, ones), data[2 * self._size :])
+        values = PartData.read(data, self._size).values
+        return region, centre, self._enclosures.table(region, centre, Interval(-ones, ones), values)
 
     def _test(self, region: Interval, centre: Array, table: Array) -> tuple[Image, Array]:
         found = self._enclosures.read(table)
@@ -85,8 +87,8 @@ class RootExpander(TapedExpander):
         self, cells: Array, data: Array, doubts: Array, region: Interval, table: Array, image: Image, remains: Array
     ) -> Expansion:
         found, cell = self._enclosures.read(table), dividing.read(cells, self._size)
-        root, tight = Interval(*jnp.split(data[: 2 * self._size], 2)), stored(meet(found.narrowed, image.box))
-        kept = settled(meet(cell.box, tight))
+        root, tight = PartData.read(data, self._size).root, stored(meet(found.narrowed, image.box))
+        kept = computed_once(meet(cell.box, tight))
         remains &= la.every(kept.lo <= kept.hi)
         children, alive, is_final = dividing.divide(cell, kept, remains, root, found.jacobian, image, doubts)
         box, misfit = (

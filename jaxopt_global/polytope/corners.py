@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import picked
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.backend.records import picked
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import Rows, closeness
 from jaxopt_global.qp.subproblems import solve_safely

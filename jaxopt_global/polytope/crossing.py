@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels.linalg import repeat
+from jaxopt_global.numerics.linalg import repeat
 
 
 def crossing(inside: Callable[[Array], Array], start: Array, end: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels.records import joined
+from jaxopt_global.backend.records import joined
 from jaxopt_global.polytope.rows import Rows, unit_half_spaces
 from jaxopt_global.qp.implied import implied_box, implied_floors
 from jaxopt_global.qp.problem import QP, make_qp

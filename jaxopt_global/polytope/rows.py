@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 
 
 def closeness(points: Array) -> Array:

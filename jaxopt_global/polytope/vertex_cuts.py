@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import overwritten
+from jaxopt_global.backend.records import overwritten
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope.corners import Corner
 from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import Rows, closeness, unit_half_spaces

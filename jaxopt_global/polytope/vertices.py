@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import picked
+from jaxopt_global.backend.records import picked
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope.rows import Rows, closeness
 
 

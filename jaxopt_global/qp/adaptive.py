@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.backend.fusing import stored, stores
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.qp.support_base import Move, Pricing, SupportBase, pivot_floor, tie_slack
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 
 # In eps of an entry. Rows that were dependent before they were rounded still count as dependent.
 _ROUNDED = 1 / 2

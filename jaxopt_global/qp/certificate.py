@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored, stores
-from jaxopt_global.kernels.precision import by_precision, epsilon, underflow
+from jaxopt_global.backend.fusing import computed_once, stored, stores
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon, underflow
 from jaxopt_global.qp.cancellation import cancelled
 from jaxopt_global.qp.curvature import indefiniteness_price
 from jaxopt_global.qp.problem import QP
@@ -34,7 +34,7 @@ class Tangent(NamedTuple):
 
 def _usable(problem: QP, y: Array) -> tuple[Array, Array]:
     """The rows' multipliers, less any that point at an infinite side, and the sides that they point at."""
-    n, y = problem.size, settled(y)
+    n, y = problem.size, computed_once(y)
     side = jnp.where(y[n:] > 0, problem.high[n:], problem.low[n:])
     usable = jnp.isfinite(side) & jnp.isfinite(y[n:])
     return jnp.where(usable, y[n:], 0), jnp.where(usable, side, 0)

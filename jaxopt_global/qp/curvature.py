@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.qp.cancellation import UNROUNDED, rounded_entries
 from jaxopt_global.qp.problem import QP
 

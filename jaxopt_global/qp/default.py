@@ -1,15 +1,15 @@
-"""The default for LP and QP: the fastest method first, then a sturdier one for the lanes that it did not prove."""
+"""The default for LP and QP: the fastest method first, then a sturdier one for the instances that it did not prove."""
 
 import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.records import choose
 from jaxopt_global.core.status import Status
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.loops import either, long_loop
-from jaxopt_global.kernels.records import choose
+from jaxopt_global.numerics.loops import either, long_loop
 from jaxopt_global.qp.adaptive import AdaptiveMethod
 from jaxopt_global.qp.curvature import proved_firmness
 from jaxopt_global.qp.dual_active_set import DualActiveSet
@@ -35,15 +35,15 @@ def solve_by_default(problem: QP, bounds: bool = True) -> QPState:
         earlier, sturdy, going = carry
         claim = kernel(_sturdy_claim, fuse=fuse)(going & sturdy, problem, first)
         found = kernel(_checked, fuse=fuse)(going, problem, claim)
-        return _best_of(earlier, found), jnp.bool(True), ~sturdy & ~_is_settled(problem, found) & (left > 0)
+        return _best_of(earlier, found), jnp.bool(True), ~sturdy & ~_is_decided(problem, found) & (left > 0)
 
     # The first claim is checked with all care, and then that of the sturdy method. As a loop, this compiles the
-    # checks just once, and costs nothing in a batch whose lanes are all settled.
+    # checks just once, and costs nothing in a batch whose instances are all decided.
     claims = (first.status == Status.OPTIMAL) | (first.status == Status.INFEASIBLE)
-    return long_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), ~_is_settled(problem, first)))[0]
+    return long_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), ~_is_decided(problem, first)))[0]
 
 
-def _is_settled(problem: QP, state: QPState) -> Array:
+def _is_decided(problem: QP, state: QPState) -> Array:
     closed = (state.value - state.bound <= problem.tol.allowed_gap(state.value)) & (state.status == Status.OPTIMAL)
     return closed | (state.bound == jnp.inf) | (state.status == Status.INVALID)
 

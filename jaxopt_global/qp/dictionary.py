@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.qp.problem import QP
 
 

@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.qp.curvature import firmness_from_inverse
 from jaxopt_global.qp.method import QPMethod
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported

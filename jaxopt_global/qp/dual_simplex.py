@@ -6,12 +6,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import record
-from jaxopt_global.kernels.scatter import inverse
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
+from jaxopt_global.numerics.scatter import inverse
 from jaxopt_global.qp import scaling
 from jaxopt_global.qp.dictionary import Dictionary, first_dictionary, refactored, swapped
 from jaxopt_global.qp.method import QPMethod

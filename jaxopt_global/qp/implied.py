@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.qp.certificate import refined_bound, tangent
 from jaxopt_global.qp.dual_simplex import DualSimplex
 from jaxopt_global.qp.problem import QP, make_qp

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.qp.problem import QP
 
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import kernel
 from jaxopt_global.core.solver import Solver, iterate
 from jaxopt_global.core.status import RUNNING, Status
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.loops import long_loop
+from jaxopt_global.numerics.loops import long_loop
 from jaxopt_global.qp.curvature import proved_firmness
 from jaxopt_global.qp.problem import QP, QPState, reported, symmetrised
 from jaxopt_global.qp.progress import until_stalled

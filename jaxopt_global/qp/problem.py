@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import has_nan, record
 from jaxopt_global.core.solver import State, fresh
 from jaxopt_global.core.tolerances import QUADRATIC, Tolerances, make_tolerances
-from jaxopt_global.kernels.linalg import every, magnitude, matvec, some, total, vecmat
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import has_nan, record
+from jaxopt_global.numerics.linalg import every, magnitude, matvec, some, total, vecmat
+from jaxopt_global.numerics.precision import by_precision
 
 
 @record

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.status import RUNNING, Status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.loops import long_loop
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import long_loop
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.qp.problem import QP
 
 # Steps without a new best: this many, and this many more for each variable and row. Degenerate vertices need them.

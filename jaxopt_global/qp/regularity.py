@@ -9,11 +9,11 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.loops import either, long_loop
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import either, long_loop
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.qp.method import is_small
 from jaxopt_global.qp.problem import QP, QPState
 from jaxopt_global.sensitivity import kkt
@@ -24,11 +24,11 @@ def is_regular(problem: QP, state: QPState, has_equalities: bool) -> Array:
     is_clear = kernel(_is_clear, fuse=is_small(problem))(problem, state)
     is_determined = kernel(functools.partial(_is_determined, has_equalities), fuse=is_small(problem))
 
-    def settle(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def decide(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.bool(False), is_determined(carry[0], problem, state)
 
     # As a loop of at most one trip, this costs nothing in a batch that leaves no doubt.
-    return long_loop(lambda carry: carry[0], settle, (state.stationary & ~is_clear, state.stationary))[1]
+    return long_loop(lambda carry: carry[0], decide, (state.stationary & ~is_clear, state.stationary))[1]
 
 
 def _conditions(problem: QP, state: QPState) -> tuple[kkt.System, kkt.Point]:

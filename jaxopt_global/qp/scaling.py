@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.status import Status
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.qp.problem import QP, QPState, reported
 
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import kernel
 from jaxopt_global.core.status import Status
-from jaxopt_global.kernels.batch import kernel
 from jaxopt_global.qp.certificate import dual_bound
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.dual_simplex import DualSimplex

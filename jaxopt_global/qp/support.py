@@ -4,9 +4,9 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.qp.support_base import Move, Pricing, SupportBase, tie_slack
 
 
@@ -23,9 +23,9 @@ class SupportMethod(SupportBase):
         merit = jnp.where(at.careful, 1 / (1.0 + at.dictionary.order[:n]).astype(z.dtype), jnp.abs(costs))
         chosen = stored(la.argmax(jnp.where(jnp.where(la.some(inside), inside, violating), merit, -1)))
         # With nothing to move, what remains is drift in the reduced costs of S, which one Newton step removes.
-        settled = stored(~la.some(violating))
-        moving = la.one_hot(chosen, n) & ~settled
-        p = at.completed(jnp.where(moving, -jnp.sign(costs), 0), jnp.where(settled, costs, 0))
+        is_dual_feasible = stored(~la.some(violating))
+        moving = la.one_hot(chosen, n) & ~is_dual_feasible
+        p = at.completed(jnp.where(moving, -jnp.sign(costs), 0), jnp.where(is_dual_feasible, costs, 0))
         direction = stored(at.dictionary.extend(p))
 
         ratios = stored(at.bound_ratios(direction, at.in_all_slots(at.support | moving, True)))
@@ -36,8 +36,14 @@ class SupportMethod(SupportBase):
         to_minimum = la.ratio(
             jnp.abs(la.at(costs, chosen)), curvature, curvature > by_precision(z, 1e-14, 1e-6) * scale
         )
-        blocked = to_bound <= jnp.where(settled, 1, to_minimum)
-        length = jnp.where(blocked, to_bound, jnp.where(settled, 1, to_minimum))
+        blocked = to_bound <= jnp.where(is_dual_feasible, 1, to_minimum)
+        length = jnp.where(blocked, to_bound, jnp.where(is_dual_feasible, 1, to_minimum))
         return Move(
-            direction, length, jnp.where(blocked, event, chosen), blocked, settled & ~blocked, chosen, jnp.zeros_like(z)
+            direction,
+            length,
+            jnp.where(blocked, event, chosen),
+            blocked,
+            is_dual_feasible & ~blocked,
+            chosen,
+            jnp.zeros_like(z),
         )

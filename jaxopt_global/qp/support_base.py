@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import stored, stores
+from jaxopt_global.backend.records import choose, record
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import GAP_SHARE
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.precision import by_precision, epsilon
-from jaxopt_global.kernels.records import choose, record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.qp import scaling
 from jaxopt_global.qp.dictionary import Dictionary, first_dictionary, refactored
 from jaxopt_global.qp.method import QPMethod

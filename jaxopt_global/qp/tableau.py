@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.backend.fusing import stored, stores
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.qp.kkt_form import KKTForm
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import stored
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.qp.cancellation import cancelled, rounded_entries, tolerance
 from jaxopt_global.qp.certificate import Tangent, best_bound, quick_bound, tangent
 from jaxopt_global.qp.problem import QP, QPState, reported

@@ -5,16 +5,17 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import stores
+from jaxopt_global.backend.records import record
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stores
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.qp import scaling
 from jaxopt_global.qp.kkt_form import KKTForm, kkt_form
 from jaxopt_global.qp.method import QPMethod
 from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported
 from jaxopt_global.qp.tableau import Tableau, complementary_column, first_tableau, perturbation, pivot_tolerance
+from jaxopt_global.sensitivity import kkt
 
 _FEASIBILITY, _WOLFE, _LEMKE = 0, 1, 2  # the phases; each drives its own artificial variables to zero
 
@@ -87,12 +88,13 @@ class Wolfe(QPMethod):
         at_high = (z >= qp.high - slack) | (state.y > 0)
         active, target = at_high | (z <= qp.low + slack) | (state.y < 0), jnp.where(at_high, qp.high, qp.low)
         pushing = active[n:] & ((state.y[n:] != 0) | (qp.low[n:] == qp.high[n:]))
-        factors = la.kkt_factors(jnp.zeros((n, n), z.dtype) if qp.P is None else qp.P, qp.rows, ~active[:n], pushing)
+        hessian = jnp.zeros((n, n), z.dtype) if qp.P is None else qp.P
+        factors = kkt.factorised(kkt.System(hessian, qp.rows, ~active[:n], pushing), state.y[n:])
 
         def refine(_: Array, point: Array) -> Array:
             gradient = qp.curve(point[:n]) + qp.q + la.vecmat(point[n:], qp.rows)
             missed = jnp.where(pushing, la.matvec(qp.rows, point[:n]) - target[n:], 0)
-            return point - la.kkt_solve(factors, qp.rows, gradient, missed)
+            return point - jnp.concatenate(factors.solve(gradient, missed))
 
         point = la.repeat(
             2 if self.polish else 0, refine, jnp.concatenate([jnp.where(active[:n], target[:n], state.x), state.y[n:]])

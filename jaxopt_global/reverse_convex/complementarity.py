@@ -7,25 +7,62 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import in_turn
 from jaxopt_global.core.solver import State, iterate, report
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import in_turn
-from jaxopt_global.kernels.loops import long_loop
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import long_loop
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.qp.implied import implied_box
 from jaxopt_global.qp.problem import QP, QPState, make_qp, symmetrised
 from jaxopt_global.qp.subproblems import solve_safely
 from jaxopt_global.qp.verdict import descent_ray, is_feasible, is_stationary
 from jaxopt_global.reverse_convex.kkt_cuts import KKTCuts
 from jaxopt_global.reverse_convex.patterns import PatternExpander, root_pattern
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Setup, TreeSearch
 
 
 class _Notes(NamedTuple):
     problem: QP
     bounded: Array
     shift: Array  # that was taken off P for the rays
+
+    def collect(self, parts: State) -> QPState:
+        """Returns the best KKT point, which is the minimum if the search over the rays shows that there is one."""
+        (problem, bounded, shift), (x, ray) = self, parts.x
+        n, gradient = problem.size, problem.curve(x) + problem.q
+        tangent = make_qp(
+            None, gradient, problem.rows, problem.low[n:], problem.high[n:], problem.low[:n], problem.high[:n]
+        )
+        floor, point, y = solve_safely(tangent)
+        x = jnp.where(parts.value[0] < jnp.inf, x, problem.clip(point))
+        feasible, attained = is_feasible(problem, x), bounded | (parts.bound[1] > -shift / 4)
+        ray, descends = descent_ray(problem, x, ray, feasible & ~bounded)
+        status = first_status(
+            (problem.is_invalid(), Status.INVALID),
+            (floor == jnp.inf, Status.INFEASIBLE),
+            (descends, Status.UNBOUNDED),
+            (~attained, jnp.where(parts.status[1] == Status.OPTIMAL, Status.PRECISION, parts.status[1])),
+            (parts.status[0] == Status.INFEASIBLE, Status.PRECISION),
+            default=parts.status[0],
+        )
+        slack = jnp.abs(problem.extend(x) - jnp.where(y > 0, problem.high, problem.low))
+        noise = by_precision(x, 1e-8, 1e-4)
+        pressing = (slack <= noise * (1 + jnp.abs(problem.extend(x)))) | (floor == jnp.inf)
+        bound = jnp.where(attained & (parts.bound[0] < jnp.inf), parts.bound[0], -jnp.inf)
+        value = jnp.where(feasible, problem.objective(x), jnp.inf)
+        y = jnp.where(pressing, y, 0)
+        return QPState(
+            x=x,
+            value=value,
+            bound=bound,
+            status=status,
+            steps=parts.steps.sum(dtype=jnp.int32),
+            y=y,
+            ray=ray,
+            stationary=is_stationary(problem, x, y),
+            condition=jnp.full((), jnp.inf, x.dtype),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,59 +82,27 @@ class Complementarity(TreeSearch):
     default_steps: ClassVar[int] = 1_000_000
     cutting: bool = False
 
+    @property
+    def uses_pool(self) -> bool:
+        return not self.cutting
+
     def run(self, problem: QP) -> State:
         if not self.cutting:
             return super().run(problem)
-        (lanes, notes), method = _with_rays(problem), KKTCuts(self.capacity)
+        (parts, notes), method = _with_rays(problem), KKTCuts(self.capacity)
         solve = in_turn(lambda qp: report(iterate(method, qp, loop=long_loop)))
-        return self.harvest(problem, notes, jax.vmap(solve)(lanes))
+        return notes.collect(jax.vmap(solve)(parts))
 
-    def plant(self, problem: QP) -> Planting:
-        lanes, notes = _with_rays(problem)
-        roots, x = jax.vmap(root_pattern)(lanes)[:, None], jax.vmap(QP.start)(lanes)
-        return Planting(
-            self.forest(PatternExpander(), roots, lanes, x, jnp.array([jnp.inf, 0], x.dtype), lanes.tol), notes
-        )
-
-    def harvest(self, problem: QP, notes: _Notes, lanes: State) -> QPState:
-        (problem, bounded, shift), (x, ray) = notes, lanes.x
-        n, gradient = problem.size, problem.curve(x) + problem.q
-        tangent = make_qp(
-            None, gradient, problem.rows, problem.low[n:], problem.high[n:], problem.low[:n], problem.high[:n]
-        )
-        floor, point, y = solve_safely(tangent)
-        x = jnp.where(lanes.value[0] < jnp.inf, x, problem.clip(point))
-        feasible, attained = is_feasible(problem, x), bounded | (lanes.bound[1] > -shift / 4)
-        ray, descends = descent_ray(problem, x, ray, feasible & ~bounded)
-        status = first_status(
-            (problem.is_invalid(), Status.INVALID),
-            (floor == jnp.inf, Status.INFEASIBLE),
-            (descends, Status.UNBOUNDED),
-            (~attained, jnp.where(lanes.status[1] == Status.OPTIMAL, Status.PRECISION, lanes.status[1])),
-            (lanes.status[0] == Status.INFEASIBLE, Status.PRECISION),
-            default=lanes.status[0],
-        )
-        slack = jnp.abs(problem.extend(x) - jnp.where(y > 0, problem.high, problem.low))
-        noise = by_precision(x, 1e-8, 1e-4)
-        pressing = (slack <= noise * (1 + jnp.abs(problem.extend(x)))) | (floor == jnp.inf)
-        bound = jnp.where(attained & (lanes.bound[0] < jnp.inf), lanes.bound[0], -jnp.inf)
-        value = jnp.where(feasible, problem.objective(x), jnp.inf)
-        y = jnp.where(pressing, y, 0)
-        return QPState(
-            x=x,
-            value=value,
-            bound=bound,
-            status=status,
-            steps=lanes.steps.sum(dtype=jnp.int32),
-            y=y,
-            ray=ray,
-            stationary=is_stationary(problem, x, y),
-            condition=jnp.full((), jnp.inf, x.dtype),
+    def set_up(self, problem: QP) -> Setup:
+        parts, notes = _with_rays(problem)
+        roots, x = jax.vmap(root_pattern)(parts)[:, None], jax.vmap(QP.start)(parts)
+        return Setup(
+            self.forest(PatternExpander(), roots, parts, x, jnp.array([jnp.inf, 0], x.dtype), parts.tol), notes
         )
 
 
 def _with_rays(problem: QP) -> tuple[QP, _Notes]:
-    """Two lanes: the problem, and its curvature over the rays of unit size."""
+    """Returns two parts: the problem, and its curvature over the rays of unit size."""
     assert problem.P is not None
     n, P = problem.size, symmetrised(problem.P)
     problem = dataclasses.replace(problem, P=P, x0=None, y0=None)
@@ -114,5 +119,5 @@ def _with_rays(problem: QP) -> tuple[QP, _Notes]:
         high=jnp.where(problem.high < jnp.inf, 0, limit),
         tol=dataclasses.replace(tol.only_if(~bounded), atol=shift / 8, rtol=tol.rtol * 0 + 0.1),
     )
-    lanes = jax.tree.map(lambda *parts: jnp.stack(parts), dataclasses.replace(problem, tol=tol), rays)
-    return lanes, _Notes(problem, bounded, shift)
+    parts = jax.tree.map(lambda *both: jnp.stack(both), dataclasses.replace(problem, tol=tol), rays)
+    return parts, _Notes(problem, bounded, shift)

@@ -12,7 +12,7 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, fresh, improve, require
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.enclosure.graph.linearity import affine_form, is_affine
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope import vertices
 from jaxopt_global.polytope.crossing import along, crossing
 from jaxopt_global.polytope.linear_part import is_polyhedral

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.records import choose, record
 from jaxopt_global.core.solver import Solver, State, fresh, improve
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision, epsilon
-from jaxopt_global.kernels.records import choose, record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.polytope import vertices
 from jaxopt_global.polytope.rows import closeness, unit_half_spaces
 from jaxopt_global.qp import scaling

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import LP_NODES
+from jaxopt_global.backend.device import LP_NODES
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.qp.problem import QP, make_qp
 from jaxopt_global.qp.subproblems import solve_safely
 from jaxopt_global.qp.verdict import is_feasible

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.linearisation import climb
 from jaxopt_global.convex.sets.subproblems import by_bundle, cheapest
@@ -17,8 +18,7 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, improve, iterate
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.linearity import is_affine
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import record
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope.crossing import along, crossing
 from jaxopt_global.polytope.linear_part import is_polyhedral, linear_part
 from jaxopt_global.reverse_convex.edges import convex_part, cost_of

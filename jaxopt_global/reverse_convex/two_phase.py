@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.records import choose, joined, record
 from jaxopt_global.convex.sets.body import Body, safely_below
 from jaxopt_global.convex.sets.outer_polytope import PolytopeState, VertexMethod
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import choose, joined, record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.polytope import vertices
 from jaxopt_global.polytope.corners import as_mask, corner, enclosing_simplex, preferred_corner
 from jaxopt_global.polytope.rows import Rows, unit_half_spaces

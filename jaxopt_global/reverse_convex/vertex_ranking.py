@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import overwritten, record
 from jaxopt_global.convex.sets.body import Body, safely_below
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, check_capacity
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import overwritten, record
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.polytope import vertex_cuts
 from jaxopt_global.polytope.corners import Corner, as_mask, corner, generic_weights, pivots, preferred_corner
 from jaxopt_global.polytope.crossing import reaches

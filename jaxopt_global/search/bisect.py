@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored, stores
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.fusing import settled, stored, stores
-from jaxopt_global.kernels.linalg import largest, some
+from jaxopt_global.numerics.linalg import largest, some
 
 # Slightly off centre: minimisers at round numbers would otherwise lie on the cuts, and so in many boxes.
 _FRACTION = 0.4921875
@@ -53,7 +53,7 @@ def best_side(score: Array, possible: Array) -> tuple[Array, Array]:
 
 def halves(box: Interval, side: Array, cuts: Array, two_faces: Array | None = None) -> tuple[Interval, Array]:
     """Two boxes, stacked, and whether they differ. They meet at `cuts` along `side`, or are its `two_faces`."""
-    side, cuts = settled((side, cuts))
+    side, cuts = computed_once((side, cuts))
     starts, stops = (cuts if two_faces is None else jnp.where(two_faces, face, cuts) for face in (box.hi, box.lo))
     second = jnp.arange(2)[:, None, None] == 1
     return Interval(jnp.where(side & second, starts, box.lo), jnp.where(side & ~second, stops, box.hi)), some(side)

@@ -1,25 +1,21 @@
 """The default global method."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from jaxopt_global.backend.padding import EXACT, Padding
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.core.solution import Solution
-from jaxopt_global.core.solver import State, require
+from jaxopt_global.core.solver import require
 from jaxopt_global.enclosure.engine import ENGINES, HIGHEST_DEGREE, enclose_problem
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.regularity import kinked
 from jaxopt_global.enclosure.taylor.modelled import Modelled
-from jaxopt_global.finish.watched import Watch
-from jaxopt_global.reuse.padding import EXACT, Padding
-from jaxopt_global.search.box.box_search import BoxSearch, harvested
-from jaxopt_global.search.eager.solve import solve_in_stages
-from jaxopt_global.search.relaxation.constrained_search import plant_constrained
+from jaxopt_global.search.box.box_search import BoxSearch
+from jaxopt_global.search.relaxation.constrained_search import set_up_constrained
 from jaxopt_global.search.relaxation.lifting import lift
-from jaxopt_global.search.relaxation.linear_rows import LinearRows
 from jaxopt_global.search.separable import separate
 from jaxopt_global.search.taylor.taylor_search import TaylorSearch
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Setup, TreeSearch
 from jaxopt_global.sensitivity.switches import has_kinks
 
 
@@ -57,28 +53,16 @@ class BranchAndBound(TreeSearch):
     def enclosure(self, problem: Problem) -> Lowered | Modelled:
         return enclose_problem(problem, self.engine, self.degree)
 
-    def plant(self, problem: Problem) -> Planting:
-        enclosed = self.enclosure(problem)
+    def set_up(self, problem: Problem) -> Setup:
+        return self.set_up_enclosed(problem, self.enclosure(problem), EXACT).tightened()
+
+    def set_up_enclosed(self, problem: Problem, enclosed: Lowered | Modelled, padding: Padding) -> Setup:
+        """Chooses the kind of node, and returns a search whose root the linear rows have yet to tighten."""
         if isinstance(enclosed, Modelled):
-            return TaylorSearch(self.capacity, enclosed.degree, self.multistart).plant(problem)
-        planting, rows = self.draft(problem, enclosed, EXACT)
-        if rows is None:
-            return planting
-        roots, data = rows.tightened(planting.forest.roots[0], planting.forest.data[0])
-        return planting._replace(forest=dataclasses.replace(planting.forest, roots=roots[None], data=data[None]))
-
-    def draft(self, problem: Problem, lowered: Lowered, padding: Padding) -> tuple[Planting, LinearRows | None]:
-        """The lanes of a graph, and the rows that have yet to tighten their roots."""
-        if problem.constrained or _needs_relaxations(problem, lowered):
-            return plant_constrained(self, problem, lowered, padding, self.multistart)
-        return BoxSearch(self.capacity, self.multistart).plant_lowered(problem, lowered, padding), None
-
-    def harvest(self, problem: Problem, notes: Any, lanes: State) -> State:
-        return harvested(notes, lanes)
-
-    def solve_outside_jit(self, problem: Problem, detached: Problem, watch: Watch) -> Solution | None:
-        """The stages would pass over the methods of a subclass."""
-        return solve_in_stages(problem, detached, self, watch) if type(self) is BranchAndBound else None
+            return TaylorSearch(self.capacity, enclosed.degree, self.multistart).set_up(problem)
+        if problem.constrained or _needs_relaxations(problem, enclosed):
+            return set_up_constrained(self, problem, enclosed, padding, self.multistart)
+        return BoxSearch(self.capacity, self.multistart).set_up_lowered(problem, enclosed, padding)
 
 
 def _needs_relaxations(problem: Problem, lowered: Lowered) -> bool:

@@ -5,16 +5,15 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.convex.composition.claims import Claim, tested
 from jaxopt_global.convex.composition.proof import proved_convex
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Report, State
 from jaxopt_global.core.status import Status, Unproved, first_status
+from jaxopt_global.enclosure.engine import is_cheap_to_lower
 from jaxopt_global.enclosure.graph.linearity import is_affine
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.finish.confirm import is_cheap_to_lower
 from jaxopt_global.search.branch_and_bound import BranchAndBound
 from jaxopt_global.sensitivity.kinks import functions_of
 
@@ -22,12 +21,9 @@ _MOST_VARIABLES = 16  # for a search
 _NODES, _CONSTRAINED_NODES = 50_000, 5000
 
 
-@dataclasses.dataclass(frozen=True)
-class ProvedBundle(Bundle):
-    """Runs the bundle method, and keeps its bound only where that is proved."""
-
-    def run(self, problem: Problem) -> Report:
-        return vouched_for(super().run(problem), convexity_of(problem), problem, is_relaxation=False)
+def with_proved_convexity(problem: Problem, state: Report) -> Report:
+    """Reviews the result of the bundle method, and keeps its bound only where that is proved."""
+    return vouched_for(state, convexity_of(problem), problem, is_relaxation=False)
 
 
 def convexity_of(problem: Problem) -> dict[Unproved, Claim]:

@@ -1,16 +1,16 @@
-"""For a search that wants every solution: the boxes that each lane has found, merged and in order."""
+"""For a search that wants every solution: the boxes that each part has found, merged and in order."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.records import choose
 from jaxopt_global.enclosure.interval import Interval, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import choose
-from jaxopt_global.kernels.scatter import positions, update_in_turn
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
+from jaxopt_global.numerics.scatter import positions, update_in_turn
 from jaxopt_global.search.bisect import cut_points
 
 _NOTHING, _DOUBTFUL, _UNIQUE = 0, 1, 2
@@ -45,7 +45,7 @@ def unpacked(numbers: Array) -> Find:
 
 
 class Finds(NamedTuple):
-    """Of each lane."""
+    """Holds the solutions that each part has found."""
 
     rows: Array  # packed, one to a slot
     beyond: Array  # the least key of those that found no slot
@@ -54,14 +54,14 @@ class Finds(NamedTuple):
 
 
 def no_finds(x: Array, slots: int) -> Finds:
-    (lanes, size), dtype = x.shape, x.dtype
-    rows = jnp.zeros((lanes, slots, 5 * size + 4), dtype)
-    return Finds(rows, *jnp.full((2, lanes), jnp.inf, dtype), jnp.zeros(lanes, jnp.int32))  # type: ignore[call-arg]
+    (parts, size), dtype = x.shape, x.dtype
+    rows = jnp.zeros((parts, slots, 5 * size + 4), dtype)
+    return Finds(rows, *jnp.full((2, parts), jnp.inf, dtype), jnp.zeros(parts, jnp.int32))  # type: ignore[call-arg]
 
 
-def recorded(finds: Finds, lane: Array, new: Find, ceiling: Array) -> Finds:
+def recorded(finds: Finds, part: Array, new: Find, ceiling: Array) -> Finds:
     """With those of a block, which are on the last axis. Any whose key is above the `ceiling` are let go."""
-    return update_in_turn(_insert, finds, lane, stored((new.packed().T, ceiling)), new.found & (new.key.lo <= ceiling))
+    return update_in_turn(_insert, finds, part, stored((new.packed().T, ceiling)), new.found & (new.key.lo <= ceiling))
 
 
 def _insert(own: Finds, news: tuple[Array, Array]) -> Finds:

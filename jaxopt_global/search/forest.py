@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.device import MANY_PARTS, Room, room
+from jaxopt_global.backend.memory import footprint, size_in_bytes
+from jaxopt_global.backend.records import static
+from jaxopt_global.backend.replay import traced_once
 from jaxopt_global.core.tolerances import Tolerances
-from jaxopt_global.kernels.device import MANY_LANES, Room, room
-from jaxopt_global.kernels.linalg import at, take
-from jaxopt_global.kernels.memory import footprint, size_in_bytes
-from jaxopt_global.kernels.records import static
-from jaxopt_global.kernels.replay import traced_once
-from jaxopt_global.kernels.scatter import positions
+from jaxopt_global.numerics.linalg import at, take
+from jaxopt_global.numerics.scatter import positions
 from jaxopt_global.search.finds import Find
 
-FEWEST_LANES = 512  # for an opener
+FEWEST_PARTS = 512  # for a presolve
 
 
 class Block(NamedTuple):
@@ -53,35 +53,36 @@ class Expansion(NamedTuple):
 
 
 class Expander(Protocol):
-    """What differs between boxes, simplices, cones and complementarity patterns."""
+    """Holds what differs between boxes, simplices, cones and complementarity patterns."""
 
     @property
     def width(self) -> int:
-        """Nodes in a block on a CPU. With `shared` data, the expander takes no other number.
+        """Returns the number of nodes in a block on a CPU. With `shared` data, the expander takes no other number.
 
-        It may also have a `busy_width`, for many lanes.
+        It may also have a `busy_width`, for many parts.
         """
 
     @property
     def branches(self) -> int:
-        """Children of a node, at most."""
+        """Returns the most children that a node can have."""
 
     @property
     def round_length(self) -> int:
-        """Blocks between two reorderings, on a CPU."""
+        """Returns the number of blocks between two reorderings, on a CPU."""
 
-    def __call__(self, block: Block) -> Expansion: ...
+    def __call__(self, block: Block) -> Expansion:
+        """Bounds the nodes of a block, and returns their children with the best point that it saw in each."""
 
 
-class ScoutedExpander(Expander, Protocol):
-    """One whose lanes can have a multistart."""
+class MultistartExpander(Expander, Protocol):
+    """Adds to an expander what its parts need for a multistart."""
 
     @property
     def patience(self) -> int:
-        """Nodes that take about as long as a round of it."""
+        """Returns the number of nodes that take about as long as a round of it."""
 
     def cell_around(self, x: Array, data: Array) -> Array:
-        """A cell whose expansion finds that point, or one as good."""
+        """Returns a cell whose expansion finds the point `x` of a part with those data, or one as good."""
 
 
 class StagedExpander:
@@ -95,11 +96,11 @@ class StagedExpander:
         return traced_once(self._in_stages)
 
 
-class Opening(NamedTuple):
-    """The first nodes of a search, in the order of their lanes and followed by filler, and where each lane stands."""
+class Frontier(NamedTuple):
+    """Holds a search's first nodes, in the order of their parts and followed by filler, and where each part stands."""
 
     rows: Array  # each is a cell, and then a bound on it
-    lane: Array
+    part: Array
     size: Array
     x: Array
     value: Array
@@ -107,17 +108,18 @@ class Opening(NamedTuple):
     steps: Array
 
 
-class Opener(Protocol):
-    """Work that pays only for a large batch, and leaves the pool less to search."""
+class BatchPresolve(Protocol):
+    """Does work that pays only for a large batch, and leaves the pool less to search."""
 
     def most_roots(self, forest: "Forest") -> int:
-        """For all the lanes, or 0 if it is of no use for these."""
+        """Returns how many nodes it may leave for all the parts, or 0 if it is of no use for these."""
 
-    def __call__(self, forest: "Forest") -> Opening: ...
+    def __call__(self, forest: "Forest") -> Frontier:
+        """Returns the nodes that are left to search, and where each part stands."""
 
 
 class Given(NamedTuple):
-    """What each node gets from its lane, and that never changes."""
+    """Holds what each node gets from its part, and that never changes."""
 
     data: Any
     tol: Tolerances
@@ -127,21 +129,21 @@ class Given(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Forest:
-    """Independent searches ("lanes"), along the leading axis of every array."""
+    """Holds independent searches, its parts, along the leading axis of every array."""
 
-    roots: Array  # (lanes, roots, cell size)
+    roots: Array  # (parts, roots, cell size)
     data: Any
     x: Array
     value: Array
     tol: Tolerances
-    expander: Any = static()  # an `Expander`; with a multistart, a `ScoutedExpander`
-    capacity: int | None = static()  # nodes that each lane can count on having room for
-    shared: Any = ()  # data that are too large to copy for each node; one row serves all the lanes that agree
+    expander: Any = static()  # an `Expander`; with a multistart, a `MultistartExpander`
+    capacity: int | None = static()  # nodes that each part can count on having room for
+    shared: Any = ()  # data that are too large to copy for each node; one row serves all the parts that agree
     node_bytes: int = static(default=0)  # that expanding a node takes, where memory limits the block
-    opener: Callable[[], Opener | None] = static(default=lambda: None)  # called only for a large batch
+    presolve: Callable[[], BatchPresolve | None] | None = static(default=None)  # called only for a large batch
     multistart: Callable[[], Any] | None = static(default=None)  # if it gives `None`, the pool's caller does that work
-    integers: Array | None = None  # (lanes, variables)
-    slots: int = static(default=0)  # for each lane's finds
+    integers: Array | None = None  # (parts, variables)
+    slots: int = static(default=0)  # for each part's finds
 
     @property
     def given(self) -> Given:
@@ -149,62 +151,62 @@ class Forest:
 
     @property
     def room(self) -> Room:
-        (lanes, _, length), own = self.roots.shape[-3:], [a for a in jax.tree.leaves(self.shared) if len(a) > 1]
+        (parts, _, length), own = self.roots.shape[-3:], [a for a in jax.tree.leaves(self.shared) if len(a) > 1]
         working = (
             self.node_bytes
-            + size_in_bytes((self.data, own)) // lanes
-            + 32 * self.slots * size_in_bytes(self.x) // lanes
+            + size_in_bytes((self.data, own)) // parts
+            + 32 * self.slots * size_in_bytes(self.x) // parts
         )
-        width = getattr(self.expander, "busy_width" if lanes >= MANY_LANES else "width", self.expander.width)
+        width = getattr(self.expander, "busy_width" if parts >= MANY_PARTS else "width", self.expander.width)
         on_a_cpu = width, self.expander.round_length
-        return room(on_a_cpu, lanes, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
+        return room(on_a_cpu, parts, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
 
-    def may_open(self, lanes: int) -> bool:
-        """Whether that many have a use for an opener. None knows of integers."""
-        return lanes >= FEWEST_LANES and self.integers is None
+    def may_presolve(self, parts: int) -> bool:
+        """Says whether that many parts have a use for a presolve. None knows of integers."""
+        return parts >= FEWEST_PARTS and self.integers is None
 
     @property
-    def _opener(self) -> Opener | None:
-        opener = self.opener() if self.may_open(self.roots.shape[-3]) else None
-        return opener if opener and opener.most_roots(self) else None
+    def _presolve(self) -> BatchPresolve | None:
+        presolve = self.presolve() if self.presolve and self.may_presolve(self.roots.shape[-3]) else None
+        return presolve if presolve and presolve.most_roots(self) else None
 
     @property
     def most_roots(self) -> int:
-        lanes, count, _ = self.roots.shape[-3:]
-        return self._opener.most_roots(self) if self._opener else lanes * count
+        parts, count, _ = self.roots.shape[-3:]
+        return self._presolve.most_roots(self) if self._presolve else parts * count
 
-    def opening(self) -> Opening:
-        lanes, count, length = self.roots.shape
-        if self._opener:
-            return self._opener(self)
+    def frontier(self) -> Frontier:
+        parts, count, length = self.roots.shape
+        if self._presolve:
+            return self._presolve(self)
         rows = jnp.pad(self.roots.reshape(-1, length), ((0, 0), (0, 1)), constant_values=-jnp.inf)
-        return self.starting_from(rows, jnp.repeat(jnp.arange(lanes, dtype=jnp.int32), count), jnp.int32(len(rows)))
+        return self.starting_from(rows, jnp.repeat(jnp.arange(parts, dtype=jnp.int32), count), jnp.int32(len(rows)))
 
-    def starting_from(self, rows: Array, lane: Array, size: Array) -> Opening:
-        """Nodes that hold a minimiser of each lane."""
+    def starting_from(self, rows: Array, part: Array, size: Array) -> Frontier:
+        """Returns the frontier of nodes that hold a minimiser of each part."""
         nothing_lost, steps = jnp.full_like(self.value, jnp.inf), jnp.zeros(len(self.value), jnp.int32)
-        return Opening(rows, lane, size, self.x, self.value, nothing_lost, steps)
+        return Frontier(rows, part, size, self.x, self.value, nothing_lost, steps)
 
 
-def block_of(given: Given, rows: Array, lane: Array, live: Array, incumbent: Array) -> Block:
-    data, tol, integers = jax.tree.map(lambda a: jnp.moveaxis(take(a, lane), 0, -1), given)
+def block_of(given: Given, rows: Array, part: Array, live: Array, incumbent: Array) -> Block:
+    data, tol, integers = jax.tree.map(lambda a: jnp.moveaxis(take(a, part), 0, -1), given)
     return Block(rows[:, :-1].T, data, live, rows[:, -1], incumbent, tol, integers=integers)
 
 
-def expanded(forest: Forest, block: Block, lane: Array) -> Expansion:
+def expanded(forest: Forest, block: Block, part: Array) -> Expansion:
     """An accelerator's block mixes instances, so with shared data each node is expanded on its own, under `vmap`."""
 
-    def alone(node: Block, lane: Array) -> Expansion:
-        found = forest.expander(jax.tree.map(lambda a: a[..., None], node)._replace(shared=shared_by(forest, lane)))
+    def alone(node: Block, part: Array) -> Expansion:
+        found = forest.expander(jax.tree.map(lambda a: a[..., None], node)._replace(shared=shared_by(forest, part)))
         return jax.tree.map(lambda a: a[..., 0], found)
 
-    if forest.shared and len(lane) != forest.expander.width:
-        return jax.vmap(alone, -1, -1)(block, lane)
-    return forest.expander(block._replace(shared=shared_by(forest, lane[0])))
+    if forest.shared and len(part) != forest.expander.width:
+        return jax.vmap(alone, -1, -1)(block, part)
+    return forest.expander(block._replace(shared=shared_by(forest, part[0])))
 
 
-def shared_by(forest: Forest, lane: Array) -> Any:
-    return jax.tree.map(lambda rows: at(rows, lane) if len(rows) > 1 else rows[0], forest.shared)
+def shared_by(forest: Forest, part: Array) -> Any:
+    return jax.tree.map(lambda rows: at(rows, part) if len(rows) > 1 else rows[0], forest.shared)
 
 
 class Packed(NamedTuple):
@@ -228,8 +230,8 @@ def with_node_bytes(forest: Forest) -> Forest:
     width, length = forest.expander.width, forest.roots.shape[-1]
 
     def expand(forest: Forest) -> Expansion:
-        lane, rows = jnp.zeros(width, jnp.int32), jnp.zeros((width, length + 1), forest.roots.dtype)
-        block = block_of(forest.given, rows, lane, lane == 0, take(forest.value, lane))
-        return expanded(forest, block._replace(steps=lane, doubts=lane), lane)
+        part, rows = jnp.zeros(width, jnp.int32), jnp.zeros((width, length + 1), forest.roots.dtype)
+        block = block_of(forest.given, rows, part, part == 0, take(forest.value, part))
+        return expanded(forest, block._replace(steps=part, doubts=part), part)
 
     return dataclasses.replace(forest, node_bytes=footprint(expand, forest) // width)

@@ -1,4 +1,4 @@
-"""Local descents from many points of a lane's root box, a generation at a time. Starts are on the last axis."""
+"""Local descents from many points of a part's root box, a generation at a time. Starts are on the last axis."""
 
 import abc
 import functools
@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import fused
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.integers import nearest, pinned
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused
-from jaxopt_global.kernels.hoisting import hoisted
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.jaxpr.hoisting import hoisted
 from jaxopt_global.local.descent import Slopes, descend
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.search.forest import Given
+from jaxopt_global.search.part_data import PartData
 
 STARTS = 32  # in a generation
 GENERATIONS = 4  # in a round. The first half start anywhere, and the others near the best point of those before.
@@ -35,7 +36,7 @@ class Point(NamedTuple):
 
 
 class Multistart(abc.ABC):
-    """A lane's data must start with its root box."""
+    """A part's data must start with its root box."""
 
     _inequalities: Any
 
@@ -55,7 +56,7 @@ class Multistart(abc.ABC):
 
 
 def _root(data: Array, size: int) -> Interval:
-    return Interval(data[:size, None], data[size : 2 * size, None])
+    return PartData.read(data[:, None], size).root
 
 
 def _with_rounding(
@@ -100,7 +101,7 @@ def _uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 @with_tables
 class TapedMultistart(Multistart):
-    """A lane's data must end with the values of `data`."""
+    """A part's data must end with the values of `data`."""
 
     def __init__(
         self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]
@@ -116,7 +117,7 @@ class TapedMultistart(Multistart):
 
 
 class ProgramMultistart(Multistart):
-    """By autodiff. What `shared` holds here must be the last part of a lane's."""
+    """Descends by autodiff. What `shared` holds here must come last in the forest's own."""
 
     def __init__(self, functions: Sequence[Function], like: Array) -> None:
         def slopes(functions: Sequence[Function], x: Array) -> Slopes:

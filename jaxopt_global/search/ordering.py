@@ -1,4 +1,4 @@
-"""Brings the lowest bounds of a long-running lane to the top of the stack.
+"""Brings the lowest bounds of a long-running part to the top of the stack.
 
 Depth first alone can stay in a poor region, and leaves the bound where it was when a limit stops it.
 """
@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import Room
-from jaxopt_global.kernels.fusing import fused, stored
-from jaxopt_global.kernels.loops import pays_to_branch
-from jaxopt_global.kernels.scatter import rough_order
+from jaxopt_global.backend.device import Room, follows_top_part
+from jaxopt_global.backend.fusing import fused, stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.scatter import rough_order
 
-_FIRST_BLOCKS = 8  # a lane that has had fewer is left alone
+_FIRST_BLOCKS = 8  # a part that has had fewer is left alone
 _NEAR_BLOCKS = 3
 
 
 def reordered(room: Room, state: Any) -> Array:
-    """The cells of a pool. After a round, all those of the lane on top are sorted."""
+    """Returns the cells of a pool after a round, with all those of the part on top sorted."""
 
     def sort(cells: Array) -> Array:
         start = jnp.maximum(state.size - _most_nodes(room), 0)
@@ -35,11 +34,11 @@ def reordered(room: Room, state: Any) -> Array:
 def reordered_near_top(room: Room, state: Any) -> Array:
     """After each block, a CPU can afford to sort the top few together with a deeper one. Those take turns."""
     width, near = room.width, _NEAR_BLOCKS * room.width
-    if not pays_to_branch() or near + width > room.capacity:
+    if not follows_top_part() or near + width > room.capacity:
         return state.cells
 
     def sort(_: Array, cells: Array) -> Array:
-        start, steps = jnp.maximum(state.size - near, width), la.at(state.steps, la.at(state.lane, state.size - 1))
+        start, steps = jnp.maximum(state.size - near, width), la.at(state.steps, la.at(state.part, state.size - 1))
         depth = jnp.maximum(jnp.minimum(start, steps) // width, 1)
         deep = jnp.maximum(start - width * (1 + lax.rem(steps // width, depth)), 0)
         rows = stored(
@@ -53,23 +52,23 @@ def reordered_near_top(room: Room, state: Any) -> Array:
 
 
 def _most_nodes(room: Room) -> int:
-    """Best first widens the stack, so it stops while half the lane's room is left."""
+    """Best first widens the stack, so it stops while half the part's room is left."""
     return max(1, room.capacity // 2)
 
 
 def _is_due(room: Room, state: Any) -> Array:
-    top = la.at(state.lane, state.size - 1)
+    top = la.at(state.part, state.size - 1)
 
     def has_over(count: int) -> Array:
-        return (state.size > room.width + count) & (la.at(state.lane, jnp.maximum(state.size - 1 - count, 0)) == top)
+        return (state.size > room.width + count) & (la.at(state.part, jnp.maximum(state.size - 1 - count, 0)) == top)
 
     has_lasted = la.at(state.steps, top) >= _FIRST_BLOCKS * room.width
     return has_lasted & has_over(room.width) & ~has_over(_most_nodes(room) - 1)
 
 
 def _keys(room: Room, state: Any, cells: Array, rows: Array) -> Array:
-    """Of rows in rising order. A stable sort by them moves only the nodes of the lane on top."""
-    most, top = jnp.finfo(cells.dtype).max, la.at(state.lane, state.size - 1)
-    own = (rows >= room.width) & (rows < state.size) & (la.take(state.lane, rows) == top)
+    """Returns keys for rows in rising order. A stable sort by them moves only the nodes of the part on top."""
+    most, top = jnp.finfo(cells.dtype).max, la.at(state.part, state.size - 1)
+    own = (rows >= room.width) & (rows < state.size) & (la.take(state.part, rows) == top)
     bounds = cells.at[rows, cells.shape[1] - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jnp.where(own, jnp.clip(-bounds, -most, most), jnp.where(rows < state.size, -jnp.inf, jnp.inf))

@@ -12,19 +12,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.device import Room
+from jaxopt_global.backend.fusing import computed_once, fused
+from jaxopt_global.backend.records import choose, record
 from jaxopt_global.core.solver import Solver, State
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels.device import Room
-from jaxopt_global.kernels.fusing import fused, settled
-from jaxopt_global.kernels.linalg import at, some, take, total
-from jaxopt_global.kernels.loops import in_rounds
-from jaxopt_global.kernels.records import choose, record
-from jaxopt_global.kernels.scatter import scatter
+from jaxopt_global.numerics.linalg import at, some, take, total
+from jaxopt_global.numerics.loops import in_rounds
+from jaxopt_global.numerics.scatter import scatter
 from jaxopt_global.search.finds import Finds, no_finds, recorded
-from jaxopt_global.search.forest import Block, Expansion, Forest, Given, Opening, block_of, expanded, packed
+from jaxopt_global.search.forest import Block, Expansion, Forest, Frontier, Given, block_of, expanded, packed
 from jaxopt_global.search.multistart import Multistart
+from jaxopt_global.search.multistart_schedule import (
+    MultistartSchedule,
+    after_block,
+    after_multistart,
+    empty_schedule,
+    hurried,
+)
 from jaxopt_global.search.ordering import reordered, reordered_near_top
-from jaxopt_global.search.scouting import Scouting, after_block, hurried, scouted, unscouted
 
 
 @record
@@ -32,10 +38,10 @@ class PoolState(State):
     """Here `bound` covers only the nodes that have left the stack; `result` adds the others."""
 
     cells: Array  # each row ends with the node's bound
-    lane: Array
+    part: Array
     size: Array
     blocks: Array  # expanded since the last reordering
-    scouting: Scouting | None
+    schedule: MultistartSchedule | None
     finds: Finds | None
 
 
@@ -50,66 +56,72 @@ class Listed(State):
 class Pool(Solver):
     def init(self, problem: Forest) -> PoolState:
         start = functools.partial(_start, problem.room.width, _rows(problem), problem.multistart is not None)
-        state = fused(start)(problem.opening())
+        state = fused(start)(problem.frontier())
         return dataclasses.replace(state, finds=no_finds(problem.x, problem.slots)) if problem.slots else state
 
     def step(self, problem: Forest, state: PoolState) -> PoolState:
-        return self.advance(problem, state, jnp.int32(1))
+        return self.advance(problem, state, jnp.int32(1))[0]
 
-    def advance(self, problem: Forest, state: PoolState, steps: Array | None) -> PoolState:
-        """After at most that many blocks, or all of them."""
-        return self.counted(problem, state, steps)[1]
-
-    def counted(self, problem: Forest, state: PoolState, steps: Array | None) -> tuple[Array, PoolState]:
-        """With the number of blocks taken. It pauses for a multistart that is left to the caller."""
+    def advance(self, problem: Forest, state: PoolState, steps: Array | None) -> tuple[PoolState, Array]:
+        """Expands at most that many blocks, or all of them. It pauses for a multistart that is left to the caller."""
         multistart = problem.multistart() if problem.multistart else None
 
         def unfinished(carry: tuple[Array, PoolState]) -> Array:
-            going, scouting = ~self.done(problem, carry[1]), carry[1].scouting
-            if scouting and not multistart:
-                going &= ~scouting.is_due | scouting.is_probing
+            going, schedule = ~self.done(problem, carry[1]), carry[1].schedule
+            if schedule and not multistart:
+                going &= ~schedule.is_due | schedule.is_probing
             return going if steps is None else going & (carry[0] < steps)
 
         with jax.named_scope(f"blocks_of_{problem.room.width}"):  # for profiles
-            return in_rounds(
+            taken, state = in_rounds(
                 unfinished,
                 lambda carry: (carry[0] + 1, _after_block(problem, carry[1])),
                 lambda carry: (carry[1].blocks == 0) | (carry[1].size == problem.room.width),
                 lambda carry: (carry[0], _after_round(problem, multistart, carry[1])),
                 (jnp.int32(0), state),
             )
+        return state, (taken if steps is None else steps) - taken
 
     def hurried(self, state: PoolState) -> PoolState:
-        return dataclasses.replace(state, scouting=hurried(state.scouting)) if state.scouting else state
+        """Returns the state of a run that a time limit may soon stop, and that is to find a good point before then."""
+        return dataclasses.replace(state, schedule=hurried(state.schedule)) if state.schedule else state
 
     def run(self, problem: Forest) -> State:
-        """Each lane's limit on steps is applied node by node."""
-        return self.result(problem, self.advance(problem, self.init(problem), None))
+        """Each part's limit on steps is applied node by node."""
+        return self.result(problem, self.advance(problem, self.init(problem), None)[0])
 
     def done(self, problem: Forest, state: PoolState) -> Array:
         is_empty = state.size == problem.room.width
-        return is_empty & ~(state.scouting.is_due | state.scouting.is_probing) if state.scouting else is_empty
+        return is_empty & ~(state.schedule.is_due | state.schedule.is_probing) if state.schedule else is_empty
+
+    def unfinished(self, problem: Forest, state: PoolState) -> Array:
+        return ~self.done(problem, state)
+
+    def reported(self, problem: Forest, state: PoolState) -> State:
+        return self.result(problem, state)
 
     def result(self, problem: Forest, state: PoolState) -> State:
-        found = fused(functools.partial(_settle, problem.room.width))(dataclasses.replace(state, finds=None))
+        found = fused(functools.partial(_results, problem.room.width))(dataclasses.replace(state, finds=None))
         return Listed(**vars(found), finds=state.finds) if state.finds else found
 
 
 def _after_block(forest: Forest, state: PoolState) -> PoolState:
-    limit = len(state.lane) - forest.expander.branches * forest.room.width
+    limit = len(state.part) - forest.expander.branches * forest.room.width
     finds, state = state.finds, dataclasses.replace(state, finds=None)
     popped = fused(functools.partial(_pop, forest.room, limit))(forest.given, state, finds and finds.doubts)
 
-    def push(state: PoolState, popped: _Popped, found: Expansion, scouting: Scouting | None) -> tuple[PoolState, Any]:
+    def push(
+        state: PoolState, popped: _Popped, found: Expansion, schedule: MultistartSchedule | None
+    ) -> tuple[PoolState, Any]:
         state = _push(limit, forest.room.round_length, state, popped, found)
         state = dataclasses.replace(state, cells=reordered_near_top(forest.room, state))
-        return state, scouting and after_block(scouting, forest.expander.patience, state, popped.lane, popped.block.tol)
+        return state, schedule and after_block(schedule, forest.expander.patience, state, popped.part, popped.block.tol)
 
-    scouting, found = state.scouting, expanded(forest, popped.block, popped.lane)
+    schedule, found = state.schedule, expanded(forest, popped.block, popped.part)
     if finds:
         finds, found = fused(_record, updates_first=True)(finds, popped, found)
-    state, news = fused(push, updates_first=True)(dataclasses.replace(state, scouting=None), popped, found, scouting)
-    return dataclasses.replace(state, scouting=scouting._replace(**news) if scouting else None, finds=finds)
+    state, news = fused(push, updates_first=True)(dataclasses.replace(state, schedule=None), popped, found, schedule)
+    return dataclasses.replace(state, schedule=schedule._replace(**news) if schedule else None, finds=finds)
 
 
 def _after_round(forest: Forest, multistart: Multistart | None, state: PoolState) -> PoolState:
@@ -117,18 +129,18 @@ def _after_round(forest: Forest, multistart: Multistart | None, state: PoolState
         state,
         cells=lax.cond(state.blocks == 0, functools.partial(reordered, forest.room), lambda _: state.cells, state),
     )
-    if not (multistart and state.scouting):
+    if not (multistart and state.schedule):
         return state
-    scout = functools.partial(scouted, forest, multistart, state)
-    return dataclasses.replace(state, scouting=lax.cond(state.scouting.is_due, scout, lambda s: s, state.scouting))
+    descend = functools.partial(after_multistart, forest, multistart, state)
+    return dataclasses.replace(state, schedule=lax.cond(state.schedule.is_due, descend, lambda s: s, state.schedule))
 
 
-# A lane keeps the highest code that any of its nodes reports, and a proof of unboundedness outranks the limits.
+# A part keeps the highest code that any of its nodes reports, and a proof of unboundedness outranks the limits.
 _UNBOUNDED_RANK = max(Status) + 1
 
 
 def _rows(forest: Forest) -> int:
-    """Above the part of the stack that the lanes share, one capacity is kept for whichever lane is on top.
+    """Above the rows of the stack that the parts share, one capacity is kept for whichever part is on top.
 
     Padding below keeps every pop in range, and padding above every push.
     """
@@ -137,29 +149,29 @@ def _rows(forest: Forest) -> int:
     return room.width + nodes + forest.expander.branches * room.width
 
 
-def _start(width: int, rows: int, is_scouted: bool, opening: Opening) -> PoolState:
-    padding = width, rows - width - len(opening.rows)
+def _start(width: int, rows: int, has_multistart: bool, frontier: Frontier) -> PoolState:
+    padding = width, rows - width - len(frontier.rows)
     return PoolState(
-        x=opening.x,
-        value=opening.value,
-        bound=opening.bound,
-        status=jnp.full_like(opening.steps, Status.OPTIMAL),
-        steps=opening.steps,
-        cells=jnp.pad(opening.rows, (padding, (0, 0)), constant_values=-jnp.inf),
-        lane=jnp.pad(opening.lane, padding),
-        size=width + opening.size,
+        x=frontier.x,
+        value=frontier.value,
+        bound=frontier.bound,
+        status=jnp.full_like(frontier.steps, Status.OPTIMAL),
+        steps=frontier.steps,
+        cells=jnp.pad(frontier.rows, (padding, (0, 0)), constant_values=-jnp.inf),
+        part=jnp.pad(frontier.part, padding),
+        size=width + frontier.size,
         blocks=jnp.int32(0),
-        scouting=unscouted(opening.x, width, opening.rows.shape[1] - 1) if is_scouted else None,
+        schedule=empty_schedule(frontier.x, width, frontier.rows.shape[1] - 1) if has_multistart else None,
         finds=None,
     )
 
 
-def _settle(width: int, state: PoolState) -> State:
-    row = jnp.arange(len(state.lane), dtype=jnp.int32)
-    lane = jnp.where(row < state.size, state.lane, len(state.bound) - 1)  # sorted
+def _results(width: int, state: PoolState) -> State:
+    row = jnp.arange(len(state.part), dtype=jnp.int32)
+    part = jnp.where(row < state.size, state.part, len(state.bound) - 1)  # sorted
     waiting = lax.cond(
         state.size > width,
-        lambda least: scatter("min", least, lane, state.cells[:, -1], (row >= width) & (row < state.size)),
+        lambda least: scatter("min", least, part, state.cells[:, -1], (row >= width) & (row < state.size)),
         lambda least: least,
         jnp.full_like(state.bound, jnp.inf),
     )
@@ -176,7 +188,7 @@ def _settle(width: int, state: PoolState) -> State:
 
 class _Popped(NamedTuple):
     block: Block
-    lane: Array
+    part: Array
     taken: Array  # removed from the stack, whether or not still worth expanding
     is_probing: Array  # the block came from the multistart instead
     status: Array  # the limit that closed a node, if one did
@@ -184,46 +196,46 @@ class _Popped(NamedTuple):
 
 def _pop(room: Room, limit: int, given: Given, state: PoolState, doubts: Array | None) -> _Popped:
     width = room.width
-    rows, lane = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.lane))
+    rows, part = (lax.dynamic_slice_in_dim(a, state.size - width, width) for a in (state.cells, state.part))
     sharing = state.size <= limit - room.capacity
-    taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (lane == lane[-1]))
+    taken = (jnp.arange(width, dtype=jnp.int32) + state.size >= 2 * width) & (sharing | (part == part[-1]))
     is_probing, probed = jnp.bool(False), jnp.bool(False)
-    if state.scouting:
-        is_probing, probed = state.scouting.is_probing, state.scouting.is_probing & state.scouting.probes.live
-        (rows, lane), taken = choose(is_probing, state.scouting.probes[:2], (rows, lane)), taken & ~is_probing
-    incumbent, lost, steps, status = (take(a, lane) for a in (state.value, state.bound, state.steps, state.status))
-    block = block_of(given, rows, lane, taken, incumbent)
+    if state.schedule:
+        is_probing, probed = state.schedule.is_probing, state.schedule.is_probing & state.schedule.probes.live
+        (rows, part), taken = choose(is_probing, state.schedule.probes[:2], (rows, part)), taken & ~is_probing
+    incumbent, lost, steps, status = (take(a, part) for a in (state.value, state.bound, state.steps, state.status))
+    block = block_of(given, rows, part, taken, incumbent)
     tol = block.tol
-    # A lane that has lost a node without any bound cannot be proved, so it only gets to look for a good point.
+    # A part that has lost a node without any bound cannot be proved, so it only gets to look for a good point.
     hopeless = lost == -jnp.inf
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
     closed_by = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    block = block._replace(live=live | probed, steps=steps, doubts=None if doubts is None else take(doubts, lane))
-    return _Popped(block, lane, taken, is_probing, closed_by)
+    block = block._replace(live=live | probed, steps=steps, doubts=None if doubts is None else take(doubts, part))
+    return _Popped(block, part, taken, is_probing, closed_by)
 
 
 def _record(finds: Finds, popped: _Popped, found: Expansion) -> tuple[Finds, Expansion]:
-    block, lane, find = popped.block, popped.lane, found.find
+    block, part, find = popped.block, popped.part, found.find
     assert find
-    finds = recorded(finds, lane, find._replace(found=block.live & find.found), block.incumbent)
-    return finds, found._replace(value=jnp.minimum(found.value, take(finds.enough, lane)), find=None)
+    finds = recorded(finds, part, find._replace(found=block.live & find.found), block.incumbent)
+    return finds, found._replace(value=jnp.minimum(found.value, take(finds.enough, part)), find=None)
 
 
 def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, found: Expansion) -> PoolState:
-    block, lane, taken, is_probing, status = popped
+    block, part, taken, is_probing, status = popped
     branches, _, width = found.children.shape
 
     better = block.live & (found.value < block.incumbent)
-    value = scatter("min", state.value, lane, found.value, better)
-    incumbent = take(value, lane)
-    x = scatter("set", state.x, lane, found.point.T, better & (found.value == incumbent))
+    value = scatter("min", state.value, part, found.value, better)
+    incumbent = take(value, part)
+    x = scatter("set", state.x, part, found.point.T, better & (found.value == incumbent))
 
     block = block._replace(live=block.live & ~is_probing)
     bound = jnp.where(block.live & (found.bound > block.bound), found.bound, block.bound)
-    promising, alive = settled((block.live & (bound < block.tol.cutoff(incumbent)), found.alive))
+    promising, alive = computed_once((block.live & (bound < block.tol.cutoff(incumbent)), found.alive))
     wanted = (alive & promising).T
-    children, owner, source, count = packed(found.children, bound, lane, wanted)
+    children, owner, source, count = packed(found.children, bound, part, wanted)
     base = state.size - total(taken.astype(jnp.int32))
     room = limit - base
     first_dropped = jnp.where(count > room, at(source, room), branches * width)
@@ -239,13 +251,13 @@ def _push(limit: int, round_length: int, state: PoolState, popped: _Popped, foun
     return PoolState(
         x=x,
         value=value,
-        bound=scatter("min", state.bound, lane, jnp.minimum(jnp.where(closed, bound, jnp.inf), lost)),
-        status=scatter("max", state.status, lane, status, status != Status.OPTIMAL),
-        steps=scatter("add", state.steps, lane, block.live.astype(jnp.int32)),
+        bound=scatter("min", state.bound, part, jnp.minimum(jnp.where(closed, bound, jnp.inf), lost)),
+        status=scatter("max", state.status, part, status, status != Status.OPTIMAL),
+        steps=scatter("add", state.steps, part, block.live.astype(jnp.int32)),
         cells=lax.dynamic_update_slice_in_dim(state.cells, children, base, 0),
-        lane=lax.dynamic_update_slice_in_dim(state.lane, owner, base, 0),
+        part=lax.dynamic_update_slice_in_dim(state.part, owner, base, 0),
         size=base + jnp.minimum(count, room),
         blocks=lax.rem(state.blocks + 1, jnp.int32(round_length)),
-        scouting=None,
+        schedule=None,
         finds=None,
     )

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import Status
 from jaxopt_global.core.tolerances import Tolerances
@@ -18,12 +20,9 @@ from jaxopt_global.enclosure.graph.points import Verdict, provable
 from jaxopt_global.enclosure.graph.regularity import undefined
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import each_column
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.loops import if_needed
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import each_column, if_needed
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.qp.dual_active_set import DualActiveSet, identity_factor
 from jaxopt_global.qp.problem import make_qp
 
@@ -67,7 +66,7 @@ class Repair:
     def __call__(
         self, start: Array, middle: Array, root: Interval, data: Array, wanted: Array, incumbent: Array, tol: Tolerances
     ) -> Repaired:
-        lanes, feas_tol = start.shape[1], tol.feas_tol
+        columns, feas_tol = start.shape[1], tol.feas_tol
 
         def advance(carry: Any) -> Any:
             k, x, going, value, watched, before = carry
@@ -87,16 +86,15 @@ class Repair:
             watched = jnp.where(k == 0, at.watched, watched)
             return k + 1, moved, going & solved, value, watched, jnp.where(k == 0, jnp.inf, violation)
 
-        nothing = jnp.full(lanes, jnp.inf, start.dtype)
-        first = (jnp.int32(0), start, wanted, nothing, jnp.zeros((self._watched, lanes), start.dtype), nothing)
+        nothing = jnp.full(columns, jnp.inf, start.dtype)
+        first = (jnp.int32(0), start, wanted, nothing, jnp.zeros((self._watched, columns), start.dtype), nothing)
         _, x, _, value, watched, _ = lax.while_loop(lambda carry: la.some(carry[2]), advance, first)
 
         def judge() -> tuple[Array, Array, Verdict]:
             judged, found = self._check.intervals(x, middle, data), value < jnp.inf
             verdict, other = (points.read_verdict(watched, self._inequalities) for watched in judged)
             # Unless the point may sit on a jump, the width of its value is all rounding.
-            lo, hi = verdict.value
-            floor = jnp.where((hi - lo < jnp.inf) & ~self._has_edges, lo - (hi - lo), jnp.inf)
+            floor = jnp.where(self._has_edges, jnp.inf, points.rounding_floor(verdict.value))
             floor = jnp.where(verdict.violation <= provable(feas_tol), floor, tol.cutoff(value))
             return jnp.where(found, verdict.proved_value(feas_tol), jnp.inf), jnp.where(found, floor, jnp.inf), other
 

@@ -1,16 +1,16 @@
-"""Splits an objective into a sum of functions of disjoint variables, each searched in a lane of its own."""
+"""Splits an objective into a sum of functions of disjoint variables, each of which is searched as a part of its own."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_global.backend.padding import Padding
 from jaxopt_global.enclosure.graph.nodes import Graph, Node, fold, postorder
-from jaxopt_global.reuse.padding import Padding
 
 
 class Separation(NamedTuple):
-    """One program that computes any of the parts, and what each lane feeds it."""
+    """Holds one program that computes any of the parts, and what each part feeds it."""
 
     objective: Node
     variables: list[Node]
@@ -47,16 +47,16 @@ def separate(objective: Node, variables: Sequence[Node], data: Sequence[Node]) -
 
 
 def padded(parts: Separation, size: int, data: int, padding: Padding) -> Separation:
-    """With idle lanes, variables and data, for a problem with so many of the last two."""
+    """Adds idle parts, variables and data, for a problem with so many of the last two."""
     (count, width), graph = parts.variable_index.shape, parts.objective.graph
-    lanes, variables = (size - count, size - width) if padding.fills_parts else (0, 0)
+    idle, variables = (size - count, size - width) if padding.fills_parts else (0, 0)
     unread = padding.data(len(parts.data)) - len(parts.data)
     return Separation(
         parts.objective,
         [*parts.variables, *(graph.variable() for _ in range(variables))],
         [*parts.data, *(graph.datum() for _ in range(unread))],
-        np.pad(parts.variable_index, ((0, lanes), (0, variables)), constant_values=size),
-        np.pad(parts.data_index, ((0, lanes), (0, unread)), constant_values=data),
+        np.pad(parts.variable_index, ((0, idle), (0, variables)), constant_values=size),
+        np.pad(parts.data_index, ((0, idle), (0, unread)), constant_values=data),
     )
 
 

@@ -4,43 +4,71 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import folded, in_turn
 from jaxopt_global.core.solver import Solver, State, check_capacity
 from jaxopt_global.core.status import RUNNING
 from jaxopt_global.core.tolerances import Tolerances
-from jaxopt_global.kernels.batch import folded, in_turn
 from jaxopt_global.search.forest import Expander, Forest, with_node_bytes
 from jaxopt_global.search.multistart import MOST_VARIABLES, Multistart
 from jaxopt_global.search.pool import Pool, PoolState
 
 
-class Planting(NamedTuple):
-    forest: Forest
-    notes: Any  # whatever `harvest` needs; by default a status that was settled before the search
+class Notes(Protocol):
+    """Holds what is known of an instance before its search. It is a pytree."""
 
-    def scouted_by(self, make: Callable[[], Multistart]) -> "Planting":
-        """`make` is called only once the multistart is to be compiled."""
+    def collect(self, parts: State) -> State:
+        """Returns the result of the instance, from those of its parts."""
+
+
+class OnePart(NamedTuple):
+    """Holds the status of an instance with a single part. Unless that is still running, it overrules the search's."""
+
+    status: Array
+
+    def collect(self, parts: State) -> State:
+        only = jax.tree.map(lambda a: a[0], parts)
+        return dataclasses.replace(only, status=jnp.where(self.status == RUNNING, only.status, self.status))
+
+
+class Setup(NamedTuple):
+    """Holds the search of one instance before its first step."""
+
+    forest: Forest
+    notes: Notes
+    linear_rows: Any = None  # that have yet to tighten its root
+
+    def with_multistart(self, make: Callable[[], Multistart]) -> "Setup":
+        """Adds a multistart, for which `make` is called only once it is to be compiled."""
         fits = self.forest.x.shape[-1] <= MOST_VARIABLES
         return self._replace(
             forest=dataclasses.replace(self.forest, multistart=functools.cache(make) if fits else None)
         )
 
+    def tightened(self) -> "Setup":
+        """Returns the setup after its linear rows have done their work."""
+        if self.linear_rows is None:
+            return self
+        roots, data = self.linear_rows.tightened(self.forest.roots[0], self.forest.data[0])
+        return Setup(dataclasses.replace(self.forest, roots=roots[None], data=data[None]), self.notes)
+
 
 class SearchState(NamedTuple):
-    """For stepping by hand. `result` reads it."""
+    """Holds the state of a search that is stepped by hand. `result` reads it."""
 
-    planting: Planting
+    setup: Setup
     pool: PoolState
 
 
-def only_lane(status: Array, lanes: State) -> State:
-    only = jax.tree.map(lambda a: a[0], lanes)
-    return dataclasses.replace(only, status=jnp.where(status == RUNNING, only.status, status))
+def searched(setup: Setup) -> State:
+    """Runs a search to its end. Under `vmap` all instances join one pool."""
+    search = folded(lambda forest, shared: Pool().run(dataclasses.replace(forest, shared=shared)))
+    return setup.notes.collect(search(dataclasses.replace(setup.forest, shared=()), setup.forest.shared))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,15 +84,15 @@ class TreeSearch(Solver):
     def __post_init__(self) -> None:
         check_capacity(self.capacity, 1)
 
+    @property
+    def uses_pool(self) -> bool:
+        return True
+
     @abc.abstractmethod
-    def plant(self, problem: Any) -> Planting:
-        """The lanes of one instance."""
+    def set_up(self, problem: Any) -> Setup:
+        """Returns the parts of one instance, with their roots."""
 
-    def harvest(self, problem: Any, notes: Any, lanes: State) -> State:
-        """The result of one instance, from those of its lanes."""
-        return only_lane(notes, lanes)
-
-    def one_lane(
+    def one_part(
         self,
         expander: Expander,
         roots: Array,
@@ -75,10 +103,10 @@ class TreeSearch(Solver):
         status: Array,
         shared: Any = (),
         integers: Array | None = None,
-    ) -> Planting:
+    ) -> Setup:
         """A single search, which is skipped if `status` is already final."""
-        lane = roots, data, x, value, tol.only_if(status == RUNNING), shared, integers
-        return Planting(self.forest(expander, *jax.tree.map(lambda a: a[None], lane)), status)
+        part = roots, data, x, value, tol.only_if(status == RUNNING), shared, integers
+        return Setup(self.forest(expander, *jax.tree.map(lambda a: a[None], part)), OnePart(status))
 
     def forest(
         self,
@@ -94,33 +122,22 @@ class TreeSearch(Solver):
         return with_node_bytes(Forest(roots, data, x, value, tol, expander, self.capacity, shared, integers=integers))
 
     def run(self, problem: Any) -> State:
-        return self.grow(problem, self.plant(problem))
-
-    def grow(self, problem: Any, planting: Planting) -> State:
-        """Under `vmap` all instances join one pool."""
-        search = folded(lambda forest, shared: Pool().run(dataclasses.replace(forest, shared=shared)))
-        lanes = search(dataclasses.replace(planting.forest, shared=()), planting.forest.shared)
-        return self.harvest(problem, planting.notes, lanes)
+        return searched(self.set_up(problem))
 
     def init(self, problem: Any) -> SearchState:
-        planting = self.plant(problem)
-        return SearchState(planting, in_turn(Pool().init)(planting.forest))
+        setup = self.set_up(problem)
+        return SearchState(setup, in_turn(Pool().init)(setup.forest))
 
     def step(self, problem: Any, state: SearchState) -> SearchState:
-        """One round of blocks."""
-        return self.advance(problem, state, jnp.int32(state.planting.forest.room.round_length))
-
-    def advance(self, problem: Any, state: SearchState, steps: Array) -> SearchState:
-        return state._replace(pool=in_turn(Pool().advance)(state.planting.forest, state.pool, steps))
-
-    def hurried(self, state: SearchState) -> SearchState:
-        return state._replace(pool=Pool().hurried(state.pool))
+        """Expands one round of blocks."""
+        blocks = jnp.int32(state.setup.forest.room.round_length)
+        return state._replace(pool=in_turn(Pool().advance)(state.setup.forest, state.pool, blocks)[0])
 
     def done(self, problem: Any, state: SearchState) -> Array:
-        return Pool().done(state.planting.forest, state.pool)
+        return Pool().done(state.setup.forest, state.pool)
 
     def unfinished(self, problem: Any, state: SearchState) -> Array:
         return ~self.done(problem, state)
 
     def result(self, problem: Any, state: SearchState) -> State:
-        return self.harvest(problem, state.planting.notes, in_turn(Pool().result)(state.planting.forest, state.pool))
+        return state.setup.notes.collect(in_turn(Pool().result)(state.setup.forest, state.pool))

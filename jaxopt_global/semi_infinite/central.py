@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import choose, overwritten, picked, record
 from jaxopt_global.convex.cuts import Cuts, Floor, closing_status, model_floor, no_cuts, opening_status, tangents
 from jaxopt_global.convex.oracle import Oracle, off_kinks
 from jaxopt_global.core.problem import Problem, finite_box
 from jaxopt_global.core.solver import Solver, State, check_capacity, fresh, improve, require
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import choose, overwritten, picked, record
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.polytope.linear_part import linear_part
 from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import half_spaces

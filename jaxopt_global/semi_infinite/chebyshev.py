@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.core.layout import real_array
-from jaxopt_global.search.solve_qp import solve_lp
+from jaxopt_global.entry_points.solve_qp import solve_lp
 
 
 def with_radius(rows: Array) -> Array:

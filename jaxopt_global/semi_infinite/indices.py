@@ -11,8 +11,8 @@ from jax import Array
 from jaxopt_global.convex.oracle import Oracle, Tags
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.selection import highest
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.selection import highest
 
 _GRID_POINTS = {1: 128, 2: 20, 3: 8}  # along each side, by dimension; more dimensions get 3
 SEEDS = 3

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import has_nan
 from jaxopt_global.convex.oracle import Tags
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.enclosure.engine import by_best_engine, has_models
+from jaxopt_global.enclosure.engine import by_best_engine, has_models, is_cheap_to_lower
 from jaxopt_global.enclosure.graph import regularity, scalars
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.lowering import Lowering
@@ -21,11 +22,10 @@ from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor.modelled import model_of
-from jaxopt_global.finish.confirm import is_cheap_to_lower
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import has_nan
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.search.box.box_search import BoxSearch
 from jaxopt_global.search.taylor.taylor_search import TaylorSearch
+from jaxopt_global.search.tree_search import searched
 from jaxopt_global.semi_infinite.indices import IndexSet
 
 _MOST_NODES = 1_000_000
@@ -46,7 +46,7 @@ def prove_violation(problem: Problem, x: Array, wanted: Array) -> tuple[Array, A
             with contextlib.suppress(UnsupportedOperation):
                 enclosed = _lower_slack(index_set, x, enclose_x=True)
                 lowered = enclosed._replace(status=jnp.maximum(lowered.status, enclosed.status))
-        return BoxSearch().grow(box, BoxSearch().plant_lowered(box, lowered))
+        return searched(BoxSearch().set_up_lowered(box, lowered))
 
     def by_models(degree: int) -> State:
         # The zero makes the steps on x alone depend on t, so that their rounding is enclosed too.

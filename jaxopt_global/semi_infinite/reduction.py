@@ -10,9 +10,9 @@ from jax import Array
 from jaxopt_global.convex.oracle import Tags
 from jaxopt_global.core.function import trace
 from jaxopt_global.core.problem import Problem
-from jaxopt_global.finish.confirm import lower_if_cheap
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.enclosure.engine import lower_if_cheap
 from jaxopt_global.local.true_slopes import autodiff_is_true
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.semi_infinite.indices import IndexSet, ascent_matrix, local_maxima
 from jaxopt_global.sensitivity.switches import as_smooth
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import choose, has_nan, is_float, record
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, iterate
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.records import choose, has_nan, is_float, record
 from jaxopt_global.local.polish import LARGEST_POLISHED, Polished, polish, unpolished
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.semi_infinite.indices import IndexSet
 from jaxopt_global.semi_infinite.proof import prove_violation
 from jaxopt_global.semi_infinite.reduction import Peaks, find_peaks, reduced

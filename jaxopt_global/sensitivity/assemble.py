@@ -1,6 +1,7 @@
 """Puts a certified optimum together as a differentiable `Solution`."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,21 +19,34 @@ def with_derivatives(model: Model, problem: Any, optimum: Optimum, rows: Array, 
 
 
 def assemble(
-    optimum: Optimum,
-    ineq: Array,
-    eq: Array,
-    verdict: tuple[Array, ...],
-    regular: Array,
-    stats: dict[str, Array],
-    shape: Callable[[Array], Any],
+    optimum: Optimum, rows: tuple[int, int], verdict: Sequence[Array], regular: Array, stats: dict[str, Array]
 ) -> Solution:
-    """`verdict` is the bound, the gap and the status. `regular` says that the optimality conditions hold.
+    """Returns a solution whose variables are one vector.
 
-    `shape` turns a vector into the user's variables.
+    Args:
+        optimum: the point, its value and its multipliers.
+        rows: the numbers of inequalities and equalities.
+        verdict: the bound, the gap and the status.
+        regular: whether the optimality conditions hold at the point, and determine its derivative.
+        stats: the counts of the algorithm.
     """
-    z, (bound, gap, status) = optimum.z, verdict
-    multipliers = Multipliers(
-        ineq=ineq, eq=eq, lower=shape(jnp.where(z < 0, -z, 0)), upper=shape(jnp.where(z > 0, z, 0))
-    )
+    z, (bound, gap, status), (ineq, eq, _) = optimum.z, verdict, jnp.split(optimum.y, [rows[0], sum(rows)])
+    multipliers = Multipliers(ineq=ineq, eq=eq, lower=jnp.where(z < 0, -z, 0), upper=jnp.where(z > 0, z, 0))
     trusted = regular & jnp.isfinite(optimum.value)
-    return Solution(shape(optimum.x), optimum.value, bound, gap, status, multipliers, stats, trusted)
+    return Solution(optimum.x, optimum.value, bound, gap, status, multipliers, stats, trusted)
+
+
+def reassembled(solution: Solution, optimum: Optimum) -> Solution:
+    """Returns the solution with the same optimum, which may now carry derivatives."""
+    rows, verdict = (
+        (len(solution.multipliers.ineq), len(solution.multipliers.eq)),
+        (solution.bound, solution.gap, solution.status),
+    )
+    return assemble(optimum, rows, verdict, solution.derivative_trusted, solution.stats)
+
+
+def shaped(solution: Solution, shape: Callable[[Array], Any]) -> Solution:
+    """Returns the solution with each vector over the variables in the user's own structure."""
+    y = solution.multipliers
+    y = dataclasses.replace(y, lower=shape(y.lower), upper=shape(y.upper))
+    return dataclasses.replace(solution, x=shape(solution.x), multipliers=y)

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.backend.operation import on_any_device
+from jaxopt_global.backend.records import detach, is_inexact
 from jaxopt_global.core.function import Function
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel, on_any_device
-from jaxopt_global.kernels.precision import hair
-from jaxopt_global.kernels.records import detach, is_inexact
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import hair
 from jaxopt_global.sensitivity import kkt
 
 # model(problem, x) is the objective and the constraints' residuals. The problem also has `lower` and `upper`.
@@ -55,7 +56,7 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     usable &= active.is_feasible
 
     def gated(value: Array) -> Array:
-        # A selection, unlike a product, also stops a failed lane's NaN on the way back to shared parameters.
+        # A selection, unlike a product, also stops a failed instance's NaN on the way back to shared parameters.
         return jnp.where(usable, value, jax.lax.stop_gradient(value))
 
     leaves, tree = jax.tree.flatten(problem)
@@ -107,9 +108,11 @@ def is_twice_differentiable(functions: Sequence[Function], x: Array) -> bool:
     """Whether JAX can take the Hessians at all. It cannot through a `while_loop`, for one."""
     try:
         for function in functions:
-            if any(eqn.primitive.name.startswith(_MAY_LACK_A_RULE) for eqn in compat.equations(function.program.jaxpr)):
+            if any(
+                eqn.primitive.name.startswith(_MAY_LACK_A_RULE) for eqn in insides.equations(function.program.jaxpr)
+            ):
                 derived = jax.make_jaxpr(jax.hessian(lambda x, f=function: f(x).sum()))(x)
-                if any(eqn.primitive.name == "custom_lin" for eqn in compat.equations(derived)):
+                if any(eqn.primitive.name == "custom_lin" for eqn in insides.equations(derived)):
                     return False
     except (NotImplementedError, TypeError, ValueError):
         return False
@@ -118,7 +121,9 @@ def is_twice_differentiable(functions: Sequence[Function], x: Array) -> bool:
 
 def may_lose_slopes(functions: Sequence[Function]) -> bool:
     """Whether autodiff could give NaN where the function is smooth: from a branch not taken, or from `inf / inf`."""
-    return any(eqn.primitive.name in _MAY_HIDE_INFINITY for f in functions for eqn in compat.equations(f.program.jaxpr))
+    return any(
+        eqn.primitive.name in _MAY_HIDE_INFINITY for f in functions for eqn in insides.equations(f.program.jaxpr)
+    )
 
 
 def has_slopes(model: Model, problem: Any, x: Array, y: Array) -> Array:

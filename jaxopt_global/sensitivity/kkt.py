@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.loops import for_marked
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import for_marked
+from jaxopt_global.numerics.precision import by_precision, epsilon
 
 _TAME = 100  # times the typical curvature; a factorisation loses at most two digits to this
 _ROUNDING = 16  # ulps; a row that is so close to a combination of earlier ones repeats them

@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
 
 from jaxopt_global.enclosure.understood import stands_for
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn, Literal
 
 _MOST_COMPONENTS = 100  # a tip with more components than variables cannot be held, and no larger problem is polished
 _RESHAPES = ("broadcast_in_dim", "squeeze", "convert_element_type", "copy")
@@ -34,7 +34,7 @@ def is_inner_product(eqn: JaxprEqn) -> bool:
     if eqn.primitive.name != "dot_general":
         return False
     (left, right), (batch, others) = eqn.params["dimension_numbers"]
-    is_whole = all(len(left) + len(batch) == len(compat.shape_of(atom)) for atom in eqn.invars)
+    is_whole = all(len(left) + len(batch) == len(insides.shape_of(atom)) for atom in eqn.invars)
     return is_whole and left == right and list(batch) == list(others) == sorted(batch)
 
 
@@ -46,8 +46,8 @@ def as_norm(
     It returns `None` for any other equation. `moving` holds the values that depend on the variables, `makers` the
     equations that made them, and `read` gives any value.
     """
-    name, first, dtype = eqn.primitive.name, eqn.invars[0], compat.dtype_of(eqn.outvars[0]) if eqn.outvars else None
-    if is_hypot(eqn) or (name == "abs" and compat.dtype_of(first).kind == "c"):
+    name, first, dtype = eqn.primitive.name, eqn.invars[0], insides.dtype_of(eqn.outvars[0]) if eqn.outvars else None
+    if is_hypot(eqn) or (name == "abs" and insides.dtype_of(first).kind == "c"):
         parts = (read(first).real, read(first).imag) if name == "abs" else map(read, eqn.invars)
         vectors = jnp.stack(jnp.broadcast_arrays(*parts), -1).astype(dtype)
         return vectors, (vectors**2).sum(-1)
@@ -63,9 +63,9 @@ class _Squares:
 
     def of(self, atom: Any, most: int) -> Array:
         """Returns at most so many numbers for each entry of the atom, whose squares add up to that entry."""
-        if not self._varies(atom) or atom not in self._makers or most < 1 or compat.dtype_of(atom).kind != "f":
+        if not self._varies(atom) or atom not in self._makers or most < 1 or insides.dtype_of(atom).kind != "f":
             raise _NoSumOfSquares
-        eqn, shape = self._makers[atom], compat.shape_of(atom)
+        eqn, shape = self._makers[atom], insides.shape_of(atom)
         name, first, last = eqn.primitive.name, eqn.invars[0], eqn.invars[-1]
         is_power = name == "square" or eqn.params.get("y") == 2 or (name == "pow" and is_literal(last, 2))
         if is_power or (name == "mul" and first is last):
@@ -84,7 +84,7 @@ class _Squares:
         if name == "mul" and not self._varies(first):
             return self._weighted(last, self._read(first), most)
         keeps_order = name in _RESHAPES or (name == "reshape" and eqn.params["dimensions"] is None)
-        if keeps_order and math.prod(shape) == math.prod(compat.shape_of(first)):
+        if keeps_order and math.prod(shape) == math.prod(insides.shape_of(first)):
             found = self.of(first, most)
             return found.reshape(*shape, found.shape[-1])
         raise _NoSumOfSquares
@@ -94,7 +94,7 @@ class _Squares:
 
     def _without_abs(self, atom: Any) -> Array:
         maker = self._makers.get(atom) if self._varies(atom) else None
-        is_abs = maker is not None and maker.primitive.name == "abs" and compat.dtype_of(maker.invars[0]).kind == "f"
+        is_abs = maker is not None and maker.primitive.name == "abs" and insides.dtype_of(maker.invars[0]).kind == "f"
         return self._read(maker.invars[0] if maker and is_abs else atom)
 
     def _weighted(self, atom: Any, weight: Array, most: int) -> Array:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxopt_global.backend.records import detach, is_inexact
 from jaxopt_global.core.function import Function
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.elimination import inverse
-from jaxopt_global.kernels.records import detach, is_inexact
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.elimination import inverse
 from jaxopt_global.sensitivity import switches
 
 

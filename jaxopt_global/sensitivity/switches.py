@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
 
+from jaxopt_global.backend.records import is_float
 from jaxopt_global.core.function import Function
 from jaxopt_global.enclosure.understood import is_search
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.precision import hair
-from jaxopt_global.kernels.records import is_float
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn, Literal, eval_jaxpr
+from jaxopt_global.numerics.precision import hair
 from jaxopt_global.sensitivity import norms
 
 
@@ -108,7 +108,7 @@ def _only_last(operands: Sequence[Any]) -> tuple[bool, ...]:
 
 @functools.lru_cache(maxsize=64)
 def _kinds(closed: Any, varying: tuple[bool, ...]) -> np.ndarray:
-    walk, shapes = _Walk(None, np.float32), [var.aval for var in compat.open_jaxpr(closed)[0].invars]
+    walk, shapes = _Walk(None, np.float32), [var.aval for var in insides.open_jaxpr(closed)[0].invars]
     if _may_switch(closed):
         jax.eval_shape(lambda *operands: walk.run(closed, list(operands), varying), *shapes)
     return np.concatenate([np.zeros(0, int), *walk.kinds])
@@ -117,17 +117,17 @@ def _kinds(closed: Any, varying: tuple[bool, ...]) -> np.ndarray:
 def _bodies(eqn: JaxprEqn) -> Sequence[Any]:
     """The sub-programs whose switches count."""
     name = eqn.primitive.name
-    if name in compat.WITH_OWN_DERIVATIVE:
-        return [eqn.params["call_jaxpr"]] if compat.name_in_jax(eqn) in _KINKED_RULES else []
-    if name in compat.CALLS:
-        return [] if eqn.params.get("name") == "taken_to_be_smooth" else [eqn.params[compat.CALLS[name]]]
+    if name in insides.WITH_OWN_DERIVATIVE:
+        return [eqn.params["call_jaxpr"]] if insides.name_in_jax(eqn) in _KINKED_RULES else []
+    if name in insides.CALLS:
+        return [] if eqn.params.get("name") == "taken_to_be_smooth" else [eqn.params[insides.CALLS[name]]]
     return [eqn.params["jaxpr"]] if name == "scan" else eqn.params["branches"] if name == "cond" else []
 
 
 def _may_switch(closed: Any) -> bool:
     return any(
         eqn.primitive.name in _RULES or is_search(eqn) or norms.is_hypot(eqn) or any(map(_may_switch, _bodies(eqn)))
-        for eqn in compat.open_jaxpr(closed)[0].eqns
+        for eqn in insides.open_jaxpr(closed)[0].eqns
     )
 
 
@@ -158,14 +158,14 @@ class _Walk:
         return positive, orders
 
     def run(self, closed: Any, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
-        jaxpr, constants = compat.open_jaxpr(closed)
+        jaxpr, constants = insides.open_jaxpr(closed)
         if not _may_switch(closed):
-            return jax.core.eval_jaxpr(jaxpr, constants, *operands)
+            return eval_jaxpr(jaxpr, constants, *operands)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands]))
         moving, makers = {var for var, varies in zip(jaxpr.invars, varying) if varies}, dict[Any, JaxprEqn]()
 
         def read(atom: Any) -> Any:
-            return jnp.asarray(atom.val, compat.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
+            return jnp.asarray(atom.val, insides.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
 
         for eqn in jaxpr.eqns:
             depends = tuple(not isinstance(atom, Literal) and atom in moving for atom in eqn.invars)
@@ -181,19 +181,19 @@ class _Walk:
     def _equation(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         name, bodies = eqn.primitive.name, _bodies(eqn)
         if varying == (False, True) and is_search(eqn) and operands[0].ndim == 1 and is_float(operands[1]):
-            return [self.search(eqn, *operands)] if operands[0].size else compat.bind(eqn, operands)
+            return [self.search(eqn, *operands)] if operands[0].size else insides.bind(eqn, operands)
         if any(varying) and any(map(_may_switch, bodies)):
-            if name in compat.CALLS:
+            if name in insides.CALLS:
                 return self.run(bodies[0], operands, varying)
             return (self._scan if name == "scan" else self._cond)(eqn, operands, varying)
         if any(varying) and name in _RULES and is_float(operands[0]) and operands[0].size:
             result = _RULES[name](self, eqn, *operands) if name != "pow" or varying[0] else None
             if result is not None:
                 return [result]
-        return compat.bind(eqn, operands)
+        return insides.bind(eqn, operands)
 
     def _scan(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
-        (fixed, carried), body, length = compat.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
+        (fixed, carried), body, length = insides.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
         varying = (*varying[:fixed], *[True] * carried, *varying[fixed + carried :])
         orders = self._next_orders(np.tile(_kinds(body, varying), (length, 1)))
 
@@ -275,9 +275,9 @@ class _Walk:
     def at_most(self, a: Array, b: Array) -> Array:
         return ~self._decide(Kind.JUMP, jnp.where(jnp.isnan(a) | jnp.isnan(b), jnp.inf, a - b))[0]
 
-    def settled(self, eqn: JaxprEqn, *operands: Array) -> Array:
+    def fixed_test(self, eqn: JaxprEqn, *operands: Array) -> Array:
         """A test for NaN or equality. No step stops at it, but it must keep its outcome when an edge is held."""
-        return self._decide(Kind.JUMP, jnp.where(compat.bind(eqn, operands)[0], jnp.inf, -jnp.inf))[0]
+        return self._decide(Kind.JUMP, jnp.where(insides.bind(eqn, operands)[0], jnp.inf, -jnp.inf))[0]
 
     def sign(self, a: Array) -> Array:
         zero = jnp.zeros_like(a)
@@ -291,7 +291,7 @@ class _Walk:
         """The place in a sorted table jumps at the nearest entry, which belongs to one of the two sides."""
 
         def place(value: Array) -> Array:
-            return compat.bind(eqn, [table, lax.stop_gradient(value).astype(a.dtype)])[0]
+            return insides.bind(eqn, [table, lax.stop_gradient(value).astype(a.dtype)])[0]
 
         own = place(a)
         left, right = (table[jnp.clip(k, 0, len(table) - 1)].astype(a.dtype) for k in (own - 1, own))
@@ -315,7 +315,7 @@ class _Walk:
         least = hair(edge)
         a = jnp.where(depth <= 0, _put_inside_the_edge(a, edge + inward * least), a)
         rim = edge + inward * (least if name.startswith("log") else 0)
-        free, held = (compat.bind(eqn, [point, *exponent])[0] for point in (jnp.where(within, a, interior), rim))
+        free, held = (insides.bind(eqn, [point, *exponent])[0] for point in (jnp.where(within, a, interior), rim))
         undefined = (orders == Order.POISON) | ((orders == Order.FREE) & ~(depth >= 0))
         return jnp.where(undefined, jnp.nan, jnp.where(within, free, held))
 
@@ -335,6 +335,6 @@ _RULES: dict[str, Callable[..., Array | None]] = {
     "floor": lambda walk, eqn, a: walk.floor(a),
     "ceil": lambda walk, eqn, a: -walk.floor(-a),
     "sign": lambda walk, eqn, a: walk.sign(a),
-    **dict.fromkeys(["eq", "ne", "is_finite"], _Walk.settled),
+    **dict.fromkeys(["eq", "ne", "is_finite"], _Walk.fixed_test),
     **dict.fromkeys(_EDGES, _Walk.inside),
 }

@@ -1,89 +1,130 @@
-"""Solves a chunk on the local devices. Here every array has one more leading axis, with an entry for each device."""
+"""Solves a chunk on the local devices. The user's program is cut at its solves, which go to the host's runner."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_global.core.function import Function
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.meshless import meshless
-from jaxopt_global.kernels.waiting import Pace, compiled
-from jaxopt_global.sweeps.stages import Stage, cut_at_loops
-
-_FIRST_STEPS = 16
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.evaluate import evaluate, variables
+from jaxopt_global.jaxpr.insides import JaxprEqn, eval_jaxpr
+from jaxopt_global.solve.arguments import Mapped
+from jaxopt_global.solve.executables import Signature, cached_like_jit, signature, spread_over
+from jaxopt_global.solve.runners import Host, hosting
+from jaxopt_global.solve.task import Task
+from jaxopt_global.solve.watch import Watch
 
 
 class ChunkSolver:
-    """Every call is filled up to `width` rows, so that there is one compilation. `check` may raise, to stop it."""
+    """Fills every call up to `width` rows, so that there is one compilation. `check` may raise, to stop it."""
 
     def __init__(self, function: Function, leaves: list[Any], width: int, check: Callable[[], None]) -> None:
         self._function, self._leaves, self._check = function, leaves, check
-        self._mesh = Mesh(np.array(jax.local_devices()), "rows")
-        self._shape = self._mesh.size, -(-width // self._mesh.size)
-        self._paces: dict[int, Pace] = {}
+        self._devices = jax.local_devices()
+        self._leading = (len(self._devices),) if len(self._devices) > 1 else ()  # the axis over the devices
+        self._rows = -(-width // len(self._devices))
 
     def __call__(self, rows: np.ndarray) -> list[np.ndarray]:
         # The filler repeats the rows in turn, so that one hard instance is not multiplied.
-        index = np.resize(rows, self._shape)
-        with compat.under_no_mesh():
-            results = self._run([self._spread(leaf[index]) for leaf in self._leaves])
-        return [np.asarray(result).reshape(index.size, *result.shape[2:])[: len(rows)] for result in results]
+        index = np.resize(rows, (*self._leading, self._rows))
+        with insides.under_no_mesh():
+            arguments, segments = self._program
+            operands = [*self._data, *(self._placed(leaf[index]) for leaf in self._leaves)]
+        with hosting(self._devices, self._check):
+            results = self._run(segments, dict(zip(arguments, operands, strict=True)))
+        return [np.asarray(a).reshape(index.size, *a.shape[index.ndim :])[: len(rows)] for a in results]
 
-    def _spread(self, array: Any) -> Array:
-        return jax.device_put(array, NamedSharding(self._mesh, PartitionSpec("rows")))
+    def _placed(self, array: Any) -> Array:
+        return jax.device_put(array, spread_over(self._devices) if self._leading else self._devices[0])
 
     @functools.cached_property
     def _data(self) -> list[Array]:
-        return [self._spread(jnp.broadcast_to(a, (self._mesh.size, *a.shape))) for a in self._function.data]
+        return [self._placed(jnp.broadcast_to(a, (*self._leading, *a.shape))) for a in self._function.data]
 
-    def _run(self, leaves: list[Array]) -> list[Array]:
-        own = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
-        arguments, stages = _stages(_solve_all.trace(self._function, own).jaxpr, self._mesh)
-        values = dict(zip(arguments, [*self._data, *leaves], strict=True))
-        for k, (stage, straight, advance) in enumerate(stages):
-            operands = [values[var] for var in stage.inputs]
-            results = compiled(straight, operands, check=self._check)(operands)
-            values.update(zip(stage.kept, results))
-            results = results[len(stage.kept) :]
-            if stage.loop is not None:
-                pace, fixed = self._paces.setdefault(k, Pace(_FIRST_STEPS)), stage.loop.fixed
-                values.update(zip(stage.loop.eqn.outvars, self._loop(advance, pace, results[:fixed], results[fixed:])))
-        return results
+    @functools.cached_property
+    def _program(self) -> tuple[list[Any], list["_Segment"]]:
+        rows = [jax.eval_shape(lambda a: a, leaf[:1]) for leaf in self._leaves]
+        rows = [jax.ShapeDtypeStruct((self._rows, *row.shape[1:]), row.dtype) for row in rows]
+        leaves, tree = jax.tree.flatten((self._function, rows))
+        return cached_like_jit()(_cut_at_solves, signature(leaves, tree))
 
-    def _loop(self, jitted: Any, pace: Pace, fixed: list[Array], state: list[Array]) -> list[Array]:
-        def on_each(steps: np.int32) -> Array:
-            return self._spread(np.full(self._mesh.size, steps))
+    def _run(self, segments: list["_Segment"], values: dict[Any, Any]) -> list[Array]:
+        def host(size: int | None) -> Host:
+            return Host(self._devices, size, Watch(), may_share=False)
 
-        advance, going = compiled(jitted, fixed, state, on_each(pace.steps), check=self._check), True
-        while np.asarray(going).any():
-            self._check()
-            state, going = pace.timed(lambda steps, state=state: advance(fixed, state, on_each(steps)))  # type: ignore[misc]
-        return state
+        for segment in segments:
+            results = host(None).for_all(_straight)([values[var] for var in segment.inputs], segment=segment)
+            values.update(zip(segment.kept, results))
+            results = results[len(segment.kept) :]
+            if segment.solve is not None:
+                operation, batch = segment.solve.params["operation"], segment.solve.params["batch"]
+                problem = Mapped(operation.tree.unflatten(results), batch.axes)
+                found = operation.function.pipeline(host(batch.size), problem)
+                values.update(zip(segment.solve.outvars, jax.tree.leaves(found), strict=True))
+        return host(None).awaited(results)
 
 
-@jax.jit
-def _solve_all(function: Function, leaves: list[Array]) -> list[Array]:
-    return jax.vmap(function.outputs)(*leaves)
+class _Segment(NamedTuple):
+    """Holds straight code, and the solve that follows it unless the program ends."""
+
+    code: Callable[..., list[Array]]  # gives the values that later segments read, then the operands of what follows
+    inputs: tuple[Any, ...]
+    kept: tuple[Any, ...]
+    solve: JaxprEqn | None
 
 
-@functools.lru_cache(maxsize=32)
-def _stages(closed: Any, mesh: Mesh) -> tuple[list[Any], list[tuple[Stage, Any, Any]]]:
-    """Each stage with its straight code and its loop, as functions for all the devices."""
+def _straight(operands: list[Array], segment: _Segment) -> list[Array]:
+    return list(map(jnp.asarray, segment.code(*operands)))
 
-    def on_devices(function: Callable[..., Any], **options: Any) -> Any:
-        def own_part(*args: Any) -> Any:
-            return jax.tree.map(lambda a: jnp.asarray(a)[None], function(*jax.tree.map(lambda a: a[0], args)))
 
-        # Unlike a sharded `jit`, this lets each device's loops end on their own.
-        rows = PartitionSpec("rows")
-        each = jax.shard_map(meshless(own_part), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-        return jax.jit(each, out_shardings=NamedSharding(mesh, rows), **options)
+def _cut_at_solves(chunk: Signature) -> tuple[list[Any], list[_Segment]]:
+    """Returns the variables for a function's data and a chunk's rows, and the segments of the mapped function."""
 
-    arguments, stages = cut_at_loops(closed)
-    return arguments, [(s, on_devices(s.run), s.loop and on_devices(s.loop.advance, donate_argnums=1)) for s in stages]
+    def solve_all(*leaves: Array) -> list[Array]:
+        function, rows = chunk.tree.unflatten(leaves)
+        return jax.vmap(function.outputs)(*rows)
+
+    closed = jax.make_jaxpr(solve_all)(*chunk.blanks())
+    jaxpr, constants = insides.open_jaxpr(
+        jax.make_jaxpr(lambda *args: evaluate(closed, args, _exposed))(*closed.in_avals)
+    )
+    # A function may turn x64 on for a part of itself. Its wide values cannot pass between stages, so it stays whole.
+    dtypes = {insides.dtype_of(var) for eqn in jaxpr.eqns for var in eqn.outvars if hasattr(var.aval, "dtype")}
+    may_cut = all(dtype == jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True) for dtype in dtypes)
+    cuts, segments = [k for k, eqn in enumerate(jaxpr.eqns) if may_cut and _is_solve(eqn)], []
+    for before, cut in zip([-1, *cuts], [*cuts, len(jaxpr.eqns)]):
+        eqns, solve = jaxpr.eqns[before + 1 : cut], jaxpr.eqns[cut] if cut in cuts else None
+        made, handed = {var for eqn in eqns for var in eqn.outvars}, solve.invars if solve else jaxpr.outvars
+        kept = [var for var in _read(jaxpr.eqns[cut + 1 :], jaxpr.outvars) if var in made] if solve else []
+        inputs = [var for var in _read(eqns, handed) if var not in made and var not in jaxpr.constvars]
+        part = insides.with_parts(jaxpr, [*jaxpr.constvars, *inputs], eqns, [*kept, *handed])
+        segments.append(
+            _Segment(functools.partial(eval_jaxpr, part, [], *constants), tuple(inputs), tuple(kept), solve)
+        )
+    return jaxpr.invars, segments
+
+
+def _read(eqns: Sequence[JaxprEqn], results: Sequence[Any]) -> list[Any]:
+    return list(dict.fromkeys(variables([*(atom for eqn in eqns for atom in eqn.invars), *results])))
+
+
+def _is_solve(eqn: JaxprEqn) -> bool:
+    return isinstance(getattr(eqn.params.get("operation"), "function", None), Task) and eqn.params["batch"].size != 0
+
+
+def _holds_a_solve(eqn: JaxprEqn) -> bool:
+    body = eqn.params[insides.CALLS[eqn.primitive.name]] if eqn.primitive.name in insides.CALLS else None
+    return _is_solve(eqn) or (body is not None and any(map(_holds_a_solve, insides.open_jaxpr(body)[0].eqns)))
+
+
+def _exposed(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """Applies an equation, but without the calls that wrap a solve. One inside a loop stays where it is."""
+    if eqn.primitive.name in insides.CALLS and _holds_a_solve(eqn):
+        return evaluate(eqn.params[insides.CALLS[eqn.primitive.name]], operands, _exposed)
+    with eqn.ctx.manager:
+        return insides.bind(eqn, operands)

@@ -10,10 +10,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_global.kernels.waiting import Stranded, in_background, interruptibly
+from jaxopt_global.backend.waiting import Stranded, in_background, interruptibly
+from jaxopt_global.jaxpr.insides import multihost_utils
 
 _BEAT = 0.5  # seconds
 _SHARED_BYTES = 2**23  # from each host at a time

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
+from jaxopt_global.backend.fusing import compilation_target
+from jaxopt_global.backend.operation import Operation
 from jaxopt_global.core.function import Function
-from jaxopt_global.kernels.compat import equations, is_jaxpr, open_jaxpr
-from jaxopt_global.kernels.fusing import compilation_target
-from jaxopt_global.reuse.store import own_code
+from jaxopt_global.jaxpr.insides import JaxprEqn, Literal, equations, is_jaxpr, open_jaxpr
+from jaxopt_global.solve.store import own_code
 
 _OPAQUE = "opaque"  # in place of the digest of a program that calls code outside itself
 
@@ -68,6 +68,8 @@ def _feed(digest: Any, value: Any) -> None:
             settings = [(key, setting) for key, setting in sorted(eqn.params.items()) if key != "name"]
             _feed(digest, [eqn.primitive.name, names([*eqn.invars, *eqn.outvars]), settings])
         _feed(digest, names(jaxpr.outvars))
+    elif isinstance(value, Operation):
+        _feed(digest, value.traced_program)
     elif isinstance(value, tuple | list):
         digest.update(f"[{len(value)}".encode())
         for item in value:

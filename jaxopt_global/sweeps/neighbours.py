@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_global.search.forest import FEWEST_LANES
+from jaxopt_global.search.forest import FEWEST_PARTS
 from jaxopt_global.search.groups.tree import sample_of
 
 _SAMPLES, _MOST_COLUMNS = 256, 256  # that are looked at to choose a coordinate
@@ -13,7 +13,7 @@ _SAMPLES, _MOST_COLUMNS = 256, 256  # that are looked at to choose a coordinate
 def neighbours_together(leaves: list[Any], rows: np.ndarray, width: int) -> np.ndarray:
     """`rows`, halved by their widest coordinate until `width` are left. Every host finds the same order."""
     columns = _columns(leaves)
-    if width < FEWEST_LANES or len(rows) <= width or not columns:
+    if width < FEWEST_PARTS or len(rows) <= width or not columns:
         return rows
     whole = _spreads(columns, rows)
 

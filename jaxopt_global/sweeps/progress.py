@@ -1,21 +1,22 @@
-"""A progress bar on standard error."""
+"""The progress bar of a sweep."""
 
-import time
+from typing import Any, Self
 
-from jaxopt_global.finish.terminal import StatusLine
-
-_LENGTH = 30
+from jaxopt_global.solve.watch import progress_bar
 
 
-class ProgressBar(StatusLine):
-    _first: tuple[float, int] | None = None
+class ProgressBar:
+    """Shows how many instances are done. Leaving its context ends the line."""
+
+    _bar: Any = None
 
     def __call__(self, done: int, total: int) -> None:
-        # The first chunk pays for compiling, so the rate is taken from the end of it.
-        if self._first is None and done:
-            self._first = time.monotonic(), done
-        remaining = ""
-        if self._first is not None and self._first[1] < done < total:
-            remaining = f", {(time.monotonic() - self._first[0]) * (total - done) / (done - self._first[1]):.0f} s left"
-        bar = "#" * (_LENGTH * done // max(total, 1))
-        self.show(f"[{bar:<{_LENGTH}}] {done}/{total}{remaining}")
+        self._bar = progress_bar(total=total, initial=done, unit=" instances") if self._bar is None else self._bar
+        self._bar.update(done - self._bar.n)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -99,9 +99,9 @@ def _judge_solutions(both: Arrays) -> tuple[bool, np.ndarray]:
 def _judge_points(both: Arrays) -> tuple[bool, np.ndarray]:
     """Where both lists are complete and all unique, they must hold the same points."""
     found, is_complete = both[".found"], np.isin(both[".status"], [Status.OPTIMAL, Status.INFEASIBLE])
-    is_settled = (is_complete & (both[".unique"] == found).all(-1)).all(0)
+    is_decided = (is_complete & (both[".unique"] == found).all(-1)).all(0)
     places = (
-        pair[:, is_settled[..., None] & found[0]] for name, pair in both.items() if name.startswith((".x", ".value"))
+        pair[:, is_decided[..., None] & found[0]] for name, pair in both.items() if name.startswith((".x", ".value"))
     )
-    is_refuted = (found[0] != found[1])[is_settled].any() or any(_differs(pair).any() for pair in places)
+    is_refuted = (found[0] != found[1])[is_decided].any() or any(_differs(pair).any() for pair in places)
     return bool(is_refuted), np.zeros(found.shape[1], bool)

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_global.backend.interrupts import keeping_interrupts
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.solution import Result, count_statuses
-from jaxopt_global.finish.terminal import is_terminal
-from jaxopt_global.kernels.interrupts import keeping_interrupts
+from jaxopt_global.jaxpr.insides import Tracer
+from jaxopt_global.solve.watch import is_interactive
 from jaxopt_global.sweeps.checkpoint import Checkpoint
 from jaxopt_global.sweeps.devices import ChunkSolver
 from jaxopt_global.sweeps.hosts import Hosts
@@ -35,14 +36,18 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | Callable[[int, int], None] | None = None,
 ) -> Any:
-    """What `jax.vmap(solve)(params)` returns, computed in chunks on all local devices and all hosts.
+    """Computes `jax.vmap(solve)(params)` in chunks, on all local devices and all hosts.
 
     Args:
+        solve: takes the parameters of one instance, and returns any pytree of arrays.
         params: a pytree of arrays with the same leading axis.
         chunk_size: instances solved at a time, which bounds the memory. The default is 4,096 for each device.
         checkpoint: a folder for finished chunks. The same call resumes from it; another sweep gets a `ValueError`.
-        progress: whether to show a bar and a summary by status (by default, on a terminal), or a function to call
-            with the numbers done and in all.
+        progress: whether to show a bar and a summary by status (by default, on a terminal or in a notebook), or a
+            function to call with the numbers done and in all.
+
+    Returns:
+        The results of `solve`, each with a leading axis over the instances.
 
     >>> jg.sweep(lambda p: jg.solve_lp(p, lb=0, ub=1), np.array([[1.0], [-2.0]])).value.tolist()
     [0.0, -2.0]
@@ -52,7 +57,7 @@ def sweep(
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size >= 1):
         raise ValueError(f"chunk_size must be a whole number, at least 1, got {chunk_size!r}")
     hosts = Hosts()
-    shown = (is_terminal() and hosts.own == 0) if progress is None else progress
+    shown = (is_interactive() and hosts.own == 0) if progress is None else progress
     with hosts.apart():
         function, shapes = _traced(solve, leaves, tree)
         identity = identify(function, leaves) if checkpoint is not None or hosts.count > 1 else None
@@ -131,7 +136,7 @@ def _host_leaves(params: Any) -> tuple[list[Any], Any]:
             and all(isinstance(a, int | float) for a in np.asarray(v, object).flat)
         ),
     )
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if any(isinstance(leaf, Tracer) for leaf in leaves):
         raise TypeError("sweep runs on the host, so params cannot be traced; use jax.vmap under jit and grad")
     leaves = [
         leaf

@@ -43,6 +43,7 @@ CONVEX = {  # each takes the variables and a positive weight
     "a choice by data": lambda x, w: (
         lax.cond(w > 0, lambda: x @ x, lambda: -x @ x) + jnp.where(w < 0, -(x**2), x).sum()
     ),
+    "a wide matrix on shifted variables": lambda x, w: jnp.abs(np.ones((3, 4)) @ (x + w * np.arange(4.0)) + 1).sum(),
     "a mask for weights": lambda x, w: (np.array([True, False, True, True]) @ (x + 2)) ** 3,
     "mixed rows": lambda x, w: jnp.stack([w, -w, 0]) @ jnp.stack([x[0] ** 2, -jnp.abs(x[1]), x[2]]),
 }

@@ -86,7 +86,7 @@ def test_an_optimizer_that_does_nothing_gets_nowhere():
     assert names(idle) == ["PRECISION"] and idle.x == 0
 
 
-def test_inner_steps_without_an_optimizer_draw_a_warning():
+def test_inner_steps_without_an_optimizer_are_refused():
     for method in (jg.DCA, jg.ProximalPoint):
-        with pytest.warns(UserWarning, match="ignores inner_steps"):
+        with pytest.raises(ValueError, match="inner_steps counts the steps of an optimizer"):
             method(inner_steps=7)

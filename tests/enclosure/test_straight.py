@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
+from jaxopt_global.backend.form import ACCELERATOR, in_form
 from jaxopt_global.enclosure.graph import schedule
-from jaxopt_global.kernels.form import ACCELERATOR, in_form
 from tests.support import optimised
 
 TIMES = np.linspace(0, 3, 300)

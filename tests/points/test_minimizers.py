@@ -9,7 +9,7 @@ import pytest
 
 import jaxopt_global as jg
 from experiments.searches import all_points
-from jaxopt_global.kernels.form import ACCELERATOR, in_form
+from jaxopt_global.backend.form import ACCELERATOR, in_form
 from tests.support import grid, names
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.qp.certificate import dual_bound
 from jaxopt_global.qp.implied import implied_box
 from jaxopt_global.qp.problem import make_qp

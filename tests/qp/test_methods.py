@@ -179,13 +179,15 @@ def test_a_stationary_point_of_an_indefinite_form_is_never_certified():
     assert names(found) == ["NOT_CONVEX", "PRECISION"] and (found.bound == -INF).all()
 
 
-def test_a_derivative_that_would_drop_a_needed_row_is_not_trusted():
-    def solve(angle):
+def test_a_derivative_drops_no_row_at_a_small_angle():
+    def slopes(angle):
         G = jnp.array([[angle, 1], [-angle, 1]]) @ np.array([[0.6, 0.8], [-0.8, 0.6]], np.float32)
-        return jg.solve_lp(-G.sum(0), G, np.zeros(2, np.float32), lb=-1, ub=1)
+        solve = lambda h: ((found := jg.solve_lp(-G.sum(0), G, h, lb=-1, ub=1)).x, found)
+        return G, *jax.jacfwd(solve, has_aux=True)(np.zeros(2, np.float32))
 
-    found = jax.vmap(solve)(np.array([0.5, 1e-3], np.float32))
-    assert found.success.all() and found.derivative_trusted.tolist() == [True, False]
+    G, by_sides, found = jax.vmap(slopes)(np.array([0.5, 1e-3], np.float32))
+    assert found.success.all() and found.derivative_trusted.all()
+    np.testing.assert_allclose(by_sides, np.linalg.inv(np.float64(G)), rtol=1e-3)
 
 
 @pytest.mark.slow

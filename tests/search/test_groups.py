@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from jaxopt_global.kernels.form import ACCELERATOR, in_form
-from jaxopt_global.search.groups.tree import plant_tree
+from jaxopt_global.backend.form import ACCELERATOR, in_form
+from jaxopt_global.search.groups.tree import build_tree
 from tests.support import assert_proved, grid, lanes, names
 
 slow = pytest.mark.slow
@@ -33,7 +33,7 @@ def test_each_group_holds_its_members_and_neither_outliers_nor_unwanted_rows():
     rng = np.random.default_rng(0)
     data, wanted = rng.random((1000, 3)) * [1e-6, 0, 1e6], np.arange(1000) != 7
     data[3, 0], data[7] = 1e30, np.nan
-    (lo, hi), leaf = jax.tree.map(np.asarray, jax.jit(plant_tree)(data, wanted))
+    (lo, hi), leaf = jax.tree.map(np.asarray, jax.jit(build_tree)(data, wanted))
     assert np.flatnonzero(leaf == 0).tolist() == [3, 7] and np.bincount(leaf).max() <= 8
     members, leaf = data[leaf > 0], leaf[leaf > 0]
     for group in range(1, len(lo)):

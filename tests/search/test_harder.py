@@ -10,12 +10,12 @@ from scipy import optimize
 
 import jaxopt_global as jg
 from experiments.benchmarks.harder import box_qp
+from jaxopt_global.backend.form import ACCELERATOR, in_form
 from jaxopt_global.enclosure.graph.entropy import with_split_logarithms
 from jaxopt_global.enclosure.graph.nodes import Graph, postorder
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.form import ACCELERATOR, in_form
-from jaxopt_global.kernels.scatter import rough_order
+from jaxopt_global.numerics.scatter import rough_order
 from tests.support import assert_proved, names
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
-from jaxopt_global.kernels.form import ACCELERATOR, in_form
+from jaxopt_global.backend.form import ACCELERATOR, in_form
 from jaxopt_global.search.relaxation.loosening import rounding_of_rows
 from tests.support import assert_proved, names
 

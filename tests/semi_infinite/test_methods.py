@@ -114,7 +114,7 @@ def test_neither_rounding_in_x_nor_another_familys_nan_hides_a_violation():
 
 
 def test_the_dyadic_search_reproduces_the_printed_run(monkeypatch):
-    monkeypatch.setattr(entry, "_solve", lambda problem, *_: entry.seeded(problem))
+    monkeypatch.setattr(entry, "solve", lambda task, problem, watch: problem)
     problem = jg.minimize_semi_infinite(EXAMPLES["Tichatschke and Nebeling"][0], first_example, [-1, 0], [1, 0.2], 0, 8)
     solver = jg.CentralCuttingPlane(level=4, objective_range=(1, 9.04), rescale=False, dyadic_levels=9)
     step, state, steps = jax.jit(solver.step), jax.jit(solver.init)(problem), 0

@@ -11,8 +11,7 @@ import pytest
 from jax.extend.core import Jaxpr
 
 import jaxopt_global as jg
-from jaxopt_global.kernels.interrupts import keeping_interrupts
-from jaxopt_global.sweeps.stages import cut_at_loops
+from jaxopt_global.backend.interrupts import keeping_interrupts
 from tests.support import python
 
 ENDLESS = """
@@ -92,9 +91,13 @@ def interrupted_while_collecting():
         lambda f: jg.minimize_concave(f, 0.0, 1.0),
         lambda f: jg.minimize_dc(f, f, 0.0, 1.0),
         lambda f: jg.minimize_reverse_convex(f, f, 0.0, 1.0),
+        lambda f: jg.minimize_convex(f, 0.0, 1.0),
+        lambda f: jg.minimize_fractional(f, f, 0.0, 1.0),
+        lambda f: jg.minimize_semi_infinite(f, f, 0.0, 1.0, 0.0, 1.0),
+        lambda f: jg.find_roots(f, 0.0, 1.0),
+        lambda f: jg.find_minimizers(f, 0.0, 1.0),
         lambda f: jg.sweep(f, [0.0]),
     ],
-    ids=["minimize", "maximize", "concave", "dc", "reverse_convex", "sweep"],
 )
 def test_an_interrupt_inside_the_garbage_collector_is_not_lost(call, interrupted_while_collecting):
     hook = sys.unraisablehook
@@ -124,10 +127,17 @@ def test_tracing_prints_no_program(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_map_of_solves_is_cut_into_slices_too():
+def test_a_sweep_may_chain_solves_map_them_and_loop_over_them():
+    def nearest(p, upper=1.0):
+        return jg.minimize(lambda x: (x - p) ** 2, -1.0, upper, solver=jg.SQP()).x
+
     def solve(p):
-        return jg.minimize(lambda x: (x - p) ** 2, -1.0, 1.0, solver=jg.SQP()).x
+        chained = nearest(2 * nearest(p) + 1, nearest(0.5, 0.25))
+        return chained, jax.vmap(nearest)(p * np.arange(3.0)), jax.lax.map(nearest, p * np.arange(2.0)), p
 
     params = np.linspace(-1, 1, 100)
-    assert any(stage.loop for stage in cut_at_loops(jax.make_jaxpr(jax.vmap(solve))(params))[1])
-    np.testing.assert_allclose(jg.sweep(solve, params), params, atol=1e-9)
+    multiples = np.clip(params[:, None] * np.arange(3), -1, 1)
+    for found, expected in zip(
+        jg.sweep(solve, params), ((2 * params + 1).clip(max=0.25), multiples, multiples[:, :2], params)
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-9)

@@ -176,3 +176,14 @@ def test_every_setting_of_an_operation_counts():
     assert program(talking) != program(lambda x: -talking(x))
     settings = [(1, 23), (12, 3), {"a": 1}, {"a": 2}, 1j, 2j, {1}, {2}, b"a", b"b", jnp.float16, jnp.float32]
     assert len(set(map(identity._digest, settings))) == len(settings)
+
+
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype")
+def test_a_function_may_turn_x64_on_for_its_solve():
+    def solve(p):
+        with jax.enable_x64(True):
+            lowest = jg.solve_lp(jnp.ones(1), lb=p.astype(np.float64) + 2.0**-30).value
+            return ((lowest - p) * 2.0**30).astype(np.float32)
+
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jg.sweep(solve, np.float32([1, 2])), 1, atol=1e-3)

@@ -37,7 +37,7 @@ ALWAYS, NEVER = Claim(True), Claim(False, is_blocked=True)
 
 
 def tested(flags: Any) -> Claim:
-    """Makes a claim of a test, which is settled now if it was on literals."""
+    """Makes a claim of a test, which is decided now if it was on literals."""
     if not isinstance(flags, bool | np.ndarray | np.bool):
         return Claim(flags)
     return ALWAYS if np.all(flags) else Claim(flags, is_blocked=True) if np.any(flags) else NEVER

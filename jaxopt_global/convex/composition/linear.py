@@ -24,7 +24,7 @@ from jaxopt_global.convex.composition.forms import (
 )
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF, Interval
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.numerics.precision import epsilon
 
 Map = Callable[..., Array]
 
@@ -93,7 +93,7 @@ def weighted(product: Map, weights: Any, a: Form, like: Any, signs: Signs, is_el
     def curvature(given: Curvature) -> Curvature:
         return Curvature(convex(given), convex(given.negated()))
 
-    claim = a.root.claim.and_if(lambda: where_weighted(lambda _: NEVER, a.root.claim))
+    claim = where_weighted(lambda _: NEVER, a.root.claim)
     root = Root(a.root.order, claim.and_if(lambda: where_weighted(signs.nonnegative, NEVER)))
     is_data = not isinstance(weights, Form)
     if is_elementwise:

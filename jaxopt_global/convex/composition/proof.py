@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.convex.composition import atoms, linear
 from jaxopt_global.convex.composition.claims import Claim
@@ -34,7 +33,8 @@ from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.understood import ANY_SHIFT_DOES, check
 from jaxopt_global.enclosure.walk import computed, walk
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 from jaxopt_global.local.plain_rules import is_overridden
 from jaxopt_global.sensitivity.norms import is_hypot, is_inner_product
 
@@ -55,7 +55,7 @@ def proved_convex(function: Function, box: Interval, index_box: Interval | None 
     if index_box is not None:
         inputs.append(unknown_constant(as_form(index_box.lo).type, Lazy(lambda: iv.between(*index_box))))
     (output,) = proof.run(function.program.jaxpr, [*function.constants(), *inputs])
-    return proof.quadratics.settled(as_form(output), concave=False).curvature.convex
+    return proof.quadratics.with_curvature(as_form(output), concave=False).curvature.convex
 
 
 def _varies(value: Any) -> bool:
@@ -84,7 +84,7 @@ class _Proof:
         return self._picked.get(key) or self._picked.setdefault(key, self._formed(eqn, operands))
 
     def _formed(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        types = list(map(compat.type_of, eqn.outvars))
+        types = list(map(insides.type_of, eqn.outvars))
         try:
             check(eqn, complex_too=True)
             found = self._by_rule(eqn, operands, types)
@@ -94,21 +94,21 @@ class _Proof:
 
     def _by_rule(self, eqn: JaxprEqn, operands: list[Any], types: list[Any]) -> list[Any] | None:
         name = eqn.primitive.name
-        if name in ("select_n", *compat.WITH_OWN_DERIVATIVE) and compat.is_step_of(eqn, ("entr",)):
+        if name in ("select_n", *insides.WITH_OWN_DERIVATIVE) and insides.is_step_of(eqn, ("entr",)):
             return [
                 atoms.or_minus_infinity(operands[1]) if name == "select_n" else atoms.x_log_x(operands[0], types[0])
             ]
         if is_overridden(eqn):
             return None
         if name == "stop_gradient":  # the shift in JAX's log-sum-exp, whose result is the same for any constant
-            return [unknown_constant(types[0])] if compat.is_step_of(eqn, ANY_SHIFT_DOES) else None
-        if name in compat.CALLS:
+            return [unknown_constant(types[0])] if insides.is_step_of(eqn, ANY_SHIFT_DOES) else None
+        if name in insides.CALLS:
             return self._call(eqn, operands, types[0])
         if name == "custom_linear_solve":
-            return self.run(*compat.linear_solver(eqn, operands))
+            return self.run(*insides.linear_solver(eqn, operands))
         if name in ("scan", "cond"):
             return (self._scan if name == "scan" else self._cond)(eqn, operands, types)
-        if any(compat.dtype_of(atom).kind == "c" for atom in (*eqn.invars, *eqn.outvars)):
+        if any(insides.dtype_of(atom).kind == "c" for atom in (*eqn.invars, *eqn.outvars)):
             return self._of_complex(eqn, operands, types)
         if not all(like.dtype.kind == "f" for like in types):
             return None
@@ -117,8 +117,8 @@ class _Proof:
         return [form] if (form := self._arithmetic(eqn, operands, types[0])) else None
 
     def _call(self, eqn: JaxprEqn, operands: list[Any], like: Any) -> list[Any]:
-        has_rule = eqn.primitive.name in compat.WITH_OWN_DERIVATIVE
-        name, forms = compat.name_in_jax(eqn) if has_rule else None, list(map(as_form, operands))
+        has_rule = eqn.primitive.name in insides.WITH_OWN_DERIVATIVE
+        name, forms = insides.name_in_jax(eqn) if has_rule else None, list(map(as_form, operands))
         if name == "logaddexp":
             return [atoms.log_add_exp(*map(self._only_convex, forms), like)]  # type: ignore[call-arg]
         if name == "xlogy" and operands[0] is operands[1]:
@@ -128,7 +128,7 @@ class _Proof:
         if is_hypot(eqn):  # at its tip it has the slopes of `abs`
             plain = jax.make_jaxpr(lambda a, b: jnp.sqrt(abs(a) ** 2 + abs(b) ** 2))
             return self.run(plain(*(form.type for form in forms)), operands)
-        return self.run(eqn.params[compat.CALLS[eqn.primitive.name]], operands)
+        return self.run(eqn.params[insides.CALLS[eqn.primitive.name]], operands)
 
     def _added(self, eqn: JaxprEqn, operands: list[Any], places: Sequence[int], types: list[Any]) -> list[Any] | None:
         """Applies an operation that moves or adds the operands at those places. The others must be data."""
@@ -138,7 +138,7 @@ class _Proof:
             return [atoms.any_of(list(map(as_form, operands[1:])), types[0])] if is_choice else None
 
         def apply(k: int, *values: Array) -> Array:
-            return compat.bind(eqn, [*(dict(enumerate(operands)) | dict(zip(places, values))).values()])[k]
+            return insides.bind(eqn, [*(dict(enumerate(operands)) | dict(zip(places, values))).values()])[k]
 
         def moved(k: int, *ranges: Interval) -> Interval:
             return iv.between(*(apply(k, *ends) for ends in zip(*ranges)))
@@ -157,7 +157,7 @@ class _Proof:
         name, signs, a, b = eqn.primitive.name, self._signs, as_form(operands[0]), as_form(operands[-1])
 
         def apply(*values: Array) -> Array:
-            return compat.bind(eqn, values)[0]
+            return insides.bind(eqn, values)[0]
 
         if name == "neg":
             return linear.negated(a)
@@ -178,10 +178,12 @@ class _Proof:
         if name == "pow" and not isinstance(operands[0], Form):
             return atoms.unary("exp", self._scaled(jnp.log(operands[0]), b, like), like, signs)
         if name in atoms.UNARY:
-            return atoms.unary(name, self.quadratics.settled(a, name != "log", not name.startswith("exp")), like, signs)
+            return atoms.unary(
+                name, self.quadratics.with_curvature(a, name != "log", not name.startswith("exp")), like, signs
+            )
         if name.removeprefix("reduce_").removeprefix("cum") in ("max", "min"):
             is_max = name.endswith("max")
-            forms = [self.quadratics.settled(as_form(value), is_max, not is_max) for value in operands]
+            forms = [self.quadratics.with_curvature(as_form(value), is_max, not is_max) for value in operands]
             return atoms.extreme(is_max, apply, forms, like)
         if name == "triangular_solve" and not _varies(a):
             return linear.only_affine([b], like)
@@ -210,14 +212,16 @@ class _Proof:
 
     def _power(self, a: Form, exponent: Any, like: Any) -> Form:
         is_root = isinstance(exponent, float | np.ndarray) and np.all((0 < exponent) & (exponent < 2))
-        return atoms.power(self.quadratics.settled(self._with_root(a) if is_root else a), exponent, like, self._signs)
+        return atoms.power(
+            self.quadratics.with_curvature(self._with_root(a) if is_root else a), exponent, like, self._signs
+        )
 
     def _with_root(self, a: Form) -> Form:
         """A polynomial leaves out the terms of an index, which change its least value but not its Hessian."""
         return a if self._has_index else self.quadratics.with_root(a)
 
     def _only_convex(self, a: Form) -> Form:
-        return self.quadratics.settled(a, concave=False)
+        return self.quadratics.with_curvature(a, concave=False)
 
     def _of_complex(self, eqn: JaxprEqn, operands: list[Any], types: list[Any]) -> list[Any] | None:
         name, varying = eqn.primitive.name, list(filter(_varies, operands))
@@ -238,8 +242,8 @@ class _Proof:
         return [self._joined(functools.partial(lax.select_n, index), own, like) for own, like in zip(cases, types)]
 
     def _scan(self, eqn: JaxprEqn, operands: list[Any], types: list[Any]) -> list[Any] | None:
-        (fixed, carried), body, length = compat.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
-        if not 0 < length * (1 + sum(1 for _ in compat.equations(body))) <= _MOST_UNROLLED:
+        (fixed, carried), body, length = insides.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
+        if not 0 < length * (1 + sum(1 for _ in insides.equations(body))) <= _MOST_UNROLLED:
             return None
         carry, rows = operands[fixed : fixed + carried], {}
         for k in range(length)[:: -1 if eqn.params["reverse"] else 1]:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import kernel
 from jaxopt_global.convex.composition.claims import ALWAYS, Claim
 from jaxopt_global.convex.composition.forms import QUADRATIC, Curvature, Form, Lazy, Root
-from jaxopt_global.kernels.batch import kernel
 from jaxopt_global.qp.curvature import is_proved_semidefinite
 
 _MOST_ENTRIES = 2**22  # of all the Hessians of an array
@@ -21,7 +21,7 @@ class Quadratics:
     def __init__(self, variables: Lazy, origin: Array) -> None:
         self._variables, self._origin = variables, origin
 
-    def settled(self, form: Form, convex: bool = True, concave: bool = True) -> Form:
+    def with_curvature(self, form: Form, convex: bool = True, concave: bool = True) -> Form:
         """Returns the form with those sides of its curvature proved by Hessians, if they need that and allow it."""
         if ALWAYS in form.curvature or not self._has_hessians(form):  # with one side, only a flat form has the other
             return form

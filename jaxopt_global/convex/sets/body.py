@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.records import choose, picked
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.core.function import Function, trace
@@ -16,9 +17,8 @@ from jaxopt_global.core.problem import Problem, finite_box
 from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.linearity import is_affine
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import choose, picked
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.polytope.corners import Corner, cheapest_vertex, corner_at
 from jaxopt_global.polytope.crossing import along, crossing
 from jaxopt_global.polytope.linear_part import curved_rows, linear_part
@@ -32,7 +32,7 @@ class Body(NamedTuple):
     curved: Function  # the other inequalities
     inside: Array  # a point that meets those strictly, if one was found
     vertex: Array  # of the region
-    status: Array  # anything that is settled already
+    status: Array  # anything that is decided already
 
     @property
     def corner(self) -> Corner:

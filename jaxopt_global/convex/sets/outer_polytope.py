@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import record
 from jaxopt_global.convex.sets.body import Body
 from jaxopt_global.core.solver import Solver, State, check_capacity
 from jaxopt_global.core.status import RUNNING, Status, first_status
-from jaxopt_global.kernels.records import record
 from jaxopt_global.polytope import vertices
 from jaxopt_global.polytope.corners import enclosing_simplex
 from jaxopt_global.polytope.rows import closeness

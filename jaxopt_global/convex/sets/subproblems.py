@@ -11,9 +11,9 @@ from jaxopt_global.convex.bundle import Bundle
 from jaxopt_global.core.problem import Problem, finite_box
 from jaxopt_global.core.solver import iterate
 from jaxopt_global.core.status import RUNNING
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon
 from jaxopt_global.local.spectral import spectral_descent
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.polytope.corners import cheapest_vertex
 from jaxopt_global.polytope.linear_part import is_polyhedral
 from jaxopt_global.polytope.polyhedron import Polyhedron

@@ -2,7 +2,11 @@
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxopt_global.enclosure.graph.nodes import Node, postorder
+from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.rules import RULES
 
 
@@ -30,13 +34,31 @@ def propagate(limits: Sequence[tuple[Node, Node]]) -> dict[Node, Node]:
     return narrowed
 
 
-def propagate_problem(
-    functions: Sequence[Node], inequalities: int, ceiling: Node, more: Sequence[tuple[Node, Node]] = ()
-) -> dict[Node, Node]:
-    """`functions` are an objective that must lie in `ceiling`, the inequalities and the equalities."""
-    zero = ceiling.graph.zero
-    sides = [zero.apply("at_most")] * inequalities + [zero] * (len(functions) - 1 - inequalities)
-    return propagate([*zip(functions, [ceiling, *sides]), *more])
+class Contractor:
+    """Narrows a box to the points that meet a problem's constraints, and whose objective lies in a given range.
+
+    Args:
+        functions: the objective, the inequalities and the equalities.
+        inequalities: how many of those there are.
+        more: further pairs of a node and the range that it must lie in.
+
+    Attributes:
+        ceiling: the input for the objective's range, which `up_to` gives.
+    """
+
+    def __init__(self, functions: Sequence[Node], inequalities: int, more: Sequence[tuple[Node, Node]] = ()) -> None:
+        self.ceiling, zero = functions[0].graph.variable(), functions[0].graph.zero
+        sides = [zero.apply("at_most")] * inequalities + [zero] * (len(functions) - 1 - inequalities)
+        self._narrowed = propagate([*zip(functions, [self.ceiling, *sides]), *more])
+
+    def __call__(self, nodes: Sequence[Node]) -> list[Node]:
+        """Returns the narrowed range of each node."""
+        return [self._narrowed.get(node, node) for node in nodes]
+
+
+def up_to(ceiling: Array) -> Interval:
+    """Returns the operand of a tape that stands for all values up to each column's ceiling."""
+    return Interval(jnp.full_like(ceiling[None], -jnp.inf), ceiling[None])
 
 
 def _undo_sum(allowed: Node, node: Node, *args: Node) -> list[Node | None]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.records import is_float
 from jaxopt_global.enclosure.graph.logic import maybe
 from jaxopt_global.enclosure.graph.nodes import Graph, Node
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.kernels.records import is_float
 
 
 def is_nodes(value: Any) -> bool:

@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.core.function import Function
-from jaxopt_global.core.program import Program
 from jaxopt_global.enclosure.graph import moves
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowering import Lowering
@@ -18,7 +16,10 @@ from jaxopt_global.enclosure.graph.nodes import NONLINEAR, Node, fold
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.understood import check
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.digest import Program
+from jaxopt_global.jaxpr.evaluate import propagate
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 _ADDITIVE = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add", "select_n", *moves.IN_NUMPY}
 
@@ -54,7 +55,7 @@ def affine_form(function: Function) -> tuple[Array, Array]:
 @functools.lru_cache(maxsize=256)
 def _affine_outputs(program: Program, shapes: Any) -> np.ndarray:
     size = program.jaxpr.outvars[0].aval.size
-    if _is_plainly_affine(program):  # settled without building a graph, which matters for large matrices
+    if _is_plainly_affine(program):  # decided without building a graph, which matters for large matrices
         return np.ones(size, bool)
     degrees: list[int] = []
     blanks = tuple(jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes)
@@ -73,23 +74,15 @@ def _lowered(function: Function) -> tuple[Lowering, list[Node], list[Node]]:
 
 
 def _is_plainly_affine(program: Program) -> bool:
-    return _degrees(program.jaxpr, [0] * (len(program.jaxpr.invars) - 1) + [1])[0] <= 1
+    return propagate(program.jaxpr, [0] * (len(program.jaxpr.invars) - 1) + [1], _degrees)[0] <= 1
 
 
-def _degrees(closed: object, given: list[int]) -> list[int]:
-    """Of whole arrays."""
-    jaxpr, _ = compat.open_jaxpr(closed)
-    known = {id(var): degree for var, degree in zip(jaxpr.invars, given)}
-    for eqn in jaxpr.eqns:
-        name, inner = eqn.primitive.name, [known.get(id(atom), 0) for atom in eqn.invars]
-        if not any(inner):
-            continue
-        if name in compat.CALLS and name not in compat.WITH_OWN_DERIVATIVE:
-            results = _degrees(eqn.params[compat.CALLS[name]], inner)
-        else:
-            results = [_degree(eqn, inner)] * len(eqn.outvars)
-        known.update(zip(map(id, eqn.outvars), results))
-    return [known.get(id(atom), 0) for atom in jaxpr.outvars]
+def _degrees(eqn: JaxprEqn, operands: list[int]) -> list[int]:
+    """Returns the degree of each result as a whole array."""
+    name = eqn.primitive.name
+    if name in insides.CALLS and name not in insides.WITH_OWN_DERIVATIVE:
+        return propagate(eqn.params[insides.CALLS[name]], operands, _degrees)
+    return [_degree(eqn, operands)] * len(eqn.outvars)
 
 
 def _degree(eqn: JaxprEqn, inner: list[int]) -> int:
@@ -99,7 +92,7 @@ def _degree(eqn: JaxprEqn, inner: list[int]) -> int:
     except UnsupportedOperation:
         return NONLINEAR
     varying = [*(atom for atom, degree in zip(eqn.invars, inner) if degree), *eqn.outvars]
-    if not all(jnp.issubdtype(compat.dtype_of(atom), jnp.floating) for atom in varying):
+    if not all(jnp.issubdtype(insides.dtype_of(atom), jnp.floating) for atom in varying):
         return NONLINEAR
     if name in _ADDITIVE or name == "convert_element_type" or moves.is_indexed(eqn) or (name == "div" and not inner[1]):
         return max(inner)

@@ -1,4 +1,4 @@
-"""Truth-valued nodes, settled at once where literals decide them."""
+"""Truth-valued nodes, decided at once where literals decide them."""
 
 import math
 from collections.abc import Callable

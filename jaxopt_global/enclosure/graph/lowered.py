@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.padding import Padding
+from jaxopt_global.backend.records import has_nan
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.graph.lowering import Lowering
@@ -13,8 +15,6 @@ from jaxopt_global.enclosure.graph.nodes import Node, postorder
 from jaxopt_global.enclosure.graph.points import Verdict, read_verdict, watched
 from jaxopt_global.enclosure.graph.regularity import undefined
 from jaxopt_global.enclosure.graph.tape import Tape
-from jaxopt_global.kernels.records import has_nan
-from jaxopt_global.reuse.padding import Padding
 
 
 class Lowered(NamedTuple):

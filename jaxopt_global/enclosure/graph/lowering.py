@@ -11,12 +11,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
 
+from jaxopt_global.backend.records import is_float
 from jaxopt_global.core.function import Function
 from jaxopt_global.enclosure.complex_parts import Parts, has_complex, on_parts
 from jaxopt_global.enclosure.formulas import by_formula
@@ -30,8 +29,8 @@ from jaxopt_global.enclosure.graph.simplify import Simplifier, Verbatim
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.understood import check, special_function
 from jaxopt_global.enclosure.walk import computed, walk
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels.records import is_float
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn, Tracer
 
 _COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _JUMPS = ("floor", "ceil", "round", "sign", "rem")
@@ -114,13 +113,13 @@ class Lowering:
         varying = [is_nodes(value) or isinstance(value, Parts) for value in operands]
         if any(varying) and (found := by_formula(eqn, operands, varying, self.run)) is not None:
             return found
-        if name in compat.CALLS and (self.strict or any(varying)):
-            self.met_user_rule |= name in compat.WITH_OWN_DERIVATIVE and compat.name_in_jax(eqn) is None
+        if name in insides.CALLS and (self.strict or any(varying)):
+            self.met_user_rule |= name in insides.WITH_OWN_DERIVATIVE and insides.name_in_jax(eqn) is None
             if any(varying) and (special := special_function(eqn)):
                 return [_each(self._rules[special], *map(self.nodes, operands))]
             if rule := self._known_calls.get(eqn.params.get("name", "")):
                 return [_each(rule, *map(self.nodes, operands))]
-            return self.run(eqn.params[compat.CALLS[name]], operands)
+            return self.run(eqn.params[insides.CALLS[name]], operands)
         if any(varying):
             return on_parts(eqn, operands, self.run, self.nodes) if has_complex(eqn) else self._on_nodes(eqn, operands)
         results = computed(eqn, operands)
@@ -147,7 +146,7 @@ class Lowering:
         return [self._in_its_type(eqn, self._arithmetic(eqn, [self.nodes(value) for value in operands]))]
 
     def _in_its_type(self, eqn: JaxprEqn, result: np.ndarray) -> np.ndarray:
-        name, dtype = eqn.primitive.name, compat.dtype_of(eqn.outvars[0])
+        name, dtype = eqn.primitive.name, insides.dtype_of(eqn.outvars[0])
         return result if dtype.kind == "f" else _each(lambda a: scalars.in_its_type(a, name, dtype), result)
 
     def _converted(self, array: np.ndarray, source: Any, target: Any) -> np.ndarray:
@@ -158,8 +157,8 @@ class Lowering:
     def _arithmetic(self, eqn: JaxprEqn, arrays: list[np.ndarray]) -> np.ndarray:
         name, params = eqn.primitive.name, eqn.params
         if name in scalars.CONVERTING:
-            target = compat.dtype_of(eqn.outvars[0])
-            arrays = [self._converted(a, compat.dtype_of(atom), target) for a, atom in zip(arrays, eqn.invars)]
+            target = insides.dtype_of(eqn.outvars[0])
+            arrays = [self._converted(a, insides.dtype_of(atom), target) for a, atom in zip(arrays, eqn.invars)]
         if name == "convert_element_type":
             return arrays[0]
         if name in self._rules:
@@ -201,7 +200,7 @@ class Lowering:
         entries = [node for k in moved for node in self.nodes(operands[k]).flat]
         filler = self._verbatim.wrap(moves.filler(eqn))
         positions = moves.sources(eqn, operands, moved)
-        if not isinstance(positions, jax.core.Tracer):
+        if not isinstance(positions, Tracer):
             return objects([*entries, filler], -1)[np.asarray(positions).ravel()].reshape(positions.shape)
 
         def look_up(position: Node) -> Node:
@@ -219,7 +218,7 @@ class Lowering:
         if eqn.params["update_consts"]:
             raise UnsupportedOperation(eqn.primitive.name, " with a function that closes over arrays")
         landing = moves.destinations(eqn, base.shape, indices, updates.shape)
-        landing = landing if isinstance(landing, jax.core.Tracer) else np.asarray(landing)
+        landing = landing if isinstance(landing, Tracer) else np.asarray(landing)
         arriving: list[list[tuple[Node, Node]]] = [[] for _ in range(base.size)]
         for place, update in zip(self.nodes(landing).flat, self.nodes(updates).flat):
             for k in range(base.size) if place.number is None else [int(place.number)] * (place.number >= 0):
@@ -240,7 +239,7 @@ class Lowering:
         return [self.nodes(v) if isinstance(v, Array) and is_float(v) else v for v in operands]
 
     def _scan(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        fixed, carried = compat.scan_layout(eqn)
+        fixed, carried = insides.scan_layout(eqn)
         operands = self._loop_operands(operands)
         carry, length = operands[fixed : fixed + carried], eqn.params["length"]
         outputs: list[Any] = [None] * length

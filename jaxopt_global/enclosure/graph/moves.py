@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
 
-from jaxopt_global.kernels.compat import bind, dtype_of
+from jaxopt_global.jaxpr.insides import JaxprEqn, bind, dtype_of
 
 
 def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:

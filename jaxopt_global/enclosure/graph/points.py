@@ -12,8 +12,8 @@ from jaxopt_global.enclosure.graph.curvature import shapes
 from jaxopt_global.enclosure.graph.nan import NanTest
 from jaxopt_global.enclosure.graph.nodes import Node, postorder
 from jaxopt_global.enclosure.interval import Interval, absolute
-from jaxopt_global.kernels.linalg import largest
-from jaxopt_global.kernels.precision import by_precision
+from jaxopt_global.numerics.linalg import largest
+from jaxopt_global.numerics.precision import by_precision
 
 _JUMPS = ("less", "touch", "floor", "round")
 _EDGE_AT_ZERO = ("sqrt", "real_power", "pow", "xlogx")
@@ -26,6 +26,12 @@ def provable(feas_tol: Array) -> Array:
     In float32 the enclosure of a row with terms of a few hundred is already wider than the default tolerance.
     """
     return by_precision(feas_tol, 1, 10) * feas_tol
+
+
+def rounding_floor(value: Interval, widths: Any = 1) -> Array:
+    """Returns the bound from which only rounding keeps a node below that value, so that cutting it is of no use."""
+    noise = value.hi - value.lo
+    return jnp.where(noise < jnp.inf, value.lo - widths * noise, jnp.inf)
 
 
 class Verdict(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.instructions import LONG_SUM
 from jaxopt_global.enclosure.graph.schedule import Group, Place, Schedule
-from jaxopt_global.kernels.linalg import take, totals
+from jaxopt_global.numerics.linalg import take, totals
 
 _MOST_RUNS = 4  # of rows from one array, that are read one by one
 _LONGEST_PIECE = 256

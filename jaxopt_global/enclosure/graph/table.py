@@ -1,4 +1,4 @@
-"""Instructions as a table that one compiled loop walks, each acting on a whole row of lanes.
+"""Instructions as a table that one compiled loop walks, each acting on a whole row of columns.
 
 XLA sees one branch for each kind of operation, so compile time does not grow with the graph. A `padded` table has a
 branch for all the usual kinds, and can be an argument of a program that was compiled for another graph.
@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.padding import doubled_until
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.instructions import Instructions
 from jaxopt_global.enclosure.graph.nodes import Node
-from jaxopt_global.kernels.linalg import at, repeat
-from jaxopt_global.kernels.loops import switch
-from jaxopt_global.kernels.records import with_tables
-from jaxopt_global.reuse.padding import doubled_until
+from jaxopt_global.numerics.linalg import at, repeat
+from jaxopt_global.numerics.loops import switch
 
 ARITY = 4
 _LITERAL = ("literal", 0, 0)

@@ -13,6 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.batch import in_blocks, map_chunks
+from jaxopt_global.backend.device import tape_columns, walks_tables
+from jaxopt_global.backend.fusing import fused, stored
+from jaxopt_global.backend.mapping import OverInstances
+from jaxopt_global.backend.padding import Padding
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.instructions import instructions
 from jaxopt_global.enclosure.graph.nodes import Node
@@ -22,13 +28,6 @@ from jaxopt_global.enclosure.graph.straight import Arithmetic, run_straight
 from jaxopt_global.enclosure.graph.table import ARITY, Table, with_room
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.rules import RULES
-from jaxopt_global.kernels.batch import in_blocks, map_chunks
-from jaxopt_global.kernels.device import lane_width
-from jaxopt_global.kernels.fusing import fused, stored
-from jaxopt_global.kernels.lanes import OverLanes
-from jaxopt_global.kernels.loops import pays_to_branch
-from jaxopt_global.kernels.records import with_tables
-from jaxopt_global.reuse.padding import Padding
 
 T = TypeVar("T")
 _LONGEST_SUM = 4096  # in a schedule
@@ -36,10 +35,10 @@ _LONGEST_SUM = 4096  # in a schedule
 
 @with_tables
 class Tape:
-    """Computes named outputs from groups of inputs. Arrays have one row a node and one column a lane.
+    """Computes named outputs from groups of inputs. Arrays have one row a node and one column a column.
 
     `named` is a pytree, such as a `NamedTuple`, whose leaves are nodes or nested lists of them. Results come back in
-    the same tree, each leaf with its own shape and then the lanes. A call takes one operand for each group.
+    the same tree, each leaf with its own shape and then the columns. A call takes one operand for each group.
     For a caller of `run`, `kind` gives a node's operation, its numbers of operands and constants, and any details.
     A tape that `propagates` ranges backward is padded with the operations for that.
     """
@@ -59,7 +58,7 @@ class Tape:
         outputs = [node for leaf in leaves for node in leaf.flat]
         self._group_ends = tuple(itertools.accumulate(map(len, groups)))
         self._schedule: Schedule | None = None
-        if not pays_to_branch():
+        if not walks_tables():
             steps = instructions(inputs, outputs, ARITY if kind else _LONGEST_SUM, kind)
             self._schedule = schedule(groups, steps)
         if self._schedule is None:
@@ -80,7 +79,7 @@ class Tape:
 
     def width(self, is_busy: bool) -> int:
         """Of a block on a CPU. A padded tape is always wide, which is cheap beside a call outside `jit`."""
-        return lane_width(self.slots, is_busy or self._is_padded)
+        return tape_columns(self.slots, is_busy or self._is_padded)
 
     @property
     def is_usual(self) -> bool:
@@ -116,7 +115,7 @@ class Tape:
         return jax.tree.unflatten(self._tree, map(Interval, self._parts(table[:, 0]), self._parts(table[:, 1])))
 
     def on_one_box(self, *operands: Interval | Array) -> Any:
-        """As `intervals`, without the axis of lanes. A `vmap` around this becomes that axis."""
+        """Does what `intervals` does, without the axis of columns. A `vmap` around this becomes that axis."""
 
         def run(box: Interval) -> Array:
             return jnp.moveaxis(self.table(Interval(box.lo.T, box.hi.T)), -1, 0)
@@ -129,19 +128,19 @@ class Tape:
         return self.outputs(self._at_points(jnp.concatenate(operands)))
 
     def at_one_point(self, *operands: Array) -> Any:
-        """As `points`, without the axis of lanes. A `vmap` around this becomes that axis."""
+        """Does what `points` does, without the axis of columns. A `vmap` around this becomes that axis."""
         inputs, width = jnp.concatenate(operands), self.width(True)
 
         def run(tape: Tape, rows: Array) -> Array:
             return fused(lambda rows: tape._at_points(rows.T).T)(rows)
 
-        def many(lane: Callable[..., Any], lanes: Any) -> Array:
-            return map_chunks(lambda block: run(*lane(block)), lanes, width)
+        def many(arguments: Callable[..., Any], rows: Any) -> Array:
+            return map_chunks(lambda block: run(*arguments(block)), rows, width)
 
         if not self._is_padded:
             return self.outputs(in_blocks(functools.partial(run, self), width)(inputs[None])[0])
         # Traced tables must be operands, since a `vmap` around a loop comes after the trace that they belong to.
-        return self.outputs(OverLanes(lambda tape, row: run(tape, row[None])[0], many)(self, inputs))
+        return self.outputs(OverInstances(lambda tape, row: run(tape, row[None])[0], many)(self, inputs))
 
     def _at_points(self, values: Array) -> Array:
         return stored(self.run(values, iv.narrow(self._literals["nearest"], values.dtype), _POINTS))

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, Polynomial, padded, tightened, with_rank, with_rows
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
+from jaxopt_global.numerics import linalg as la
 
 
 def _aligned(*polynomials: Polynomial) -> list[Polynomial]:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure.complex_parts import Parts, as_parts
 from jaxopt_global.enclosure.graph.data import is_known
@@ -20,9 +19,10 @@ from jaxopt_global.enclosure.taylor.model import Model, filled, moved, with_all_
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.enclosure.taylor.taped import run_program
 from jaxopt_global.enclosure.understood import ANY_SHIFT_DOES, is_search, special_function
-from jaxopt_global.enclosure.walk import dependent_results, dependent_state
-from jaxopt_global.kernels import compat
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.dependence import dependent_results, dependent_state
+from jaxopt_global.jaxpr.insides import JaxprEqn
+from jaxopt_global.numerics import linalg as la
 
 
 class _Border:
@@ -39,7 +39,7 @@ class _Border:
             pattern = with_all_parts(run.basis.degree if value.dtype.kind == "f" else 0, True, self._with_void)
             found = found if value.dtype.kind == "f" else found._replace(polynomial=None)
             found = found if self._with_void else found._replace(void=None)  # doubt covers it
-            return filled(run.basis, found, value.shape, run.lanes, [pattern])
+            return filled(run.basis, found, value.shape, run.columns, [pattern])
 
         def packed(value: Any, aval: Any) -> Any:
             return Parts(*map(model, as_parts(value))) if aval.dtype.kind == "c" else model(value)
@@ -80,11 +80,11 @@ def _in_body(run: Interpreter, closed: Any, items: Sequence[Any]) -> tuple[Inter
 
 
 def _scan(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
-    (fixed, carried), body, length = compat.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
+    (fixed, carried), body, length = insides.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
     if not length:
         return [
             *operands[fixed : fixed + carried],
-            *(np.zeros(t.shape, t.dtype) for t in map(compat.type_of, eqn.outvars[carried:])),
+            *(np.zeros(t.shape, t.dtype) for t in map(insides.type_of, eqn.outvars[carried:])),
         ]
     moving = dependent_state(body, list(map(varies, operands)), fixed, carried)[fixed : fixed + carried]
     constants, rows = _models(run, operands[:fixed]), _models(run, operands[fixed + carried :])
@@ -144,7 +144,7 @@ def _cond(run: Interpreter, eqn: JaxprEqn, index: Any, *operands: Any) -> list[A
 
 
 def _call(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Any:
-    body = eqn.params[compat.CALLS[eqn.primitive.name]]
+    body = eqn.params[insides.CALLS[eqn.primitive.name]]
     if special := special_function(eqn):
         return run.lazily(run.region.rules[special], operands, eqn.outvars[0].aval)
     return _search(run, eqn, *operands) if is_search(eqn) else run.run(body, operands)
@@ -156,14 +156,14 @@ def _search(run: Interpreter, eqn: JaxprEqn, table: Any, query: Any) -> Entries:
         raise UnsupportedOperation("searchsorted", " in a table that depends on the variables")
 
     def place(value: Array) -> Array:
-        return compat.bind(eqn, [table, value.astype(query.dtype)])[0]
+        return insides.bind(eqn, [table, value.astype(query.dtype)])[0]
 
     return run.index(eqn, lookup.rising(run.basis, place, run.model(query), query.dtype))
 
 
 def _stop_gradient(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries | None:
     """The shift of a softmax cancels, so a constant may take its place, and the kinks of the maximum go."""
-    if not compat.is_step_of(eqn, ANY_SHIFT_DOES):
+    if not insides.is_step_of(eqn, ANY_SHIFT_DOES):
         return None
     model = run.model(a)
     shift = la.finite_or(model.range.hi, la.finite_or(model.range.lo, 0))
@@ -171,7 +171,7 @@ def _stop_gradient(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries | Non
 
 
 RULES: dict[str, Rule] = {
-    **{name: _call for name in compat.CALLS},
+    **{name: _call for name in insides.CALLS},
     "scan": checked(_scan),
     "while": checked(_while),
     "cond": checked(_cond),

@@ -4,26 +4,26 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule
 from jaxopt_global.enclosure.taylor.model import Model, of_data
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.enclosure.understood import BITWISE_OR_TRUNCATING
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 _EXACT = 2**23  # a smaller whole number is a float32
 
 
 def _on_whole_numbers(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Entries | None:
     """Exact where the box decides the operands, and otherwise anything."""
-    dtype, basis = compat.dtype_of(eqn.outvars[0]), run.basis
+    dtype, basis = insides.dtype_of(eqn.outvars[0]), run.basis
     if dtype.kind not in "iu" or eqn.params or any(value.dtype.kind not in "iu" for value in operands):
         return None
-    ranges, shape = [run.model(value).range for value in operands], (*compat.shape_of(eqn.outvars[0]), run.lanes)
+    ranges, shape = [run.model(value).range for value in operands], (*insides.shape_of(eqn.outvars[0]), run.columns)
     decided = functools.reduce(jnp.logical_and, [(lo == hi) & (jnp.abs(lo) < _EXACT) for lo, hi in ranges])
-    (exact,) = compat.bind(eqn, [jnp.broadcast_to(lo, shape).astype(v.dtype) for (lo, _), v in zip(ranges, operands)])
+    (exact,) = insides.bind(eqn, [jnp.broadcast_to(lo, shape).astype(v.dtype) for (lo, _), v in zip(ranges, operands)])
     lo, hi = (end[..., 0] for end in of_data(exact, basis.dtype).range)
     return run.result(eqn, Model(Interval(jnp.where(decided, lo, -INF), jnp.where(decided, hi, INF))))
 

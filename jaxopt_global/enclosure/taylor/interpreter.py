@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure.complex_parts import Parts, has_complex, on_parts
 from jaxopt_global.enclosure.formulas import by_formula
@@ -26,7 +25,8 @@ from jaxopt_global.enclosure.taylor.model import Model, filled, moved, of_data
 from jaxopt_global.enclosure.taylor.region import Entries, Region
 from jaxopt_global.enclosure.understood import check
 from jaxopt_global.enclosure.walk import computed, walk
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 # A rule takes the interpreter, the equation and its operands. `None` leaves the equation to the general treatment.
 Rule = Callable[..., Any]
@@ -44,15 +44,15 @@ def type_of(value: Any) -> jax.ShapeDtypeStruct:
 
 
 class Interpreter:
-    def __init__(self, basis: Basis, lanes: int, rules: Mapping[str, Rule]) -> None:
-        self.basis, self.lanes, self._rules, self.region = basis, lanes, rules, Region(basis)
+    def __init__(self, basis: Basis, columns: int, rules: Mapping[str, Rule]) -> None:
+        self.basis, self.columns, self._rules, self.region = basis, columns, rules, Region(basis)
         self.nan_in_data: list[Array] = []
         self._data: dict[int, tuple[Any, Entries]] = {}  # by id; each entry holds its array, so the id is not reused
         self._done: dict[Any, list[Any]] = {}
 
     def nested(self) -> "Interpreter":
         """For the body of a loop, whose traced values must not outlive it."""
-        return Interpreter(self.basis, self.lanes, self._rules)
+        return Interpreter(self.basis, self.columns, self._rules)
 
     def run(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
         return walk(closed, operands, self.equation)
@@ -66,7 +66,7 @@ class Interpreter:
     def entries(self, model: Model, shape: tuple[int, ...], dtype: Any, moving: bool = True) -> Entries:
         """A model as a value. A single entry is kept as a scalar, which suits every shape that it is moved to."""
         if shape and math.prod(shape) == 1:
-            model = moved(lambda a: a.reshape(-1), filled(self.basis, model, shape, model.lanes))
+            model = moved(lambda a: a.reshape(-1), filled(self.basis, model, shape, model.columns))
         return Entries(self.region.leaf(model, moving), shape if math.prod(shape) != 1 else (), shape, np.dtype(dtype))
 
     def result(self, eqn: JaxprEqn, model: Model) -> Entries:
@@ -99,12 +99,12 @@ class Interpreter:
     def model(self, value: Any) -> Model:
         """With every array at the full shape of the value."""
         model = self.region.model(*self.as_entries(value)[:2])
-        return filled(self.basis, model, value.shape, model.lanes)
+        return filled(self.basis, model, value.shape, model.columns)
 
     def equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         operands = [_unless_empty(value) for value in operands]
-        if all(0 in compat.shape_of(var) for var in eqn.outvars):
-            return [np.zeros(compat.shape_of(var), compat.dtype_of(var)) for var in eqn.outvars]
+        if all(0 in insides.shape_of(var) for var in eqn.outvars):
+            return [np.zeros(insides.shape_of(var), insides.dtype_of(var)) for var in eqn.outvars]
         if not any(map(varies, operands)):
             return _on_data(eqn, operands)
         # Equal moves give one leaf, so that `x[0] * x[0]` is seen to be a square.
@@ -118,7 +118,7 @@ class Interpreter:
     def _on_variables(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
         found: Any = by_formula(eqn, operands, list(map(varies, operands)), self.run)
-        if found is None and has_complex(eqn) and name not in (*compat.CALLS, *_ON_COMPLEX_TOO):
+        if found is None and has_complex(eqn) and name not in (*insides.CALLS, *_ON_COMPLEX_TOO):
             found = on_parts(eqn, operands, self.run, self.as_entries)
         if found is None and name in self._rules:
             found = self._rules[name](self, eqn, *operands)
@@ -133,12 +133,12 @@ class Interpreter:
         return Entries(rule(*(value.node for value in entries)), layout, aval.shape, aval.dtype)
 
     def _elementwise(self, eqn: JaxprEqn, operands: list[Any]) -> Entries:
-        name, target, region = eqn.primitive.name, compat.dtype_of(eqn.outvars[0]), self.region
+        name, target, region = eqn.primitive.name, insides.dtype_of(eqn.outvars[0]), self.region
         if name not in region.rules and name != "convert_element_type":
             raise UnsupportedOperation(name)
 
         def convert(node: Node, atom: Any) -> Node:
-            return scalars.converted(node, compat.dtype_of(atom), target, self.basis.dtype, region.is_nan, True)
+            return scalars.converted(node, insides.dtype_of(atom), target, self.basis.dtype, region.is_nan, True)
 
         def rule(*nodes: Node) -> Node:
             nodes = tuple(map(convert, nodes, eqn.invars)) if name in scalars.CONVERTING else nodes
@@ -147,7 +147,7 @@ class Interpreter:
             node = scalars.in_its_type(node, name, target)
             if name in ("floor", "ceil", "round"):
                 region.indices.add(node)
-            elif target.kind in "iu" and compat.dtype_of(eqn.invars[0]).kind == "f":
+            elif target.kind in "iu" and insides.dtype_of(eqn.invars[0]).kind == "f":
                 region.indices.update([] if operands[0].node in region.indices else [node])
             return node
 
@@ -167,7 +167,7 @@ def checked(rule: Rule) -> Rule:
 
 def as_function(eqn: JaxprEqn, operands: Sequence[Any], places: Sequence[int], result: int = 0) -> Callable[..., Array]:
     """The primitive as a function of the operands at those places."""
-    return lambda *given: compat.bind(eqn, list((dict(enumerate(operands)) | dict(zip(places, given))).values()))[
+    return lambda *given: insides.bind(eqn, list((dict(enumerate(operands)) | dict(zip(places, given))).values()))[
         result
     ]
 
@@ -182,4 +182,4 @@ def _on_data(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     is_small = all(math.prod(getattr(var.aval, "shape", ())) <= 1 for var in eqn.outvars)
     if is_small or eqn.primitive.name in (*moves.IN_NUMPY, "convert_element_type"):
         return computed(eqn, operands)
-    return compat.bind(eqn, operands)
+    return insides.bind(eqn, operands)

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import as_routine
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.model import Model, constant, either, in_each_lane, padded, tightened, widened
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import as_routine
+from jaxopt_global.enclosure.taylor.model import Model, constant, either, in_each_column, padded, tightened, widened
+from jaxopt_global.numerics import linalg as la
 
-Map = Callable[[Array], Array]  # on the entries of one lane
+Map = Callable[[Array], Array]  # on the entries of one column
 _FFT_ULPS = 32  # for each doubling of the length, of the sum of the absolute entries
 
 
 def _on_rows(function: Map, stack: Array) -> Array:
-    """The rows of a stack join the lanes, so that one matrix product serves them all."""
-    results = in_each_lane(function)(jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1))
+    """The rows of a stack join the columns, so that one matrix product serves them all."""
+    results = in_each_column(function)(jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1))
     return jnp.moveaxis(results.reshape(*results.shape[:-1], len(stack), -1), -2, 0)
 
 
@@ -30,7 +30,7 @@ def _flagged(basis: Basis, result: Model, operand: Model, reaches: Map, keeps_vo
     """`reaches` is positive in the entries that a NaN can spread to. Opposite infinities make new ones."""
 
     def spread(flag: Array | None) -> Array | None:
-        return None if flag is None else in_each_lane(reaches)(flag.astype(basis.dtype)) > 0
+        return None if flag is None else in_each_column(reaches)(flag.astype(basis.dtype)) > 0
 
     doubt = either(spread(operand.doubt), (result.range.lo == -INF) & (result.range.hi == INF))
     return result._replace(doubt=doubt, void=spread(operand.void) if keeps_void else None)
@@ -40,7 +40,7 @@ def summed(basis: Basis, model: Model, add_up: Map, length: int) -> Model:
     """A map that adds at most `length` entries for each of its results. The model must be `filled`."""
     setting, terms = (basis, length), None if model.polynomial is None else model.polynomial.terms
     rows = _on_rows(add_up, _summands(setting, model._replace(doubt=None, void=None)))
-    result = _sums(setting, rows, None if terms is None else jax.vmap(in_each_lane(add_up))(terms))
+    result = _sums(setting, rows, None if terms is None else jax.vmap(in_each_column(add_up))(terms))
     return _flagged(basis, result, model, add_up, True)
 
 

@@ -6,26 +6,26 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import as_routine
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.taylor import arithmetic
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.model import Model, constant, in_each_lane, moved, padded, tightened
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import as_routine
+from jaxopt_global.enclosure.taylor.model import Model, constant, in_each_column, moved, padded, tightened
+from jaxopt_global.numerics import linalg as la
 
 _MOST_PAIRS = 2**16  # of an entry and an index; beyond this, an open index reaches the whole table
 
 
 def picked(table: Model, positions: Array) -> Model:
-    """Entries of a flat table, at positions that may differ between the lanes."""
+    """Entries of a flat table, at positions that may differ between the columns."""
 
     def pick(array: Array) -> Array:
         if array.shape[-1] == 1:
             return la.take(array[:, 0], positions)
         if positions.shape[-1] == 1:
             return la.take(array, positions[..., 0])
-        return in_each_lane(la.take)(array, positions)
+        return in_each_column(la.take)(array, positions)
 
     return moved(pick, table)
 
@@ -88,4 +88,4 @@ def rising(basis: Basis, function: Callable[[Array], Array], model: Model, dtype
     """A function to whole numbers that never falls as an entry rises, and that puts NaN above infinity."""
     lo, hi = model.range
     top = hi if model.doubt is None or dtype.kind != "f" else jnp.where(model.doubt, jnp.nan, hi)
-    return Model(Interval(*(in_each_lane(function)(end).astype(basis.dtype) for end in (lo, top))))
+    return Model(Interval(*(in_each_column(function)(end).astype(basis.dtype) for end in (lo, top))))

@@ -9,8 +9,8 @@ from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.taylor import arithmetic
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.model import Model, either, in_each_lane, is_unbounded, moved, padded, widened
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.enclosure.taylor.model import Model, either, in_each_column, is_unbounded, moved, padded, widened
+from jaxopt_global.numerics import linalg as la
 
 
 def over_matrix(flag: Array | None) -> Array | None:
@@ -52,7 +52,7 @@ def eigenvalues(basis: Basis, rotated: Model, skew: Array) -> Model:
     """
     size = rotated.range.lo.shape[-2]
     i, j = (place[..., None] for place in jnp.indices((size, size)))
-    diagonal = moved(in_each_lane(lambda a: jnp.diagonal(a, 0, -2, -1)), rotated._replace(doubt=None, void=None))
+    diagonal = moved(in_each_column(lambda a: jnp.diagonal(a, 0, -2, -1)), rotated._replace(doubt=None, void=None))
     outside = jnp.where(i == j, 0, iv.absolute(rotated.range).hi)
     coupling = padded(basis, la.largest(la.total(outside, -2), -2)[..., None, :], size + 8)
 

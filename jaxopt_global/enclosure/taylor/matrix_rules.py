@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure import formulas
 from jaxopt_global.enclosure.complex_parts import Parts, as_parts
@@ -18,7 +17,8 @@ from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, checke
 from jaxopt_global.enclosure.taylor.model import Model, alike
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.enclosure.understood import ANY_PIVOTS_DO
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 
 def _exactly(run: Interpreter, values: Array, dtype: Any) -> Entries:
@@ -29,7 +29,7 @@ def _exactly(run: Interpreter, values: Array, dtype: Any) -> Entries:
 
 def _lu(run: Interpreter, eqn: JaxprEqn, a: Any) -> list[Any]:
     """One factorisation serves a whole box, so it need not be the one that JAX would choose at each point."""
-    if not compat.is_step_of(eqn, ANY_PIVOTS_DO):
+    if not insides.is_step_of(eqn, ANY_PIVOTS_DO):
         raise UnsupportedOperation("lu", " of a matrix that depends on the variables")
 
     def models(value: Any) -> list[Model]:
@@ -59,7 +59,7 @@ def _triangular_solve(run: Interpreter, eqn: JaxprEqn, a: Any, b: Entries) -> En
 
 
 def _linear_solve(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
-    return run.run(*compat.linear_solver(eqn, operands))
+    return run.run(*insides.linear_solver(eqn, operands))
 
 
 def _eigh(run: Interpreter, eqn: JaxprEqn, a: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 The box is scaled to u in [-1, 1]^n. Wherever an entry is not NaN, it lies in `range`, and within `radius` of
 `centre + sum(terms[m] * monomial_m(u))`. A radius that is infinite or NaN says nothing, whatever the coefficients.
-Every array ends with an axis of lanes, one for each box, and may rely on broadcasting.
+Every array ends with an axis of columns, one for each box, and may rely on broadcasting.
 """
 
 import functools
@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import stored, stored_pair
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored, stored_pair
+from jaxopt_global.numerics import linalg as la
 
 _MOST_UNROLLED = 40  # terms of a sum; written out it vectorises along the entries, as a reduction does not
 
@@ -54,7 +54,7 @@ class Model(NamedTuple):
         return 0 if self.polynomial is None else self.polynomial.degree
 
     @property
-    def lanes(self) -> int:
+    def columns(self) -> int:
         return jnp.broadcast_shapes((1,), *(leaf.shape[-1:] for leaf in jax.tree.leaves(self)))[0]
 
 
@@ -153,9 +153,9 @@ def with_all_parts(degree: int, doubt: bool = False, void: bool = False) -> Mode
     )
 
 
-def filled(basis: Basis, model: Model, shape: tuple[int, ...], lanes: int, like: Sequence[Model] = ()) -> Model:
+def filled(basis: Basis, model: Model, shape: tuple[int, ...], columns: int, like: Sequence[Model] = ()) -> Model:
     """With every array at its full shape, and with the degree and the flags that any model `like` it has."""
-    degree, full = max(m.degree for m in (model, *like)), (*shape, lanes)
+    degree, full = max(m.degree for m in (model, *like)), (*shape, columns)
     flags: dict[str, Any] = {
         name: jnp.zeros((), bool)
         for name in ("doubt", "void")
@@ -173,18 +173,18 @@ def filled(basis: Basis, model: Model, shape: tuple[int, ...], lanes: int, like:
 
 def alike(basis: Basis, models: Sequence[Model], shapes: Sequence[tuple[int, ...]]) -> list[Model]:
     """`filled`, all with the same structure."""
-    lanes = max(model.lanes for model in models)
-    return [filled(basis, model, shape, lanes, models) for model, shape in zip(models, shapes)]
+    columns = max(model.columns for model in models)
+    return [filled(basis, model, shape, columns, models) for model, shape in zip(models, shapes)]
 
 
 def moved(move: Callable[..., Array], *models: Model) -> Model:
-    """Rearranges the entries of models that are `alike`. `move` gets arrays with their lanes, but without monomials."""
+    """Rearranges the entries of models that are `alike`. `move` gets arrays with columns but no monomials."""
     result = jax.tree.map(move, *(_with_terms(model, None) for model in models))
     terms = [model.polynomial.terms for model in models if model.polynomial is not None]
     return _with_terms(result, jax.vmap(move)(*terms)) if terms else result
 
 
-def in_each_lane(function: Callable[..., Array]) -> Callable[..., Array]:
+def in_each_column(function: Callable[..., Array]) -> Callable[..., Array]:
     return jax.vmap(function, -1, -1)
 
 

@@ -22,7 +22,7 @@ from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, variables, with_all_parts
 from jaxopt_global.enclosure.taylor.taped import run_program
-from jaxopt_global.kernels import linalg as la
+from jaxopt_global.numerics import linalg as la
 
 _RULES = {
     name: rule
@@ -32,18 +32,18 @@ _RULES = {
 
 
 def model_of(functions: Sequence[Function], box: Interval, degree: int) -> tuple[Model, Array]:
-    """All their outputs in a row, at that degree, and whether the data that they read hold a NaN.
+    """Returns a model of all their outputs in a row, and whether the data that they read hold a NaN.
 
-    The box has a row for each variable and a column for each lane.
+    The box has a row for each variable and a column for each column.
     """
-    (size, lanes), dtype = box.lo.shape, box.lo.dtype
+    (size, columns), dtype = box.lo.shape, box.lo.dtype
     basis = Basis(size, degree, dtype)
-    run = Interpreter(basis, lanes, _RULES)
+    run = Interpreter(basis, columns, _RULES)
     x = run.entries(variables(basis, box), (size,), dtype)
     outputs = [run_program(run, f.program.jaxpr, [*f.constants(), x])[0] for f in functions if f.size]
     pattern = with_all_parts(degree, doubt=True, void=True)
-    models = [filled(basis, run.model(output), output.shape, lanes, [pattern]) for output in outputs]
-    found = moved(lambda *parts: jnp.concatenate([part.reshape(-1, lanes) for part in parts]), *models)
+    models = [filled(basis, run.model(output), output.shape, columns, [pattern]) for output in outputs]
+    found = moved(lambda *parts: jnp.concatenate([part.reshape(-1, columns) for part in parts]), *models)
     return found, jnp.array(run.nan_in_data, bool).any()
 
 

@@ -8,16 +8,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure.graph import moves
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor import lookup
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, as_function, checked, varies
-from jaxopt_global.enclosure.taylor.model import Model, alike, in_each_lane, moved, of_data
+from jaxopt_global.enclosure.taylor.model import Model, alike, in_each_column, moved, of_data
 from jaxopt_global.enclosure.taylor.region import Entries
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 _COPIES = ("copy", "copy_p", "sharding_constraint", "pvary", "name", "optimization_barrier", "device_put")
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev")
@@ -29,14 +29,14 @@ def _alike(run: Interpreter, values: Sequence[Any]) -> list[Model]:
 
 def _move(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Entries]:
     places = moves.INDEXED.get(eqn.primitive.name, range(len(operands)))
-    models, avals = _alike(run, [operands[k] for k in places]), list(map(compat.type_of, eqn.outvars))
-    results = (moved(in_each_lane(as_function(eqn, operands, places, k)), *models) for k in range(len(avals)))
+    models, avals = _alike(run, [operands[k] for k in places]), list(map(insides.type_of, eqn.outvars))
+    results = (moved(in_each_column(as_function(eqn, operands, places, k)), *models) for k in range(len(avals)))
     return [run.entries(model, aval.shape, aval.dtype) for model, aval in zip(results, avals)]
 
 
 def _reshape(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries:
     """Where broadcasting does the move, there is nothing to compute."""
-    shape, axes = compat.shape_of(eqn.outvars[0]), eqn.params.get("broadcast_dimensions")
+    shape, axes = insides.shape_of(eqn.outvars[0]), eqn.params.get("broadcast_dimensions")
     if not a.layout or (axes is not None and tuple(axes) == tuple(range(len(shape) - len(axes), len(shape)))):
         return Entries(a.node, a.layout, shape, a.dtype)
     is_column = shape == (*a.shape, 1) and axes is not None and len(a.shape) not in axes
@@ -57,7 +57,7 @@ def _indexed(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Any:
     table = _table(run, eqn, [operands[k] for k in places])
     positions = moves.sources(eqn, operands, places)
     found = lookup.picked(table, jnp.where(positions < 0, len(table.range.lo) - 1, positions)[..., None])
-    return run.entries(found, compat.shape_of(eqn.outvars[0]), compat.dtype_of(eqn.outvars[0]))
+    return run.entries(found, insides.shape_of(eqn.outvars[0]), insides.dtype_of(eqn.outvars[0]))
 
 
 def _fills(eqn: JaxprEqn) -> bool:
@@ -71,7 +71,7 @@ def _table(run: Interpreter, eqn: JaxprEqn, values: Sequence[Any]) -> Model:
         filler, dtype = np.asarray(moves.filler(eqn)), run.basis.dtype
         if not np.isnan(filler):
             end = of_data(filler, dtype)
-        elif compat.dtype_of(eqn.outvars[0]).kind == "f":  # NaN has no value, so any range will do
+        elif insides.dtype_of(eqn.outvars[0]).kind == "f":  # NaN has no value, so any range will do
             end = Model(Interval(*jnp.zeros((2, 1), dtype)), None, jnp.bool(True), jnp.bool(True))
         else:
             end = Model(Interval(jnp.full(1, -INF, dtype), jnp.full(1, INF, dtype)))
@@ -83,18 +83,18 @@ def _table(run: Interpreter, eqn: JaxprEqn, values: Sequence[Any]) -> Model:
 
 def _look_up(run: Interpreter, eqn: JaxprEqn, source: Any, *indices: Any) -> Entries:
     """It stays in the graph if each entry has one index, so that it can be taken case by case."""
-    shape, table = compat.shape_of(eqn.outvars[0]), _table(run, eqn, [source])
+    shape, table = insides.shape_of(eqn.outvars[0]), _table(run, eqn, [source])
     given = [run.as_entries(index) for index in indices]
     column = given[0].column_of
     if column is not None and column.shape == shape:
         given = [column]
     else:
         given = [run.entries(run.model(index), index.shape, index.dtype) if index.layout else index for index in given]
-    size, place = len(table.range.lo), in_each_lane(lambda *at: moves.sources(eqn, [source, *at], (0,)))
+    size, place = len(table.range.lo), in_each_column(lambda *at: moves.sources(eqn, [source, *at], (0,)))
 
     def read(*models: Model) -> Model:
         def end(side: int) -> Array:
-            ends = (jnp.broadcast_to(m.range[side], (*e.shape, run.lanes)) for m, e in zip(models, given))
+            ends = (jnp.broadcast_to(m.range[side], (*e.shape, run.columns)) for m, e in zip(models, given))
             return place(*(a.astype(i.dtype).reshape(*i.shape, -1) for a, i in zip(ends, indices)))
 
         first, last = end(0), end(1)

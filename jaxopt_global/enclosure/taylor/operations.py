@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import as_routine, stored_pair
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph import regularity
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
@@ -17,7 +18,6 @@ from jaxopt_global.enclosure.taylor import arithmetic
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, constant, widened
 from jaxopt_global.enclosure.taylor.smooth import compose
-from jaxopt_global.kernels.fusing import as_routine, stored_pair
 
 CHEAP = ("const", "less", "touch", "unbounded", "maybe", "not", "and", "or")  # not worth storing
 

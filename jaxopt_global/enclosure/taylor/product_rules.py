@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor import linear
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, checked, varies
 from jaxopt_global.enclosure.taylor.region import Entries
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 
 def _dot(run: Interpreter, eqn: JaxprEqn, a: Any, b: Any) -> Entries:
-    numbers, dtype = eqn.params["dimension_numbers"], compat.dtype_of(eqn.outvars[0])
+    numbers, dtype = eqn.params["dimension_numbers"], insides.dtype_of(eqn.outvars[0])
     if a.dtype != dtype or b.dtype != dtype:
         return run.call(lambda a, b: lax.dot_general(a.astype(dtype), b.astype(dtype), numbers), a, b)
     (summed, _), (batched, _) = numbers
@@ -28,7 +28,7 @@ def _dot(run: Interpreter, eqn: JaxprEqn, a: Any, b: Any) -> Entries:
     if not varies(a):
         return _bilinear(run, eqn, functools.partial(lax.dot_general, dimension_numbers=numbers), a, b, length, True)
 
-    def with_data_first(a: Array, b: Array) -> Array:  # which keeps the lanes last, and so spares two transposes
+    def with_data_first(a: Array, b: Array) -> Array:  # which keeps the columns last, and so spares two transposes
         swapped = lax.dot_general(b, a, (numbers[0][::-1], numbers[1][::-1]))
         own = range(len(batched), b.ndim - len(summed))
         return jnp.moveaxis(swapped, own, range(-len(own), 0))
@@ -47,7 +47,7 @@ def _products_summed(numbers: Any, a: Array, b: Array) -> Array:
 
 
 def _convolution(run: Interpreter, eqn: JaxprEqn, a: Any, b: Any) -> Entries:
-    if {a.dtype, b.dtype} != {compat.dtype_of(eqn.outvars[0])} or a.dtype.kind != "f":
+    if {a.dtype, b.dtype} != {insides.dtype_of(eqn.outvars[0])} or a.dtype.kind != "f":
         raise UnsupportedOperation(eqn.primitive.name, f" on {a.dtype}")
     settings = {key: value for key, value in eqn.params.items() if key not in ("precision", "preferred_element_type")}
     convolve: Any = functools.partial(lax.conv_general_dilated, **settings)

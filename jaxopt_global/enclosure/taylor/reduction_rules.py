@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jaxopt_global.enclosure import formulas
 from jaxopt_global.enclosure.interval import INF
@@ -15,7 +14,8 @@ from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor import linear, lookup
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, as_function, checked, varies
 from jaxopt_global.enclosure.taylor.region import Entries
-from jaxopt_global.kernels import compat
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn
 
 _BLOCK = 32  # a sum that would round too coarsely is taken in blocks of this length
 _COARSE = 1e-5
@@ -62,7 +62,7 @@ def _extreme(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries:
     model = run.model(run.call(sign, real))
     if name.startswith("arg"):
         return run.index(eqn, lookup.place_of_greatest(run.basis, model))
-    found = run.entries(lookup.greatest(run.basis, model), compat.shape_of(eqn.outvars[0]), run.basis.dtype)
+    found = run.entries(lookup.greatest(run.basis, model), insides.shape_of(eqn.outvars[0]), run.basis.dtype)
     return run.call(sign, found)._replace(dtype=a.dtype)
 
 
@@ -76,7 +76,7 @@ def _window_extreme(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries:
         margins = [(*ends, spacing - 1) for ends, spacing in zip(eqn.params["padding"], eqn.params["base_dilation"])]
         a = lax.pad(a, np.array(neutral, a.dtype), margins)
         starts = (np.multiply(offset, gaps) for offset in np.ndindex(*sizes))
-        spans = np.multiply(np.subtract(compat.shape_of(eqn.outvars[0]), 1), strides) + 1
+        spans = np.multiply(np.subtract(insides.shape_of(eqn.outvars[0]), 1), strides) + 1
         return reduce(jnp.stack([lax.slice(a, start, start + spans, strides) for start in starts]), 0)
 
     return run.call(pool, a)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.device import model_slice
+from jaxopt_global.backend.replay import traced_once
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import model_slice
-from jaxopt_global.kernels.replay import traced_once
+from jaxopt_global.numerics import linalg as la
 
 _FEWEST_SLICES = 16
 
@@ -21,8 +21,8 @@ def in_slices(
     basis: Basis, compute: Callable[[dict[Any, Model]], Model], operands: dict[Any, Model], shape: tuple[int, ...]
 ) -> Model:
     """`compute(operands)`, which works entry by entry and has that shape."""
-    lanes = max((model.lanes for model in operands.values()), default=1)
-    length = model_slice(math.prod(shape[1:]) * lanes * (basis.count(basis.degree) + 4))
+    columns = max((model.columns for model in operands.values()), default=1)
+    length = model_slice(math.prod(shape[1:]) * columns * (basis.count(basis.degree) + 4))
     if not (length and shape and shape[0] >= _FEWEST_SLICES * length):
         return compute(operands)
     axis = -len(shape) - 1
@@ -34,7 +34,7 @@ def in_slices(
     @traced_once
     def one(start: Array) -> Model:
         found = compute({key: moved(lambda a: part(start, a), model) for key, model in operands.items()})
-        return filled(basis, found, (length, *shape[1:]), found.lanes)
+        return filled(basis, found, (length, *shape[1:]), found.columns)
 
     def write(k: Array, whole: Model) -> Model:
         start = jnp.minimum(k * length, shape[0] - length)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.arithmetic import beyond_degree, truncated_product
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, padded, tightened, with_rank, with_rows
-from jaxopt_global.kernels.fusing import stored
 
 _LEBESGUE = 2  # an interpolant moves by at most this many times the error of its values, up to degree 4
 

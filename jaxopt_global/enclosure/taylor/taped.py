@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import fused, stored
 from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph import tape
@@ -27,7 +28,6 @@ from jaxopt_global.enclosure.taylor import arithmetic, operations
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, varies
 from jaxopt_global.enclosure.taylor.model import Model, Polynomial, either, filled, is_unbounded, with_all_parts
-from jaxopt_global.kernels.fusing import fused, stored
 
 FEWEST_STEPS, _LARGEST_ARRAY, _MOST_OPERATIONS, _LONGEST_LOOP = 12, 128, 5000, 8
 
@@ -54,7 +54,7 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
     rows: list[Array] = []
 
     def leaf(model: Model, shape: tuple[int, ...]) -> list[Node]:
-        rows.append(_packed(basis, filled(basis, model, shape, run.lanes)))
+        rows.append(_packed(basis, filled(basis, model, shape, run.columns)))
         leaves.extend(new := lowering.variables(len(rows[-1])))
         return new
 
@@ -71,7 +71,7 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
     outputs = [(sharpened(values), *flags) for values, *flags in outputs]
     data, values = lowering.data([node for output in outputs for part in output for node in part])
     rows.append(
-        _packed(basis, filled(basis, Model(iv.between(values[:, None], values[:, None])), values.shape, run.lanes))
+        _packed(basis, filled(basis, Model(iv.between(values[:, None], values[:, None])), values.shape, run.columns))
     )
     program = tape.Tape([leaves, data], tuple(outputs), _kind)
     found = iter(zip(outputs, fused(functools.partial(_walk, basis, program))(jnp.concatenate(rows))))
@@ -100,13 +100,13 @@ def _truth(basis: Basis, flag: Array) -> Model:
 
 
 def _packed(basis: Basis, model: Model) -> Array:
-    """For each entry, one array: its range, centre, radius, sizes and terms, and then the lanes."""
-    *shape, lanes = model.range.lo.shape
-    reach, p, _, _ = filled(basis, model, tuple(shape), lanes, [with_all_parts(basis.degree)])
+    """Returns one array for each entry: its range, centre, radius, sizes and terms, and then the columns."""
+    *shape, columns = model.range.lo.shape
+    reach, p, _, _ = filled(basis, model, tuple(shape), columns, [with_all_parts(basis.degree)])
     rows = (
         jnp.stack(reach) if p is None else jnp.concatenate([jnp.stack([*reach, p.centre, p.radius, *p.sizes]), p.terms])
     )
-    return jnp.moveaxis(rows.reshape(len(rows), -1, lanes), 0, 1)
+    return jnp.moveaxis(rows.reshape(len(rows), -1, columns), 0, 1)
 
 
 def _unpacked(basis: Basis, packed: Array, with_polynomial: bool = True) -> Model:

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored
 from jaxopt_global.enclosure.graph import regularity
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.linalg import every, some
-from jaxopt_global.kernels.loops import if_needed
-from jaxopt_global.search.box import taylor
+from jaxopt_global.numerics.linalg import every, some
+from jaxopt_global.numerics.loops import if_needed
+from jaxopt_global.search.box import centred_forms
 
 
 class Enclosed(NamedTuple):
@@ -57,25 +57,25 @@ def enclosed(
     return Enclosed(undefined, rough, kinked, natural, value, slope, gradient, calculus.hessian(objective))
 
 
-def read(cells: Array, f: Enclosed, integers: Array | None = None) -> tuple[taylor.Taylor, Known]:
+def read(cells: Array, f: Enclosed, integers: Array | None = None) -> tuple[centred_forms.Taylor, Known]:
     lo, hi, centre = jnp.split(cells, 3)
-    t = taylor.Taylor(Interval(lo, hi), centre, f.centre_value, f.centre_gradient, f.gradient, f.hessian)
+    t = centred_forms.Taylor(Interval(lo, hi), centre, f.centre_value, f.centre_gradient, f.gradient, f.hessian)
     return t, Known(f.natural, f.undefined.lo > 0.5, f.rough.hi < 0.5, f.rough.hi + f.kinked.hi < 0.5, integers)
 
 
-def bound(t: taylor.Taylor, known: Known, rarely_convex: bool = False) -> Bounded:
-    coupled = taylor.coupled_slope(t)
-    t = t._replace(gradient=taylor.sharpest_gradient(t, coupled, known.smooth))
-    convex, step = (_if_any_is_convex if rarely_convex else taylor.convex_bound_and_step)(t)
-    first = jnp.maximum(known.natural.lo, jnp.where(known.lipschitz, taylor.mean_value_bound(t), -jnp.inf))
-    second = jnp.where(known.smooth, jnp.maximum(convex, taylor.separable_bound(t)), -jnp.inf)
+def bound(t: centred_forms.Taylor, known: Known, rarely_convex: bool = False) -> Bounded:
+    coupled = centred_forms.coupled_slope(t)
+    t = t._replace(gradient=centred_forms.sharpest_gradient(t, coupled, known.smooth))
+    convex, step = (_if_any_is_convex if rarely_convex else centred_forms.convex_bound_and_step)(t)
+    first = jnp.maximum(known.natural.lo, jnp.where(known.lipschitz, centred_forms.mean_value_bound(t), -jnp.inf))
+    second = jnp.where(known.smooth, jnp.maximum(convex, centred_forms.separable_bound(t)), -jnp.inf)
     first, second = stored((first, second))
     return Bounded(
         jnp.maximum(first, second), t.gradient, coupled, jnp.where(known.smooth, step, jnp.nan), first > second
     )
 
 
-def _if_any_is_convex(t: taylor.Taylor) -> tuple[Array, Array]:
-    may_be = every((taylor.diagonal_range(t.hessian).lo > 0) | (t.box.lo == t.box.hi))
+def _if_any_is_convex(t: centred_forms.Taylor) -> tuple[Array, Array]:
+    may_be = every((centred_forms.diagonal_range(t.hessian).lo > 0) | (t.box.lo == t.box.hi))
     nothing = jnp.full_like(t.value.lo, -jnp.inf), jnp.full_like(t.centre, jnp.nan)
-    return if_needed(some(may_be), lambda: taylor.convex_bound_and_step(t), lambda: nothing)
+    return if_needed(some(may_be), lambda: centred_forms.convex_bound_and_step(t), lambda: nothing)

@@ -10,31 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.device import most_grouped_data
+from jaxopt_global.backend.padding import EXACT, Padding
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
-from jaxopt_global.kernels.device import most_grouped_data
-from jaxopt_global.kernels.linalg import times
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.reuse.padding import EXACT, Padding
+from jaxopt_global.numerics.linalg import times
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.search.box.expander import BoxExpander
 from jaxopt_global.search.box.groups import BoxGroups
 from jaxopt_global.search.groups.sieve import GroupSieve
 from jaxopt_global.search.multistart import TapedMultistart
 from jaxopt_global.search.quadratic.expander import FEWEST_VARIABLES, QuadraticExpander
 from jaxopt_global.search.separable import Separation, padded, separate
-from jaxopt_global.search.tree_search import Planting, TreeSearch, only_lane
+from jaxopt_global.search.tree_search import Setup, TreeSearch
 
 
 class Parts(NamedTuple):
+    """Holds how the independent parts of an objective make up an instance."""
+
     invalid: Array
-    index: Any  # of each lane's variables
+    index: Any  # of each part's variables
     start: Array
+
+    def collect(self, parts: State) -> State:
+        """Adds up the results of the parts. Some of them may be padding."""
+        invalid, index, start = self
+        used = index[:, 0] < len(start)
+        value, bound, status = (jnp.where(used, a, 0) for a in (parts.value, parts.bound, parts.status))
+        empty, additions = (bound == jnp.inf).any(), used.sum(dtype=bound.dtype) - 1
+        return State(
+            x=parts.x[0] if len(index) == 1 else start.at[index].set(parts.x, mode="drop"),
+            value=value.sum(),
+            bound=jnp.where(empty, jnp.inf, bound.sum() - times(additions * epsilon(bound), jnp.abs(bound).sum())),
+            status=jnp.where(invalid, Status.INVALID, jnp.where(empty, Status.INFEASIBLE, status.max())),
+            steps=parts.steps.sum(dtype=jnp.int32),
+        )
 
 
 def _spread(values: Array, fillers: Sequence[int], index: np.ndarray) -> Array:
-    """The entries that each lane reads."""
+    """Returns the entries that each part reads."""
     if len(index) == 1 and np.array_equal(index[0], np.arange(len(values))):
         return values[None]
     return jnp.append(values, np.array(fillers, values.dtype))[index]
@@ -42,16 +58,16 @@ def _spread(values: Array, fillers: Sequence[int], index: np.ndarray) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class BoxSearch(TreeSearch):
-    """Branch and bound without constraints. Each independent part of the objective is a lane."""
+    """Runs branch and bound without constraints. Terms that share no variable are searched as separate parts."""
 
     multistart: bool = False
 
     default_steps: ClassVar[int] = 4_000_000
 
-    def plant(self, problem: Problem) -> Planting:
-        return self.plant_lowered(problem, lower_problem(problem))
+    def set_up(self, problem: Problem) -> Setup:
+        return self.set_up_lowered(problem, lower_problem(problem))
 
-    def plant_lowered(self, problem: Problem, lowered: Lowered, padding: Padding = EXACT) -> Planting:
+    def set_up_lowered(self, problem: Problem, lowered: Lowered, padding: Padding = EXACT) -> Setup:
         """The objective is that of `lowered`."""
         parts = separate(lowered.functions[0], lowered.variables, lowered.data)
         count, size = len(parts.variable_index), problem.size
@@ -71,35 +87,12 @@ class BoxSearch(TreeSearch):
             jax.tree.map(lambda a: jnp.broadcast_to(a, len(lo)), tol).only_if(~invalid & (np.arange(len(lo)) < count)),
             integers=None if problem.integers is None else _spread(problem.integers, [0], parts.variable_index),
         )
-        opener = functools.cache(functools.partial(_sieve, parts, problem.x0 is not None))
+        presolve = functools.cache(functools.partial(_sieve, parts, problem.x0 is not None))
         notes = Parts(invalid, parts.variable_index.astype(np.int32), problem.start())
-        planting = Planting(dataclasses.replace(forest, opener=opener), notes)
+        setup = Setup(dataclasses.replace(forest, presolve=presolve), notes)
         make = functools.partial(TapedMultistart, [parts.objective], 0, parts.variables, parts.data)
-        return planting.scouted_by(make) if self.multistart else planting
-
-    def harvest(self, problem: Problem, notes: Parts, lanes: State) -> State:
-        return _joined(notes, lanes)
+        return setup.with_multistart(make) if self.multistart else setup
 
 
 def _sieve(parts: Separation, keeps_start: bool) -> GroupSieve | None:
     return GroupSieve(BoxGroups(*parts[:3]), keeps_start) if len(parts.data) <= most_grouped_data() else None
-
-
-def harvested(notes: Any, lanes: State) -> State:
-    """For a search on a box or with constraints."""
-    return (_joined if isinstance(notes, Parts) else only_lane)(notes, lanes)
-
-
-def _joined(parts: Parts, lanes: State) -> State:
-    """The result of an instance, from those of its lanes. Some may be padding."""
-    invalid, index, start = parts
-    used = index[:, 0] < len(start)
-    value, bound, status = (jnp.where(used, a, 0) for a in (lanes.value, lanes.bound, lanes.status))
-    empty, additions = (bound == jnp.inf).any(), used.sum(dtype=bound.dtype) - 1
-    return State(
-        x=lanes.x[0] if len(index) == 1 else start.at[index].set(lanes.x, mode="drop"),
-        value=value.sum(),
-        bound=jnp.where(empty, jnp.inf, bound.sum() - times(additions * epsilon(bound), jnp.abs(bound).sum())),
-        status=jnp.where(invalid, Status.INVALID, jnp.where(empty, Status.INFEASIBLE, status.max())),
-        steps=lanes.steps.sum(dtype=jnp.int32),
-    )

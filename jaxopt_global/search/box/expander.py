@@ -7,20 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, fused
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.integers import inward, nearest
 from jaxopt_global.enclosure.graph import points
-from jaxopt_global.enclosure.graph.backward import propagate_problem
+from jaxopt_global.enclosure.graph.backward import Contractor, up_to
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.fusing import fused, settled
-from jaxopt_global.kernels.linalg import some
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.numerics.linalg import some
 from jaxopt_global.search import bisect
-from jaxopt_global.search.box import bounding, taylor
+from jaxopt_global.search.box import bounding, centred_forms
 from jaxopt_global.search.box.bounding import Bounded, Known
 from jaxopt_global.search.box.narrowing import Narrowed, narrow
 from jaxopt_global.search.forest import Block, Expansion, StagedExpander
+from jaxopt_global.search.part_data import PartData
 
 
 class _Outputs(NamedTuple):
@@ -46,7 +47,7 @@ class TapedExpander(StagedExpander):
 
 @with_tables
 class BoxExpander(TapedExpander):
-    """A lane's data are its root box, then the values of `data`."""
+    """Bounds a box by centred forms of up to second order. It reads a part's data as `PartData`."""
 
     patience = 8192
     propagates_from: float = 5  # variables; with fewer, that costs more than the nodes it saves
@@ -61,10 +62,10 @@ class BoxExpander(TapedExpander):
         # A centre may lie on a jump or an edge. The middle is then a second try, and shows what rounding hides.
         judged = points.watched_at(centre, [objective], variables), points.on_edges(middle, [objective], variables)
         self._is_judged = np.bool(points.has_edges(objective) or judged[0].undefined is not graph.zero)
-        ceiling, propagates = graph.variable(), self.size >= self.propagates_from
-        narrowed = propagate_problem([objective], 0, ceiling) if propagates else {}
-        outputs = _Outputs(enclosed, judged, [narrowed.get(node, node) for node in variables if propagates])
-        inputs = [variables, centre, middle, [ceiling], list(free.values()), data]
+        propagates = self.size >= self.propagates_from
+        contractor = Contractor([objective if propagates else graph.zero], 0)
+        outputs = _Outputs(enclosed, judged, contractor(variables if propagates else []))
+        inputs = [variables, centre, middle, [contractor.ceiling], list(free.values()), data]
         self._enclosures = Tape(inputs, outputs, propagates=propagates)
 
     def __call__(self, block: Block) -> Expansion:
@@ -85,11 +86,10 @@ class BoxExpander(TapedExpander):
 
     def _evaluate(self, block: Block) -> tuple[Array, Array, Array, Array]:
         """The tape's table, a point with its proved value, and whether rounding hides the box."""
-        (lo, hi, centre), data = jnp.split(block.cells, 3), block.data[2 * self.size :]
+        (lo, hi, centre), data = jnp.split(block.cells, 3), PartData.read(block.data, self.size).values
         box, gap = Interval(lo, hi), block.tol.allowed_gap(block.incumbent)
         middle, free = nearest(bisect.cut_points(box), box, block.integers), bisect.free_sides(box, block.integers)
-        ceiling = Interval(jnp.full_like(gap[None], -jnp.inf), block.incumbent[None])
-        table = self._enclosures.table(box, centre, middle, ceiling, free, data)
+        table = self._enclosures.table(box, centre, middle, up_to(block.incumbent), free, data)
         found, judged, _ = self._enclosures.read(table)
         verdicts = list(map(points.read_verdict, judged))
         first, second = (verdict.proved_value(jnp.zeros_like(gap)) for verdict in verdicts)
@@ -97,11 +97,11 @@ class BoxExpander(TapedExpander):
         hidden = verdicts[1].hides(found.natural, gap)
         return table, jnp.where(second < first, middle, centre), jnp.minimum(first, second), hidden
 
-    def _read(self, block: Block, table: Array) -> tuple[taylor.Taylor, Known]:
+    def _read(self, block: Block, table: Array) -> tuple[centred_forms.Taylor, Known]:
         return bounding.read(block.cells, self._enclosures.read(table).enclosed, block.integers)
 
     def _divide(self, block: Block, table: Array, bounded: Bounded, hidden: Array) -> tuple[Array, Array, Array]:
-        (t, known), root = self._read(block, table), Interval(*jnp.split(block.data[: 2 * self.size], 2))
+        (t, known), root = self._read(block, table), PartData.read(block.data, self.size).root
         promising = self._enclosures.read(table).promising if self.size >= self.propagates_from else None
         found = narrow(t, known, bounded, root, root, within=promising)
         children, alive, lost = outcome(t, known, found, bounded.bound, hidden)
@@ -115,11 +115,11 @@ def _whole(cells: Array, integers: Array) -> tuple[Array, Array]:
     return jnp.concatenate([*box, nearest(centre, box, integers)]), some(box.lo > box.hi)
 
 
-def outcome(t: taylor.Taylor, known: Known, found: Narrowed, bound: Array, hidden: Array) -> tuple[Array, Array, Array]:
+def outcome(
+    t: centred_forms.Taylor, known: Known, found: Narrowed, bound: Array, hidden: Array
+) -> tuple[Array, Array, Array]:
     """The children, which of them are alive, and the bound of a node that is given up."""
     children, remains, cut, shrunk = found
-    # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
-    noise = t.value.hi - t.value.lo
-    exhausted = (known.lipschitz & (bound >= t.value.lo - noise) & (noise < jnp.inf)) | bisect.overflowed(bound)
-    going = settled(remains & ~exhausted & ~hidden & (cut | shrunk))
+    exhausted = (known.lipschitz & (bound >= points.rounding_floor(t.value))) | bisect.overflowed(bound)
+    going = computed_once(remains & ~exhausted & ~hidden & (cut | shrunk))
     return children, jnp.stack([going, going & cut]), jnp.where(remains & ~going, bound, jnp.inf)

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import fused, stored
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph import points
@@ -17,15 +19,14 @@ from jaxopt_global.enclosure.graph.in_data import InData, for_ranges, in_data
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, down
-from jaxopt_global.kernels.fusing import fused, stored
-from jaxopt_global.kernels.linalg import every, times, total
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.numerics.linalg import every, times, total
 from jaxopt_global.search import bisect
-from jaxopt_global.search.box import bounding, taylor
+from jaxopt_global.search.box import bounding, centred_forms
 from jaxopt_global.search.box.bounding import Bounded, Enclosed, Known
 from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.groups import value_test
 from jaxopt_global.search.groups.protocol import Sifted
+from jaxopt_global.search.part_data import PartData
 
 _BLUR = 4  # a box is cut while it blurs the gradient so many times more than the data do
 
@@ -46,7 +47,7 @@ class Ranges(NamedTuple):
 
 @with_tables
 class BoxGroups:
-    """Lanes and cells are those of `BoxExpander`."""
+    """Searches boxes for groups. Its data and cells are those of `BoxExpander`."""
 
     def __init__(self, objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> None:
         (objective,) = for_ranges([objective], data)
@@ -69,7 +70,7 @@ class BoxGroups:
         return self._tape.width(True)
 
     def joins(self, data: Array) -> Array:
-        return every(jnp.isfinite(data[:, 2 * self._size :]), 1) & every(data == data, 1)
+        return every(jnp.isfinite(PartData.read(data.T, self._size).values)) & every(data == data, 1)
 
     def root(self, hull: Interval) -> Array:
         root = self._ranges(hull).root
@@ -119,7 +120,7 @@ class BoxGroups:
         return Sifted(children, jnp.stack([remains, remains & cut]), floor, cut | (shrunk & coarse))
 
 
-def is_coarse(t: taylor.Taylor, known: Known, bounded: Bounded) -> Array:
+def is_coarse(t: centred_forms.Taylor, known: Known, bounded: Bounded) -> Array:
     """Whether the box, and not the data, is what keeps the enclosures wide. Without slopes, values must tell."""
     width = t.box.hi - t.box.lo
     blur, by_data = (

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored, stores
 from jaxopt_global.core.integers import inward
 from jaxopt_global.enclosure.interval import Interval, meet
-from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.linalg import every, largest, some, times
+from jaxopt_global.numerics.linalg import every, largest, some, times
 from jaxopt_global.search import bisect
-from jaxopt_global.search.box import taylor
+from jaxopt_global.search.box import centred_forms
 from jaxopt_global.search.box.bounding import Bounded, Known
 
 _ENOUGH_CONTRACTION = 0.3  # a box with a side that shrank to this share is bounded again before it is cut
@@ -24,7 +24,7 @@ class Narrowed(NamedTuple):
 
 
 def narrow(
-    t: taylor.Taylor,
+    t: centred_forms.Taylor,
     known: Known,
     bounded: Bounded,
     root: Interval,
@@ -46,7 +46,7 @@ def narrow(
 
 @stores
 def contracted(
-    t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, core: Interval
+    t: centred_forms.Taylor, known: Known, bounded: Bounded, root: Interval, core: Interval
 ) -> tuple[Interval, Array]:
     """The part of each box that can hold a global minimiser, and the sides on which only the two ends can.
 
@@ -55,7 +55,7 @@ def contracted(
     fall also ends at the last whole number.
     """
     (lo, hi), finite = t.box, every(t.box.hi - t.box.lo < jnp.inf)
-    newton, (least, most) = taylor.newton_range(t, bounded.coupled), bounded.gradient
+    newton, (least, most) = centred_forms.newton_range(t, bounded.coupled), bounded.gradient
     lipschitz, smooth = known.lipschitz, known.smooth
     wall_lo, wall_hi = (lo <= core.lo) | ~finite, (hi >= core.hi) | ~finite
     if (integers := known.integers) is not None:
@@ -63,7 +63,7 @@ def contracted(
     rises, falls = lipschitz & (least >= 0) & (lo > -jnp.inf), lipschitz & (most <= 0) & (hi < jnp.inf)
     top = jnp.where(rises, jnp.where(least > 0, -jnp.inf, lo), jnp.where(smooth, newton.hi, jnp.inf))
     bottom = jnp.where(falls & ~rises, jnp.where(most < 0, jnp.inf, hi), jnp.where(smooth, newton.lo, -jnp.inf))
-    concave = smooth & finite & (taylor.diagonal_range(t.hessian).hi < 0)
+    concave = smooth & finite & (centred_forms.diagonal_range(t.hessian).hi < 0)
     top, bottom = jnp.where(concave & ~wall_hi, -jnp.inf, top), jnp.where(concave & ~wall_lo, jnp.inf, bottom)
     if integers is not None:
         top, bottom = jnp.where(integers, jnp.ceil(top), top), jnp.where(integers, jnp.floor(bottom), bottom)
@@ -76,7 +76,7 @@ def contracted(
 
 @stores
 def _halves(
-    t: taylor.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array, may_cut: Array | bool
+    t: centred_forms.Taylor, box: Interval, root: Interval, two_faces: Array, lipschitz: Array, may_cut: Array | bool
 ) -> tuple[Interval, Array, Array]:
     """Both children of each contracted box, whether it was cut, and whether it shrank enough to go without."""
     cuts, width, before = bisect.cut_points(box), box.hi - box.lo, t.box.hi - t.box.lo
@@ -85,7 +85,7 @@ def _halves(
     return *bisect.halves(box, side & cut & ~shrunk & may_cut, cuts, two_faces), shrunk
 
 
-def smear(t: taylor.Taylor, box: Interval, root: Interval, lipschitz: Array) -> Array:
+def smear(t: centred_forms.Taylor, box: Interval, root: Interval, lipschitz: Array) -> Array:
     """How far the function can move along each side. Without slopes, the sides' relative widths."""
     change = times(box.hi - box.lo, jnp.maximum(-t.gradient.lo, t.gradient.hi))
     return jnp.where(lipschitz & (largest(change) < jnp.inf), change, bisect.relative_width(box, root))

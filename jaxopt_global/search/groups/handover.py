@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused, stored
-from jaxopt_global.search.forest import Forest, Opening
+from jaxopt_global.backend.fusing import fused, stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.search.forest import Forest, Frontier
 from jaxopt_global.search.groups.protocol import GroupExpander
 
 _LIMITS = (4, 3, 2, 1.5, 1)  # on an instance's roots, in units of the average; the first that keeps to that applies
@@ -25,34 +25,34 @@ class Lists(NamedTuple):
 
 def hand_over(
     expander: GroupExpander, forest: Forest, leaf: Array, lists: Lists, average: int, keeps_start: bool
-) -> Opening:
+) -> Frontier:
     """An instance starts from its own root if its group left it no nodes, too many, or more than it has steps for."""
-    lanes, offered = len(leaf), la.take(lists.counts, leaf)
+    parts, offered = len(leaf), la.take(lists.counts, leaf)
     offered = jnp.where(offered < forest.tol.max_steps, offered, 0)
     limits = jnp.array([int(share * average) for share in _LIMITS], jnp.int32)
     needed = la.total(jnp.where(offered[:, None] <= limits, jnp.maximum(offered, 1)[:, None], 1))
-    taken = jnp.where(offered <= limits[la.argmax(needed <= average * lanes)], offered, 0)
+    taken = jnp.where(offered <= limits[la.argmax(needed <= average * parts)], offered, 0)
     count = jnp.where(taken > 0, taken + keeps_start, 1)
     end = jnp.cumsum(count, dtype=jnp.int32)
     shares = _Shares(end - count, taken, la.take(lists.start, leaf), forest.roots[:, 0])
 
     def fill(shares: _Shares, nodes: Array, total: Array) -> tuple[Array, Array]:
         def block(k: Array, filled: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = _roots(expander, keeps_start, shares, nodes, k * lanes + jnp.arange(lanes, dtype=jnp.int32))
+            new = _roots(expander, keeps_start, shares, nodes, k * parts + jnp.arange(parts, dtype=jnp.int32))
             return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, k * lanes, 0), filled, new
+                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, k * parts, 0), filled, new
             )
 
-        size = lanes * (average + keeps_start)
+        size = parts * (average + keeps_start)
         return la.repeat(
-            -(-total // lanes), block, (jnp.zeros((size, nodes.shape[1]), nodes.dtype), jnp.zeros(size, jnp.int32))
+            -(-total // parts), block, (jnp.zeros((size, nodes.shape[1]), nodes.dtype), jnp.zeros(size, jnp.int32))
         )
 
     return forest.starting_from(*fused(fill)(shares, lists.rows, end[-1]), end[-1])
 
 
 class _Shares(NamedTuple):
-    """For each lane."""
+    """Holds an entry for each part."""
 
     first: Array  # of its roots
     taken: Array  # how many of them are its group's nodes
@@ -63,14 +63,14 @@ class _Shares(NamedTuple):
 def _roots(
     expander: GroupExpander, keeps_start: bool, shares: _Shares, nodes: Array, places: Array
 ) -> tuple[Array, Array]:
-    lane = stored(_last_at_most(shares.first, places))
-    first, taken, start, own = (la.take(array, lane) for array in shares)
+    part = stored(_last_at_most(shares.first, places))
+    first, taken, start, own = (la.take(array, part) for array in shares)
     source, inherited, alone = stored((start + jnp.minimum(places - first, taken), places - first < taken, taken == 0))
     rows, own = stored((la.take(nodes, source).T, own.T))
     cells, exists = expander.within(rows[:-1], own)
     own = jnp.where(alone, own, expander.first_point(own)) if keeps_start else own
     floor = jnp.where(inherited, jnp.where(exists, rows[-1], jnp.inf), -jnp.inf)
-    return stored((jnp.concatenate([jnp.where(inherited, cells, own), floor[None]]).T, lane))
+    return stored((jnp.concatenate([jnp.where(inherited, cells, own), floor[None]]).T, part))
 
 
 def _last_at_most(ascending: Array, values: Array) -> Array:

@@ -20,29 +20,30 @@ class GroupExpander(Protocol):
 
     @property
     def usual_roots(self) -> int:
-        """How many nodes a group may be expected to leave to an instance, at most."""
+        """Returns the most nodes that a group may be expected to leave to an instance."""
 
     @property
     def width(self) -> int:
-        """Nodes in a block on a CPU."""
+        """Returns the number of nodes in a block on a CPU."""
 
     @property
     def record_size(self) -> int:
-        """How many numbers describe a point. Infinite ones stand for no point."""
+        """Returns how many numbers describe a point. Infinite ones stand for no point."""
 
     def joins(self, data: Array) -> Array:
-        """Which rows may be in a group."""
+        """Marks the rows of `data` that may be in a group."""
 
-    def root(self, hull: Interval) -> Array: ...
+    def root(self, hull: Interval) -> Array:
+        """Returns the cell that covers the roots of a group whose data lie in `hull`."""
 
     def evaluate(self, cells: Array, hull: Interval) -> tuple[Any, Array]:
-        """What `sift` needs, and the `value_test.record` of a point that is feasible for the whole group."""
+        """Returns what `sift` needs of those cells, and the `value_test.record` of a point feasible for the group."""
 
     def sift(self, cells: Array, hull: Interval, table: Any, best: Array, may_cut: Array, tol: Tolerances) -> Sifted:
-        """`best` is the record of the group's best point."""
+        """Narrows and cuts the cells, given the `table` from `evaluate` and the record of the group's `best` point."""
 
     def within(self, cells: Array, roots: Array) -> tuple[Array, Array]:
-        """The part of each cell that lies in an instance's root, and whether there is one."""
+        """Returns the share of each cell that lies in an instance's root, and whether there is one."""
 
     def first_point(self, roots: Array) -> Array:
-        """Cells that hold nothing else."""
+        """Returns cells that hold only the first point of each root."""

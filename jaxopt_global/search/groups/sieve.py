@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.device import group_width
+from jaxopt_global.backend.fusing import computed_once, fused, stored
+from jaxopt_global.backend.records import static
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import group_width
-from jaxopt_global.kernels.fusing import fused, settled, stored
-from jaxopt_global.kernels.records import static
-from jaxopt_global.kernels.scatter import scatter
-from jaxopt_global.search.forest import Forest, Opening, packed
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.scatter import scatter
+from jaxopt_global.search.forest import Forest, Frontier, packed
 from jaxopt_global.search.groups import tree as trees
 from jaxopt_global.search.groups.handover import Lists, hand_over
 from jaxopt_global.search.groups.protocol import GroupExpander, Sifted
@@ -26,16 +26,16 @@ from jaxopt_global.search.groups.tree import Tree
 
 _SPLIT_BITS = 2  # a group is split in four
 _MOST_BYTES = 2**28  # of the roots; the search takes about three times that
-_LEAF_ROOM = 4  # the smallest groups have room for this many times a lane's roots, and larger ones in proportion
+_LEAF_ROOM = 4  # the smallest groups have room for this many times a part's roots, and larger ones in proportion
 _MOST_NODES = 2048  # of any group
 _STILL_CUTTING = 0.25  # the share of busy nodes that earns a level another pass
-_MOST_PASSES, _NODES_A_LANE = 128, 16  # after either, each level gets a single pass
+_MOST_PASSES, _NODES_A_PART = 128, 16  # after either, each level gets a single pass
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class GroupSieve:
-    """With `keeps_start`, each lane also gets its own first point."""
+    """With `keeps_start`, each part also gets its own first point."""
 
     expander: GroupExpander
     keeps_start: bool = static()
@@ -43,17 +43,17 @@ class GroupSieve:
     def most_roots(self, forest: Forest) -> int:
         return len(forest.roots) * (each + self.keeps_start) if (each := self._roots_each(forest)) else 0
 
-    def __call__(self, forest: Forest) -> Opening:
+    def __call__(self, forest: Forest) -> Frontier:
         each = self._roots_each(forest)
-        tree = trees.plant_tree(forest.data, self.expander.joins(forest.data) & (forest.tol.max_steps > 0))
+        tree = trees.build_tree(forest.data, self.expander.joins(forest.data) & (forest.tol.max_steps > 0))
         lists = _sift(self.expander, tree, forest, _LEAF_ROOM * each)
         return hand_over(self.expander, forest, tree.leaf, lists, each, self.keeps_start)
 
     def _roots_each(self, forest: Forest) -> int:
-        """That a lane has room for, on average. It is 0 if groups are of no use, or there is no memory for them."""
-        lanes, _, length = forest.roots.shape
-        each = min(self.expander.usual_roots, _MOST_BYTES // (lanes * (length + 2) * forest.roots.dtype.itemsize))
-        return each if lanes <= trees.MOST_INSTANCES and each >= 2 else 0
+        """Returns the roots that a part has room for on average, or 0 if groups are of no use or lack the memory."""
+        parts, _, length = forest.roots.shape
+        each = min(self.expander.usual_roots, _MOST_BYTES // (parts * (length + 2) * forest.roots.dtype.itemsize))
+        return each if parts <= trees.MOST_INSTANCES and each >= 2 else 0
 
 
 class _Level(NamedTuple):
@@ -93,8 +93,8 @@ class _Block(NamedTuple):
 
 
 def _sift(expander: GroupExpander, tree: Tree, forest: Forest, leaf_room: int) -> Lists:
-    lanes, groups, width = len(forest.roots), len(tree.hull.lo), group_width(expander.width, forest.room)
-    levels, half = trees.depth(lanes), leaf_room * groups // 2 + 2 * width
+    parts, groups, width = len(forest.roots), len(tree.hull.lo), group_width(expander.width, forest.room)
+    levels, half = trees.depth(parts), leaf_room * groups // 2 + 2 * width
     # The tightest of each. The barrier keeps XLA from folding a long reduction of constants, which takes it seconds.
     tol = jax.tree.map(lambda a: la.smallest(la.finite_or(a, jnp.inf)), lax.optimization_barrier(forest.tol))
 
@@ -118,7 +118,7 @@ def _sift(expander: GroupExpander, tree: Tree, forest: Forest, leaf_room: int) -
         start = base + jnp.cumsum(written.counts, dtype=jnp.int32) - written.counts
         passes, spent = state.passes + 1, state.spent + nodes
         stays = (written.busy > _STILL_CUTTING * (written.end - base)) & (passes < _MOST_PASSES)
-        stays &= spent < _NODES_A_LANE * lanes
+        stays &= spent < _NODES_A_PART * parts
         split = jnp.where(stays, 0, lax.rem(levels - state.level - 1, jnp.int32(_SPLIT_BITS)) + 1)
         lists = Lists(written.rows, written.group, start, written.counts)
         return _Level(lists, champions, state.level + split, split, passes, spent, stays | (state.level < levels))
@@ -158,7 +158,7 @@ def _contest(old: _Champions, group: Array, live: Array, record: Array) -> tuple
 
 
 def _append(written: _Pass, block: _Block, found: Sifted) -> _Pass:
-    wanted = settled((found.alive & block.live).T)
+    wanted = computed_once((found.alive & block.live).T)
     floor = jnp.where(found.floor > block.floor, found.floor, block.floor)
     children = packed(found.children, floor, block.group, wanted)
     return _Pass(

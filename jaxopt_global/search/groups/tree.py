@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import fused
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused
+from jaxopt_global.numerics import linalg as la
 
 _LEAF_BITS = 3  # the smallest groups have up to 8 instances
 MOST_INSTANCES = 2**25  # a key of 31 bits must hold a place and some of a coordinate
@@ -28,7 +28,7 @@ def depth(instances: int) -> int:
     return max(0, (instances - 1).bit_length() - _LEAF_BITS)
 
 
-def plant_tree(data: Array, wanted: Array) -> Tree:
+def build_tree(data: Array, wanted: Array) -> Tree:
     """Of the rows that are `wanted`. Outliers are left out too, since they would widen every group above them."""
     count, levels = len(data), depth(len(data))
     size = -(-count >> levels)

@@ -7,10 +7,10 @@ theorem in the data. The test is strict and so never drops the last minimiser, a
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored, stores
 from jaxopt_global.enclosure.graph.in_data import InData
 from jaxopt_global.enclosure.interval import Interval, down, up
-from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.linalg import times, total
+from jaxopt_global.numerics.linalg import times, total
 
 
 def middle_of(data: Interval) -> Array:

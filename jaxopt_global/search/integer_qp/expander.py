@@ -1,6 +1,6 @@
 """Each node solves its continuous relaxation, and is cut at a fractional variable (Land and Doig, 1960).
 
-A cell is (lower, upper), and a lane's data are its `QP`.
+A cell is (lower, upper), and a part's data are its `QP`.
 """
 
 import dataclasses
@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.batch import kernel
+from jaxopt_global.backend.device import LP_NODES
+from jaxopt_global.backend.fusing import computed_once
 from jaxopt_global.core.integers import between_whole, fraction, nearest, pinned
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import kernel
-from jaxopt_global.kernels.device import LP_NODES
-from jaxopt_global.kernels.fusing import settled
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.qp.default import default_steps, solve_by_default
 from jaxopt_global.qp.method import is_small
 from jaxopt_global.qp.problem import QP, QPState
@@ -58,7 +58,7 @@ class IntegerExpander:
 
 def _divide(qp: QP, box: Interval, integers: Array, relaxed: QPState, incumbent: Array) -> Expansion:
     x = jnp.clip(la.finite_or(relaxed.x, 0), *box)
-    whole, cuts = settled((nearest(x, box, integers), between_whole(x, box)))
+    whole, cuts = computed_once((nearest(x, box, integers), between_whole(x, box)))
     is_met = is_feasible(qp, whole) & meets_whole_rows(qp, whole, integers)
     value = jnp.where(is_met, qp.objective(whole), jnp.inf)
     bound = jnp.where(_has_whole_values(qp, integers), jnp.ceil(relaxed.bound), relaxed.bound)
@@ -68,7 +68,7 @@ def _divide(qp: QP, box: Interval, integers: Array, relaxed: QPState, incumbent:
     score = fraction(x, integers) * (1 + la.ratio(effect, la.largest(effect), effect > 0, 0))
     side, cut = bisect.best_side(score[:, None], (integers & (box.lo < cuts) & (cuts < box.hi))[:, None])
     halves = jnp.concatenate(bisect.halves(jax.tree.map(lambda end: end[:, None], box), side, cuts[:, None])[0], 1)
-    going = settled(cut[0] & (bound < jnp.inf))
+    going = computed_once(cut[0] & (bound < jnp.inf))
     is_tried = going & (jnp.minimum(value, incumbent) == jnp.inf) & ~la.every(integers)
     children = jnp.concatenate([halves[..., 0], jnp.concatenate(pinned(box, whole, integers))[None]])
     lost, value = jnp.where(going, jnp.inf, bound), jnp.where(value == value, value, jnp.inf)

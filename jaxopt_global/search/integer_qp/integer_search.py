@@ -6,16 +6,16 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.records import choose
 from jaxopt_global.core.integers import nearest, pinned
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.records import choose
 from jaxopt_global.qp.problem import QP, QPState, symmetrised
 from jaxopt_global.search.integer_qp.expander import IntegerExpander, solve_in_box
 from jaxopt_global.search.integer_qp.propagation import loosened
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Setup, TreeSearch
 
 
 class IntegerQP(NamedTuple):
@@ -35,13 +35,13 @@ class IntegerQP(NamedTuple):
 class IntegerSearch(TreeSearch):
     default_steps: ClassVar[int] = 400_000
 
-    def plant(self, problem: IntegerQP) -> Planting:
+    def set_up(self, problem: IntegerQP) -> Setup:
         qp, integers = problem
         qp = dataclasses.replace(qp, P=None if qp.P is None else symmetrised(qp.P))
         x, status = nearest(qp.start(), problem.box, integers), first_status((qp.is_invalid(), Status.INVALID))
         first = x, jnp.full((), jnp.inf, x.dtype)
         root, loose = jnp.concatenate(problem.box)[None], loosened(qp, integers, mixed_too=True)
-        return self.one_lane(IntegerExpander(), root, loose, *first, qp.tol, status, integers=integers)
+        return self.one_part(IntegerExpander(), root, loose, *first, qp.tol, status, integers=integers)
 
 
 def polished(problem: IntegerQP, found: State) -> QPState:

@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored
 from jaxopt_global.core.integers import inward
 from jaxopt_global.enclosure.interval import Interval, down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored
-from jaxopt_global.kernels.precision import by_precision, epsilon, underflow
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon, underflow
 from jaxopt_global.qp.problem import QP
 
 _ROUNDS = 2
@@ -51,7 +51,7 @@ def propagated(qp: QP, box: Interval, integers: Array) -> Interval:
         hi = up(la.smallest(jnp.where((rows > 0) & (limit == limit), limit, jnp.inf)), 4)
         lo = down(-la.smallest(jnp.where((rows < 0) & (limit == limit), limit, jnp.inf)), 4)
         lo, hi = jnp.where(integers & (lo > box.lo), lo, box.lo), jnp.where(integers & (hi < box.hi), hi, box.hi)
-        return settled(inward(Interval(lo, hi), integers))
+        return computed_once(inward(Interval(lo, hi), integers))
 
     return la.repeat(_ROUNDS, narrow, inward(box, integers))
 

@@ -3,22 +3,20 @@
 Any multipliers of the right sign give a true bound, so this is plain floating point. Nodes are on the last axis.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowered import Lowered
-from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import with_tables
-from jaxopt_global.search.box.taylor import sweep_all
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
+from jaxopt_global.search.box.centred_forms import sweep_all
 from jaxopt_global.search.lagrangian.feasible import Feasible
 
 _STEPS = 4
@@ -36,13 +34,6 @@ class _Slopes(NamedTuple):
     gradient: Any
     residuals: Any
     jacobian: Any
-
-
-def lagrangian(functions: Sequence[Node]) -> tuple[Node, list[Node]]:
-    """And its multipliers, as inputs."""
-    objective, *rows = functions
-    y = [objective.graph.datum() for _ in rows]
-    return objective.graph.total([objective, *(weight * row for weight, row in zip(y, rows))]), y
 
 
 @with_tables
@@ -81,7 +72,7 @@ class Centring:
 
         blank = jnp.zeros((len(crossing), *start.shape), start.dtype)
         x, _, y, jacobian = la.unrolled(_STEPS, project, (jnp.clip(start, *box), crossing, blank[:, 0], blank))
-        return settled(Centred(x, jnp.where(jnp.isfinite(y) & (self._equality | (y > 0)), y, 0), jacobian))
+        return computed_once(Centred(x, jnp.where(jnp.isfinite(y) & (self._equality | (y > 0)), y, 0), jacobian))
 
 
 def inverse_gram(rows: Array) -> Array:

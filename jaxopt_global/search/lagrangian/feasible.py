@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once
+from jaxopt_global.backend.records import choose, with_tables
 from jaxopt_global.enclosure.graph import regularity
-from jaxopt_global.enclosure.graph.backward import propagate_problem
+from jaxopt_global.enclosure.graph.backward import Contractor, up_to
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.fusing import settled
-from jaxopt_global.kernels.linalg import every, some
-from jaxopt_global.kernels.records import choose, with_tables
+from jaxopt_global.numerics.linalg import every, some
 from jaxopt_global.search.box.bounding import Known
 
 
@@ -43,17 +43,16 @@ class Propagation:
     def __init__(self, lowered: Lowered) -> None:
         functions, inequalities, variables, data = lowered[:4]
         graph, rows = functions[0].graph, functions[1:]
-        ceiling, self._may_be_slack = graph.variable(), np.bool(inequalities == len(rows))
-        narrowed = propagate_problem(functions, inequalities, ceiling)
-        box, limited = ([narrowed.get(node, node) for node in group] for group in (variables, functions))
+        contractor, self._may_be_slack = Contractor(functions, inequalities), np.bool(inequalities == len(rows))
         undefined, rough = regularity.undefined(graph)(*functions), regularity.rough(graph)(*rows)
-        self._tape = Tape([variables, [ceiling], data], _Outputs(box, limited, rows, undefined, rough), propagates=True)
+        outputs = _Outputs(contractor(variables), contractor(functions), rows, undefined, rough)
+        self._tape = Tape([variables, [contractor.ceiling], data], outputs, propagates=True)
 
     def __call__(self, cells: Array, data: Interval | Array, ceiling: Array) -> Feasible:
-        (lo, hi, _), ceiling = jnp.split(cells, 3), ceiling[None]
-        table = self._tape.table(Interval(lo, hi), Interval(jnp.full_like(ceiling, -jnp.inf), ceiling), data)
+        lo, hi, _ = jnp.split(cells, 3)
+        table = self._tape.table(Interval(lo, hi), up_to(ceiling), data)
         found = self._tape.read(table)
         empty = some(table[:, 0] > table[:, 1]) | (found.undefined.lo > 0.5)
         slack = every(found.whole_rows.hi < 0) & (found.rough.hi < 0.5) & self._may_be_slack
-        box = settled(choose(empty, Interval(lo, hi), found.variables))
+        box = computed_once(choose(empty, Interval(lo, hi), found.variables))
         return Feasible(box, jnp.where(empty, jnp.inf, found.functions.lo[0]), found.whole_rows, slack)

@@ -5,16 +5,16 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.device import most_grouped_data
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.device import most_grouped_data
-from jaxopt_global.kernels.linalg import take, total
-from jaxopt_global.kernels.records import with_tables
-from jaxopt_global.kernels.scatter import positions
+from jaxopt_global.numerics.linalg import take, total
+from jaxopt_global.numerics.scatter import positions
 from jaxopt_global.search import bisect
-from jaxopt_global.search.forest import Forest, Opening, with_node_bytes
+from jaxopt_global.search.forest import Forest, Frontier, with_node_bytes
 from jaxopt_global.search.groups.sieve import GroupSieve
 from jaxopt_global.search.lagrangian.expander import LagrangianExpander
 from jaxopt_global.search.lagrangian.groups import LagrangianGroups
@@ -34,7 +34,7 @@ def first_try(lowered: Lowered) -> "FirstTry | None":
 
 @with_tables
 class FirstTry:
-    """The lanes' data must start with their root box and end with the values of `lowered`."""
+    """The parts' data must start with their root box and end with the values of `lowered`."""
 
     def __init__(self, lowered: Lowered) -> None:
         self._size, self._data, self._expander = len(lowered.variables), len(lowered.data), LagrangianExpander(lowered)
@@ -44,12 +44,12 @@ class FirstTry:
     def most_roots(self, forest: Forest) -> int:
         return len(forest.roots)
 
-    def __call__(self, forest: Forest) -> Opening:
+    def __call__(self, forest: Forest) -> Frontier:
         tried = _run_while_it_pays(self._cheap(forest))
         is_open = ~(tried.bound >= forest.tol.cutoff(tried.value)) | (tried.bound == -jnp.inf)
-        lane, count = positions(is_open)
-        rows = take(jnp.concatenate([forest.roots[:, 0], tried.bound[:, None]], 1), lane)
-        return Opening(rows, lane, count, tried.x, tried.value, jnp.where(is_open, jnp.inf, tried.bound), tried.steps)
+        part, count = positions(is_open)
+        rows = take(jnp.concatenate([forest.roots[:, 0], tried.bound[:, None]], 1), part)
+        return Frontier(rows, part, count, tried.x, tried.value, jnp.where(is_open, jnp.inf, tried.bound), tried.steps)
 
     def _cheap(self, forest: Forest) -> Forest:
         n, columns = self._size, forest.data.shape[1]
@@ -57,7 +57,7 @@ class FirstTry:
         roots = jnp.concatenate([box, bisect.cut_points(Interval(*jnp.split(box, 2, 1)))], 1)[:, None]
         steps = jnp.minimum(forest.tol.max_steps // _SHARE_OF_STEPS, _MOST_NODES[n])
         tol, data = dataclasses.replace(forest.tol, max_steps=steps), jnp.concatenate([box, values], 1)
-        cheap = Forest(roots, data, forest.x, forest.value, tol, self._expander, None, opener=lambda: self._sieve)
+        cheap = Forest(roots, data, forest.x, forest.value, tol, self._expander, None, presolve=lambda: self._sieve)
         return with_node_bytes(cheap)
 
 
@@ -68,4 +68,5 @@ def _run_while_it_pays(forest: Forest) -> State:
         return ~pool.done(forest, state) & (failed < _FAILURES + begun // _SHARE_FAILED)
 
     pool, blocks = Pool(), jnp.int32(max(_BLOCKS, 4 * len(forest.roots) // forest.room.width // _BLOCKS))
-    return pool.result(forest, lax.while_loop(unfinished, lambda s: pool.advance(forest, s, blocks), pool.init(forest)))
+    state = lax.while_loop(unfinished, lambda state: pool.advance(forest, state, blocks)[0], pool.init(forest))
+    return pool.result(forest, state)

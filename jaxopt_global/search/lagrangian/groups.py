@@ -9,20 +9,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import fused, stored
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.in_data import for_ranges
+from jaxopt_global.enclosure.graph.lagrangian import lagrangian
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.interval import Interval, down
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused, stored
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.search.box import bounding
 from jaxopt_global.search.box.bounding import Bounded
 from jaxopt_global.search.box.groups import BoxGroups, is_coarse
 from jaxopt_global.search.box.narrowing import narrow
 from jaxopt_global.search.groups import value_test
 from jaxopt_global.search.groups.protocol import Sifted
-from jaxopt_global.search.lagrangian.centres import Centred, Centring, lagrangian
+from jaxopt_global.search.lagrangian.centres import Centred, Centring
 from jaxopt_global.search.lagrangian.feasible import Feasible, Propagation
 from jaxopt_global.search.lagrangian.witness import Witness
 

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.enclosure.graph import points, regularity
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, absolute, down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.search.lagrangian.centres import Centred, inverse_gram
 
 _ROOM = 1.5  # the box for `t` is so many times the residuals
@@ -50,7 +50,7 @@ class Witness:
         directions = la.finite_or(la.total(inverse_gram(rows)[:, :, None] * rows, 1), 0)
         missed = absolute(residuals).hi
         reach = jnp.where(active, up(_ROOM * missed) + 64 * epsilon(x) * la.total(jnp.abs(rows * x), 1), 0)
-        directions, reach = settled((directions, reach))
+        directions, reach = computed_once((directions, reach))
         moves = stored(up(la.total(jnp.abs(directions) * reach[:, None]), ulps))
         moving = la.some(directions != 0)
         box = Interval(jnp.where(moving, down(x - moves, 1), x), jnp.where(moving, up(x + moves, 1), x))

@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.device import SIMPLEX_NODES
+from jaxopt_global.backend.fusing import computed_once, fused, stored, stores
+from jaxopt_global.backend.records import choose
+from jaxopt_global.backend.replay import traced_once
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.interval import Interval, down
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import each_column
-from jaxopt_global.kernels.device import SIMPLEX_NODES
-from jaxopt_global.kernels.fusing import fused, settled, stored, stores
-from jaxopt_global.kernels.precision import epsilon
-from jaxopt_global.kernels.records import choose
-from jaxopt_global.kernels.replay import traced_once
 from jaxopt_global.local.polish import Start, newton_on_tape
 from jaxopt_global.local.taped import TapedExpansion
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import each_column
+from jaxopt_global.numerics.precision import epsilon
 from jaxopt_global.search.forest import Block, Expansion
+from jaxopt_global.search.part_data import PartData
 from jaxopt_global.search.qbb import simplices
 from jaxopt_global.search.qbb.terms import AtPoint, OverBox, Terms
 from jaxopt_global.search.qbb.underestimator import (
@@ -59,7 +60,7 @@ class _Fit(NamedTuple):
 
 
 class SimplexExpander:
-    """A cell is the vertices, then the blur. A lane's data are its root box, then the values of the data."""
+    """A cell is the vertices, then the blur. A part's data are read as `PartData`."""
 
     branches = 2
     round_length = 64
@@ -78,10 +79,9 @@ class SimplexExpander:
     def _in_stages(self, block: Block) -> Expansion:
         n = self._size
         simplex = _Simplex(block.cells[:-1].reshape(n + 1, n, -1), block.cells[-1])
-        lower, upper, data = jnp.split(block.data, [n, 2 * n])
-        root, box = Interval(lower, upper), simplex.box
+        (root, data), box = PartData.read(block.data, n), simplex.box
         known = self._terms.over(box, data)
-        live = block.live & ~la.some(known.undefined.lo > 0.5) & la.every((box.lo <= upper) & (box.hi >= lower))
+        live = block.live & ~la.some(known.undefined.lo > 0.5) & la.every((box.lo <= root.hi) & (box.hi >= root.lo))
 
         fit = _choose_coefficients(known, simplex, self._rule)
         point, bound = fused(self._lower_bound)(simplex, fit, root, data, live, block.tol.cutoff(block.incumbent))
@@ -103,7 +103,7 @@ class SimplexExpander:
 
         def newton_step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             weights, y, best = carry
-            x = settled(simplex.point(weights))
+            x = computed_once(simplex.point(weights))
             values = stored(down(interpolated + _tangent_of_kept_terms(self._terms.at(x, data), fit, simplex, x), 1))
             best = jnp.maximum(best, bound_without_solving(values, separation))
             model = Underestimators(simplex.vertices, jnp.concatenate([values, walls]), a)
@@ -167,7 +167,7 @@ class SimplexExpander:
 
 def _choose_coefficients(known: OverBox, simplex: _Simplex, rule: Any) -> _Fit:
     hessian = known.general_hessian
-    kept = settled(la.every(simplices.gerschgorin(hessian).lo >= 0, 1))  # the convexity test
+    kept = computed_once(la.every(simplices.gerschgorin(hessian).lo >= 0, 1))  # the convexity test
     given = not isinstance(rule, str)
     a = jnp.asarray(rule, simplex.blur.dtype).reshape(-1, 1) if given else simplices.coefficients(hessian, rule)
     a = jnp.where(kept[:, None], 0, jnp.broadcast_to(a, known.gradient.lo.shape))

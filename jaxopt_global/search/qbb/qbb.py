@@ -22,7 +22,7 @@ from jaxopt_global.search.relaxation.constrained_search import (
 from jaxopt_global.search.relaxation.lifting import lift
 from jaxopt_global.search.relaxation.linear_rows import linear_rows, outer_rows
 from jaxopt_global.search.relaxation.relax import dense_forms
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Setup, TreeSearch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ class QBB(TreeSearch):
         )
         require(self.local_steps >= 0, f"local_steps must be zero or more, got {self.local_steps}")
 
-    def plant(self, problem: Problem) -> Planting:
+    def set_up(self, problem: Problem) -> Setup:
         lowered = lower_problem(problem)
         if not isinstance(self.coefficients, str):
             count = np.size(self.coefficients)
@@ -80,7 +80,7 @@ class QBB(TreeSearch):
             (lowered.status != RUNNING, lowered.status), (~jnp.isfinite(roots).all(), Status.PRECISION)
         )
         data = jnp.concatenate([region.lower, region.upper, lowered.values])
-        return self.one_lane(
+        return self.one_part(
             SimplexExpander(lowered, self.coefficients, self.split, self.inner_steps, self.local_steps),
             roots,
             data,

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled
-from jaxopt_global.kernels.precision import epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon
 
 
 def corner_simplex(least: Array, largest_sum: Array) -> Array:
@@ -32,7 +32,7 @@ def split_longest_edge(vertices: Array, share: float) -> Array:
     """Both children of each simplex. Each has the new vertex in place of one end of the edge."""
     count = len(vertices)
     lengths = la.total((vertices[:, None] - vertices) ** 2, 2).reshape(count * count, -1)
-    edge, index = settled(la.argmax(lengths)), jnp.arange(count, dtype=jnp.int32)[:, None]
+    edge, index = computed_once(la.argmax(lengths)), jnp.arange(count, dtype=jnp.int32)[:, None]
     ends = jnp.stack([index == edge // count, index == edge % count])[:, :, None]
     first, second = la.total(jnp.where(ends, vertices, 0), 1)
     return jnp.where(ends, share * first + (1 - share) * second, vertices)

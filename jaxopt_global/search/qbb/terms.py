@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import fused
 from jaxopt_global.enclosure.graph import regularity
 from jaxopt_global.enclosure.graph.curvature import shapes
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
@@ -12,7 +13,6 @@ from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels.fusing import fused
 from jaxopt_global.search.separable import summands
 
 

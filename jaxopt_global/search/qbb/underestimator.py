@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored, stores
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.interval import down
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.problem import QP, QPState, make_qp
 

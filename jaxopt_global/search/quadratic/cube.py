@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored, stores
 from jaxopt_global.enclosure.interval import Interval, down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import settled, stored, stores
-from jaxopt_global.kernels.precision import epsilon, underflow
-from jaxopt_global.search.box.taylor import sweep_all
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon, underflow
+from jaxopt_global.search.box.centred_forms import sweep_all
 
 _SHARES = (
     0,
@@ -52,7 +52,7 @@ class Lowest(NamedTuple):
 
 def lowest(q: Quadratic) -> Lowest:
     """By a convex quadratic under it (Adjiman and others, 1998). This way of finding one suits a few variables."""
-    shift, compliance = settled(_least_of_shifts(q))
+    shift, compliance = computed_once(_least_of_shifts(q))
     hessian = stored(q.hessian + _diagonal(shift))
 
     def improve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -63,7 +63,7 @@ def lowest(q: Quadratic) -> Lowest:
 
     start = jnp.zeros_like(q.slope)
     _, point, _ = la.unrolled(_ROUNDS, improve, (start, start, jnp.full_like(q.centre, -jnp.inf)))
-    return certified(q, Convexified(shift, compliance, settled(point)))
+    return certified(q, Convexified(shift, compliance, computed_once(point)))
 
 
 def certified(q: Quadratic, convex: Convexified) -> Lowest:

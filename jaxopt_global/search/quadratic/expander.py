@@ -7,16 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import fused
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.integers import inward
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.search import bisect
-from jaxopt_global.search.box import bounding, narrowing, taylor
+from jaxopt_global.search.box import bounding, centred_forms, narrowing
 from jaxopt_global.search.box.bounding import Bounded, Known
 from jaxopt_global.search.box.expander import BoxExpander, outcome
 from jaxopt_global.search.forest import Block, Expansion
+from jaxopt_global.search.part_data import PartData
 from jaxopt_global.search.quadratic import on_box
 from jaxopt_global.search.quadratic.on_box import Relaxation
 
@@ -32,7 +33,7 @@ class QuadraticExpander(BoxExpander):
     propagates_from = jnp.inf
 
     def _in_stages(self, block: Block) -> Expansion:
-        cutoff, root = block.tol.cutoff(block.incumbent), Interval(*jnp.split(block.data[: 2 * self.size], 2))
+        cutoff, root = block.tol.cutoff(block.incumbent), PartData.read(block.data, self.size).root
         table, point, value, hidden = fused(self._evaluate)(block)
 
         def on_table(step: Callable[..., Any], *rest: Any) -> Any:
@@ -45,7 +46,9 @@ class QuadraticExpander(BoxExpander):
         return Expansion(children, alive, relaxed.bound, jnp.minimum(lost, cutoff), point, value)
 
 
-def _relax(t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, live: Array, cutoff: Array) -> Relaxation:
+def _relax(
+    t: centred_forms.Taylor, known: Known, bounded: Bounded, root: Interval, live: Array, cutoff: Array
+) -> Relaxation:
     box, _ = narrowing.contracted(t, known, bounded, root, root)
     frame, wanted = on_box.frame_of(box), live & known.smooth & (bounded.bound < cutoff)
     bound, (lo, hi), *rest = on_box.relaxed(on_box.on_cube(t, frame), frame, t.centre, wanted, cutoff)
@@ -54,13 +57,13 @@ def _relax(t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, liv
     return Relaxation(jnp.maximum(bounded.bound, bound), inward(kept, known.integers), *rest)
 
 
-def _is_flat(t: taylor.Taylor, known: Known, box: Interval) -> Array:
+def _is_flat(t: centred_forms.Taylor, known: Known, box: Interval) -> Array:
     """The sides on which one of the two ends is as good as any point between."""
-    return known.smooth & (taylor.diagonal_range(t.hessian).hi <= 0) & (box.hi - box.lo < jnp.inf)
+    return known.smooth & (centred_forms.diagonal_range(t.hessian).hi <= 0) & (box.hi - box.lo < jnp.inf)
 
 
 def _divide(
-    t: taylor.Taylor, known: Known, bounded: Bounded, root: Interval, relaxed: Relaxation, hidden: Array
+    t: centred_forms.Taylor, known: Known, bounded: Bounded, root: Interval, relaxed: Relaxation, hidden: Array
 ) -> tuple[Array, Array, Array]:
     box, t = relaxed.box, t._replace(gradient=bounded.gradient)
     cuts, two_faces = bisect.cut_points(box), _is_flat(t, known, box) & (box.lo < box.hi)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, stored
 from jaxopt_global.enclosure.interval import Interval, down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import each_column
-from jaxopt_global.kernels.fusing import settled, stored
-from jaxopt_global.kernels.precision import epsilon, underflow
-from jaxopt_global.search.box.taylor import Taylor, dominated_diagonal
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import each_column
+from jaxopt_global.numerics.precision import epsilon, underflow
+from jaxopt_global.search.box.centred_forms import Taylor, dominated_diagonal
 from jaxopt_global.search.quadratic import cube, semidefinite
 
 _WIDEST = 1e12
@@ -37,21 +37,21 @@ class Relaxation(NamedTuple):
 
 
 def frame_of(box: Interval) -> Frame:
-    middle = settled(jnp.where(box.hi > box.lo, box.lo / 2 + box.hi / 2, box.lo))
+    middle = computed_once(jnp.where(box.hi > box.lo, box.lo / 2 + box.hi / 2, box.lo))
     radius = jnp.where(box.hi > box.lo, up(jnp.maximum(box.hi - middle, middle - box.lo), 1), 0)
-    return Frame(box, middle, settled(radius))
+    return Frame(box, middle, computed_once(radius))
 
 
 def on_cube(t: Taylor, frame: Frame) -> cube.Quadratic:
     """A quadratic in u that is at most its slack above the function, on a part of the expansion's box."""
     n, (_, middle, radius) = len(t.centre), frame
-    slope, hessian = settled([part.lo / 2 + part.hi / 2 for part in (t.slope, t.hessian)])
+    slope, hessian = computed_once([part.lo / 2 + part.hi / 2 for part in (t.slope, t.hessian)])
     least = dominated_diagonal(t, jnp.maximum(t.hessian.hi - hessian, hessian - t.hessian.lo))
     moving, eps, dust = t.box.hi > t.box.lo, 2 * (t.ulps + 4) * epsilon(slope), underflow(slope, 4 * t.ulps)
-    hessian = settled(
+    hessian = computed_once(
         jnp.where(moving[:, None] & moving, jnp.where(np.eye(n, dtype=bool)[..., None], least, hessian), 0)
     )
-    offset = settled(middle - t.centre)
+    offset = computed_once(middle - t.centre)
     turn, reach = stored((la.total(hessian * offset[:, None]), up(jnp.abs(offset) + radius, 2)))
     blur = t.slope.hi - t.slope.lo + eps * jnp.abs(slope) + la.total((eps * jnp.abs(hessian) + dust) * reach[:, None])
     slack = up(la.total(blur * reach + dust * (1 + reach)), 2 * t.ulps)
@@ -59,17 +59,17 @@ def on_cube(t: Taylor, frame: Frame) -> cube.Quadratic:
     # Both halves are rounded alike.
     upper = np.tri(n, dtype=bool)[..., None]
     first, second = jnp.where(upper, radius[:, None], radius), jnp.where(upper, radius, radius[:, None])
-    return cube.Quadratic(centre, (slope + turn) * radius, settled(hessian * first) * second, slack)
+    return cube.Quadratic(centre, (slope + turn) * radius, computed_once(hessian * first) * second, slack)
 
 
 def relaxed(q: cube.Quadratic, frame: Frame, guess: Array, wanted: Array, cutoff: Array) -> Relaxation:
     """It is fastest if the `guess` is the minimiser."""
-    q, (box, middle, radius) = settled(q), frame
+    q, (box, middle, radius) = computed_once(q), frame
     guess = jnp.where(guess >= box.hi, 1, jnp.where(guess <= box.lo, -1, (guess - middle) / radius))
     wanted = stored(wanted & frame.is_usable & jnp.isfinite(q.centre + q.slack))
     nothing = jnp.full_like(middle, jnp.nan)
     skipped = cube.Convexified(nothing, nothing, nothing), nothing
-    convex, good = settled(each_column(semidefinite.convexified, wanted, (q.slope, q.hessian, guess), skipped))
+    convex, good = computed_once(each_column(semidefinite.convexified, wanted, (q.slope, q.hessian, guess), skipped))
     found = stored(cube.certified(q, convex))
     is_known, (lo, hi) = found.bound > -jnp.inf, cube.below(found, cutoff)
     blur = 4 * epsilon(lo) * (jnp.abs(middle) + radius) + underflow(lo, 4)

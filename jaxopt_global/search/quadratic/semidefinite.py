@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.scatter import positions
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.scatter import positions
 from jaxopt_global.search.quadratic.cube import Convexified, least_shift, rump_margin
 
 _RANK, _SWEEPS, _MOMENTUM = 8, 16, 0.5

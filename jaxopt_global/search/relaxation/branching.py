@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.integers import between_whole, fraction
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import by_precision
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.search import bisect
 from jaxopt_global.search.quadratic.on_box import Relaxation
 from jaxopt_global.search.relaxation.lifting import Lifting

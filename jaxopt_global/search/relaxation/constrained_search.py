@@ -6,20 +6,20 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.padding import Padding
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure.graph.entropy import with_split_logarithms
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor.modelled import Modelled
-from jaxopt_global.reuse.padding import Padding
 from jaxopt_global.search.lagrangian.first_try import first_try
 from jaxopt_global.search.multistart import TapedMultistart
 from jaxopt_global.search.relaxation.expander import ConstrainedExpander
 from jaxopt_global.search.relaxation.lifting import Lifting, lift
 from jaxopt_global.search.relaxation.linear_rows import LinearRows, linear_rows
 from jaxopt_global.search.relaxation.loosening import loosened, with_slacks
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Setup, TreeSearch
 
 
 def hinted(problem: Problem, lowered: Lowered | Modelled) -> tuple[Array, Array]:
@@ -35,22 +35,22 @@ def enclose_coefficients(lowered: Lowered, lifting: Lifting) -> Interval:
     return Tape([lowered.data], list(lifting.coefficients)).on_one_box(lowered.values)
 
 
-def plant_constrained(
+def set_up_constrained(
     search: TreeSearch, problem: Problem, lowered: Lowered, padding: Padding, multistart: bool
-) -> tuple[Planting, LinearRows | None]:
-    """The caller is to tighten the root by the linear rows."""
+) -> Setup:
+    """Returns a search whose root the linear rows have yet to tighten."""
     start, lowered = hinted(problem, lowered), with_slacks(lowered, problem)
     padded = lowered.padded(padding)
-    graphs = padded._replace(values=None, status=None)  # type: ignore[arg-type]  # the opener outlives this trace
+    graphs = padded._replace(values=None, status=None)  # type: ignore[arg-type]  # the presolve outlives this trace
     loose = loosened(graphs)
     lifting = lift(with_split_logarithms(loose.functions), graphs.variables, padding)
     coefficients, lower, upper = enclose_coefficients(lowered, lifting), problem.lower, problem.upper
     anything = jnp.full(len(lifting.operations), jnp.inf, lower.dtype)
     root = jnp.concatenate([lower, -anything, upper, anything])
     data, expander = jnp.concatenate([lower, upper, *coefficients, padded.values]), ConstrainedExpander(graphs, lifting)
-    forest, notes = search.one_lane(
+    forest, notes, _ = search.one_part(
         expander, root[None], data, *start, problem.tol, lowered.status, (), problem.integers
     )
-    planting = Planting(dataclasses.replace(forest, opener=functools.cache(lambda: first_try(loose))), notes)
-    planting = planting.scouted_by(functools.partial(TapedMultistart, *graphs[:4])) if multistart else planting
-    return planting, LinearRows(loose, lifting) if len(linear_rows(loose)) else None
+    setup = Setup(dataclasses.replace(forest, presolve=functools.cache(lambda: first_try(loose))), notes)
+    setup = setup.with_multistart(functools.partial(TapedMultistart, *graphs[:4])) if multistart else setup
+    return setup._replace(linear_rows=LinearRows(loose, lifting) if len(linear_rows(loose)) else None)

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.records import choose, with_tables
 from jaxopt_global.enclosure.graph import regularity
 from jaxopt_global.enclosure.graph.curvature import known_curvature
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
-from jaxopt_global.kernels.precision import epsilon, underflow
-from jaxopt_global.kernels.records import choose, with_tables
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon, underflow
 from jaxopt_global.search import bisect
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve, operand
 

@@ -10,26 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.device import LP_NODES
+from jaxopt_global.backend.fusing import computed_once, fused
+from jaxopt_global.backend.records import choose, with_tables
 from jaxopt_global.core.integers import inward, nearest, pinned
-from jaxopt_global.enclosure.graph.backward import propagate_problem
+from jaxopt_global.enclosure.graph.backward import Contractor, up_to
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.regularity import undefined
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import each_column
-from jaxopt_global.kernels.device import LP_NODES
-from jaxopt_global.kernels.fusing import fused, settled
-from jaxopt_global.kernels.precision import by_precision, epsilon
-from jaxopt_global.kernels.records import choose, with_tables
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import each_column
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Block, Expansion, StagedExpander
+from jaxopt_global.search.part_data import PartData
 from jaxopt_global.search.quadratic.on_box import Relaxation
 from jaxopt_global.search.relaxation import envelopes
 from jaxopt_global.search.relaxation.branching import Branching
 from jaxopt_global.search.relaxation.lifting import Lifting, is_curve
 from jaxopt_global.search.relaxation.loosening import loosened
-from jaxopt_global.search.relaxation.relax import NodeData, Relaxed, relax
+from jaxopt_global.search.relaxation.relax import NodeData, RelaxationData, Relaxed, relax
 from jaxopt_global.search.relaxation.second_order import SecondOrder, pays
 from jaxopt_global.search.repair import Repair
 
@@ -49,7 +50,7 @@ class _Narrowed(NamedTuple):
 
 @with_tables
 class ConstrainedExpander(StagedExpander):
-    """A lane's data are its root box, both ends of the lifting's coefficients, then the values of `data`."""
+    """Propagates a box, and bounds it by a linear relaxation. It reads a part's data as `RelaxationData`."""
 
     round_length = 32
     width = LP_NODES
@@ -61,13 +62,13 @@ class ConstrainedExpander(StagedExpander):
         self.size, self._inequalities, self._table = len(variables), np.int32(inequalities), lifting.table.T.copy()
         self._operations, self._coefficients = len(lifting.operations), len(lifting.coefficients)
         self._is_curve = np.array(list(map(is_curve, lifting.paired)), bool)[:, None]
-        ceiling, known = graph.variable(), [graph.variable() for _ in lifting.operations]
+        known = [graph.variable() for _ in lifting.operations]
         limits = [pair for pair in zip(lifting.operations, known) if pair[0] is not graph.zero]
-        narrowed = propagate_problem(functions, inequalities, ceiling, limits)
+        contractor = Contractor(functions, inequalities, limits)
         groups = [*variables, *lifting.operations], lifting.operands, functions
-        columns, operands, (objective, *rows) = ([narrowed.get(node, node) for node in group] for group in groups)
+        columns, operands, (objective, *rows) = map(contractor, groups)
         outputs = _Narrowed(columns, operands, objective, rows, undefined(graph)(*functions))
-        self._propagation = Tape([[*variables, *known], [ceiling], data], outputs, propagates=True)
+        self._propagation = Tape([[*variables, *known], [contractor.ceiling], data], outputs, propagates=True)
         may_curve = any(node.op != "mul" for node in lifting.paired)  # or else another function's may
         self._curves = envelopes.CurveEnvelopes(lifting.paired, data) if may_curve else None
         mean_values = functools.partial(envelopes.MeanValueEnvelopes, lifting, variables, data, lowered.has_integers)
@@ -81,20 +82,18 @@ class ConstrainedExpander(StagedExpander):
 
     def cell_around(self, x: Array, data: Array) -> Array:
         """Wide enough to hold a point that is exactly feasible."""
-        n, reach = self.size, by_precision(x, 1e-5, 1e-3) * (1 + jnp.abs(x))
+        root, reach = PartData.read(data, self.size).root, by_precision(x, 1e-5, 1e-3) * (1 + jnp.abs(x))
         anything = jnp.full(self._operations, jnp.inf, x.dtype)
-        return jnp.concatenate(
-            [jnp.maximum(x - reach, data[:n]), -anything, jnp.minimum(x + reach, data[n : 2 * n]), anything]
-        )
+        return jnp.concatenate([jnp.maximum(x - reach, root.lo), -anything, jnp.minimum(x + reach, root.hi), anything])
 
     def _in_stages(self, block: Block) -> Expansion:
-        n, count, integers = self.size, self._coefficients, block.integers
+        n, integers = self.size, block.integers
         lo, hi = jnp.split(block.cells, 2)
         whole_columns = None if integers is None else jnp.pad(integers, ((0, self._operations), (0, 0)))
-        root_lo, root_hi, least, most, data = jnp.split(block.data, np.cumsum([n, n, count, count]))
-        root, cutoff = Interval(root_lo, root_hi), block.tol.cutoff(block.incumbent)
+        root, coefficients, data = RelaxationData.read(block.data, n, self._coefficients)
+        cutoff = block.tol.cutoff(block.incumbent)
         box, operands, natural, empty = fused(self._propagate)(Interval(lo, hi), cutoff, data, whole_columns)
-        node = fused(self._enclose)(box, operands, Interval(least, most), cutoff, data, integers)
+        node = fused(self._enclose)(box, operands, coefficients, cutoff, data, integers)
         relaxed = fused(self._relax)(node, block.live & ~empty)
         bound = jnp.maximum(natural.lo, relaxed.bound)
         start, curved, truth = relaxed.point[:n], None, None
@@ -121,7 +120,7 @@ class ConstrainedExpander(StagedExpander):
             & (value < jnp.inf)
         ) | bisect.overflowed(bound)
         exhausted |= (bound >= hidden_above) | at_middle.hides(natural, block.tol.allowed_gap(block.incumbent))
-        alive = settled(alive & remains & ~exhausted)
+        alive = computed_once(alive & remains & ~exhausted)
         # Whatever was cut away for being no better than the cutoff is bounded by it.
         return Expansion(children, alive, bound, jnp.where(remains & ~alive[0], bound, cutoff), point, value)
 
@@ -147,11 +146,10 @@ class ConstrainedExpander(StagedExpander):
         self, box: Interval, cutoff: Array, data: Array, integers: Array | None
     ) -> tuple[Interval, Interval, Interval, Array]:
         """The ranges of the columns, of the operands and of the objective, and whether the box is empty."""
-        below_cutoff = Interval(jnp.full_like(cutoff, -jnp.inf), cutoff)
 
         def narrow(_: Array, carry: Any) -> Any:
             columns, *_ranges, empty = carry
-            table = self._propagation.table(columns, Interval(*(end[None] for end in below_cutoff)), data)
+            table = self._propagation.table(columns, up_to(cutoff), data)
             found = self._propagation.read(table)
             empty |= la.some(table[:, 0] > table[:, 1]) | (found.undefined.lo > 0.5)
             columns = inward(found.columns, integers)
@@ -159,17 +157,21 @@ class ConstrainedExpander(StagedExpander):
 
         box = inward(box, integers)
         unset = Interval(*jnp.zeros((2, 2 * len(self._is_curve), len(cutoff)), cutoff.dtype))
-        return la.unrolled(_PROPAGATION_ROUNDS, narrow, (box, unset, below_cutoff, la.some(box.lo > box.hi)))
+        return la.unrolled(
+            _PROPAGATION_ROUNDS,
+            narrow,
+            (box, unset, Interval(*(end[0] for end in up_to(cutoff))), la.some(box.lo > box.hi)),
+        )
 
     def _enclose(
         self, box: Interval, operands: Interval, coefficients: Interval, cutoff: Array, data: Array, integers: Any
     ) -> NodeData:
-        n, lanes = self.size, len(cutoff)
+        n, nodes = self.size, len(cutoff)
         u, v = map(Interval, *(jnp.split(end, 2) for end in operands))
         facets = envelopes.mccormick(u, v)
         if self._curves is not None:
             facets = choose(self._is_curve, self._curves(u, bisect.cut_points(u), data), facets)
-        slopes, offsets = jnp.zeros((0, n, lanes), cutoff.dtype), Interval(*jnp.zeros((2, 0, lanes), cutoff.dtype))
+        slopes, offsets = jnp.zeros((0, n, nodes), cutoff.dtype), Interval(*jnp.zeros((2, 0, nodes), cutoff.dtype))
         if self._opaque is not None:
             slopes, offsets = self._opaque(Interval(box.lo[:n], box.hi[:n]), data, integers)
         return NodeData(box, coefficients, facets, slopes, offsets, cutoff)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_global.backend.padding import EXACT, Padding
 from jaxopt_global.enclosure.graph.curvature import known_curvature
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.nodes import Node, fold, postorder
 from jaxopt_global.enclosure.rules import RULES
-from jaxopt_global.reuse.padding import EXACT, Padding
 
 _MOST_OPERATIONS = 120  # beyond this the relaxation's LP costs more than it saves
 

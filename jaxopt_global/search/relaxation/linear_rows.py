@@ -6,18 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.interval import Interval, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.precision import epsilon, underflow
-from jaxopt_global.kernels.records import with_tables
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import epsilon, underflow
 from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import Rows
 from jaxopt_global.search.relaxation.lifting import Lifting
-from jaxopt_global.search.relaxation.relax import dense_forms
+from jaxopt_global.search.relaxation.relax import RelaxationData, dense_forms
 
 HUGE = 1e8  # linear rows replace a bound beyond about ten times this
+
+
+def has_huge_side(lower: Array, upper: Array) -> Array:
+    """Says whether linear rows might tighten the box."""
+    return ~(la.magnitude(jnp.stack([lower, upper])) < HUGE)
 
 
 def linear_rows(lowered: Lowered) -> np.ndarray:
@@ -48,9 +53,9 @@ class LinearRows:
         self._equality, self._coefficients = rows > lowered.inequalities, len(lifting.coefficients)
 
     def tightened(self, roots: Array, data: Array) -> tuple[Array, Array]:
-        """The roots and the data of one lane of a `ConstrainedExpander`."""
-        n, count = self._table.shape[1] - 1, self._coefficients
-        lower, upper, least, most, _ = jnp.split(data, np.cumsum([n, n, count, count]))
-        rows = outer_rows(Interval(lower, upper), self._equality, *dense_forms(self._table, Interval(least, most)))
-        box = jnp.stack(Polyhedron(rows, lower, upper).tightened()[1:])
+        """Returns the tightened roots and data of one part of a `ConstrainedExpander`."""
+        n = self._table.shape[1] - 1
+        root, coefficients, _ = RelaxationData.read(data, n, self._coefficients)
+        rows = outer_rows(root, self._equality, *dense_forms(self._table, coefficients))
+        box = jnp.stack(Polyhedron(rows, *root).tightened()[1:])
         return roots.reshape(2, -1).at[:, :n].set(box).reshape(roots.shape), data.at[: 2 * n].set(box.ravel())

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.core.problem import Problem, finite_box
+from jaxopt_global.enclosure.engine import is_cheap_to_lower
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.nodes import Node, fold
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.rules import RULES
-from jaxopt_global.finish.confirm import is_cheap_to_lower
-from jaxopt_global.kernels.precision import by_precision, epsilon
+from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.search.relaxation.lifting import supports
 
 _SHARE = 1e-3  # of the feasibility tolerance, for a row that no continuous variable can mend

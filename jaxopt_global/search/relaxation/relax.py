@@ -9,16 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.device import vector_length
+from jaxopt_global.backend.fusing import stored, stores
 from jaxopt_global.core.status import Status
 from jaxopt_global.enclosure.interval import Interval, down, pad, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.device import vector_length
-from jaxopt_global.kernels.fusing import stored, stores
-from jaxopt_global.kernels.precision import by_precision, epsilon, underflow
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import by_precision, epsilon, underflow
 from jaxopt_global.qp.certificate import boxed_bound
 from jaxopt_global.qp.dual_simplex import DualSimplex
 from jaxopt_global.qp.problem import make_qp
+from jaxopt_global.search.part_data import first_interval
 from jaxopt_global.search.relaxation.envelopes import Facets
+
+
+class RelaxationData(NamedTuple):
+    """Holds the data of a part whose nodes are relaxed."""
+
+    root: Interval
+    coefficients: Interval  # of the lifting
+    values: Array
+
+    @classmethod
+    def read(cls, data: Array, variables: int, coefficients: int) -> "RelaxationData":
+        root, rest = first_interval(data, variables)
+        return cls(root, *first_interval(rest, coefficients))
 
 
 class NodeData(NamedTuple):

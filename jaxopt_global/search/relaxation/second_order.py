@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, fused, stored
+from jaxopt_global.backend.records import with_tables
 from jaxopt_global.enclosure.graph import regularity
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
 from jaxopt_global.enclosure.graph.entropy import with_split_logarithms
+from jaxopt_global.enclosure.graph.lagrangian import lagrangian
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval, down, up
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.batch import each_column
-from jaxopt_global.kernels.fusing import fused, settled, stored
-from jaxopt_global.kernels.loops import if_needed
-from jaxopt_global.kernels.precision import epsilon, underflow
-from jaxopt_global.kernels.records import with_tables
 from jaxopt_global.local import newton
-from jaxopt_global.search.box.taylor import Taylor
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import each_column, if_needed
+from jaxopt_global.numerics.precision import epsilon, underflow
+from jaxopt_global.search.box.centred_forms import Taylor
 from jaxopt_global.search.quadratic import on_box
 from jaxopt_global.search.quadratic.cube import Quadratic
 from jaxopt_global.search.quadratic.on_box import Frame, Relaxation
@@ -57,8 +57,7 @@ class SecondOrder:
         functions, (inequalities, variables, data) = with_split_logarithms(lowered.functions), lowered[1:4]
         (objective, *rows), graph, calculus = functions, variables[0].graph, Differentiator(variables)
         centre, steps = ([graph.variable() for _ in variables] for _ in range(2))
-        weights = [graph.datum() for _ in rows]
-        lagrangian = graph.total([objective, *(weight * row for weight, row in zip(weights, rows))])
+        weighted, weights = lagrangian(functions)
         renamed = dict(zip(variables, centre))
 
         def at_centre(nodes: Any) -> np.ndarray:
@@ -74,8 +73,8 @@ class SecondOrder:
             for row, *both in zip(rows, jacobian, tangents)
         ]
         irregular = list(map(regularity.irregular(graph, "outside", "breaks", "kinks"), functions))
-        value, slope, gradient = map(at_centre, (lagrangian, *map(calculus.gradient, (lagrangian, objective))))
-        hessian = calculus.hessian(lagrangian)
+        value, slope, gradient = map(at_centre, (weighted, *map(calculus.gradient, (weighted, objective))))
+        hessian = calculus.hessian(weighted)
         outputs = _Expanded(irregular, value, slope, hessian, gradient, at_centre(rows), tangents, remainders)
         self._tape = Tape([variables, centre, steps, weights, data], outputs)
         self._equality = np.arange(len(rows)) >= inequalities
@@ -102,7 +101,7 @@ class SecondOrder:
             known = (la.finite_or(part, 0) for part in (at.jacobian, at.hessian))
             local = newton.Local(x, *box, at.value, at.gradient, at.rows, *known)
             doubt = jnp.where(found.irregular.hi[1:] < 0.5, found.remainders.hi - found.remainders.lo, jnp.inf)
-            x, last = settled(each_column(self._step, wanted & (k > 0), (local, doubt, last), (x, last)))
+            x, last = computed_once(each_column(self._step, wanted & (k > 0), (local, doubt, last), (x, last)))
             steps = Interval(down(box.lo - x, 1), up(box.hi - x, 1))
             return self._tape.table(box, x, steps, last.y, data), x, last
 
@@ -132,12 +131,12 @@ class SecondOrder:
 def _tangents(found: _Expanded, frame: Frame, centre: Array) -> tuple[Array, Array]:
     """Each row's constant and slopes on the cube, and how far it can be from them."""
     (values, jacobian), offset = (found.rows, found.jacobian), frame.middle - centre
-    value, slopes = settled([part.lo / 2 + part.hi / 2 for part in (values, jacobian)])
+    value, slopes = computed_once([part.lo / 2 + part.hi / 2 for part in (values, jacobian)])
     reach, eps = up(jnp.abs(offset) + frame.radius, 2), (2 * len(centre) + 16) * epsilon(centre)
     doubt = la.total((jacobian.hi - jacobian.lo + eps * jnp.abs(slopes) + underflow(reach, 4)) * reach, 1)
     doubt += values.hi - values.lo + eps * jnp.abs(value) + jnp.maximum(-found.remainders.lo, found.remainders.hi)
     tangents = jnp.concatenate([(value + la.total(slopes * offset, 1))[:, None], slopes * frame.radius], 1)
-    return settled(tangents), stored(doubt * (1 + eps) + underflow(reach, 4 * len(centre) + 4))
+    return computed_once(tangents), stored(doubt * (1 + eps) + underflow(reach, 4 * len(centre) + 4))
 
 
 def _with_springs(q: Quadratic, tangents: Array, doubt: Array, y: Array, room: Array) -> Quadratic:
@@ -151,8 +150,10 @@ def _with_springs(q: Quadratic, tangents: Array, doubt: Array, y: Array, room: A
     count = la.total((y > 0).astype(y.dtype))
     cheap = _SHARE_OF_ROOM * room / (2 * count * doubt**2)
     cheap = jnp.where(doubt < 1e3 * epsilon(y) * length, jnp.inf, cheap)
-    weight = settled(la.finite_or(jnp.sqrt(jnp.minimum(jnp.minimum(stiff, cheap), y / (length + doubt) / 2.1)), 0))
-    springs = settled(la.times(weight[:, None], tangents))
+    weight = computed_once(
+        la.finite_or(jnp.sqrt(jnp.minimum(jnp.minimum(stiff, cheap), y / (length + doubt) / 2.1)), 0)
+    )
+    springs = computed_once(la.times(weight[:, None], tangents))
     squares = stored(la.total(springs[:, :, None] * springs[:, None]))
     eps, size = (len(y) + len(q.slope) + 16) * epsilon(y), la.total(la.times(weight, length) ** 2)
     size += jnp.abs(q.centre) + la.total(jnp.abs(q.slope) + la.total(jnp.abs(q.hessian)))

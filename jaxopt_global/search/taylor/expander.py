@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.fusing import computed_once, fused
 from jaxopt_global.core.integers import inward, nearest
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
-from jaxopt_global.enclosure.graph.points import Verdict
+from jaxopt_global.enclosure.graph.points import Verdict, rounding_floor
 from jaxopt_global.enclosure.interval import Interval, between, down, pad, up
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, Polynomial, constant, padded
 from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of, verdict_on
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import fused, settled
-from jaxopt_global.kernels.hoisting import hoisted
-from jaxopt_global.kernels.loops import if_needed
+from jaxopt_global.jaxpr.hoisting import hoisted
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.loops import if_needed
 from jaxopt_global.search import bisect
 from jaxopt_global.search.forest import Block, Expansion
+from jaxopt_global.search.part_data import PartData
 from jaxopt_global.search.quadratic import cube
 from jaxopt_global.search.quadratic.cube import Quadratic
 from jaxopt_global.search.taylor import lagrangian
@@ -44,7 +45,7 @@ class _Bounded(NamedTuple):
 
 
 class TaylorExpander:
-    """A lane's data are its root box, and with integers the slack of each row.
+    """Reads a part's data as `PartData`, whose values are the slack of each row if there are integers.
 
     `shared` is what the functions compute from their own data alone.
     """
@@ -67,16 +68,15 @@ class TaylorExpander:
         return jnp.tile(x, 2)
 
     def __call__(self, block: Block) -> Expansion:
-        sides, slacks = jnp.split(block.data, [len(block.cells)])
-        box, root = (Interval(*jnp.split(ends, 2)) for ends in (block.cells, sides))
-        box = inward(box, block.integers)
+        root, slacks = PartData.read(block.data, self._basis.variables)
+        box = inward(Interval(*jnp.split(block.cells, 2)), block.integers)
         model, invalid = self._models(block.shared[0], box)
         q = quadratic_part(self._basis, model.expanded)
         if len(slacks):
             slacks = jnp.pad(slacks, ((1, 0), (0, 0)))
             q = q._replace(slack=q.slack + slacks)
             model = model._replace(range=Interval(model.range.lo - slacks, model.range.hi + slacks))
-        guide = settled(lagrangian.multipliers_and_point(q, self._inequalities)) if len(q.centre) > 1 else None
+        guide = computed_once(lagrangian.multipliers_and_point(q, self._inequalities)) if len(q.centre) > 1 else None
         bound = fused(functools.partial(_bound, self._basis, self._inequalities))
         bounded = bound(box, root, model.range, model.void, q, guide, block.incumbent)
         kept, point = inward(bounded.kept, block.integers), nearest(bounded.point, box, block.integers)
@@ -159,13 +159,12 @@ def _divide(
     shrunk = la.every(width <= _ENOUGH_CONTRACTION * before) & la.some(width < before)
     halves, cut = bisect.halves(kept, side & cut & ~shrunk, cuts)
 
-    # Cutting cannot lift a bound that only rounding keeps below the value, or one that has overflowed.
     value, gap = verdict.proved_value(_FEASIBLE_SHARE * tol.feas_tol), tol.allowed_gap(incumbent)
-    noise = verdict.value.hi - verdict.value.lo
-    blurred = (value < jnp.inf) & (bound >= verdict.value.lo - jnp.where(noise > gap, 4 * noise, noise))
+    widths = jnp.where(verdict.value.hi - verdict.value.lo > gap, 4, 1)  # a model rounds more than a point does
+    blurred = (value < jnp.inf) & (bound >= rounding_floor(verdict.value, widths))
     exhausted = blurred | verdict.hides(natural, gap) | bisect.overflowed(bound)
     remains = ~bounded.empty & la.every(kept.lo <= kept.hi)
-    going = settled(remains & ~exhausted & (cut | shrunk))
+    going = computed_once(remains & ~exhausted & (cut | shrunk))
     trimmed = la.some((kept.lo > box.lo) | (kept.hi < box.hi)) & ~bounded.empty
     lost = jnp.where(remains & ~going, bound, jnp.inf)
     lost = jnp.minimum(lost, jnp.where(trimmed, incumbent, jnp.inf))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_global.backend.fusing import stored
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import padded
-from jaxopt_global.kernels import linalg as la
-from jaxopt_global.kernels.fusing import stored
 from jaxopt_global.local import newton
+from jaxopt_global.numerics import linalg as la
 from jaxopt_global.search.quadratic import cube
 from jaxopt_global.search.quadratic.cube import Lowest, Quadratic
 

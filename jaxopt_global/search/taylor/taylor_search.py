@@ -4,17 +4,17 @@ import dataclasses
 
 import jax.numpy as jnp
 
+from jaxopt_global.backend.device import model_columns
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.modelled import Modelled
-from jaxopt_global.kernels.device import model_lanes
 from jaxopt_global.search.multistart import by_autodiff
 from jaxopt_global.search.relaxation.constrained_search import hinted
 from jaxopt_global.search.relaxation.loosening import rounding_of_rows
 from jaxopt_global.search.taylor.expander import TaylorExpander
-from jaxopt_global.search.tree_search import Planting, TreeSearch
+from jaxopt_global.search.tree_search import Setup, TreeSearch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,20 +22,20 @@ class TaylorSearch(TreeSearch):
     degree: int = 2
     multistart: bool = False
 
-    def plant(self, problem: Problem) -> Planting:
+    def set_up(self, problem: Problem) -> Setup:
         modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.degree)
         rows = Basis(problem.size, self.degree, problem.lower.dtype).count(self.degree)
         expander = TaylorExpander(
-            modelled, problem.lower, model_lanes(rows * census.of_functions(modelled.functions).largest)
+            modelled, problem.lower, model_columns(rows * census.of_functions(modelled.functions).largest)
         )
         root, status = (
             jnp.concatenate([problem.lower, problem.upper]),
             first_status((problem.is_invalid(), Status.INVALID)),
         )
         data = root if problem.integers is None else jnp.concatenate([root, rounding_of_rows(problem)])
-        lane = expander, root[None], data, *hinted(problem, modelled), problem.tol, status
+        column = expander, root[None], data, *hinted(problem, modelled), problem.tol, status
         if not (self.multistart and (multistart := by_autodiff(modelled.functions, problem.lower))):
-            return self.one_lane(*lane, expander.shared, problem.integers)
-        return self.one_lane(*lane, (*expander.shared, multistart.shared), problem.integers).scouted_by(
+            return self.one_part(*column, expander.shared, problem.integers)
+        return self.one_part(*column, (*expander.shared, multistart.shared), problem.integers).with_multistart(
             lambda: multistart
         )

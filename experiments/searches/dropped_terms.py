@@ -1,0 +1,95 @@
+"""Drops each term of each bound in turn from a copy of the package, and asks whether the direct tests notice."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from experiments import harness
+
+# By file under `search/`: a part of the name of the tests to run, a term, and what is left without it.
+_DROPS: dict[str, list[tuple[str, str, str]]] = {
+    "box/centred_forms.py": [
+        ("centred", "t.value.lo + down(fall", "t.value.hi + down(fall"),
+        ("centred", "total(_spread(t.gradient, *t.reach).lo)", "total(_spread(t.slope, *t.reach).lo)"),
+        ("centred", "diagonal_range(t.hessian).lo - up(taken, 3)", "diagonal_range(t.hessian).lo"),
+        ("centred", "jnp.maximum(-t.hessian.lo, t.hessian.hi)", "jnp.abs(t.hessian.hi)"),
+        ("centred", "slope + curvature * reach / 2 - rounding", "slope - rounding"),
+        (
+            "centred",
+            "jnp.minimum(one_way(t.slope.lo, above), one_way(-t.slope.hi, below))",
+            "one_way(t.slope.lo, above)",
+        ),
+        ("centred", "jnp.maximum(t.hessian.hi - middle, middle - t.hessian.lo)", "0 * middle"),
+        ("centred", "fall * (1 + margin) - doubt", "fall * (1 + margin)"),
+        ("centred", "jnp.where(convex, bound, -jnp.inf)", "bound"),
+        ("gradient", "t.slope.lo + down(total(low, 1), t.ulps)", "t.slope.lo"),
+        ("gradient", "coupled.hi + up(high, 3)", "coupled.hi"),
+        ("gradient", "jnp.where(coupled.hi > 0, low, high)", "high"),
+    ],
+    "quadratic/on_box.py": [
+        ("semidefinite", "jnp.maximum(t.hessian.hi - hessian, hessian - t.hessian.lo)", "0 * hessian"),
+        ("semidefinite", "blur = t.slope.hi - t.slope.lo + ", "blur = "),
+        ("semidefinite", "(slope + turn / 2) * offset", "slope * offset"),
+        ("semidefinite", "(slope + turn) * radius", "slope * radius"),
+    ],
+    "quadratic/cube.py": [
+        ("cube", "up(rounding + q.slack, 8)", "up(rounding, 8)"),
+        ("cube", " - jnp.abs(tangent) - shift / 2", " - jnp.abs(tangent)"),
+        ("cube", " - jnp.abs(tangent) - shift / 2", " - shift / 2"),
+        ("cube", "(q.slope - tangent) * u / 2 - ", "-"),
+        ("cube", "jnp.sqrt(2 * room * found.compliance)", "jnp.sqrt(room * found.compliance)"),
+    ],
+    "relaxation/second_order.py": [
+        ("springs", "2 * la.total(la.times(weight, doubt) ** 2) + ", ""),
+        ("springs", "y / (length + doubt) / 2.1", "y"),
+    ],
+    "relaxation/envelopes.py": [
+        ("mccormick", "-sign * a * b - 2", "0 * a - 2"),
+        ("curves", " + la.times(la.times(sag, reach), reach) / 2", ""),
+        ("curves", "jnp.maximum(ends[0], ends[1]) + bulge", "jnp.maximum(ends[0], ends[1])"),
+        ("opaque", "la.total(la.times(doubt, radius), 1)", "0 * value.lo"),
+        ("opaque", "jnp.where(rough.hi > 0.5, jnp.inf, ", "jnp.where(False, jnp.inf, "),
+    ],
+    "relaxation/relax.py": [
+        ("curves", "offset += slope * constants[operands] - ", "offset += -"),
+        ("curves", "down(floor + constant, 1)", "floor"),
+    ],
+    "taylor/lagrangian.py": [("models", "q.slack + (len(weights) + 2)", "(len(weights) + 2)")],
+    "taylor/expander.py": [("models", "sum(sizes[2:], radius)", "0 * radius")],
+    "qbb/underestimator.py": [
+        ("simplex", "la.total(terms) - pull", "la.total(terms)"),
+        ("simplex", "la.total(weights * pull) / 2", "la.total(weights * pull)"),
+        ("simplex", "la.smallest(values, 1) - separation", "la.smallest(values, 1)"),
+    ],
+}
+
+
+def is_noticed(copy: Path, path: str, tests: str, term: str, rest: str) -> bool:
+    source = copy / "jaxopt_global" / "search" / path
+    text = source.read_text()
+    if text.count(term) != 1:
+        raise ValueError(f"{path} must hold {term!r} exactly once")
+    source.write_text(text.replace(term, rest))
+    command = [sys.executable, "-B", "-m", "pytest", "-n0", "-x", "-m", "", "-k", tests, "tests/search/test_bounds.py"]
+    ended = subprocess.run(
+        command, cwd=copy, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True, text=True
+    )
+    source.write_text(text)
+    return "AssertionError" in ended.stdout  # any other error would only show that the copy is broken
+
+
+def report(settings: dict[str, Any]) -> str:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("jaxopt_global", "tests"):
+            shutil.copytree(harness.ROOT / name, Path(folder, name), ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copy(harness.ROOT / "pyproject.toml", folder)
+        for path, drops in _DROPS.items():
+            missed = [drop for drop in drops if not is_noticed(Path(folder), path, *drop)]
+            print(path, *missed, sep="\n  ", flush=True)
+            rows.append({"file": f"`search/{path}`", "terms dropped": len(drops), "not noticed": len(missed)})
+    return harness.table(rows)

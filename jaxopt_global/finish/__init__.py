@@ -1,1 +1,0 @@
-"""The one exit of every nonlinear solve: polish, confirm, certify, differentiate."""

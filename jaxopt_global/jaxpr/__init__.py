@@ -1,0 +1,1 @@
+"""Traced programs: the insides of JAX, and the ways to evaluate, analyse, rewrite and digest a program."""

@@ -1,0 +1,102 @@
+"""A jaxpr that is compared by what it computes, derivatives included, so that `jit` can reuse a compiled solve."""
+
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.insides import JaxprEqn, Literal, Tracer
+
+_ORDERS = 3  # a second derivative of a solution takes third derivatives of its functions
+_structures: weakref.WeakKeyDictionary[Any, dict[Any, Hashable]] = weakref.WeakKeyDictionary()
+
+
+class Program:
+    """`fixed` holds the jaxpr's index constants, by operand position."""
+
+    def __init__(self, jaxpr: Any, fixed: dict[int, np.ndarray]) -> None:
+        self.jaxpr, self.fixed = jaxpr, fixed
+        self._key = (_structure(jaxpr, _ORDERS), _fingerprint(tuple(fixed.items()), 0))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+def _is_inexact(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def _structure(closed: Any, orders: int) -> Hashable:
+    """It tells apart programs that differ in their values, or in their derivatives up to that order."""
+    known = _structures.setdefault(closed, {})  # JAX reuses the jaxprs of jitted functions, such as its own
+    if orders in known:
+        return known[orders]
+    jaxpr, constants = insides.open_jaxpr(closed)
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return _fingerprint(np.asarray(atom.val), 0), atom.aval
+        return numbers.setdefault(atom, len(numbers)), atom.aval
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    equations = tuple(
+        (eqn.primitive, tuple(map(name, [*eqn.invars, *eqn.outvars])), _settings(eqn, orders)) for eqn in jaxpr.eqns
+    )
+    known[orders] = inputs, equations, tuple(map(name, jaxpr.outvars)), _fingerprint(tuple(constants), 0)
+    return known[orders]
+
+
+def _settings(eqn: JaxprEqn, orders: int) -> Hashable:
+    if eqn.primitive.name not in insides.WITH_OWN_DERIVATIVE:
+        return _fingerprint(tuple(eqn.params.items()), orders)
+    return _structure(eqn.params["call_jaxpr"], 0), _derivative_rule(eqn, orders) if orders else None
+
+
+def _derivative_rule(eqn: JaxprEqn, orders: int) -> Hashable:
+    """A rule is a Python closure, wrapped anew at each trace. Only tracing it shows what it does."""
+    fixed = eqn.params["num_consts"]
+    moving = [k for k, atom in enumerate(eqn.invars) if k >= fixed and _is_inexact(atom.aval)]
+
+    def pull_back(operands: list[Array], weights: list[Array]) -> Any:
+        def call(*values: Array) -> list[Array]:
+            return list(
+                filter(
+                    _is_inexact, insides.bind(eqn, [*(dict(enumerate(operands)) | dict(zip(moving, values))).values()])
+                )
+            )
+
+        results, backward = jax.vjp(call, *(operands[k] for k in moving))
+        return results, backward(weights)
+
+    shapes = [atom.aval for atom in eqn.invars], [var.aval for var in eqn.outvars if _is_inexact(var.aval)]
+    try:
+        return _structure(jax.make_jaxpr(pull_back)(*shapes), orders - 1)
+    except Exception:  # a rule may refuse; the program then equals no other
+        return object()
+
+
+def _fingerprint(value: Any, orders: int) -> Hashable:
+    if insides.is_jaxpr(value):
+        return _structure(value, orders)
+    if isinstance(value, tuple | list):
+        return tuple(_fingerprint(item, orders) for item in value)
+    if isinstance(value, Tracer):
+        return object()
+    if isinstance(value, np.ndarray | Array):
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return value.shape, str(value.dtype), repr(value) if is_key else np.asarray(value).tobytes()
+    if hasattr(value, "call_wrapped"):  # what remains of rules is for batching, which changes no value
+        return value.debug_info.func_src_info
+    if callable(value) and getattr(value, "__module__", "").startswith("jax.") and "<locals>" in repr(value):
+        return getattr(value, "__qualname__", value)
+    return value if isinstance(value, Hashable) else id(value)

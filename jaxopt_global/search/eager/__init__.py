@@ -1,1 +1,0 @@
-"""Branch and bound outside `jit`, in stages that are compiled once for all functions of a size."""

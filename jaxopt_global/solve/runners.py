@@ -1,0 +1,235 @@
+"""The two ways to run a pipeline. A pipeline is written for one instance, and never asks which runner it has.
+
+`Traced` inlines each stage and loops in XLA. `Host` compiles a stage when it is reached, and runs a search in slices.
+It alone knows of caches, threads, clocks, progress and Ctrl-C.
+"""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxopt_global.backend.device import can_share_stages
+from jaxopt_global.backend.form import form_of
+from jaxopt_global.backend.operation import inside_operation
+from jaxopt_global.backend.waiting import Pace, checked_by, interruptibly
+from jaxopt_global.core.solver import State
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.dependence import dependent_results
+from jaxopt_global.search.forest import Forest
+from jaxopt_global.solve.arguments import Mapped, over_instances
+from jaxopt_global.solve.executables import Signature, Stage, cached_like_jit, executable, signature, spread_over
+from jaxopt_global.solve.watch import Reporter, Watch
+
+_UNHURRIED = 0.1  # of a time limit
+_FIRST_STEPS = 64  # most small problems end within these
+_BRIEF_BATCH = 4096  # a single pass over so many instances does not repay optimising
+
+
+class Search(Protocol):
+    """Stands for the long loop of a solve."""
+
+    def whole(self, given: Any) -> Any:
+        """Runs it to its end for one instance, and returns the last state."""
+
+    def in_slices(self, host: "Host", given: Any) -> Any:
+        """Does the same for all the instances, through `host.loop`."""
+
+
+class Runner(Protocol):
+    """Lists all that a pipeline may ask of its runner."""
+
+    sharing: int  # the number of instances to pad tables for, or 0 if no stage can be shared
+    is_watched: bool  # the user wants a time limit or reports
+
+    def plan(self, make: Callable[..., tuple[Any, Any]], problem: Any, *settings: Hashable) -> tuple[Any, Any]:
+        """Returns `make(problem, *settings)`: a plan that depends only on shapes and programs, and some arrays."""
+
+    def stage(self, function: Callable[..., Any], shared: bool = False, brief: bool = False) -> Callable[..., Any]:
+        """Returns the function as a stage. Its keywords are static, and the options are those of `Stage`."""
+
+    def may_hold(self, flag: Array) -> bool:
+        """Says whether the flag may be true for some instance. What it guards must be harmless where it is not."""
+
+    def search(self, search: Search, given: Any) -> Any:
+        """Returns the last state of the search."""
+
+
+class Traced:
+    """Runs a pipeline as a part of a larger program."""
+
+    sharing, is_watched = 0, False
+
+    def plan(self, make: Callable[..., tuple[Any, Any]], problem: Any, *settings: Hashable) -> tuple[Any, Any]:
+        planned = cached_like_jit()(_Planned, make, signature(*jax.tree.flatten(problem)), settings)
+        return planned.plan, planned.arrays(problem)
+
+    def stage(self, function: Callable[..., Any], shared: bool = False, brief: bool = False) -> Callable[..., Any]:
+        return function
+
+    def may_hold(self, flag: Array) -> bool:
+        return True
+
+    def search(self, search: Search, given: Any) -> Any:
+        return search.whole(given)
+
+
+class Host:
+    """Runs a pipeline on known values. It is valid only inside `hosting`.
+
+    Attributes:
+        size: the number of instances on each device, or `None` outside `vmap`.
+    """
+
+    def __init__(self, devices: Sequence[Any], size: int | None, watch: Watch, may_share: bool) -> None:
+        self.size, self._devices, self._watch = size, tuple(devices), watch
+        self._mesh = insides.concrete_mesh()
+        self.sharing = (size or 1) if may_share and self._mesh is None and can_share_stages(devices) else 0
+        self.is_watched = watch.needs_the_host
+        self._cached, self._compiling = cached_like_jit(), 0.0
+
+    def plan(self, make: Callable[..., tuple[Any, Any]], problem: Mapped, *settings: Hashable) -> tuple[Any, Any]:
+        tree, types = signature(*jax.tree.flatten(problem.tree))
+        leading = [(len(self._devices) > 1) + (axis is not None) for axis in problem.axes]
+        of_one = Signature(tree, tuple((shape[k:], dtype) for (shape, dtype), k in zip(types, leading)))
+        planned = self._cached(_Planned, make, of_one, settings)
+        stage = self.for_all(_set_up, brief=planned.plan.is_shared and (self.size or 1) <= _BRIEF_BATCH)
+        return planned.plan, stage(problem, planned=planned, size=self.size)
+
+    def stage(self, function: Callable[..., Any], shared: bool = False, brief: bool = False) -> Callable[..., Any]:
+        is_brief = brief and self.sharing <= _BRIEF_BATCH
+        return self.for_all(function, is_of_one=True, instances=self.size, shared=shared, brief=is_brief)
+
+    def for_all(self, function: Callable[..., Any], waits: bool = False, **options: Any) -> Callable[..., Any]:
+        """Returns a function of the whole batch as a stage. One that `waits` returns only when it is done."""
+
+        def call(*args: Any, **static: Hashable) -> Any:
+            (leaves, tree), start = jax.tree.flatten(args), time.monotonic()
+            stage = Stage(function, tuple(static.items()), self._devices, self._mesh, **options)
+            compiled, results = self._cached(executable, stage, signature(leaves, tree))
+            self._compiling += time.monotonic() - start
+            return results.unflatten(interruptibly(lambda: _ready(compiled, leaves)) if waits else compiled(*leaves))
+
+        return call
+
+    def may_hold(self, flag: Array) -> bool:
+        return bool(np.asarray(self.awaited(flag)).any())
+
+    def search(self, search: Search, given: Any) -> Any:
+        return search.in_slices(self, given)
+
+    def awaited(self, results: Any) -> Any:
+        """Returns the results once they are computed."""
+        is_ready = all(leaf.is_ready() for leaf in jax.tree.leaves(results))
+        return results if is_ready else interruptibly(lambda: jax.block_until_ready(results))
+
+    def on_each_device(self, value: Any) -> Any:
+        """Returns a value of the host's as an argument of a stage."""
+        if len(self._devices) == 1:
+            return value
+        return jax.device_put(
+            np.broadcast_to(value, (len(self._devices), *np.shape(value))), spread_over(self._devices)
+        )
+
+    def loop(self, advance: Callable[[Any, Any], "Slice"], state: Any, key: Hashable, hurry: Any = None) -> Any:
+        """Runs a search in slices, until it ends or its time is up. The time does not count compilation.
+
+        Args:
+            advance: takes so many steps from a state. With none, it is to wind the search up.
+            state: the first state.
+            key: tells this loop from those whose steps may take another time. The next run starts at its last pace.
+            hurry: turns a state into that of a search which is to find a good point soon, if it can.
+
+        Returns:
+            What the last slice found.
+        """
+        limit = math.inf if self._watch.time_limit is None else float(self._watch.time_limit)
+        pace, start = (self._cached(_pace, key, self.size) if limit == math.inf else Pace(1)), self._clock()
+        may_hurry = hurry and self.size is None  # in a batch, good points for all would take the time of the proofs
+        with Reporter(self._watch) as report:
+            while True:
+                before = self._clock()
+                state, found, is_unfinished = advance(state, self.on_each_device(pace.steps))
+                seconds = self._clock() - start
+                report(found, seconds)
+                if not self.may_hold(is_unfinished):
+                    return found
+                pace.adjust(start + seconds - before, limit - seconds)
+                if seconds >= limit:
+                    return advance(state, self.on_each_device(np.int32(0))).found
+                if seconds >= _UNHURRIED * limit and may_hurry:
+                    state, may_hurry = hurry(state), False
+
+    def _clock(self) -> float:
+        return time.monotonic() - self._compiling
+
+
+class Slice(NamedTuple):
+    """Holds where a search stands after some steps."""
+
+    state: Any
+    found: State  # for each instance, as if it ended here
+    is_unfinished: Array
+
+
+@contextlib.contextmanager
+def hosting(devices: Sequence[Any], check: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Sets JAX up for the stages of a `Host`. `check` is called during long waits, and may raise to end them."""
+    first = devices[0]
+    with inside_operation(form_of(first)), jax.default_device(first), checked_by(check):
+        # Infinities pass between the stages, and a stage must be one program.
+        with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False), insides.under_no_mesh():
+            yield
+
+
+def _ready(compiled: Any, leaves: list[Any]) -> list[Array]:
+    """Runs in a thread of its own, which the contexts of `hosting` do not reach."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        return jax.block_until_ready(compiled(*leaves))
+
+
+class _Planned:
+    """Holds a plan, and the program that computes its arrays from a problem."""
+
+    def __init__(self, make: Callable[..., tuple[Any, Any]], of_one: Signature, settings: tuple[Any, ...]) -> None:
+        def arrays(*leaves: Array) -> Any:
+            self.plan, found = make(of_one.tree.unflatten(leaves), *settings)
+            return found
+
+        # An expander may keep the traced values that it was made from, though it never reads them again.
+        with jax.check_tracer_leaks(False):
+            self._program, shapes = jax.make_jaxpr(arrays, return_shape=True)(*of_one.blanks())
+        self._tree = jax.tree.structure(shapes)
+
+    def arrays(self, problem: Any) -> Any:
+        return jax.tree.unflatten(self._tree, insides.as_function(self._program)(*jax.tree.leaves(problem)))
+
+    def varying(self, problem: Mapped) -> Any:
+        """Marks the arrays that may differ between instances."""
+        return jax.tree.unflatten(
+            self._tree, dependent_results(self._program, [axis is not None for axis in problem.axes])
+        )
+
+
+def _pace(*key: Hashable) -> Pace:
+    return Pace(_FIRST_STEPS)
+
+
+def _set_up(problem: Mapped, planned: _Planned, size: int | None) -> Any:
+    """Computes the arrays of a plan for all instances. Large data that they agree on keep a single row."""
+
+    def kept_once(part: Any, varies: Any) -> Any:
+        if not (isinstance(part, Forest) and size):
+            return part
+        return dataclasses.replace(
+            part, shared=jax.tree.map(lambda a, own: a if own else a[:1], part.shared, varies.shared)
+        )
+
+    arrays = over_instances(planned.arrays, [problem], size)
+    return jax.tree.map(kept_once, arrays, planned.varying(problem), is_leaf=lambda part: isinstance(part, Forest))

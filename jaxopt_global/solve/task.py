@@ -1,0 +1,147 @@
+"""The one way in: every entry point hands a task and a traced problem to `solve`."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxopt_global.backend.batch import Batch
+from jaxopt_global.backend.form import default_device
+from jaxopt_global.backend.meshless import has_mesh, meshless
+from jaxopt_global.backend.operation import Operation
+from jaxopt_global.backend.records import detach, is_inexact, is_traced
+from jaxopt_global.core.solver import Solver
+from jaxopt_global.jaxpr import insides
+from jaxopt_global.solve.arguments import Mapped
+from jaxopt_global.solve.pooled import Pooled
+from jaxopt_global.solve.runners import Host, Runner, Traced, hosting
+from jaxopt_global.solve.turns import InTurns
+from jaxopt_global.solve.watch import Watch
+
+
+@dataclasses.dataclass(frozen=True)
+class Task(abc.ABC):
+    """Says how a class of problems is solved: by a search, and a stage that concludes from its last state."""
+
+    solver: Solver
+
+    def pipeline(self, run: Runner, problem: Any) -> tuple[Any, Any]:
+        """Solves a problem that carries no derivatives, and returns what `conclude` does."""
+        if self.solver.uses_pool:
+            state = run.search(*run.plan(_pooled, problem, self))
+        else:
+            state = run.search(InTurns(self.solver), problem)
+        return run.stage(conclude)(problem, state, task=self)
+
+    def posed(self, problem: Any) -> Any:
+        """Returns the problem in the form that a tree search takes."""
+        return problem
+
+    def conclude(self, problem: Any, state: Any) -> tuple[Any, Any]:
+        """Returns the answer from the last state, and whatever else its derivatives need."""
+        return state, None
+
+    @abc.abstractmethod
+    def differentiable(self, problem: Any, answer: Any, extra: Any) -> Any:
+        """Returns the same answer, as a function of the problem that JAX can differentiate."""
+
+    def __call__(self, problem: Any) -> tuple[Any, Any]:
+        return self.pipeline(Traced(), problem)
+
+
+def _pooled(problem: Any, task: Any) -> tuple[Pooled, Any]:
+    setup = task.solver.set_up(task.posed(problem))
+    return Pooled(setup), Pooled.arrays_of(setup)
+
+
+def conclude(problem: Any, state: Any, task: Task) -> tuple[Any, Any]:
+    """Runs the last stage of a task. Unlike a bound method, it is the same for equal tasks."""
+    return task.conclude(problem, state)
+
+
+def solve(task: Task, problem: Any, watch: Watch) -> Any:
+    """Solves a problem, under any of JAX's transformations or none.
+
+    Args:
+        task: the solver, and what to make of its result.
+        problem: a pytree of arrays, which may carry derivatives.
+        watch: the time limit and the progress, which are errors under `jit`.
+
+    Returns:
+        The task's answer, with its derivatives.
+    """
+    watch.check()
+    is_staged = is_traced(jax.lax.neg(0))
+    if not watch.needs_the_host and (is_staged or has_mesh(jax.tree.leaves(problem))):
+        return _in_one_program(problem, task=task)
+    return _solved(problem, task, watch)
+
+
+def _solved(problem: Any, task: Task, watch: Watch | None = None) -> Any:
+    def refuse(_: Any) -> None:
+        assert watch
+        raise watch.refusal()
+
+    is_known = all(map(insides.is_known, jax.tree.leaves(problem)))
+    fixed = problem if is_known else detach(problem)
+    traced = refuse if watch and watch.needs_the_host else task
+    answer, extra = Operation(traced, fixed, watch and functools.partial(_on_host, task, watch)).bind(fixed)
+    return answer if is_known else _varying(task, problem, answer, extra)
+
+
+# JAX then keeps the trace, for the next call with the same programs and shapes.
+_in_one_program = jax.jit(meshless(_solved), static_argnames="task")
+
+
+def _on_host(task: Task, watch: Watch, problem: Any, batch: Batch) -> Any:
+    """Runs the pipeline on the device that holds the problem, and leaves the results where JAX would."""
+    placed: list[Any] = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array) and leaf.committed]
+    devices = {device for array in placed for device in array.devices()}
+    if batch.size == 0 or (len(devices) > 1 and not watch.needs_the_host):
+        return _mapped_in_one_program(problem, task, batch)
+    device = next(iter(devices)) if len(devices) == 1 else default_device()
+    problem = jax.device_get(problem) if len(devices) > 1 or (placed and has_mesh(placed)) else problem
+    with hosting([device]):
+        host = Host([device], batch.size, watch, may_share=True)
+        results = host.awaited(task.pipeline(host, Mapped(problem, batch.axes)))
+    # Under `vmap`, JAX refuses to combine an array that an explicit mesh splits with one that is not on that mesh.
+    if on_mesh := [array for array in placed if jax.typeof(array).sharding.mesh.explicit_axes]:
+        return jax.device_put(results, NamedSharding(on_mesh[0].sharding.mesh, PartitionSpec()))
+    return jax.device_put(results, device) if len(devices) == 1 else results
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _mapped_in_one_program(problem: Any, task: Task, batch: Batch) -> Any:
+    """Leaves a batch to XLA that is empty, or already spread over several devices."""
+    leaves, tree = jax.tree.flatten(problem)
+
+    def one(*leaves: Any) -> Any:
+        return Operation(task, own := jax.tree.unflatten(tree, leaves)).bind(own)
+
+    return (one if batch.size is None else jax.vmap(one, batch.axes))(*leaves)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _varying(task: Task, problem: Any, answer: Any, extra: Any) -> Any:
+    """Returns the answer, now varying with the problem. Only asking for derivatives traces anything more."""
+    return answer
+
+
+def _tangents(task: Task, primals: tuple[Any, Any, Any], tangents: Any) -> tuple[Any, Any]:
+    (problem, *fixed), dots = primals, jax.tree.leaves(tangents[0])
+    leaves, tree = jax.tree.flatten(problem)
+    moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero) and is_inexact(jax.typeof(dot))]
+
+    def answer(*values: Any) -> Any:
+        moved = jax.tree.unflatten(tree, (dict(enumerate(leaves)) | dict(zip(moving, values))).values())
+        return _differentiable(moved, *detach(fixed), task=task)
+
+    return jax.jvp(answer, [leaves[k] for k in moving], [dots[k] for k in moving])
+
+
+_varying.defjvp(_tangents, symbolic_zeros=True)
+_differentiable = jax.jit(meshless(lambda *args, task: task.differentiable(*args)), static_argnames="task")
