@@ -5,7 +5,6 @@ It alone knows of caches, threads, clocks, progress and Ctrl-C.
 """
 
 import contextlib
-import dataclasses
 import math
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -21,10 +20,9 @@ from jaxopt_global.backend.operation import inside_operation
 from jaxopt_global.backend.waiting import Pace, checked_by, interruptibly
 from jaxopt_global.core.solver import State
 from jaxopt_global.jaxpr import insides
-from jaxopt_global.jaxpr.dependence import dependent_results
-from jaxopt_global.search.forest import Forest
-from jaxopt_global.solve.arguments import Mapped, over_instances
+from jaxopt_global.solve.arguments import Mapped
 from jaxopt_global.solve.executables import Signature, Stage, cached_like_jit, executable, signature, spread_over
+from jaxopt_global.solve.planned import Planned, set_up
 from jaxopt_global.solve.watch import Reporter, Watch
 
 _UNHURRIED = 0.1  # of a time limit
@@ -67,7 +65,7 @@ class Traced:
     sharing, is_watched = 0, False
 
     def plan(self, make: Callable[..., tuple[Any, Any]], problem: Any, *settings: Hashable) -> tuple[Any, Any]:
-        planned = cached_like_jit()(_Planned, make, signature(*jax.tree.flatten(problem)), settings)
+        planned = cached_like_jit()(Planned, make, signature(*jax.tree.flatten(problem)), settings)
         return planned.plan, planned.arrays(problem)
 
     def stage(self, function: Callable[..., Any], shared: bool = False, brief: bool = False) -> Callable[..., Any]:
@@ -98,8 +96,8 @@ class Host:
         tree, types = signature(*jax.tree.flatten(problem.tree))
         leading = [(len(self._devices) > 1) + (axis is not None) for axis in problem.axes]
         of_one = Signature(tree, tuple((shape[k:], dtype) for (shape, dtype), k in zip(types, leading)))
-        planned = self._cached(_Planned, make, of_one, settings)
-        stage = self.for_all(_set_up, brief=planned.plan.is_shared and (self.size or 1) <= _BRIEF_BATCH)
+        planned = self._cached(Planned, make, of_one, settings)
+        stage = self.for_all(set_up, brief=planned.plan.is_shared and (self.size or 1) <= _BRIEF_BATCH)
         return planned.plan, stage(problem, planned=planned, size=self.size)
 
     def stage(self, function: Callable[..., Any], shared: bool = False, brief: bool = False) -> Callable[..., Any]:
@@ -194,42 +192,5 @@ def _ready(compiled: Any, leaves: list[Any]) -> list[Array]:
         return jax.block_until_ready(compiled(*leaves))
 
 
-class _Planned:
-    """Holds a plan, and the program that computes its arrays from a problem."""
-
-    def __init__(self, make: Callable[..., tuple[Any, Any]], of_one: Signature, settings: tuple[Any, ...]) -> None:
-        def arrays(*leaves: Array) -> Any:
-            self.plan, found = make(of_one.tree.unflatten(leaves), *settings)
-            return found
-
-        # An expander may keep the traced values that it was made from, though it never reads them again.
-        with jax.check_tracer_leaks(False):
-            self._program, shapes = jax.make_jaxpr(arrays, return_shape=True)(*of_one.blanks())
-        self._tree = jax.tree.structure(shapes)
-
-    def arrays(self, problem: Any) -> Any:
-        return jax.tree.unflatten(self._tree, insides.as_function(self._program)(*jax.tree.leaves(problem)))
-
-    def varying(self, problem: Mapped) -> Any:
-        """Marks the arrays that may differ between instances."""
-        return jax.tree.unflatten(
-            self._tree, dependent_results(self._program, [axis is not None for axis in problem.axes])
-        )
-
-
 def _pace(*key: Hashable) -> Pace:
     return Pace(_FIRST_STEPS)
-
-
-def _set_up(problem: Mapped, planned: _Planned, size: int | None) -> Any:
-    """Computes the arrays of a plan for all instances. Large data that they agree on keep a single row."""
-
-    def kept_once(part: Any, varies: Any) -> Any:
-        if not (isinstance(part, Forest) and size):
-            return part
-        return dataclasses.replace(
-            part, shared=jax.tree.map(lambda a, own: a if own else a[:1], part.shared, varies.shared)
-        )
-
-    arrays = over_instances(planned.arrays, [problem], size)
-    return jax.tree.map(kept_once, arrays, planned.varying(problem), is_leaf=lambda part: isinstance(part, Forest))

@@ -56,12 +56,8 @@ class _Turns:
     """Divides a batch into turns."""
 
     def __init__(self, search: InTurns, given: Mapped, size: int | None) -> None:
-        self._given, self._size, self.init = (
-            given,
-            size or 1,
-            cached_like_jit()(_traced_init, search.solver, jax.tree.structure(given)),
-        )
-        self.width = 1
+        self._given, self._size, self.width = given, size or 1, 1
+        self.init = cached_like_jit()(_traced_init, search.solver, jax.tree.structure(given))
         if size and search.width != 1:
             self.width = stepped_together(size, footprint(lambda: over_instances(self.init, [given], size)))
         self.count = -(-self._size // self.width)
@@ -75,11 +71,11 @@ class _Turns:
             leaf if axis is None else leaf[0] if len(leaf) == 1 else take(leaf, index if self.width > 1 else index[0])
             for leaf, axis in zip(leaves, axes)
         ]
-        if self.width == 1:
+
+        def one(own: list[Array], rest: Any) -> Any:
             return function(jax.tree.unflatten(tree, own), *rest)
-        return jax.vmap(
-            lambda own, *rest: function(jax.tree.unflatten(tree, own), *rest), (list(axes), *[0] * len(rest))
-        )(own, *rest)
+
+        return (one if self.width == 1 else jax.vmap(one, (list(axes), 0)))(own, rest)
 
 
 def _before_the_first_turn(given: Mapped, search: InTurns, size: int | None) -> _Turn:
