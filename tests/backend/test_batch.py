@@ -6,6 +6,7 @@ import pytest
 from jaxopt_global.backend.batch import chunked, folded, kernel
 from jaxopt_global.backend.fusing import fused
 from jaxopt_global.numerics import linalg
+from jaxopt_global.sensitivity import kkt
 
 
 def scaled(scale, x):
@@ -52,5 +53,5 @@ def test_the_kkt_factors_pass_over_dependent_rows():
     hessian, rows = np.diag([2.0, -1, 0, 3]), np.array([[0, 1, 1, 0], [0, 2, 2, 0], [1.0, 1, -1, 0]])
     matrix = np.block([[hessian, rows.T], [rows, np.zeros((3, 3))]])
     right = matrix @ rng.normal(size=7)
-    factors = jax.jit(linalg.kkt_factors)(hessian, rows, np.ones(4, bool), np.ones(3, bool))
-    np.testing.assert_allclose(matrix @ linalg.kkt_solve(factors, rows, right[:4], right[4:]), right, atol=1e-12)
+    factors = jax.jit(kkt.factorised)(kkt.System(hessian, rows, np.ones(4, bool), np.ones(3, bool)), np.zeros(3))
+    np.testing.assert_allclose(matrix @ np.concatenate(factors.solve(right[:4], right[4:])), right, atol=1e-12)

@@ -55,6 +55,6 @@ def test_xla_compiles_a_fused_loop_into_one_routine(tmp_path):
     def loop(x):
         return jax.lax.while_loop(lambda x: x[0] < 1e9, lambda x: jax.numpy.sin(x) + jax.numpy.roll(x, 1), x)
 
-    jax.jit(fused(loop)).lower(jax.numpy.ones(50_000)).compile({"xla_dump_to": str(tmp_path)})
+    jax.jit(fused(loop)).lower(jax.numpy.ones(5000)).compile({"xla_dump_to": str(tmp_path)})
     (kernel,) = tmp_path.glob("*.o")
     assert "routine" in kernel.name
