@@ -49,8 +49,8 @@ _DROPS: dict[str, list[tuple[str, str, str]]] = {
     ],
     "relaxation/envelopes.py": [
         ("mccormick", "-sign * a * b - 2", "0 * a - 2"),
-        ("curves", " + la.times(la.times(sag, reach), reach) / 2", ""),
-        ("curves", "jnp.maximum(ends[0], ends[1]) + bulge", "jnp.maximum(ends[0], ends[1])"),
+        ("facets_of_a_curve", " + la.times(la.times(sag, reach), reach) / 2", ""),
+        ("facets_of_a_curve", "jnp.maximum(ends[0], ends[1]) + bulge", "jnp.maximum(ends[0], ends[1])"),
         ("opaque", "la.total(la.times(doubt, radius), 1)", "0 * value.lo"),
         ("opaque", "jnp.where(rough.hi > 0.5, jnp.inf, ", "jnp.where(False, jnp.inf, "),
     ],

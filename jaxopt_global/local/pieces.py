@@ -154,7 +154,7 @@ class Pieces:
         y, bend = (jnp.where(is_grouped, *pair) for pair in ((of_groups.y, forces.y), (of_groups.bend, forces.bend)))
         jump, doubt = _jump(of_groups, blur)
         stops &= ~(is_grouped & (jnp.maximum(jnp.abs(y), jnp.abs(bend)) <= forces.noise) & (jnp.abs(jump) <= doubt))
-        wavers = stops & (jnp.abs(y + bend) <= forces.noise)
+        wavers = stops & _meets(forces, watch, blur) & (jnp.abs(y + bend) <= forces.noise)
         is_firm = ~(wavers | (watch.of_kind(Kind.EDGE) & ~watch.held & (forces.y > 0))).any()
         found = Crossing(memory, piece._replace(pinned=watch.held | stops), crosses.any(), is_firm, following)
         return self._at_tips(found, at, watch, forces, direction) if self._has_tips else found
@@ -230,14 +230,19 @@ def _jump(forces: _Forces, blur: Array) -> tuple[Array, Array]:
     return rise - bend * depth, blur + noise * steepness + jnp.abs(bend * depth)
 
 
+def _meets(forces: _Forces, watch: Watch, blur: Array) -> Array:
+    """Marks the switches whose two sides meet. A true jump holds a point whatever the slope beyond it."""
+    jump, doubt = _jump(forces, blur)
+    return (watch.kind == Kind.KINK) | (jnp.abs(jump) <= doubt)
+
+
 def _beyond_kinks(forces: _Forces, watch: Watch, blur: Array) -> tuple[Array, Array, Array]:
     """Of the kinks and jumps that the step presses on: where the objective falls beyond, where it drops, which stop it.
 
     Beyond a kink the multiplier would be `-(y + bend)`. Beyond a jump the value itself decides.
     """
-    pressed, (jump, doubt) = watch.used & (watch.kind <= Kind.JUMP) & (forces.y > 0), _jump(forces, blur)
-    meets = (watch.kind == Kind.KINK) | (jnp.abs(jump) <= doubt)
-    falls, drops = meets & (forces.y + forces.bend > forces.noise), ~meets & (jump < 0)
+    pressed, meets = watch.used & (watch.kind <= Kind.JUMP) & (forces.y > 0), _meets(forces, watch, blur)
+    falls, drops = meets & (forces.y + forces.bend > forces.noise), ~meets & (_jump(forces, blur)[0] < 0)
     return pressed & falls, pressed & drops, pressed & ~(meets & (-forces.bend <= forces.noise))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxopt_global as jg
+from jaxopt_global.enclosure.graph.lowered import lower_problem
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.search.box import centred_forms
 from jaxopt_global.search.qbb import underestimator
@@ -126,6 +127,16 @@ def test_mccormicks_facets_hold_and_meet_the_corners():
     np.testing.assert_allclose(room.min(0), 0, atol=1e-12)
 
 
+def test_the_facets_of_a_curve_that_bends_both_ways_hold():
+    lowered = lower_problem(jg.make_problem(jnp.sin, -1.0, 1.0))
+    lo, width = np.random.default_rng(7).uniform([[-4], [0.1]], 4, (2, NODES))[:, None]
+    curve = envelopes.CurveEnvelopes(lowered.functions, lowered.data)
+    facets = jax.jit(curve)(Interval(lo, lo + width), lo + width / 2, np.zeros((0, NODES)))
+    u = lo + width * np.linspace(0, 1, 41)[:, None, None, None]
+    room = facets.sign * np.sin(u) - facets.first * u - facets.offset
+    assert room.min() >= 0 and np.mean(room.min(0) < 1e-9) > 0.2
+
+
 def test_the_bounds_on_a_simplex_hold():
     rng, weights = np.random.default_rng(4), np.random.default_rng(5).dirichlet(np.full(3, 0.7), 3000)
     vertices, values, a = rng.normal(size=(NODES, 3, 2)), rng.normal(size=(NODES, 2, 3)) / 4, rng.random((NODES, 2, 2))
@@ -141,7 +152,7 @@ def test_the_bounds_on_a_simplex_hold():
 
 
 def wavy(x, p, m=jnp):
-    return m.sin(3 * x[0] + p[0]) * p[1] + p[2] * x[0] * x[1] + m.tanh(2 * x[1]) + p[3] * (x[0] - x[1]) ** 3
+    return m.sin(3 * x[0] + p[0]) * p[1] - p[0] ** 2 + p[2] * x[0] * x[1] + m.tanh(2 * x[1]) + p[3] * (x[0] - x[1]) ** 3
 
 
 def stepped(x, p, m=jnp):
