@@ -68,7 +68,7 @@ class Place(NamedTuple):
     call: str | None  # the name of the function that is called there
 
 
-def is_known(value: Any) -> bool:
+def is_concrete_under_vmap(value: Any) -> bool:
     """Says whether a value is an array, or one that only `vmap` has wrapped. No derivative can then depend on it."""
     while isinstance(value, Tracer) and type(value).__name__ == "BatchTracer":
         value = value.val  # type: ignore[attr-defined]

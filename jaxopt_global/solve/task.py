@@ -86,11 +86,11 @@ def _solved(problem: Any, task: Task, watch: Watch | None = None) -> Any:
         assert watch
         raise watch.refusal()
 
-    is_known = all(map(insides.is_known, jax.tree.leaves(problem)))
-    fixed = problem if is_known else detach(problem)
+    is_concrete = all(map(insides.is_concrete_under_vmap, jax.tree.leaves(problem)))
+    fixed = problem if is_concrete else detach(problem)
     traced = refuse if watch and watch.needs_the_host else task
     answer, extra = Operation(traced, fixed, watch and functools.partial(_on_host, task, watch)).bind(fixed)
-    return answer if is_known else _varying(task, problem, answer, extra)
+    return answer if is_concrete else _varying(task, problem, answer, extra)
 
 
 # JAX then keeps the trace, for the next call with the same programs and shapes.
