@@ -44,6 +44,7 @@ CONSTRAINTS: dict[str, Callable[[Any, Any], Any] | None] = {
     "box": None,
     "half plane": lambda x, p: x[:1] + x[1] - p[4],
     "two opposite rows": lambda x, p: jnp.stack([x[0] - p[4], p[4] - x[0]]),
+    "rows that turn": lambda x, p: jnp.stack([-x[1], p[4] * x[0] - x[1]]),
     "quadrant": lambda x, p: p[4] - x,
 }
 

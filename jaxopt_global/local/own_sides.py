@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxopt_global.local import newton
 from jaxopt_global.local.piecewise import Piecewise
-from jaxopt_global.local.tangency import Transfer
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.precision import by_precision
 from jaxopt_global.sensitivity import kkt
 from jaxopt_global.sensitivity.kinks import Piece
+from jaxopt_global.sensitivity.redundancy import Transfer
 from jaxopt_global.sensitivity.switches import Kind, Order
 
 _MOST_CHANGE = 0.02  # of the curvature along any tangent
@@ -44,7 +44,7 @@ def agreeing_sides(
     watches = la.one_hot(piece.watched[:, None], len(kinds))
     is_pinned = (watches & piece.pinned[:, None]).any(0)
     follows = (kinds <= Kind.EDGE) & is_moved & ~is_pinned
-    # At the tip of a 3-norm, or of `sqrt(x @ A @ x)`, the edge of the root is a mere point, and its normal vanishes.
+    # At the tip of a norm that was not recognised, the edge of the root is a mere point, and its normal vanishes.
     is_point = is_pinned & (kinds == Kind.EDGE) & (la.matvec(4 * jnp.abs(normals) - jnp.abs(nearby), units) < 0)
     orders = jnp.where(follows, jnp.int8(Order.FREE), piece.positive.astype(jnp.int8))
     along = jax.vmap(factors.tangent)(jax.vmap(factors.tangent)(factors.compliance).T)  # the inverse of the Hessian

@@ -71,7 +71,7 @@ class Pieces:
 
     def __init__(self, model: Piecewise, box: Any) -> None:
         self._model, self._box = model, box
-        self._kinds, self._may_have_edges, self._has_tips, _, self._count = model.outline
+        self._kinds, self._powers, self._may_have_edges, self._has_tips, _, self._count = model.outline
         self._is_tip = jnp.asarray(self._kinds) >= Kind.TIP
 
     def first_memory(self) -> Memory:
@@ -174,9 +174,8 @@ class Pieces:
         # A squared norm has no tip, but rounding in the point gives it a weight, and near zero nothing else is larger.
         least = epsilon(y) ** (2 / 3) * la.magnitude(at.hessian * units * units[:, None])
         weight = jnp.where(forces.bend * forces.steepness > least, forces.bend, 0)
-        leaves, target, is_firm = tips.release(
-            parts.norm[watch.piece.watched], held, y, weight, forces.noise, forces.steepness
-        )
+        norm, power = parts.norm[watch.piece.watched], jnp.asarray(self._powers)[watch.piece.watched]
+        leaves, target, is_firm = tips.release(norm, power, held, y, weight, forces.noise, forces.steepness)
         leaves &= ~holds.any()
         rows = la.ratio(normals * units, forces.steepness[:, None], (held & (forces.steepness > 0))[:, None], 0)
         target = la.ratio(target, forces.steepness, leaves & (forces.steepness > 0), 0)

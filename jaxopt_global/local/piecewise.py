@@ -16,6 +16,7 @@ from jaxopt_global.sensitivity.switches import Kind, Switches
 
 class Outline(NamedTuple):
     kinds: Any  # of the switches
+    powers: Any  # of the norms that they belong to
     may_have_edges: bool
     has_tips: bool
     inequalities: Any
@@ -45,7 +46,8 @@ class Piecewise(Protocol):
 def outline_of(problem: Problem) -> Outline:
     kinds = kinks.switch_kinds(problem)
     has_edges, has_tips = (bool(np.any(kinds == kind)) for kind in (Kind.EDGE, Kind.TIP))
-    return Outline(kinds, has_edges, has_tips, problem.ineq.size, problem.ineq.size + problem.eq.size)
+    powers = switches.powers(kinks.functions_of(problem)).astype(problem.lower.dtype)
+    return Outline(kinds, powers, has_edges, has_tips, problem.ineq.size, problem.ineq.size + problem.eq.size)
 
 
 class ByAutodiff(NamedTuple):

@@ -14,7 +14,7 @@ from jaxopt_global.backend.records import choose
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.local import newton, tangency
+from jaxopt_global.local import newton
 from jaxopt_global.local.own_sides import agreeing_sides
 from jaxopt_global.local.pieces import Memory, Pieces
 from jaxopt_global.local.piecewise import ByAutodiff, Piecewise
@@ -24,7 +24,7 @@ from jaxopt_global.numerics.loops import long_loop
 from jaxopt_global.numerics.precision import by_precision, epsilon
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.qp.subproblems import solve_roughly
-from jaxopt_global.sensitivity import kinks, kkt
+from jaxopt_global.sensitivity import kinks, kkt, redundancy
 from jaxopt_global.sensitivity.switches import Kind
 
 LARGEST_POLISHED = 100  # variables; a dense Hessian of more would cost more than a large local solve
@@ -120,7 +120,7 @@ def polish(problem: Problem, x: Array, bound: Array, budget: Array) -> Polished:
 
 
 def polish_on_pieces(model: Piecewise, start: Start) -> Polished:
-    pieces, (kinds, _, _, inequalities, count) = Pieces(model, start), model.outline
+    pieces, (kinds, *_, inequalities, count) = Pieces(model, start), model.outline
 
     def visit(x: Array, last: newton.Direction, memory: Memory, first: Array) -> _Visit:
         watch = pieces.watch(x, memory)
@@ -141,12 +141,12 @@ def polish_on_pieces(model: Piecewise, start: Start) -> Polished:
 
 def _is_true_piece(model: Piecewise, found: Polished, at: newton.Local, start: Start) -> Array:
     """Says whether the last piece determines a derivative, and whether that is the function's own."""
-    piece, (kinds, _, _, inequalities, count) = found.piece, model.outline
+    piece, (kinds, *_, inequalities, count) = found.piece, model.outline
     is_equality, kind = jnp.arange(count) >= inequalities, jnp.asarray(kinds)[piece.watched]
     system, point = _conditions(found, at, jnp.concatenate([is_equality | (found.y[:count] > 0), piece.pinned]))
     factors = kernel(kkt.factorised)(system, found.y)
     is_surface = (jnp.arange(len(found.y)) < count) | (at.jacobian != 0).any(1)
-    passed = kernel(tangency.transfer)(system, factors, point, found.y, is_surface)
+    passed = kernel(redundancy.transfer)(system, factors, point, found.y, is_surface)
     sides = agreeing_sides(model, piece, at, found.y, factors, passed, start)
     # A switch that is tight without a force is a weakly active constraint, unless the function is smooth across it.
     counts = jnp.concatenate([jnp.ones(count, bool), (piece.signs != 0) & ~sides.all()])
@@ -155,9 +155,8 @@ def _is_true_piece(model: Piecewise, found: Polished, at: newton.Local, start: S
 
 
 def _conditions(found: Polished, at: newton.Local, active: Array) -> tuple[kkt.System, kkt.Point]:
-    blur = 32 * epsilon(at.x) * jnp.maximum(jnp.abs(at.x), newton.units(at.x, at))
     system = kkt.System(at.hessian, at.jacobian, (found.z == 0) & (at.lower < at.upper), active)
-    return system, kkt.Point(at.x, at.lower, at.upper, at.residuals, blur)
+    return system, kkt.Point(at.x, at.lower, at.upper, at.residuals, kkt.blur(at.x, newton.units(at.x, at)))
 
 
 def with_second_try(found: Polished, failed: Array, start: Start, on_pieces: Callable[[Start], Polished]) -> Polished:
@@ -185,14 +184,14 @@ def newton_on_tape(expansion: TapedExpansion, start: Start, data: Array) -> tupl
     return _polish_smooth(expansion.inequalities, expansion.rows, start, expand)
 
 
-def _judged(inequalities: Any, found: Polished, at: newton.Local) -> tuple[Array, tangency.Transfer | None]:
+def _judged(inequalities: Any, found: Polished, at: newton.Local) -> tuple[Array, redundancy.Transfer | None]:
     """Says whether the optimality conditions of a smooth problem determine a derivative, for these multipliers."""
     is_equality = jnp.arange(len(found.y)) >= inequalities
     system, point = _conditions(found, at, is_equality | (found.y > 0))
     if not len(found.y):  # Newton's step has already inverted the whole Hessian
         return la.total(jnp.abs(point.weak_bounds(system.free))) <= 1, None
     factors = kkt.factorised(system, found.y)
-    passed = tangency.transfer(system, factors, point, found.y, jnp.ones_like(is_equality))
+    passed = redundancy.transfer(system, factors, point, found.y, jnp.ones_like(is_equality))
     return kkt.is_determined(system, factors, point, is_equality), passed
 
 
@@ -200,7 +199,7 @@ def _checked(
     found: Polished,
     at: newton.Local,
     is_determined: Array,
-    passed: tangency.Transfer | None,
+    passed: redundancy.Transfer | None,
     expand: Callable[[Array, Array], newton.Local],
 ) -> Polished:
     """Leaves the point regular only if its derivative is determined, and is the same for other multipliers."""

@@ -43,7 +43,7 @@ class PieceTapes:
 
     def __init__(self, outline: Outline, inputs: list[list[Node]], terms: list[Node], truth: list[Node]) -> None:
         """`inputs` are the variables, the orders and the data. `truth` are the functions as they were written."""
-        self.kinds, self.may_have_edges, self.has_tips, self.inequalities, self.rows = outline
+        self.kinds, self.powers, self.may_have_edges, self.has_tips, self.inequalities, self.rows = outline
         (weighted, y), calculus = lagrangian(terms, skips_idle=True), Differentiator(inputs[0])
         first_order, hessian = _Terms(terms, calculus.jacobian(terms)), calculus.hessian(weighted)
         self.first_order = Tape(inputs, first_order)
@@ -97,7 +97,8 @@ class OnTapes(NamedTuple):
 
 def on_tapes(problem: Problem, padding: Padding = EXACT) -> OnTapes:
     """Raises `UnsupportedOperation` for a search in a table."""
-    functions, (kinds, has_edges, has_tips, inequalities, rows) = kinks.functions_of(problem), outline_of(problem)
+    functions = kinks.functions_of(problem)
+    kinds, powers, has_edges, has_tips, inequalities, rows = outline_of(problem)
 
     def all_terms(x: Array, orders: Array) -> Array:
         (value, *residuals), met = switches.evaluate(functions, x, orders)
@@ -115,7 +116,8 @@ def on_tapes(problem: Problem, padding: Padding = EXACT) -> OnTapes:
     unread = [graph.datum() for _ in range(padding.data(len(data)) - len(data))]
     terms, truth = ([objective, *idle, *rest] for objective, *rest in (terms, truth))
     kinds, inequalities = np.pad(kinds, (0, unreached)).astype(np.int8), np.int32(len(idle) + inequalities)
-    outline = Outline(kinds, has_edges or padding != EXACT, has_tips, inequalities, len(idle) + rows)
+    powers = np.pad(powers, (0, unreached), constant_values=2)
+    outline = Outline(kinds, powers, has_edges or padding != EXACT, has_tips, inequalities, len(idle) + rows)
     tapes = PieceTapes(outline, [variables, orders, data + unread], terms + [graph.wrap(np.inf)] * unreached, truth)
     return OnTapes(tapes, jnp.pad(values, (0, len(unread))))
 

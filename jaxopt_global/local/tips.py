@@ -1,8 +1,8 @@
 """Decides when a Newton step is held on the tip of a norm, and when it is let go.
 
 On its tip a norm is replaced by zero, and its components by equalities. The tip holds the point for as long as their
-multipliers are shorter than the norm's weight in the Lagrangian, as in the active-set methods for the group lasso
-(Roth and Fischer, 2008).
+multipliers, measured by the dual norm, are shorter than its weight in the Lagrangian, as in the active-set methods for
+the group lasso (Roth and Fischer, 2008).
 """
 
 from typing import NamedTuple
@@ -57,12 +57,16 @@ class Release(NamedTuple):
     is_firm: Array  # every other tip holds the point, beyond doubt
 
 
-def release(norm: Array, held: Array, y: Array, weight: Array, noise: Array, steepness: Array) -> Release:
+def release(norm: Array, power: Array, held: Array, y: Array, weight: Array, noise: Array, steepness: Array) -> Release:
     """Chooses the held norm whose multipliers exceed its weight the most. A norm without a weight has no tip."""
     together = held[:, None] & held & (norm[:, None] == norm)
     weight, noise, steepness = (la.largest(jnp.where(together, a, -jnp.inf), 1) for a in (weight, noise, steepness))
-    pull = jnp.sqrt(la.total(jnp.where(together, y**2, 0), 1))
+    # The dual exponent can be large, so the multipliers are first scaled down by the largest.
+    dual, sizes = power / (power - 1), jnp.where(together, jnp.abs(y), 0)
+    top = la.largest(sizes, 1)
+    pull = top * la.total(la.ratio(sizes, top[:, None], top[:, None] > 0, 0) ** dual[:, None], 1) ** (1 / dual)
     fails = held & ((pull > weight + noise) | (weight <= noise))
     leaves = fails & (norm == norm[la.argmax(jnp.where(fails, (pull - weight) * steepness, -jnp.inf))])
-    target = la.ratio(by_precision(y, 1e-6, 1e-3) * steepness * y, pull, leaves & (pull > 0), 0)
+    descent = jnp.sign(y) * la.ratio(jnp.abs(y), pull, leaves & (pull > 0), 0) ** (dual - 1)
+    target = jnp.where(leaves, by_precision(y, 1e-6, 1e-3) * steepness * descent, 0)
     return Release(leaves, target, ~la.some(held & (pull >= weight - noise)))

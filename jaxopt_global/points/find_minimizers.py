@@ -139,7 +139,9 @@ class _Minimisers(Task):
     def differentiable(self, problem: Problem, answer: Points, extra: _Slot) -> Points:
         moving = jax.vmap(differentiable, (None, 0, 0))(problem, extra.solution, extra.found)
         x = in_slots(problem, answer.found, moving.x, detach(problem).start())
-        return dataclasses.replace(answer, x=x, value=jnp.where(extra.stays & answer.found, moving.value, answer.value))
+        value = jnp.where(extra.stays & answer.found, moving.value, answer.value)
+        trusted = answer.derivative_trusted & moving.derivative_trusted
+        return dataclasses.replace(answer, x=x, value=value, derivative_trusted=trusted)
 
 
 def _polished(problem: Problem, finish: Finish, instance: Instance, find: Find) -> _Slot:

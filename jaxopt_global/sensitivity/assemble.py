@@ -11,13 +11,6 @@ from jaxopt_global.core.solution import Multipliers, Solution
 from jaxopt_global.sensitivity.implicit import STILL, ActiveSet, Model, Optimum, differentiable
 
 
-def with_derivatives(model: Model, problem: Any, optimum: Optimum, rows: Array, integers: Array | None) -> Optimum:
-    """A bound counts as active if its multiplier is not zero, or if it leaves its variable no room."""
-    side = jnp.where((optimum.z == 0) & (problem.lower == problem.upper), -1, jnp.sign(optimum.z).astype(jnp.int32))
-    side = side if integers is None else jnp.where(integers, STILL, side)
-    return differentiable(model, problem, optimum, ActiveSet(side, rows, jnp.isfinite(optimum.value)))
-
-
 def assemble(
     optimum: Optimum, rows: tuple[int, int], verdict: Sequence[Array], regular: Array, stats: dict[str, Array]
 ) -> Solution:
@@ -36,13 +29,19 @@ def assemble(
     return Solution(optimum.x, optimum.value, bound, gap, status, multipliers, stats, trusted)
 
 
-def reassembled(solution: Solution, optimum: Optimum) -> Solution:
-    """Returns the solution with the same optimum, which may now carry derivatives."""
-    rows, verdict = (
-        (len(solution.multipliers.ineq), len(solution.multipliers.eq)),
-        (solution.bound, solution.gap, solution.status),
-    )
-    return assemble(optimum, rows, verdict, solution.derivative_trusted, solution.stats)
+def with_derivatives(
+    solution: Solution, model: Model, problem: Any, optimum: Optimum, rows: Array, integers: Array | None
+) -> Solution:
+    """Returns the solution with the derivatives of its optimum, at which the marked `rows` are active.
+
+    A bound counts as active if its multiplier is not zero, or if it leaves its variable no room.
+    """
+    side = jnp.where((optimum.z == 0) & (problem.lower == problem.upper), -1, jnp.sign(optimum.z).astype(jnp.int32))
+    side = side if integers is None else jnp.where(integers, STILL, side)
+    optimum, stay_parallel = differentiable(model, problem, optimum, ActiveSet(side, rows, jnp.isfinite(optimum.value)))
+    counts = len(solution.multipliers.ineq), len(solution.multipliers.eq)
+    verdict = solution.bound, solution.gap, solution.status
+    return assemble(optimum, counts, verdict, solution.derivative_trusted & stay_parallel, solution.stats)
 
 
 def shaped(solution: Solution, shape: Callable[[Array], Any]) -> Solution:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -19,7 +20,7 @@ from jaxopt_global.core.function import Function
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.precision import hair
-from jaxopt_global.sensitivity import kkt
+from jaxopt_global.sensitivity import kkt, redundancy
 
 # model(problem, x) is the objective and the constraints' residuals. The problem also has `lower` and `upper`.
 # A quadratic one may save autodiff's work with `matrices()`: its Hessian and the residuals' Jacobian.
@@ -44,14 +45,19 @@ class ActiveSet(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(model: Model, problem: Any, optimum: Optimum, active: ActiveSet) -> Optimum:
-    """`optimum` itself, now varying with `problem`. The last two arguments must be detached."""
-    return optimum
+def differentiable(model: Model, problem: Any, optimum: Optimum, active: ActiveSet) -> tuple[Optimum, Array]:
+    """Makes an optimum vary with its problem. The last two arguments must be detached.
+
+    Returns:
+        The optimum, and whether rows that repeat each other stay parallel as the data move. Only a call that is
+        differentiated knows which data do.
+    """
+    return optimum, jnp.bool(True)
 
 
-def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: Any) -> tuple[Optimum, Optimum]:
+def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: Any) -> tuple[Any, Any]:
     problem, optimum, active = primals
-    result = differentiable(model, problem, optimum, active)  # so that this rule can be differentiated in turn
+    result, stay_parallel = differentiable(model, problem, optimum, active)  # so that this rule has a derivative too
     nudge, usable = _regular_point(model, *detach((problem, optimum.x, jnp.where(active.rows, optimum.y, 0))))
     usable &= active.is_feasible
 
@@ -78,8 +84,7 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
 
     def on_active_rows(data: list[Array], x: Array) -> tuple[Array, Array]:
         value, residuals = model(rebuilt(data), x)
-        residuals = jnp.where(active.rows, residuals, 0)
-        return value + jnp.sum(y * residuals), residuals
+        return value + jnp.sum(y * jnp.where(active.rows, residuals, 0)), residuals
 
     def conditions(data: list[Array], x: Array) -> tuple[Array, Array]:
         return jax.grad(on_active_rows, 1, has_aux=True)(data, x)
@@ -89,14 +94,42 @@ def _tangents(model: Model, primals: tuple[Any, Optimum, ActiveSet], tangents: A
     hessian, rows = rebuilt(data).matrices() if hasattr(problem, "matrices") else jax.jacfwd(conditions, 1)(data, x)
     hessian, rows = la.finite_or(hessian, 0), la.finite_or(rows, 0)
     force, shift = jax.jvp(conditions, (data, x), (dots, held_dot))[1]
-    x_dot, y_dot = _solve_kkt(kkt.System(hessian, rows, free, active.rows), y, force, shift)
+    system = kkt.System(hessian, rows, free, active.rows)
+    factors = on_any_device(kernel(kkt.factorised))(*detach((system, y)))
+    x_dot, y_dot = _solve_kkt(system, factors, force, shift)
     z_dot = jnp.where(free, 0, -(force + la.matmul(hessian, x_dot) + la.matmul(y_dot, rows)))
-    return result, jax.tree.map(
-        lambda dot: jnp.where(usable, dot, 0), Optimum(x_dot + held_dot, value_dot, y_dot, z_dot)
-    )
+    if len(y):
+        stay_parallel &= _stay_parallel(
+            lambda data, x: model(rebuilt(data), x)[1], *detach((data, problem, x, y, system)), factors
+        )
+    result_dot = jax.tree.map(lambda dot: jnp.where(usable, dot, 0), Optimum(x_dot + held_dot, value_dot, y_dot, z_dot))
+    return (result, stay_parallel), (result_dot, np.zeros((), jax.dtypes.float0))
 
 
 differentiable.defjvp(_tangents, symbolic_zeros=True)
+
+
+def _stay_parallel(
+    residuals: Callable[[list[Array], Array], Array],
+    data: list[Array],
+    box: Any,
+    x: Array,
+    y: Array,
+    system: kkt.System,
+    factors: kkt.Factors,
+) -> Array:
+    """Says whether the rows that repeat each other stay parallel when all the `data` move, in no special direction."""
+    blur = kkt.blur(x, jnp.minimum(box.upper - box.lower, jnp.maximum(la.magnitude(x), 1)))
+    point = kkt.Point(x, box.lower, box.upper, residuals(data, x), blur)
+    passed = on_any_device(kernel(redundancy.transfer))(system, factors, point, y, jnp.ones_like(system.active))
+    rng = np.random.default_rng(0)
+    dots = [jnp.asarray(rng.uniform(1, 2, leaf.shape), leaf.dtype) for leaf in data]
+
+    def turned(y: Array) -> Array:
+        force = jax.grad(lambda data, x: lagrangian(jnp.zeros_like(x[0]), residuals(data, x), y)[0], 1)
+        return la.finite_or(jax.jvp(lambda data: force(data, x), (data,), (dots,))[1], 0)
+
+    return redundancy.stay_parallel(passed, factors, turned)
 
 
 def lagrangian(value: Array, residuals: Array, y: Array) -> tuple[Array, Array]:
@@ -139,10 +172,10 @@ def _regular_point(model: Model, problem: Any, x: Array, y: Array) -> tuple[Arra
     return jnp.where(finite[0].all(), 0, inward), finite.all(1).any()
 
 
-def _solve_kkt(system: kkt.System, y: Array, force: Array, shift: Array) -> tuple[Array, Array]:
+def _solve_kkt(system: kkt.System, factors: kkt.Factors, force: Array, shift: Array) -> tuple[Array, Array]:
     """Returns the change in the point and the multipliers that balances these. It can be differentiated in turn."""
     hessian, rows, free, active = system
-    factors, used = on_any_device(kernel(kkt.factorised))(*detach((system, y))), jnp.concatenate([free, active])
+    used = jnp.concatenate([free, active])
 
     def product(both: Array) -> Array:
         x, y = jnp.split(jnp.where(used, both, 0), [len(free)])

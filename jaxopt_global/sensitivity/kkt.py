@@ -163,6 +163,11 @@ def has_one_weak_side(factors: Factors, rows: Array, weak_rows: Array, weak_boun
     return jnp.sqrt(first**2 + second**2) >= (1 - 1e-5) * la.total(counts.astype(size.dtype))
 
 
+def blur(x: Array, units: Array) -> Array:
+    """Returns how far rounding may have moved each variable of a polished point."""
+    return 32 * epsilon(x) * jnp.maximum(jnp.abs(x), units)
+
+
 class Point(NamedTuple):
     """Holds a point that meets the optimality conditions, with what is needed to tell which constraints are tight."""
 

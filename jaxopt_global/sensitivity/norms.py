@@ -1,32 +1,52 @@
-"""Recognises a sum of squares in a traced program, so that its root is known for a norm and its tip can be held."""
+"""Recognises a p-norm, or the root of a quadratic form, in a traced program, so that its tip can be held."""
 
 import contextlib
 import math
 from collections.abc import Callable, Mapping, Set
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_global.enclosure.understood import stands_for
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.jaxpr.insides import JaxprEqn, Literal
+from jaxopt_global.sensitivity.quadratic_forms import as_squares, is_literal, literal_exponent
 
 _MOST_COMPONENTS = 100  # a tip with more components than variables cannot be held, and no larger problem is polished
 _RESHAPES = ("broadcast_in_dim", "squeeze", "convert_element_type", "copy")
 
 
-class _NoSumOfSquares(Exception):
+class _NoSumOfPowers(Exception):
     pass
 
 
-def is_literal(atom: Any, number: float) -> bool:
-    return isinstance(atom, Literal) and bool(np.all(atom.val == number))
+class Norm(NamedTuple):
+    """Describes the p-norms that an equation computes."""
+
+    vectors: Array  # along a new last axis
+    total: Array  # the norms to the power of p, as the program computes them
+    power: float
+    may_have_edge: bool = False  # the data decide whether it is a norm, and the vectors are NaN where it is not
+
+
+def root(total: Array, power: float) -> Array:
+    return jnp.sqrt(total) if power == 2 else total ** (1 / power)
 
 
 def is_hypot(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name == "jit" and stands_for(eqn, jnp.hypot)
+
+
+def may_be_norm(eqn: JaxprEqn) -> bool:
+    return is_hypot(eqn) or _degree_of_root(eqn) > 1
+
+
+def _degree_of_root(eqn: JaxprEqn) -> float:
+    """Returns p for a p-th root, and 0 for any other equation."""
+    if eqn.primitive.name == "pow" and (exponent := literal_exponent(eqn)) > 0:
+        return 1 / exponent
+    return {"sqrt": 2, "cbrt": 3}.get(eqn.primitive.name, 0)
 
 
 def is_inner_product(eqn: JaxprEqn) -> bool:
@@ -40,37 +60,42 @@ def is_inner_product(eqn: JaxprEqn) -> bool:
 
 def as_norm(
     eqn: JaxprEqn, moving: Set[Any], makers: Mapping[Any, JaxprEqn], read: Callable[[Any], Array]
-) -> tuple[Array, Array] | None:
-    """Returns the vectors whose 2-norms the equation computes, along a new last axis, and their squared norms.
+) -> Norm | None:
+    """Returns the norms that the equation computes, or `None` for any other equation.
 
-    It returns `None` for any other equation. `moving` holds the values that depend on the variables, `makers` the
-    equations that made them, and `read` gives any value.
+    `moving` holds the values that depend on the variables, `makers` the equation that made each value, and `read` gives
+    any value.
     """
     name, first, dtype = eqn.primitive.name, eqn.invars[0], insides.dtype_of(eqn.outvars[0]) if eqn.outvars else None
     if is_hypot(eqn) or (name == "abs" and insides.dtype_of(first).kind == "c"):
         parts = (read(first).real, read(first).imag) if name == "abs" else map(read, eqn.invars)
         vectors = jnp.stack(jnp.broadcast_arrays(*parts), -1).astype(dtype)
-        return vectors, (vectors**2).sum(-1)
-    if name == "sqrt" or (name == "pow" and is_literal(eqn.invars[1], 0.5)):
-        with contextlib.suppress(_NoSumOfSquares):
-            return _Squares(moving, makers, read).of(first, _MOST_COMPONENTS), read(first)
-    return None
+        return Norm(vectors, (vectors**2).sum(-1), 2)
+    if (power := _degree_of_root(eqn)) > 1:
+        with contextlib.suppress(_NoSumOfPowers):
+            return Norm(_Powers(power, moving, makers, read).of(first, _MOST_COMPONENTS), read(first), power)
+    vector = as_squares(first, moving, makers, read, _MOST_COMPONENTS) if power == 2 else None
+    return None if vector is None else Norm(vector, read(first), 2, may_have_edge=True)
 
 
-class _Squares:
-    def __init__(self, moving: Set[Any], makers: Mapping[Any, JaxprEqn], read: Callable[[Any], Array]) -> None:
-        self._moving, self._makers, self._read = moving, makers, read
+class _Powers:
+    def __init__(
+        self, power: float, moving: Set[Any], makers: Mapping[Any, JaxprEqn], read: Callable[[Any], Array]
+    ) -> None:
+        self._power, self._moving, self._makers, self._read = power, moving, makers, read
 
     def of(self, atom: Any, most: int) -> Array:
-        """Returns at most so many numbers for each entry of the atom, whose squares add up to that entry."""
+        """Returns at most so many numbers for each entry of the atom, whose sizes to the power add up to that entry."""
         if not self._varies(atom) or atom not in self._makers or most < 1 or insides.dtype_of(atom).kind != "f":
-            raise _NoSumOfSquares
+            raise _NoSumOfPowers
         eqn, shape = self._makers[atom], insides.shape_of(atom)
         name, first, last = eqn.primitive.name, eqn.invars[0], eqn.invars[-1]
-        is_power = name == "square" or eqn.params.get("y") == 2 or (name == "pow" and is_literal(last, 2))
-        if is_power or (name == "mul" and first is last):
-            return self._without_abs(first)[..., None]
-        if first is last and is_inner_product(eqn):
+        exponent = 2 if name == "mul" and first is last else literal_exponent(eqn)
+        if math.isclose(exponent, self._power, rel_tol=1e-6):  # a root's exponent may be rounded to float32
+            base = self._without_abs(first)
+            if base is not first or exponent % 2 == 0:
+                return self._read(base)[..., None]
+        if self._power == 2 and first is last and is_inner_product(eqn):
             return self._merged(self._read(first)[..., None], eqn.params["dimension_numbers"][0][0], most)
         if name == "reduce_sum":
             return self._merged(self.of(first, most), eqn.params["axes"], most)
@@ -87,26 +112,26 @@ class _Squares:
         if keeps_order and math.prod(shape) == math.prod(insides.shape_of(first)):
             found = self.of(first, most)
             return found.reshape(*shape, found.shape[-1])
-        raise _NoSumOfSquares
+        raise _NoSumOfPowers
 
     def _varies(self, atom: Any) -> bool:
         return not isinstance(atom, Literal) and atom in self._moving
 
-    def _without_abs(self, atom: Any) -> Array:
+    def _without_abs(self, atom: Any) -> Any:
         maker = self._makers.get(atom) if self._varies(atom) else None
         is_abs = maker is not None and maker.primitive.name == "abs" and insides.dtype_of(maker.invars[0]).kind == "f"
-        return self._read(maker.invars[0] if maker and is_abs else atom)
+        return maker.invars[0] if maker and is_abs else atom
 
     def _weighted(self, atom: Any, weight: Array, most: int) -> Array:
         """A negative weight gives NaN, so that such a sum is never held."""
-        root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1)), jnp.where(weight == 0, 0, jnp.nan))
-        return self.of(atom, most) * root[..., None]
+        factor = root(jnp.where(weight > 0, weight, 1), self._power)
+        return self.of(atom, most) * jnp.where(weight > 0, factor, jnp.where(weight == 0, 0, jnp.nan))[..., None]
 
     @staticmethod
     def _merged(parts: Array, axes: Any, most: int) -> Array:
         """Joins those axes to the last."""
         count = parts.shape[-1] * math.prod(parts.shape[k] for k in axes)
         if not 0 < count <= most:
-            raise _NoSumOfSquares
+            raise _NoSumOfPowers
         parts = jnp.moveaxis(parts, axes, range(-1 - len(axes), -1))
         return parts.reshape(*parts.shape[: -1 - len(axes)], count)

@@ -20,9 +20,11 @@ from jaxopt_global.backend.records import is_float
 from jaxopt_global.core.function import Function
 from jaxopt_global.enclosure.understood import is_search
 from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.evaluate import variables
 from jaxopt_global.jaxpr.insides import JaxprEqn, Literal, eval_jaxpr
 from jaxopt_global.numerics.precision import hair
 from jaxopt_global.sensitivity import norms
+from jaxopt_global.sensitivity.quadratic_forms import literal_exponent
 
 
 class Kind(enum.IntEnum):
@@ -47,6 +49,7 @@ class Switches(NamedTuple):
     positive: Array  # the side taken
 
 
+_LABEL = np.dtype([("kind", int), ("power", float)])
 _KINKED_RULES = ("relu", "relu6")  # other functions with their own derivative rule are taken to be smooth
 _LONGEST_SORT = 256  # a sort has a switch for each pair
 # The edge of each domain, and a point inside it. The first two have a second edge opposite.
@@ -71,8 +74,17 @@ def as_smooth(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 
 def kinds(functions: Sequence[Function]) -> np.ndarray:
-    """The `Kind` of each switch, in the order in which `evaluate` meets them."""
-    return np.concatenate([_kinds(f.program.jaxpr, _only_last(f.program.jaxpr.invars)) for f in functions])
+    """Returns the `Kind` of each switch, in the order in which `evaluate` meets them."""
+    return _labels_of(functions)["kind"]
+
+
+def powers(functions: Sequence[Function]) -> np.ndarray:
+    """Returns the p of each switch that is a component of a p-norm, and 2 for any other."""
+    return _labels_of(functions)["power"]
+
+
+def _labels_of(functions: Sequence[Function]) -> np.ndarray:
+    return np.concatenate([_labels(f.program.jaxpr, _only_last(f.program.jaxpr.invars)) for f in functions])
 
 
 def has_kinks(function: Function) -> bool:
@@ -107,11 +119,11 @@ def _only_last(operands: Sequence[Any]) -> tuple[bool, ...]:
 
 
 @functools.lru_cache(maxsize=64)
-def _kinds(closed: Any, varying: tuple[bool, ...]) -> np.ndarray:
+def _labels(closed: Any, varying: tuple[bool, ...]) -> np.ndarray:
     walk, shapes = _Walk(None, np.float32), [var.aval for var in insides.open_jaxpr(closed)[0].invars]
     if _may_switch(closed):
         jax.eval_shape(lambda *operands: walk.run(closed, list(operands), varying), *shapes)
-    return np.concatenate([np.zeros(0, int), *walk.kinds])
+    return np.concatenate([np.zeros(0, _LABEL), *walk.labels])
 
 
 def _bodies(eqn: JaxprEqn) -> Sequence[Any]:
@@ -126,9 +138,20 @@ def _bodies(eqn: JaxprEqn) -> Sequence[Any]:
 
 def _may_switch(closed: Any) -> bool:
     return any(
-        eqn.primitive.name in _RULES or is_search(eqn) or norms.is_hypot(eqn) or any(map(_may_switch, _bodies(eqn)))
+        eqn.primitive.name in _RULES or is_search(eqn) or norms.may_be_norm(eqn) or any(map(_may_switch, _bodies(eqn)))
         for eqn in insides.open_jaxpr(closed)[0].eqns
     )
+
+
+def _smooth_powers(jaxpr: Any) -> set[Any]:
+    """Returns the results of both steps of each `abs(u) ** p` with p above 2, which has two derivatives everywhere.
+
+    Switches there would stop every step on its way to the tip of a p-norm.
+    """
+    sizes = {eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "abs" and is_float(eqn.invars[0].aval)}
+    powers = [eqn for eqn in jaxpr.eqns if literal_exponent(eqn) > 2 and sizes.intersection(variables(eqn.invars))]
+    other_uses = [atom for eqn in jaxpr.eqns if literal_exponent(eqn) <= 2 for atom in eqn.invars]
+    return {eqn.outvars[0] for eqn in powers} | sizes.difference(variables([*other_uses, *jaxpr.outvars]))
 
 
 class _Walk:
@@ -137,22 +160,22 @@ class _Walk:
     def __init__(self, orders: Array | None, dtype: Any) -> None:
         self._orders, self._dtype = orders, dtype
         self._met: list[Switches] = []
-        self.kinds: list[np.ndarray] = []
+        self.labels: list[np.ndarray] = []
 
     def switches(self) -> Switches:
         none = Switches(jnp.zeros(0, self._dtype), jnp.zeros(0, bool))
         return jax.tree.map(lambda *parts: jnp.concatenate([part.ravel() for part in parts]), none, *self._met)
 
-    def _next_orders(self, kinds: np.ndarray) -> Array:
-        start = sum(map(len, self.kinds))
-        self.kinds.append(kinds.ravel())
+    def _next_orders(self, labels: np.ndarray) -> Array:
+        start = sum(map(len, self.labels))
+        self.labels.append(labels.ravel())
         if self._orders is None:
-            return jnp.full(kinds.shape, Order.FREE.value, jnp.int8)
-        return self._orders[start : start + kinds.size].reshape(kinds.shape)
+            return jnp.full(labels.shape, Order.FREE.value, jnp.int8)
+        return self._orders[start : start + labels.size].reshape(labels.shape)
 
     def _decide(self, kind: Kind, switch: Array) -> tuple[Array, Array]:
         """Whether each entry takes its positive side, and the orders for it."""
-        orders = self._next_orders(np.full(switch.shape, kind))
+        orders = self._next_orders(np.full(switch.shape, np.array((kind, 2), _LABEL)))
         positive = sides(switch, orders)
         self._met.append(Switches(switch.astype(self._dtype), positive))
         return positive, orders
@@ -163,19 +186,22 @@ class _Walk:
             return eval_jaxpr(jaxpr, constants, *operands)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands]))
         moving, makers = {var for var, varies in zip(jaxpr.invars, varying) if varies}, dict[Any, JaxprEqn]()
+        smooth = _smooth_powers(jaxpr)
 
         def read(atom: Any) -> Any:
             return jnp.asarray(atom.val, insides.dtype_of(atom)) if isinstance(atom, Literal) else values[atom]
 
         for eqn in jaxpr.eqns:
             depends = tuple(not isinstance(atom, Literal) and atom in moving for atom in eqn.invars)
-            if any(depends) and (norm := norms.as_norm(eqn, moving, makers, read)) is not None:
-                values[eqn.outvars[0]] = self.norm(*norm)
+            if smooth.issuperset(eqn.outvars):
+                values.update(zip(eqn.outvars, insides.bind(eqn, list(map(read, eqn.invars)))))
+            elif any(depends) and (norm := norms.as_norm(eqn, moving, makers, read)) is not None:
+                values[eqn.outvars[0]] = self._norm_or_root(eqn, norm) if norm.may_have_edge else self.norm(norm)
             else:
                 values.update(zip(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars], depends)))
             if any(depends):
                 moving.update(eqn.outvars)
-                makers |= dict.fromkeys(eqn.outvars, eqn)
+            makers |= dict.fromkeys(eqn.outvars, eqn)
         return [read(atom) for atom in jaxpr.outvars]
 
     def _equation(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
@@ -195,7 +221,7 @@ class _Walk:
     def _scan(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         (fixed, carried), body, length = insides.scan_layout(eqn), eqn.params["jaxpr"], eqn.params["length"]
         varying = (*varying[:fixed], *[True] * carried, *varying[fixed + carried :])
-        orders = self._next_orders(np.tile(_kinds(body, varying), (length, 1)))
+        orders = self._next_orders(np.tile(_labels(body, varying), (length, 1)))
 
         def trip(carry: list[Any], given: tuple[list[Any], Array]) -> tuple[list[Any], Any]:
             walk = _Walk(given[1], self._dtype)
@@ -209,8 +235,8 @@ class _Walk:
 
     def _cond(self, eqn: JaxprEqn, operands: list[Any], varying: tuple[bool, ...]) -> list[Any]:
         bodies = eqn.params["branches"]
-        kinds = [_kinds(body, varying[1:]) for body in bodies]
-        orders = list(map(self._next_orders, kinds))
+        labels = [_labels(body, varying[1:]) for body in bodies]
+        orders, kinds = list(map(self._next_orders, labels)), [own["kind"] for own in labels]
         # The negative side of a tip would say that it is held.
         unreached = [Switches(jnp.full(len(own), jnp.inf, self._dtype), jnp.asarray(own >= Kind.TIP)) for own in kinds]
 
@@ -258,16 +284,25 @@ class _Walk:
         places = lax.broadcasted_iota(self._dtype, (len(rows), *rows.shape), 0)  # since a graph has no sort by key
         return jnp.moveaxis(jnp.where(ranks == places, rows, 0).sum(1), 0, axis)
 
-    def norm(self, vectors: Array, squares: Array) -> Array:
+    def norm(self, norm: norms.Norm) -> Array:
         """Held on its tip it is zero. Turning one component then adds that one, which shows the norm's weight."""
+        vectors, total, power, _ = norm
         if vectors.shape[-1] == 1:
             return self.extreme("max", vectors[..., 0], -vectors[..., 0])
-        kinds = np.where(np.arange(vectors.shape[-1]) == 0, Kind.TIP, Kind.SAME_TIP)
-        positive = self._next_orders(np.broadcast_to(kinds, vectors.shape)) != Order.NEGATIVE
+        labels = np.array([(Kind.TIP, power)] + [(Kind.SAME_TIP, power)] * (vectors.shape[-1] - 1), _LABEL)
+        positive = self._next_orders(np.broadcast_to(labels, vectors.shape)) != Order.NEGATIVE
         self._met.append(Switches(vectors.astype(self._dtype), positive))
         is_free = positive.all(-1)
-        squares = jnp.where(squares == 0, _put_inside_the_edge(squares, hair(jnp.zeros_like(squares))), squares)
-        return jnp.where(is_free, jnp.sqrt(jnp.where(is_free, squares, 1)), jnp.where(positive, vectors, 0).sum(-1))
+        total = jnp.where(total == 0, _put_inside_the_edge(total, hair(jnp.zeros_like(total))), total)
+        root = norms.root(jnp.where(is_free, total, 1), power)
+        return jnp.where(is_free, root, jnp.where(positive, vectors, 0).sum(-1))
+
+    def _norm_or_root(self, eqn: JaxprEqn, norm: norms.Norm) -> Array:
+        """Gives the root of a quadratic form a tip where that is definite, and otherwise the edge of its domain."""
+        is_norm = ~jnp.isnan(norm.vectors[..., 0])
+        exponent = [jnp.asarray(0.5, norm.total.dtype)] * (eqn.primitive.name == "pow")
+        root: Any = self.inside(eqn, jnp.where(is_norm, 1, norm.total), *exponent)
+        return jnp.where(is_norm, self.norm(norm._replace(total=jnp.where(is_norm, norm.total, 1))), root)
 
     def less(self, a: Array, b: Array) -> Array:
         return self._decide(Kind.JUMP, b - a)[0]

@@ -20,7 +20,7 @@ from jaxopt_global.local.polish import MOST_STEPS, Polished, Start, with_second_
 from jaxopt_global.local.true_slopes import autodiff_is_true
 from jaxopt_global.search.tree_search import Setup
 from jaxopt_global.sensitivity import kinks, switches
-from jaxopt_global.sensitivity.assemble import assemble, reassembled, shaped, with_derivatives
+from jaxopt_global.sensitivity.assemble import assemble, shaped, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum, has_slopes, may_lose_slopes
 from jaxopt_global.solve.arguments import Tables
 from jaxopt_global.solve.confirm import Computed, FinalCheck, computed_at, confirmed
@@ -180,4 +180,4 @@ def differentiable(problem: Problem, solution: Solution, found: Polished) -> Sol
     """Returns the solution with the derivatives that the optimality conditions at its point give."""
     active = jnp.concatenate([found.y[: problem.ineq.size] > 0, jnp.ones(problem.eq.size, bool), found.piece.pinned])
     optimum, smoothed = Optimum(found.x, solution.value, found.y, found.z), kinks.Smoothed(problem, found.piece)
-    return reassembled(solution, with_derivatives(kinks.model, smoothed, optimum, active, problem.integers))
+    return with_derivatives(solution, kinks.model, smoothed, optimum, active, problem.integers)

@@ -19,7 +19,7 @@ from jaxopt_global.qp.dual_active_set import DualActiveSet
 from jaxopt_global.qp.problem import QP, QPState
 from jaxopt_global.qp.regularity import is_regular
 from jaxopt_global.search.integer_qp.integer_search import IntegerQP, polished
-from jaxopt_global.sensitivity.assemble import assemble, reassembled, with_derivatives
+from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum
 from jaxopt_global.solve.runners import Runner
 from jaxopt_global.solve.task import Task, conclude
@@ -77,7 +77,7 @@ class Quadratic(Task):
         y = answer.multipliers
         optimum = Optimum(answer.x, answer.value, jnp.concatenate([y.ineq, y.eq]), y.upper - y.lower)
         active = jnp.concatenate([y.ineq != 0, jnp.ones(len(y.eq), bool)])
-        return reassembled(answer, with_derivatives(_model, problem.data, optimum, active, problem.integers))
+        return with_derivatives(answer, _model, problem.data, optimum, active, problem.integers)
 
 
 def _at_once(problem: Statement, task: Quadratic) -> tuple[Solution, Any]:

@@ -231,7 +231,7 @@ def test_reverse_mode_works_when_only_the_objective_or_only_a_row_moves():
 def test_tips_that_are_no_2_norms_and_squared_norms_that_have_none(dtype):
     terms = ["norm by a matrix", "3-norm", "squared norm", "modulus"]
     counts, faults = at_ties.run_trial(terms, None, dtype, np.random.default_rng(0), 600)
-    assert not faults and counts["and trusted"] > 400
+    assert not faults and counts["and trusted"] >= 0.9 * counts["differentiable"] > 400
 
 
 @pytest.mark.parametrize("size", [1, pytest.param(2, marks=pytest.mark.slow)])
@@ -244,3 +244,81 @@ def test_two_groups_on_their_thresholds_are_not_trusted_to_stay(size):
 
     found, solutions = slopes(solve, [[0.5, 0], [1, 0], [-1, 0], [0, 1]], x64=True)
     assert solutions.derivative_trusted.tolist() == [True, False, False, False] and not found[0].any()
+
+
+_METRIC = np.array([[2, 0.5], [0.5, 1]])
+_NORMS = {
+    "by a matrix": (lambda u: jnp.sqrt(u @ _METRIC @ u), lambda v: np.sqrt(v @ np.linalg.solve(_METRIC, v))),
+    "written out": (
+        lambda u: jnp.sqrt(2 * u[0] * u[0] + u[0] * u[1] + u[1] ** 2),
+        lambda v: np.sqrt(v @ np.linalg.solve(_METRIC, v)),
+    ),
+    "3": (lambda u: norm(u, 3), lambda v: np.linalg.norm(v, 1.5)),
+    "4": (lambda u: jnp.sum(u**4) ** 0.25, lambda v: np.linalg.norm(v, 4 / 3)),
+    "1.5": (lambda u: norm(u, 1.5), lambda v: np.linalg.norm(v, 3)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "x64"), [*zip(_NORMS, [False, True, False, True, True])])
+def test_a_tip_holds_while_the_pull_is_within_the_dual_ball(name, x64):
+    """Held, the minimiser moves with the centre. Let go, it has the derivative of a smooth problem."""
+    length, dual_length = _NORMS[name]
+    directions = np.array([[1, 1], [1, -2], [-3, 1]])
+    pulls = np.array([[0, 0], *(size * d / dual_length(d) for size in (0.5, 0.97, 1.03, 2) for d in directions)])
+
+    def objective(x, p):
+        return length(x - p[:2]) + ((x - p[:2] - p[2:]) ** 2).sum() / 2
+
+    points = np.hstack([np.tile([0.5, 0.25], (len(pulls), 1)), pulls])
+    found, solutions = slopes(lambda p: jg.minimize(objective, [-4, -4], [4, 4], args=(p,)), points, x64)
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found[:, :, :2], np.broadcast_to(np.eye(2), (len(pulls), 2, 2)), atol=2e-3)
+    np.testing.assert_allclose(found[:7, :, 2:], 0, atol=2e-3)
+    hessians = jax.vmap(jax.hessian(objective))(solutions.x[7:], points[7:])
+    np.testing.assert_allclose(found[7:, :, 2:], np.linalg.inv(hessians), atol=2e-3)
+
+
+@pytest.mark.slow
+def test_the_root_of_an_indefinite_form_keeps_its_edge():
+    """The minimiser is the nearest point of the line on which both variables are equal."""
+
+    def solve(p):
+        return jg.minimize(lambda x: jnp.sqrt(x[0] ** 2 - x[1] ** 2) + (x - p) @ (x - p), [0.5, 0.5], [3, 3])
+
+    (found,), solutions = slopes(solve, [[1, 2]], x64=True)
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found, 0.5, atol=1e-6)
+
+
+def _above_two_rows(turn, shift):
+    """The rows `y >= shift` and `y >= shift + turn * (x - 1)` coincide without a turn. The minimiser has `x = 1`."""
+    G, h = jnp.array([[turn, -1], [0, -1]]), jnp.array([turn - shift, -shift])
+    return jg.solve_qp(np.eye(2), np.array([-1.0, 1]), G, h)
+
+
+def _above_two_constraints(turn, shift):
+    def rows(x):
+        return shift - x[1] + jnp.array([turn * (x[0] - 1), 0])
+
+    return jg.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] + 1) ** 2, [-2, -2], [2, 2], ineq=rows)
+
+
+def _on_two_kinks(turn, shift):
+    def objective(x):
+        return (x[0] - 1) ** 2 + (x[1] + 0.25) ** 2 + jnp.abs(x[1] - shift - turn * (x[0] - 1)) + jnp.abs(x[1] - shift)
+
+    return jg.minimize(objective, [-2, -2], [2, 2])
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [_above_two_rows, *(pytest.param(s, marks=pytest.mark.slow) for s in (_above_two_constraints, _on_two_kinks))],
+)
+def test_rows_that_coincide_are_trusted_unless_the_data_turn_one_of_them(solve):
+    found, solutions = slopes(lambda turn: solve(turn, 0.0), [0, 0.5])
+    assert solutions.derivative_trusted.tolist() == [False, True]
+    np.testing.assert_allclose(found[1], 0, atol=1e-4)
+    found, solutions = slopes(lambda shift: solve(0.0, shift), [0])
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found, [[0, 1]], atol=1e-4)

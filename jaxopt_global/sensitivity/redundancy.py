@@ -1,10 +1,13 @@
-"""Finds constraints that touch at the solution but curve apart, as a disc does inside its box.
+"""Checks a derivative where tight constraints repeat each other, so that any of them may carry the multiplier.
 
-Either of them may carry the multiplier, so the Hessian of the Lagrangian may have the curvature of the wrong one.
+The choice matters in two cases. Constraints may touch but curve apart, as a disc does inside its box. Or the data
+may turn one against another, as `p` turns `y >= p * x` against `y >= 0`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +23,7 @@ class Transfer(NamedTuple):
     """Holds a change of the multipliers that keeps the forces in balance."""
 
     change: Array
+    shares: Array  # a multiplier of a fair size for each tight row
     tangent: Array
     noise: Array  # in the curvature along that tangent
 
@@ -46,4 +50,14 @@ def transfer(system: kkt.System, factors: kkt.Factors, point: kkt.Point, y: Arra
     taken = la.vecmat(stored(la.matvec(basis.normals, push)), basis.weights)
     # A row whose normal is only rounding, as that of `x * y` at the origin, takes any multiplier at no force.
     doubt = jnp.where(basis.kept, by_precision(y, 1e-10, 1e-5) * shares, 0)
-    return Transfer(given - taken + doubt, first, epsilon(y) * force)
+    return Transfer(given - taken + doubt, jnp.where(is_spare | basis.kept, shares, 0), first, epsilon(y) * force)
+
+
+def stay_parallel(passed: Transfer, factors: kkt.Factors, turned: Callable[[Array], Array]) -> Array:
+    """Says whether rows that repeat each other go on doing so as the data move, as far as a tangent can tell.
+
+    `turned` gives the change in the force that the rows exert with given multipliers.
+    """
+    noise, both = by_precision(passed.change, 1e-8, 1e-3), jnp.stack([passed.change, passed.shares])
+    net, typical = jax.vmap(turned)(jnp.where(jnp.abs(passed.change) > noise * passed.shares, both, 0)) * factors.unit
+    return la.magnitude(factors.basis.tangent(net)) <= noise * la.magnitude(typical)
