@@ -10,9 +10,9 @@ from typing import Any
 
 from experiments import harness
 
-# By file under `search/`: a part of the name of the tests to run, a term, and what is left without it.
+# By file: a part of the name of the tests to run, a term, and what is left without it.
 _DROPS: dict[str, list[tuple[str, str, str]]] = {
-    "box/centred_forms.py": [
+    "search/box/centred_forms.py": [
         ("centred", "t.value.lo + down(fall", "t.value.hi + down(fall"),
         ("centred", "total(_spread(t.gradient, *t.reach).lo)", "total(_spread(t.slope, *t.reach).lo)"),
         ("centred", "diagonal_range(t.hessian).lo - up(taken, 3)", "diagonal_range(t.hessian).lo"),
@@ -30,51 +30,87 @@ _DROPS: dict[str, list[tuple[str, str, str]]] = {
         ("gradient", "coupled.hi + up(high, 3)", "coupled.hi"),
         ("gradient", "jnp.where(coupled.hi > 0, low, high)", "high"),
     ],
-    "quadratic/on_box.py": [
+    "search/quadratic/on_box.py": [
         ("semidefinite", "jnp.maximum(t.hessian.hi - hessian, hessian - t.hessian.lo)", "0 * hessian"),
         ("semidefinite", "blur = t.slope.hi - t.slope.lo + ", "blur = "),
         ("semidefinite", "(slope + turn / 2) * offset", "slope * offset"),
         ("semidefinite", "(slope + turn) * radius", "slope * radius"),
     ],
-    "quadratic/cube.py": [
+    "search/quadratic/cube.py": [
         ("cube", "up(rounding + q.slack, 8)", "up(rounding, 8)"),
         ("cube", " - jnp.abs(tangent) - shift / 2", " - jnp.abs(tangent)"),
         ("cube", " - jnp.abs(tangent) - shift / 2", " - shift / 2"),
         ("cube", "(q.slope - tangent) * u / 2 - ", "-"),
         ("cube", "jnp.sqrt(2 * room * found.compliance)", "jnp.sqrt(room * found.compliance)"),
     ],
-    "relaxation/second_order.py": [
+    "search/relaxation/second_order.py": [
         ("springs", "2 * la.total(la.times(weight, doubt) ** 2) + ", ""),
         ("springs", "y / (length + doubt) / 2.1", "y"),
     ],
-    "relaxation/envelopes.py": [
+    "search/relaxation/envelopes.py": [
         ("mccormick", "-sign * a * b - 2", "0 * a - 2"),
         ("facets_of_a_curve", " + la.times(la.times(sag, reach), reach) / 2", ""),
         ("facets_of_a_curve", "jnp.maximum(ends[0], ends[1]) + bulge", "jnp.maximum(ends[0], ends[1])"),
         ("opaque", "la.total(la.times(doubt, radius), 1)", "0 * value.lo"),
         ("opaque", "jnp.where(rough.hi > 0.5, jnp.inf, ", "jnp.where(False, jnp.inf, "),
     ],
-    "relaxation/relax.py": [
+    "search/relaxation/relax.py": [
         ("curves", "offset += slope * constants[operands] - ", "offset += -"),
         ("curves", "down(floor + constant, 1)", "floor"),
     ],
-    "taylor/lagrangian.py": [("models", "q.slack + (len(weights) + 2)", "(len(weights) + 2)")],
-    "taylor/expander.py": [("models", "sum(sizes[2:], radius)", "0 * radius")],
-    "qbb/underestimator.py": [
+    "search/taylor/lagrangian.py": [("models", "q.slack + (len(weights) + 2)", "(len(weights) + 2)")],
+    "search/taylor/expander.py": [("models", "sum(sizes[2:], radius)", "0 * radius")],
+    "search/qbb/underestimator.py": [
         ("simplex", "la.total(terms) - pull", "la.total(terms)"),
         ("simplex", "la.total(weights * pull) / 2", "la.total(weights * pull)"),
         ("simplex", "la.smallest(values, 1) - separation", "la.smallest(values, 1)"),
+    ],
+    "qp/certificate.py": [
+        ("boxed", "(problem.q + la.vecmat(y, problem.rows), share", "(problem.q, share"),
+        ("boxed", ", -y * side])", "])"),
+        ("boxed", "for end in (low, high)]", "for end in (low, low)]"),
+        ("boxed", "jnp.where(y[n:] > 0, problem.high[n:], problem.low[n:])", "problem.low[n:]"),
+        ("tangent", "curved + q + la.vecmat(y, problem.rows)", "q + la.vecmat(y, problem.rows)"),
+        ("tangent", "curved + q + la.vecmat(y, problem.rows)", "curved + q"),
+        ("tangent", "(at.cost - at.curved / 2) - falls", "at.cost - falls"),
+        ("tangent", "(at.cost - at.curved / 2) - falls", "(at.cost - at.curved / 2)"),
+        ("tangent", "paid + share * jnp.abs(paid)", "share * jnp.abs(paid)"),
+        ("tangent", "firmness * la.diagonal(problem.P)", "la.diagonal(problem.P)"),
+        ("refined", "jnp.where((firmness > 0) | ~at.objective, bound, -jnp.inf)", "bound"),
+        ("refined", "bound - lax.cond(unproved, price, lambda: jnp.zeros_like(bound))", "bound"),
+    ],
+    "concave/cone_bounds.py": [
+        (
+            "cone",
+            "jnp.minimum(jax.vmap(problem.objective)(tips).min(), _at_apex(problem, cone))",
+            "jax.vmap(problem.objective)(tips).min()",
+        ),
+        ("cone", "alpha * lengths", "lengths"),
+        ("cone", "exits.rates * lengths", "exits.rates"),
+        ("cone", "jnp.append(closes, True) & ", ""),
+    ],
+    "concave/tuy.py": [("minorant", "values[0] - la.total(slopes * points[0])", "values[0]")],
+    "convex/cuts.py": [
+        ("floor", "values - la.matvec(slopes, x) - 4", "values - 4"),
+        ("floor", "jnp.where(self.capping, level, 0) - self.at(origin)", "-self.at(origin)"),
+        ("floor", "bound + level - 2", "bound - 2"),
+    ],
+    "fractional/ratios.py": [("ratio", "floors += constants - 2", "floors += -2")],
+    "fractional/dinkelbach.py": [
+        ("ratio", "la.ratio(answer.floor, least_slope, answer.floor < 0, 0)", "jnp.minimum(answer.floor, 0)"),
+        ("ratio", "least_slope, answer.floor < 0, 0)", "least_slope, True, 0)"),
     ],
 }
 
 
 def is_noticed(copy: Path, path: str, tests: str, term: str, rest: str) -> bool:
-    source = copy / "jaxopt_global" / "search" / path
+    source = copy / "jaxopt_global" / path
     text = source.read_text()
     if text.count(term) != 1:
         raise ValueError(f"{path} must hold {term!r} exactly once")
     source.write_text(text.replace(term, rest))
-    command = [sys.executable, "-B", "-m", "pytest", "-n0", "-x", "-m", "", "-k", tests, "tests/search/test_bounds.py"]
+    file = f"tests/{Path(path).parts[0]}/test_bounds.py"
+    command = [sys.executable, "-B", "-m", "pytest", "-n0", "-x", "-m", "", "-k", tests, file]
     ended = subprocess.run(
         command, cwd=copy, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True, text=True
     )
@@ -91,5 +127,5 @@ def report(settings: dict[str, Any]) -> str:
         for path, drops in _DROPS.items():
             missed = [drop for drop in drops if not is_noticed(Path(folder), path, *drop)]
             print(path, *missed, sep="\n  ", flush=True)
-            rows.append({"file": f"`search/{path}`", "terms dropped": len(drops), "not noticed": len(missed)})
+            rows.append({"file": f"`{path}`", "terms dropped": len(drops), "not noticed": len(missed)})
     return harness.table(rows)

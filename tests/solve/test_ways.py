@@ -57,6 +57,19 @@ def solver_of(name):
     return lambda p, **more: PROBLEMS[name](p, 0.5, **more)
 
 
+def assert_agrees(found, first, way):
+    good = slice(-1)
+    assert jax.tree.structure(found) == jax.tree.structure(first), way
+    np.testing.assert_array_equal(found.status, first.status, way)
+    np.testing.assert_array_equal(found.derivative_trusted, first.derivative_trusted, way)
+    np.testing.assert_allclose(found.x[good], first.x[good], atol=1e-9, err_msg=way)
+    if isinstance(first, jg.Solution):
+        assert np.all(found.bound[good] <= first.value[good] + 1e-12), way
+        np.testing.assert_allclose(found.bound[good], first.bound[good], atol=2e-5, err_msg=way)
+        for own, other in zip(*(jax.tree.leaves(s.multipliers) for s in (found, first))):
+            np.testing.assert_allclose(own[good], other[good], atol=1e-7, err_msg=way)
+
+
 @table("box", "LP")
 def test_every_way_gives_the_same_answer(name):
     first = WAYS["vmap"](solver_of(name))
@@ -64,16 +77,7 @@ def test_every_way_gives_the_same_answer(name):
     np.testing.assert_allclose(first.x[:-1].reshape(39, -1).sum(1), P[:-1] - 0.25, atol=1e-9)
     assert first.derivative_trusted[:-1].all() and not first.derivative_trusted[-1].any()
     for way, run in WAYS.items():
-        found, good = run(solver_of(name)), slice(-1)
-        assert jax.tree.structure(found) == jax.tree.structure(first), way
-        np.testing.assert_array_equal(found.status, first.status, way)
-        np.testing.assert_array_equal(found.derivative_trusted, first.derivative_trusted, way)
-        np.testing.assert_allclose(found.x[good], first.x[good], atol=1e-9, err_msg=way)
-        if isinstance(first, jg.Solution):
-            assert np.all(found.bound[good] <= first.value[good] + 1e-12), way
-            np.testing.assert_allclose(found.bound[good], first.bound[good], atol=2e-5, err_msg=way)
-            for own, other in zip(*(jax.tree.leaves(s.multipliers) for s in (found, first))):
-                np.testing.assert_allclose(own[good], other[good], atol=1e-7, err_msg=way)
+        assert_agrees(run(solver_of(name)), first, way)
 
     # With no time, every instance still reports, and claims no more than it has proved.
     reports = []
@@ -84,6 +88,14 @@ def test_every_way_gives_the_same_answer(name):
     np.testing.assert_allclose(cut.value[is_proved], first.value[is_proved], atol=1e-5)
     if isinstance(first, jg.Solution):
         assert np.all(cut.bound[:-1] <= first.value[:-1] + 1e-12)
+
+
+@slow
+@pytest.mark.parametrize("name", ["box", "LP", "roots"])
+def test_every_way_gives_that_answer_in_the_form_for_accelerators(name):
+    first = WAYS["vmap"](solver_of(name))
+    for way in ("jit", "alone", "sweep", "watched"):
+        assert_agrees(in_the_other_form(WAYS[way])(solver_of(name)), first, way)
 
 
 @slow
