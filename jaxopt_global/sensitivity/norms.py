@@ -31,7 +31,8 @@ class Norm(NamedTuple):
 
 
 def root(total: Array, power: float) -> Array:
-    return jnp.sqrt(total) if power == 2 else total ** (1 / power)
+    """Takes a cube root of a negative total too, as the program may."""
+    return jnp.sqrt(total) if power == 2 else jnp.cbrt(total) if power == 3 else total ** (1 / power)
 
 
 def is_hypot(eqn: JaxprEqn) -> bool:
@@ -39,10 +40,10 @@ def is_hypot(eqn: JaxprEqn) -> bool:
 
 
 def may_be_norm(eqn: JaxprEqn) -> bool:
-    return is_hypot(eqn) or _degree_of_root(eqn) > 1
+    return is_hypot(eqn) or degree_of_root(eqn) > 1
 
 
-def _degree_of_root(eqn: JaxprEqn) -> float:
+def degree_of_root(eqn: JaxprEqn) -> float:
     """Returns p for a p-th root, and 0 for any other equation."""
     if eqn.primitive.name == "pow" and (exponent := literal_exponent(eqn)) > 0:
         return 1 / exponent
@@ -71,7 +72,7 @@ def as_norm(
         parts = (read(first).real, read(first).imag) if name == "abs" else map(read, eqn.invars)
         vectors = jnp.stack(jnp.broadcast_arrays(*parts), -1).astype(dtype)
         return Norm(vectors, (vectors**2).sum(-1), 2)
-    if (power := _degree_of_root(eqn)) > 1:
+    if (power := degree_of_root(eqn)) > 1:
         with contextlib.suppress(_NoSumOfPowers):
             return Norm(_Powers(power, moving, makers, read).of(first, _MOST_COMPONENTS), read(first), power)
     vector = as_squares(first, moving, makers, read, _MOST_COMPONENTS) if power == 2 else None
@@ -123,9 +124,9 @@ class _Powers:
         return maker.invars[0] if maker and is_abs else atom
 
     def _weighted(self, atom: Any, weight: Array, most: int) -> Array:
-        """A negative weight gives NaN, so that such a sum is never held."""
-        factor = root(jnp.where(weight > 0, weight, 1), self._power)
-        return self.of(atom, most) * jnp.where(weight > 0, factor, jnp.where(weight == 0, 0, jnp.nan))[..., None]
+        """A negative weight gives NaN, so that such a sum is never held. The derivatives are still finite."""
+        factor = jnp.where(weight > 0, root(jnp.where(weight > 0, weight, 1), self._power), 0)
+        return jnp.where(weight[..., None] >= 0, self.of(atom, most) * factor[..., None], jnp.nan)
 
     @staticmethod
     def _merged(parts: Array, axes: Any, most: int) -> Array:

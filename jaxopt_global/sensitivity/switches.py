@@ -146,12 +146,30 @@ def _may_switch(closed: Any) -> bool:
 def _smooth_powers(jaxpr: Any) -> set[Any]:
     """Returns the results of both steps of each `abs(u) ** p` with p above 2, which has two derivatives everywhere.
 
-    Switches there would stop every step on its way to the tip of a p-norm.
+    Switches there would stop every step on its way to the tip of a p-norm. Elsewhere a p below 3 keeps them,
+    since they keep its third derivative finite.
     """
+    has_norm = any(2 < norms.degree_of_root(eqn) < 3 for eqn in jaxpr.eqns)
+
+    def is_smooth(eqn: JaxprEqn) -> bool:
+        return literal_exponent(eqn) > 2 if has_norm else literal_exponent(eqn) >= 3
+
     sizes = {eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name == "abs" and is_float(eqn.invars[0].aval)}
-    powers = [eqn for eqn in jaxpr.eqns if literal_exponent(eqn) > 2 and sizes.intersection(variables(eqn.invars))]
-    other_uses = [atom for eqn in jaxpr.eqns if literal_exponent(eqn) <= 2 for atom in eqn.invars]
+    powers = [eqn for eqn in jaxpr.eqns if is_smooth(eqn) and sizes.intersection(variables(eqn.invars))]
+    other_uses = [atom for eqn in jaxpr.eqns if not is_smooth(eqn) for atom in eqn.invars]
     return {eqn.outvars[0] for eqn in powers} | sizes.difference(variables([*other_uses, *jaxpr.outvars]))
+
+
+def _without_switch(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """Evaluates a step of a smooth power.
+
+    The base of a real power stays positive, since a third derivative may be infinite at zero, and since an `abs` that
+    has other uses may be held on its wrong side.
+    """
+    if eqn.primitive.name == "pow":
+        base, exponent = operands
+        operands = [jnp.where(base > 0, base, hair(jnp.zeros_like(base)) - base), exponent]
+    return insides.bind(eqn, operands)
 
 
 class _Walk:
@@ -194,7 +212,7 @@ class _Walk:
         for eqn in jaxpr.eqns:
             depends = tuple(not isinstance(atom, Literal) and atom in moving for atom in eqn.invars)
             if smooth.issuperset(eqn.outvars):
-                values.update(zip(eqn.outvars, insides.bind(eqn, list(map(read, eqn.invars)))))
+                values.update(zip(eqn.outvars, _without_switch(eqn, list(map(read, eqn.invars)))))
             elif any(depends) and (norm := norms.as_norm(eqn, moving, makers, read)) is not None:
                 values[eqn.outvars[0]] = self._norm_or_root(eqn, norm) if norm.may_have_edge else self.norm(norm)
             else:

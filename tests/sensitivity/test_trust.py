@@ -7,6 +7,8 @@ import pytest
 
 import jaxopt_global as jg
 from experiments.searches import at_ties
+from jaxopt_global.core.function import trace
+from jaxopt_global.sensitivity import switches
 from tests.support import names
 
 norm = jnp.linalg.norm
@@ -322,3 +324,34 @@ def test_rows_that_coincide_are_trusted_unless_the_data_turn_one_of_them(solve):
     found, solutions = slopes(lambda shift: solve(0.0, shift), [0])
     assert solutions.derivative_trusted.all()
     np.testing.assert_allclose(found, [[0, 1]], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_power_between_two_and_three_leaves_second_derivatives_finite_at_zero():
+    def first(p):
+        return jg.minimize(lambda x: (jnp.abs(x) ** 2.5 + (x - p) ** 2 / 2).sum(), [-3, -3], [3, 3]).x[0]
+
+    # The minimiser solves `x + 2.5 * x**1.5 = p`, so it is 1 at 3.5.
+    np.testing.assert_allclose(jax.jit(jax.hessian(first))(jnp.array([3.5, 0]))[0], [-1.875 / 4.75**3, 0], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_smooth_power_is_finite_where_its_abs_is_held_on_the_wrong_side():
+    def objective(x):
+        size = jnp.abs(x)
+        return (size + size**3.5).sum()
+
+    x = jnp.array([-1e-3])
+    (value,), _ = switches.evaluate([trace(objective, x)], x, jnp.int8([switches.Order.POSITIVE]))
+    np.testing.assert_allclose(value, -1e-3, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_cube_root_of_a_negative_sum_is_trusted():
+    def objective(x, p):
+        return jnp.cbrt((jnp.array([1, -1]) * jnp.abs(x) ** 3).sum()) + 3 * jnp.abs(x[0] - 0.5) + 2 * (x[1] - p) ** 2
+
+    (found,), solutions = slopes(lambda p: jg.minimize(objective, [0, 1], [1, 3], args=(p,)), [2])
+    curvature = jax.hessian(objective)(solutions.x[0], 2)[1, 1]
+    assert solutions.derivative_trusted.all()
+    np.testing.assert_allclose(found, [0, 4 / curvature], atol=1e-4)
