@@ -1,8 +1,11 @@
 """The suite spends its time compiling, so it turns the slowest optimisers off. Tests of rounding turn LLVM's on."""
 
+import atexit
 import gc
 import importlib.metadata
 import os
+import shutil
+import tempfile
 
 QUICK_COMPILATION = [
     "--xla_cpu_parallel_codegen_split_count=1",
@@ -17,6 +20,10 @@ if os.environ.setdefault("JAX_PLATFORMS", "cpu") == "cpu":
     os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# The workers inherit one folder of compiled stages, which is new for each run.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["JAXOPT_GLOBAL_CACHE"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["JAXOPT_GLOBAL_CACHE"], ignore_errors=True)
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and few cycles
 
 import jax  # noqa: E402

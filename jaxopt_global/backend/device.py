@@ -76,8 +76,13 @@ def room(on_a_cpu: tuple[int, int], parts: int, capacity: int | None, working_by
 
 
 def can_share_stages(devices: Sequence[Any]) -> bool:
-    """Says whether a program for these devices can take a function's tables as arguments, and be kept on disk."""
-    return on_cpu() and list(devices) == jax.local_devices()[:1] and devices[0].platform == "cpu"
+    """Says whether a program for these devices can take a function's tables as arguments."""
+    return on_cpu() and devices[0].platform == "cpu"
+
+
+def sizing() -> tuple[Any, ...]:
+    """Returns what the sizes in this file depend on, besides the form."""
+    return override.value, None if on_cpu() else _memory_share()
 
 
 def takes_turns(has_tables: bool) -> bool:

@@ -41,18 +41,38 @@ class Operation:
         argument: a pytree of arrays.
         on_host: takes the argument of all instances and their `Batch`, once the values are known. It returns what
             `vmap` of `function` would. By default that is compiled as one program.
+        shapes: may give the tree and the types of the results of one instance, which spares tracing the function.
     """
 
     def __init__(
-        self, function: Callable[[Any], Any], argument: Any, on_host: Callable[[Any, Batch], Any] | None = None
+        self,
+        function: Callable[[Any], Any],
+        argument: Any,
+        on_host: Callable[[Any, Batch], Any] | None = None,
+        shapes: Callable[[], Any] | None = None,
     ) -> None:
         leaves, self.tree = jax.tree.flatten(argument)
         self.function, self._on_host, self._types = function, on_host, list(map(jax.typeof, leaves))
         self._forced, self._x64 = forced_form(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._shapes = shapes
         self._results: Any = None  # their tree, which the first rule to run finds out
 
     def __repr__(self) -> str:
         return type(self.function).__name__
+
+    @property
+    def identity(self) -> Any:
+        return self.function, self.tree, self._types, self._forced, self._x64
+
+    @functools.cached_property
+    def outline(self) -> tuple[list[Any], Any]:
+        """Returns the types of the results of one instance, and the effects."""
+        with inside_operation(self._forced or current_form()):
+            known = self._shapes and self._shapes()
+        if not known:
+            return self.traced_program.out_avals, self.traced_program.effects
+        self._results = known.tree
+        return [insides.ShapedArray(*kind) for kind in known.types], set()
 
     def bind(self, argument: Any) -> Any:
         """Returns the results of the function, by whichever rule applies."""
@@ -111,8 +131,8 @@ def on_any_device(function: F) -> F:
 
 
 def _abstract(*types: Any, operation: Operation, batch: Batch) -> tuple[list[Any], Any]:
-    program, leading = operation.traced_program, () if batch.size is None else (batch.size,)
-    return [insides.plain_type(aval, leading) for aval in program.out_avals], program.effects
+    (results, effects), leading = operation.outline, () if batch.size is None else (batch.size,)
+    return [insides.plain_type(aval, leading) for aval in results], effects
 
 
 def _batch(leaves: Sequence[Any], dims: Sequence[int | None], operation: Operation, batch: Batch) -> list[Array]:

@@ -50,11 +50,15 @@ def in_background(work: Callable[[], T]) -> Future[T]:
 
 def interruptibly(work: Callable[[], T]) -> T:
     """Returns the result of `work`, unless Ctrl-C or the check of `checked_by` gives it up."""
-    future = in_background(work)
+    return wait_for(in_background(work)).result()
+
+
+def wait_for(future: Future[T]) -> Future[T]:
+    """Returns the future once it is done, with the same ways out."""
     _check.get()()
     while not wait([future], _GLANCE).done:
         _check.get()()
-    return future.result()
+    return future
 
 
 @contextlib.contextmanager

@@ -8,9 +8,10 @@ import sys
 import jax
 
 from jaxopt_global.backend.waiting import Stranded, exit_now
-from jaxopt_global.cli import ampl, cache, cluster, solve_command, sweep_command
+from jaxopt_global.cli import ampl, cluster, solve_command, sweep_command
 from jaxopt_global.cli.errors import InputError
 from jaxopt_global.models.errors import ModelError
+from jaxopt_global.solve import store
 
 _COMMANDS = {"sweep": sweep_command.run, "solve": solve_command.run, "ampl": ampl.run}
 
@@ -25,7 +26,9 @@ def run(options: argparse.Namespace, owns_process: bool) -> int:
 
 def _configure_jax(options: argparse.Namespace) -> None:
     """Whatever the environment already sets is left alone."""
-    cache.configure(not options.no_cache)
+    if options.no_cache:
+        os.environ[store.VARIABLE] = "0"
+        jax.config.update("jax_enable_compilation_cache", False)
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with contextlib.suppress(RuntimeError):  # called from a program that has already started JAX
             jax.config.update(
@@ -39,8 +42,7 @@ def _configure_jax(options: argparse.Namespace) -> None:
 def _exit_code(options: argparse.Namespace) -> int:
     try:
         _configure_jax(options)
-        with cache.repairing():
-            return 0 if _COMMANDS[options.command](options) else 1
+        return 0 if _COMMANDS[options.command](options) else 1
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     except (InputError, ModelError) as error:

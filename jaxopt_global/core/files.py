@@ -30,10 +30,10 @@ def check_writable(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def atomically(path: Path) -> Iterator[BinaryIO]:
+def atomically(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     draft = _draft_of(path)
     try:
-        with open(draft, "wb") as file:
+        with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -52,7 +52,9 @@ def _evaluate(function: Function, *inputs: Array) -> list[Array]:
     return eval_jaxpr(function.program.jaxpr, [], *function.constants(), *inputs)
 
 
-def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()) -> Function:
+def trace(
+    function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = (), is_differentiated: bool = True
+) -> Function:
     """Traces `function(*inputs, *args)`, with copies of its arrays and its matrix products at full precision.
 
     Arrays and floats in `args` become data; ints, strings and so on stay put.
@@ -80,7 +82,7 @@ def trace(function: Callable[..., Array], *inputs: Any, args: Sequence[Any] = ()
     )
     given = [value for k, value in enumerate(constants) if k not in fixed] + list(moving.values())
     data = tuple(map(_copied, given))
-    return Function(data, Program(without_mesh(bare) if has_mesh(data) else bare, fixed))
+    return Function(data, Program(without_mesh(bare) if has_mesh(data) else bare, fixed, is_differentiated))
 
 
 def no_outputs(*inputs: Array, args: Sequence[Any] = ()) -> Function:

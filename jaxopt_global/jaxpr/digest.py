@@ -1,5 +1,6 @@
 """A jaxpr that is compared by what it computes, derivatives included, so that `jit` can reuse a compiled solve."""
 
+import dataclasses
 import weakref
 from collections.abc import Hashable
 from typing import Any
@@ -17,18 +18,31 @@ _structures: weakref.WeakKeyDictionary[Any, dict[Any, Hashable]] = weakref.WeakK
 
 
 class Program:
-    """`fixed` holds the jaxpr's index constants, by operand position."""
+    """`fixed` holds the jaxpr's index constants, by operand position. Derivatives count only if they will be taken."""
 
-    def __init__(self, jaxpr: Any, fixed: dict[int, np.ndarray]) -> None:
+    def __init__(self, jaxpr: Any, fixed: dict[int, np.ndarray], is_differentiated: bool = True) -> None:
         self.jaxpr, self.fixed = jaxpr, fixed
-        self._key = (_structure(jaxpr, _ORDERS), _fingerprint(tuple(fixed.items()), 0))
-        self._hash = hash(self._key)
+        self.identity = (_structure(jaxpr, _ORDERS * is_differentiated), _fingerprint(tuple(fixed.items()), 0))
+        self._hash = hash(self.identity)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        return self is other or (isinstance(other, Program) and self.identity == other.identity)
+
+
+def structure(closed: Any) -> Hashable:
+    """Returns a value that two jaxprs share only if they compute the same. Their derivatives may still differ."""
+    return _structure(closed, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ThisProcess:
+    """Stands for something by a mark that means nothing to another process, which is why it has no key on disk."""
+
+    mark: Hashable
+    identity = object()
 
 
 def _is_inexact(value: Any) -> bool:
@@ -58,8 +72,10 @@ def _structure(closed: Any, orders: int) -> Hashable:
 
 def _settings(eqn: JaxprEqn, orders: int) -> Hashable:
     if eqn.primitive.name not in insides.WITH_OWN_DERIVATIVE:
-        return _fingerprint(tuple(eqn.params.items()), orders)
-    return _structure(eqn.params["call_jaxpr"], 0), _derivative_rule(eqn, orders) if orders else None
+        # A reduction names its Python function beside the jaxpr that was traced from it.
+        return _fingerprint(tuple(item for item in eqn.params.items() if item[0] != "computation"), orders)
+    rule = _derivative_rule(eqn, orders) if orders else None
+    return _structure(eqn.params["call_jaxpr"], 0), insides.name_in_jax(eqn), rule
 
 
 def _derivative_rule(eqn: JaxprEqn, orders: int) -> Hashable:
@@ -96,7 +112,9 @@ def _fingerprint(value: Any, orders: int) -> Hashable:
         is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         return value.shape, str(value.dtype), repr(value) if is_key else np.asarray(value).tobytes()
     if hasattr(value, "call_wrapped"):  # what remains of rules is for batching, which changes no value
-        return value.debug_info.func_src_info
+        return (
+            value.debug_info.func_name if insides.is_fixed_code(value) else _ThisProcess(value.debug_info.func_src_info)
+        )
     if callable(value) and getattr(value, "__module__", "").startswith("jax.") and "<locals>" in repr(value):
         return getattr(value, "__qualname__", value)
-    return value if isinstance(value, Hashable) else id(value)
+    return value if isinstance(value, Hashable) else _ThisProcess(id(value))

@@ -1,8 +1,10 @@
 """Names all that the package uses of JAX's insides, and hides what differs between its versions."""
 
 import contextlib
+import functools
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -57,6 +59,8 @@ _RULES_OF_JAX = (
     *("relu", "relu6", "logaddexp", "logaddexp2", "log1mexp", "logit", "xlogy", "xlog1py"),
     *("_xlogx", "_sinc_maclaurin", "_logsumexp_impl", "_softmax", "log_ndtr", "ndtr", "_det", "_slogdet_lu"),
 )
+_SAID_BY_REPR = ("UnspecifiedValue", "Mesh", "AbstractMesh", "PartitionSpec", "KeyTy")
+_OWN_PRIMITIVES: set[Primitive] = set()
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = (os.sep + "site-packages" + os.sep, os.sep + "dist-packages" + os.sep, os.path.dirname(os.__file__))
@@ -109,6 +113,28 @@ def name_in_jax(call: JaxprEqn) -> str | None:
 
 def is_from_jax(closed: Any) -> bool:
     return (open_jaxpr(closed)[0].debug_info.func_filename or "").startswith(_JAX)
+
+
+def is_fixed_code(wrapped: Any) -> bool:
+    """Says whether a rule among an equation's parameters was written in JAX or in this package."""
+    return (wrapped.debug_info.func_filename or "").startswith((_JAX, _OURS))
+
+
+def described(value: Any) -> str | None:
+    """Returns a text that says all about one of JAX's own objects in a program, or `None` if there is no such text."""
+    if isinstance(value, Primitive):
+        return value.name if value in _OWN_PRIMITIVES or value in _primitives_of_jax() else None
+    if isinstance(value, ShapedArray):
+        return f"{value!r} {value.weak_type} {value.sharding}"
+    if isinstance(value, NamedSharding):
+        return None if value.mesh.size > 1 else repr(value)
+    return repr(value) if type(value).__name__ in _SAID_BY_REPR else None
+
+
+@functools.cache
+def _primitives_of_jax() -> set[Primitive]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
+    return {value for module in modules for value in list(vars(module).values()) if isinstance(value, Primitive)}
 
 
 def is_users(closed: Any) -> bool:
@@ -275,6 +301,7 @@ def define_primitive(
     """
     primitive = Primitive(name)
     primitive.multiple_results = True
+    _OWN_PRIMITIVES.add(primitive)
     # JAX 0.12 would ask it to expand the high-level operations in its program, which lowering does anyway.
     primitive.is_high = lambda *avals, **params: False  # type: ignore[method-assign]
 

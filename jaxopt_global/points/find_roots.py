@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.backend.interrupts import keeping_interrupts
+from jaxopt_global.backend.padding import Padding, Workload
 from jaxopt_global.backend.records import detach
 from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.enclosure.graph.lowered import lower_problem
@@ -81,8 +82,12 @@ def find_roots(
 @dataclasses.dataclass(frozen=True)
 class _RootSearch(SearchForAll):
     def set_up(self, problem: Problem) -> Setup:
-        lowered = lower_problem(problem)
-        return self.listing_search(problem, lowered, RootExpander(lowered), problem.size)
+        return self.set_up_for(problem, Workload())[0]
+
+    def set_up_for(self, problem: Problem, workload: Workload) -> tuple[Setup, Padding]:
+        padding = workload.padding(problem.size)
+        lowered = lower_problem(problem).with_padded_data(padding)
+        return self.listing_search(problem, lowered, RootExpander(lowered, padding), problem.size), padding
 
 
 @dataclasses.dataclass(frozen=True)

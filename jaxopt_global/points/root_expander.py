@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.backend.fusing import computed_once, fused, stored
-from jaxopt_global.backend.records import choose
+from jaxopt_global.backend.padding import EXACT, Padding
+from jaxopt_global.backend.records import choose, with_tables
 from jaxopt_global.enclosure.graph import logic, regularity
 from jaxopt_global.enclosure.graph.backward import propagate
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
@@ -36,21 +37,25 @@ class _Enclosed(NamedTuple):
     needed: Any  # sets that a root would not leave empty
 
 
+@with_tables
 class RootExpander(TapedExpander):
     """Discards boxes without a root, and isolates the roots by Krawczyk's test. It reads `PartData`."""
 
-    def __init__(self, lowered: Lowered) -> None:
+    def __init__(self, lowered: Lowered, padding: Padding = EXACT) -> None:
         (_, *residuals), _, variables, data = lowered[:4]
         graph, self._size = variables[0].graph, len(variables)
         centre, narrowed = [graph.variable() for _ in variables], propagate([(f, graph.zero) for f in residuals])
         directions, at_poles = blown_up(residuals)
+        needed = [*(narrowed[f] for f in residuals), *_clear_of_poles(narrowed), *at_poles]
+        needed += [graph.zero] * (padding.conditions(len(needed)) - len(needed))
+        directions += [graph.variable() for _ in range(padding.conditions(len(directions)) - len(directions))]
         outputs = _Enclosed(
             regularity.undefined(graph)(*residuals),
             logic.either(regularity.rough(graph)(*residuals), from_infinite_data(residuals)),
             graph.substitute(residuals, dict(zip(variables, centre))),
             Differentiator(variables).jacobian(residuals),
             [narrowed.get(variable, variable) for variable in variables],
-            [*(narrowed[f] for f in residuals), *_clear_of_poles(narrowed), *at_poles],
+            needed,
         )
         self._enclosures = Tape([variables, centre, directions, data], outputs, propagates=True)
         self._directions = len(directions)

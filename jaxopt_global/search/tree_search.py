@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.backend.batch import folded, in_turn
+from jaxopt_global.backend.padding import EXACT, Padding, Workload
 from jaxopt_global.core.solver import Solver, State, check_capacity
 from jaxopt_global.core.status import RUNNING
 from jaxopt_global.core.tolerances import Tolerances
@@ -91,6 +92,10 @@ class TreeSearch(Solver):
     @abc.abstractmethod
     def set_up(self, problem: Any) -> Setup:
         """Returns the parts of one instance, with their roots."""
+
+    def set_up_for(self, problem: Any, workload: Workload) -> tuple[Setup, Padding]:
+        """Does the same, with tables that are padded for this workload if the expander can take them as arguments."""
+        return self.set_up(problem), EXACT
 
     def one_part(
         self,

@@ -1,9 +1,10 @@
-"""The arguments of a stage that are not one array for each instance: tables, and the problem with its batch."""
+"""The arguments of a stage: their signature, tables, and the problem with its batch."""
 
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -11,6 +12,28 @@ from jaxopt_global.backend.batch import Batch
 from jaxopt_global.backend.padding import EXACT, Padding
 from jaxopt_global.backend.records import static
 from jaxopt_global.enclosure.graph.tape import with_padded_tapes
+
+naming: contextvars.ContextVar[Callable[[], Any]] = contextvars.ContextVar("naming", default=object)
+
+
+def part_of_plan() -> Any:
+    """Returns the `identity` of something that is made while planning: the plan, and a number within it."""
+    return naming.get()()
+
+
+class Signature(NamedTuple):
+    """Describes the arguments or the results of a stage."""
+
+    tree: Any
+    types: tuple[tuple[tuple[int, ...], Any], ...]
+
+    def blanks(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in self.types]
+
+
+def signature(leaves: Sequence[Any], tree: Any) -> Signature:
+    arrays = (leaf if hasattr(leaf, "shape") else jax.typeof(leaf) for leaf in leaves)
+    return Signature(tree, tuple((array.shape, array.dtype) for array in arrays))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -22,7 +45,7 @@ class Tables:
     """
 
     def __init__(self, value: Any, padding: Padding = EXACT, dtype: Any = None) -> None:
-        self.is_shared = padding != EXACT
+        self.is_shared, self.identity = padding != EXACT, part_of_plan()
         self.value = with_padded_tapes(value, padding, dtype) if self.is_shared else value
 
     @functools.cached_property

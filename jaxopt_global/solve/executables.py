@@ -1,10 +1,13 @@
-"""Compiled stages of a solve, found by the shapes of their arguments without tracing anything."""
+"""Compiles a stage of a solve in the background, unless it is found in memory or on disk without tracing anything."""
 
+import contextlib
 import functools
 import math
+import pickle
 import uuid
-import weakref
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -12,32 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_global.backend.fusing import compilation_target
 from jaxopt_global.backend.meshless import meshless
-from jaxopt_global.backend.waiting import interruptibly
-from jaxopt_global.jaxpr.insides import QUICK_COMPILATION, trace_context, with_setting
+from jaxopt_global.backend.waiting import in_background
+from jaxopt_global.jaxpr.insides import QUICK_COMPILATION, deserialize_and_load, serialize, with_setting
 from jaxopt_global.solve import store
-from jaxopt_global.solve.arguments import over_instances
-from jaxopt_global.solve.store import Executable
-
-_MOST_KEPT = 512
-
-_caches: weakref.WeakKeyDictionary[Any, Callable[..., Any]] = weakref.WeakKeyDictionary()
-
-
-class Signature(NamedTuple):
-    """Describes the arguments of a stage."""
-
-    tree: Any
-    types: tuple[tuple[tuple[int, ...], Any], ...]
-
-    def blanks(self, **options: Any) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(shape, dtype, **options) for shape, dtype in self.types]
-
-
-def signature(leaves: Sequence[Any], tree: Any) -> Signature:
-    arrays = (leaf if hasattr(leaf, "shape") else jax.typeof(leaf) for leaf in leaves)
-    return Signature(tree, tuple((array.shape, array.dtype) for array in arrays))
+from jaxopt_global.solve.arguments import Signature, Tables, over_instances, signature
+from jaxopt_global.solve.keys import key_of, surroundings
 
 
 class Stage(NamedTuple):
@@ -45,13 +28,21 @@ class Stage(NamedTuple):
 
     function: Callable[..., Any]
     static: tuple[tuple[str, Hashable], ...]  # its keywords
-    devices: tuple[Any, ...]  # with several, every array has one more leading axis, with an entry for each
+    devices: tuple[Any, ...]  # with several, every array but a table has one more leading axis, with an entry for each
     mesh: Hashable  # that the caller has set, on all of whose devices JAX then runs it
     is_of_one: bool = False  # the function takes one instance, and not the whole batch
     instances: int | None = None  # to map it over then
-    shared: bool = False  # it gets all its tables as arguments, so it serves any function and is kept on disk
     brief: bool = False  # it runs too briefly to repay optimising
     in_place: bool = False  # it overwrites its first argument
+
+
+class Executable(NamedTuple):
+    compiled: Future[Any]  # from leaves to leaves
+    results: Signature
+
+
+class Unloadable(Exception):
+    """XLA refused an entry that was whole."""
 
 
 def spread_over(devices: Sequence[Any]) -> NamedSharding:
@@ -59,36 +50,60 @@ def spread_over(devices: Sequence[Any]) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), "devices"), PartitionSpec("devices"))
 
 
-def cached_like_jit() -> Callable[..., Any]:
-    """Returns a function that calls `function(*key)` once for each key, under JAX's present settings.
+def executable(stage: Stage, given: Signature, may_load: bool = True) -> Executable:
+    """Returns a stage whose results are known in shape, and whose code is on its way."""
+    name, around = stage.function.__name__, surroundings(stage.devices)
 
-    Like the caches of `jit`, it forgets everything on `jax.clear_caches`.
-    """
-    if (context := trace_context()) not in _caches:
-        _caches[context] = functools.lru_cache(_MOST_KEPT)(lambda target, function, *key: function(*key))
-    return functools.partial(_caches[context], tuple(compilation_target()))
+    def place(*identity: Any) -> Path | None:
+        return None if stage.mesh else store.entry(name, key_of(around, *identity))
 
+    if (path := place(stage._replace(devices=()), given)) and may_load and (content := store.load(path)):
+        return _loaded(content, stage.devices)
 
-def executable(stage: Stage, given: Signature) -> Executable:
-    """Returns the compiled stage. A shared one may already be in memory from other settings, or on disk."""
-    if not stage.shared:
-        return _compiled(stage, given, stage.function.__name__)
-    return _shared(stage, given, (*compilation_target(), jax.config.jax_enable_x64))  # type: ignore[attr-defined]
-
-
-@functools.lru_cache(_MOST_KEPT)
-def _shared(stage: Stage, given: Signature, target: Hashable) -> Executable:
-    name = stage.function.__name__
-    key = repr((stage._replace(function=stage.function.__module__, devices=()), given, target))  # type: ignore[arg-type]
-    if (found := store.load(name, key)) is None:
-        # An executable that came from JAX's cache is broken once it is stored again, so this name is in no entry there.
-        with with_setting("jax_persistent_cache_min_compile_time_secs", math.inf):
-            found = _compiled(stage, given, f"{name}_{uuid.uuid4().hex[:12]}")
-        store.save(name, key, found)
-    return found
+    # An executable that came from JAX's cache is broken once it is stored again, so this name is in no entry there.
+    mark = f"_{uuid.uuid4().hex[:12]}" if store.folder() else ""
+    lowered, results = _lowered(stage, given, name + mark)
+    header: Signature | None = results
+    if mark and not (path and survives_pickling(results)):
+        path, header = place(lowered.as_text().replace(mark, ""), given.types, results.types, stage.brief), None
+        if path and may_load and (content := store.load(path)):
+            return _loaded(content, stage.devices)._replace(results=results)
+    return Executable(in_background(lambda: _compiled(lowered, stage.brief, path, header)), results)
 
 
-def _compiled(stage: Stage, given: Signature, name: str) -> Executable:
+def survives_pickling(results: Signature) -> bool:
+    """Says whether another process would get the same tree back. One that holds a program or a user's class may not."""
+    with contextlib.suppress(Exception):
+        return key_of(results) is not None and pickle.loads(pickle.dumps(results)) == results
+    return False
+
+
+def _loaded(content: bytes, devices: Sequence[Any]) -> Executable:
+    results, (code, given, found) = pickle.loads(content)
+    if b"lapack_" in content:  # JAX finds those routines only when it lowers a call to one, and would crash without
+        jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+    def load() -> Any:
+        try:
+            return deserialize_and_load(code, given, found, devices[0].client, devices)
+        except Exception as error:
+            raise Unloadable from error
+
+    return Executable(in_background(load), results)
+
+
+def _compiled(lowered: Any, is_brief: bool, path: Path | None, results: Signature | None) -> Any:
+    options = QUICK_COMPILATION if is_brief else None
+    if path is None:
+        return lowered.compile(options)
+    with with_setting("jax_persistent_cache_min_compile_time_secs", math.inf):
+        compiled = lowered.compile(options)
+    with contextlib.suppress(Exception):  # a program that calls back into Python cannot be kept
+        store.save(path, pickle.dumps((results, serialize(compiled))))
+    return compiled
+
+
+def _lowered(stage: Stage, given: Signature, name: str) -> tuple[Any, Signature]:
     function, trees = functools.partial(stage.function, **dict(stage.static)), []
 
     def flat(*leaves: Any) -> list[Any]:
@@ -98,24 +113,28 @@ def _compiled(stage: Stage, given: Signature, name: str) -> Executable:
         trees.append(tree)
         return results
 
-    sharding = spread_over(stage.devices) if len(stage.devices) > 1 else None
-    program = flat if sharding is None else _on_each_device(flat, sharding)
+    program, blanks, sharding = flat, given.blanks(), None
+    if len(stage.devices) > 1:
+        sharding, args = spread_over(stage.devices), given.tree.unflatten(blanks)
+        is_table = [isinstance(arg, Tables) for arg in args for _ in jax.tree.leaves(arg)]
+        specs = tuple(PartitionSpec() if whole else sharding.spec for whole in is_table)
+        program = _on_each_device(flat, sharding, specs)
+        blanks = [blank.update(sharding=sharding.update(spec=spec)) for blank, spec in zip(blanks, specs)]
     program.__name__ = name
     donated = range(given.tree.children()[0].num_leaves if stage.in_place else 0)
     # Python's stacks in the locations would make it a third slower to lower and compile.
     with with_setting("jax_traceback_in_locations_limit", 0):
-        lowered = jax.jit(program, out_shardings=sharding, donate_argnums=donated).lower(
-            *given.blanks(sharding=sharding)
-        )
-    return Executable(interruptibly(lambda: lowered.compile(QUICK_COMPILATION if stage.brief else None)), trees[0])
+        lowered = jax.jit(program, out_shardings=sharding, donate_argnums=donated).lower(*blanks)
+    return lowered, signature(lowered.out_info, trees[0])
 
 
-def _on_each_device(function: Callable[..., list[Any]], sharding: NamedSharding) -> Callable[..., list[Any]]:
+def _on_each_device(function: Callable[..., list[Any]], sharding: NamedSharding, specs: tuple[Any, ...]) -> Any:
     """Unlike a sharded `jit`, this lets each device's loops end on their own."""
 
     def own_share(*leaves: Any) -> list[Any]:
-        return [jnp.asarray(result)[None] for result in function(*(leaf[0] for leaf in leaves))]
+        results = function(*(leaf[0] if spec else leaf for leaf, spec in zip(leaves, specs)))
+        return [jnp.asarray(result)[None] for result in results]
 
-    specs = sharding.spec
-    each = jax.shard_map(meshless(own_share), mesh=sharding.mesh, in_specs=specs, out_specs=specs, check_vma=False)
+    mesh, spread = sharding.mesh, sharding.spec
+    each = jax.shard_map(meshless(own_share), mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
     return lambda *leaves: each(*leaves)

@@ -11,13 +11,14 @@ from jax import Array
 from jaxopt_global.core.integers import pinned
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solution import Solution, certify
-from jaxopt_global.core.solver import Solver, State
+from jaxopt_global.core.solver import Solver, State, fresh
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.lowered import lower_problem
 from jaxopt_global.enclosure.graph.points import Verdict
-from jaxopt_global.local.polish import MOST_STEPS, Polished, Start, with_second_try
+from jaxopt_global.local.polish import MOST_STEPS, Polished, Start, blank, with_second_try
 from jaxopt_global.local.true_slopes import autodiff_is_true
+from jaxopt_global.search.branch_and_bound import BranchAndBound
 from jaxopt_global.search.tree_search import Setup
 from jaxopt_global.sensitivity import kinks, switches
 from jaxopt_global.sensitivity.assemble import assemble, shaped, with_derivatives
@@ -25,7 +26,7 @@ from jaxopt_global.sensitivity.implicit import Optimum, has_slopes, may_lose_slo
 from jaxopt_global.solve.arguments import Tables
 from jaxopt_global.solve.confirm import Computed, FinalCheck, computed_at, confirmed
 from jaxopt_global.solve.local_models import Instance
-from jaxopt_global.solve.plan import Finish, plan, plan_pieces
+from jaxopt_global.solve.plan import Finish, plan, plan_finish, plan_pieces
 from jaxopt_global.solve.runners import Runner
 from jaxopt_global.solve.task import Task, solve
 from jaxopt_global.solve.watch import Watch
@@ -56,13 +57,20 @@ class Minimisation(Task):
     review: Review | None = None
 
     def pipeline(self, run: Runner, problem: Any) -> tuple[Solution, Polished]:
-        chosen, (setup, instance, has_huge_side) = run.plan(plan, problem, self.solver, run.sharing)
+        chosen, (setup, instance, has_huge_side) = run.plan(plan, problem, self.solver, run.workload)
         if chosen.linear_rows and run.may_hold(has_huge_side):
-            setup = run.stage(tighten, chosen.is_shared, chosen.finish.is_brief)(setup, chosen.linear_rows)
+            setup = run.stage(tighten, chosen.finish.is_brief)(setup, chosen.linear_rows)
         state = run.search(chosen.search, problem if setup is None else setup)
         if self.review:
             state = run.stage(self.review)(problem, state)
         return finished(run, chosen.finish, problem, instance, state)
+
+    def blank(self, problem: Problem) -> tuple[Solution, Polished]:
+        if self.review or not isinstance(self.solver, BranchAndBound):
+            return super().blank(problem)
+        finish, _ = plan_finish(problem, self.solver, self.solver.enclosure(problem))
+        found = blank(sum(finish.rows), problem.lower, finish.switches)
+        return certified(found, State(**fresh(problem.lower)), problem.tol, finish.rows), found
 
     def differentiable(self, problem: Problem, answer: Solution, extra: Polished) -> Solution:
         return differentiable(problem, answer, extra)
@@ -86,7 +94,7 @@ def finished(run: Runner, finish: Finish, problem: Any, instance: Instance, stat
     """Polishes and confirms the best point of a search, and returns the certified solution with that point."""
 
     def polished(tools: Tables, tried: Candidates | None, values: Any) -> Candidates:
-        stage = run.stage(polish, tools.is_shared, tools.is_shared and finish.is_brief)
+        stage = run.stage(polish, tools.is_shared and finish.is_brief)
         return stage(tools, instance, state, tried, values, None if tools.is_shared else problem)
 
     candidates = polished(finish.first, None, instance.values) if finish.first else None
@@ -95,7 +103,7 @@ def finished(run: Runner, finish: Finish, problem: Any, instance: Instance, stat
         candidates = polished(tools, candidates, values)
     assert candidates
     computed, piece, y = run.stage(measure, brief=finish.is_shared)(problem, candidates, finish=finish)
-    stage = run.stage(confirm, finish.is_shared, finish.is_shared)
+    stage = run.stage(confirm, brief=finish.is_shared)
     solution, found = stage(instance, state, candidates, computed, rows=finish.rows, strictly=finish.is_strict)
     return solution, found._replace(piece=piece, y=y)
 
@@ -141,6 +149,10 @@ def measure(problem: Problem, candidates: Candidates, finish: Finish) -> tuple[C
         sides = switches.evaluate(functions, x, None)[1].positive
         piece = kinks.blank_piece(x, len(sides))._replace(positive=sides)
         y = jnp.pad(y, (0, len(piece.watched)))
+    # Switches that are only padding come last, also among the watched ones.
+    watched = len(kinks.blank_piece(x, finish.switches).watched)
+    piece = kinks.Piece(piece.positive[: finish.switches], *(part[:watched] for part in piece[1:]))
+    y = y[: sum(finish.rows) + watched]
     if finish.tests_slopes and may_lose_slopes(functions):
         is_usable &= has_slopes(kinks.model, kinks.Smoothed(problem, piece), x, y)
     if finish.tests_rules:

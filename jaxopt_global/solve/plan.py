@@ -1,6 +1,6 @@
 """Chooses how a nonlinear problem is solved: its engine, its padding, its search, and its local models.
 
-A plan depends only on the problem's programs and shapes, on the solver, and on the number of instances to pad for.
+A plan depends only on the problem's programs and shapes, on the solver, and on the workload.
 """
 
 import contextlib
@@ -9,7 +9,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxopt_global.backend.padding import EXACT, Padding
+from jaxopt_global.backend.padding import EXACT, Padding, Workload
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver
 from jaxopt_global.enclosure.engine import lower_if_cheap
@@ -28,7 +28,7 @@ from jaxopt_global.search.tree_search import Setup, TreeSearch
 from jaxopt_global.sensitivity import kinks
 from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 from jaxopt_global.sensitivity.switches import has_kinks
-from jaxopt_global.solve.arguments import Tables
+from jaxopt_global.solve.arguments import Tables, part_of_plan
 from jaxopt_global.solve.confirm import FinalCheck, check_by_models
 from jaxopt_global.solve.local_models import Instance, PiecesOnTapes, SmoothOnTape, Unpolished, by_autodiff, instance_of
 from jaxopt_global.solve.pooled import Pooled
@@ -48,12 +48,14 @@ class Finish:
     first: Tables | None  # a local model and the final check, unless the polish starts on the pieces
     check: Any
     has_pieces: bool  # a point that is stuck, or on a switch, is polished again on the smooth pieces
+    switches: int  # that the piece around the final point has a side for
     rows: tuple[int, int]  # the numbers of inequalities and equalities
     padding: Padding
     is_brief: bool  # the polish runs too briefly to repay optimising
     is_strict: bool  # a point within rounding of the edge of a domain counts as outside
     tests_slopes: bool  # a tape may find slopes where autodiff finds none
     tests_rules: bool  # the user's derivative rules may differ from the true slopes
+    identity: Any = dataclasses.field(default_factory=part_of_plan)
 
     @property
     def is_shared(self) -> bool:
@@ -82,13 +84,13 @@ class Plan:
         )
 
 
-def plan(problem: Problem, solver: Solver, sharing: int) -> tuple[Plan, tuple[Setup | None, Instance, Array]]:
+def plan(problem: Problem, solver: Solver, workload: Workload) -> tuple[Plan, tuple[Setup | None, Instance, Array]]:
     """Makes the choices for a problem.
 
     Args:
         problem: one instance, which may be traced.
         solver: the algorithm.
-        sharing: the number of instances to pad the tables for, or 0 to leave them as they are.
+        workload: what the tables are to be padded for.
 
     Returns:
         The plan. Then the arrays that go with it: those of a tree search, those of the finish, and whether the root
@@ -96,8 +98,8 @@ def plan(problem: Problem, solver: Solver, sharing: int) -> tuple[Plan, tuple[Se
     """
     enclosed, padding, setup = _enclosed(problem, solver), EXACT, None
     if isinstance(solver, BranchAndBound):
-        if sharing and isinstance(enclosed, Lowered) and problem.size <= LARGEST_POLISHED:
-            padding = Padding(sharing, problem.size)
+        if isinstance(enclosed, Lowered) and problem.size <= LARGEST_POLISHED:
+            padding = workload.padding(problem.size, problem.constrained)
         assert enclosed is not None
         setup = solver.set_up_enclosed(problem, enclosed, padding)
     elif isinstance(solver, TreeSearch):
@@ -152,6 +154,7 @@ def plan_finish(
         first=None if is_kinked and not is_shared else Tables((model, check), padding, problem.lower.dtype),
         check=check,
         has_pieces=has_pieces,
+        switches=len(kinks.switch_kinds(problem)) if has_pieces or (model is by_autodiff and is_small) else 0,
         rows=(problem.ineq.size, problem.eq.size),
         padding=padding,
         is_brief=is_brief and padding.instances * (problem.size + rows + 1) ** 3 <= _BRIEF_POLISH,

@@ -1,6 +1,8 @@
 """Makes a plan once for all problems of the same programs and shapes, and computes its arrays for each of them."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +12,8 @@ from jax import Array
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.jaxpr.dependence import dependent_results
 from jaxopt_global.search.forest import Forest
-from jaxopt_global.solve.arguments import Mapped, over_instances
-from jaxopt_global.solve.executables import Signature
+from jaxopt_global.solve.arguments import Mapped, Signature, naming, over_instances
+from jaxopt_global.solve.keys import key_of
 
 
 class Planned:
@@ -22,10 +24,20 @@ class Planned:
             self.plan, found = make(of_one.tree.unflatten(leaves), *settings)
             return found
 
-        # An expander may keep the traced values that it was made from, though it never reads them again.
-        with jax.check_tracer_leaks(False):
-            self._program, shapes = jax.make_jaxpr(arrays, return_shape=True)(*of_one.blanks())
-        self._tree = jax.tree.structure(shapes)
+        numbers = itertools.count()
+        token = naming.set(lambda: (self, next(numbers)))
+        try:
+            # An expander may keep the traced values that it was made from, though it never reads them again.
+            with jax.check_tracer_leaks(False):
+                self._program, shapes = jax.make_jaxpr(arrays, return_shape=True)(*of_one.blanks())
+        finally:
+            naming.reset(token)
+        self._tree, self._origin = jax.tree.structure(shapes), (make, of_one, settings)
+
+    @functools.cached_property
+    def identity(self) -> Any:
+        """The program is a part of it, so that stages from two processes agree on where each datum lies."""
+        return key_of(self._origin, self._program) or object()
 
     def arrays(self, problem: Any) -> Any:
         """Returns the arrays for one instance."""

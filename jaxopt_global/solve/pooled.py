@@ -16,7 +16,7 @@ from jaxopt_global.search.forest import Forest
 from jaxopt_global.search.multistart_schedule import after_multistart
 from jaxopt_global.search.pool import Pool, PoolState
 from jaxopt_global.search.tree_search import Setup, searched
-from jaxopt_global.solve.arguments import Mapped, Tables
+from jaxopt_global.solve.arguments import Mapped, Tables, part_of_plan
 from jaxopt_global.solve.runners import Host, Slice
 from jaxopt_global.solve.turns import InTurns
 
@@ -37,14 +37,16 @@ class Pooled:
     """
 
     def __init__(self, setup: Setup, padding: Padding = EXACT) -> None:
-        forest, self.is_shared = setup.forest, padding != EXACT
+        forest, self.is_shared, self.identity = setup.forest, padding != EXACT, part_of_plan()
         self._tables = functools.partial(Tables, padding=padding, dtype=forest.roots.dtype)
         self._statics = {name: getattr(forest, name) for name in ("expander", "presolve", "multistart")}
         self.expander = self._tables(forest.expander)
         presolve: Any = forest.presolve
         multistart: Any = forest.multistart
         if self.is_shared:
-            is_wanted = presolve and forest.may_presolve(len(forest.roots) * padding.instances)
+            is_wanted = (
+                presolve and padding.repays_presolve and forest.may_presolve(len(forest.roots) * padding.instances)
+            )
             presolve, multistart = _Made(presolve()) if is_wanted else None, multistart and _Made(None)
         self._presolve, self._inline_multistart = self._tables(presolve), self._tables(multistart)
 
@@ -58,15 +60,18 @@ class Pooled:
         return Setup(dataclasses.replace(setup.forest, expander=None, presolve=None, multistart=None), setup.notes)
 
     def whole(self, given: Setup) -> State:
-        return searched(given._replace(forest=dataclasses.replace(given.forest, **self._statics)))
+        return searched(given._replace(forest=self._with_tables(given.forest)))
+
+    def _with_tables(self, forest: Forest) -> Forest:
+        return dataclasses.replace(forest, **self._statics)
 
     def in_slices(self, host: Host, given: Setup) -> State:
         if host.size and takes_turns(bool(jax.tree.leaves(given.forest.shared))):
-            forest = dataclasses.replace(given.forest, **self._statics)
-            parts = InTurns(Pool(), width=1).in_slices(host, Mapped(forest, (0,) * len(jax.tree.leaves(forest))))
+            forests = Mapped(given.forest, (0,) * len(jax.tree.leaves(given.forest)))
+            parts = InTurns(Pool(), 1, self._with_tables).in_slices(host, forests)
             return host.stage(_collect)(given.notes, parts)
 
-        stage = functools.partial(host.for_all, shared=self.is_shared)
+        stage = host.for_all
         state = stage(start)(given.forest, self.expander, self._inline_multistart, self._presolve, size=host.size)
         # Whether a function has a multistart shows in the state, so the shared loop need not be told.
         tables = self.expander, None if self.is_shared else self._inline_multistart
@@ -74,9 +79,10 @@ class Pooled:
         def one_slice(state: PoolState, steps: Any) -> Slice:
             while True:
                 found, steps = stage(advance, in_place=True, waits=True)(state, steps, given, *tables, size=host.size)
-                if not (self.is_shared and found.is_unfinished and steps):
+                if not (self.is_shared and host.may_hold(found.is_unfinished) and host.may_hold(steps)):
                     return found
-                steps = np.int32(int(steps) - 1)  # or a run of multistarts would never look at the clock
+                # One step less, or a run of multistarts would never look at the clock.
+                steps = host.on_each_device(np.int32(max(np.asarray(steps).min() - 1, 0)))
                 resume = stage(multistart, in_place=True, waits=True)
                 state = resume(found.state, given.forest, self.expander, self._multistart, size=host.size)
 

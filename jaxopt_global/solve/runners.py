@@ -5,6 +5,7 @@ It alone knows of caches, threads, clocks, progress and Ctrl-C.
 """
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -17,13 +18,15 @@ from jax import Array
 from jaxopt_global.backend.device import can_share_stages
 from jaxopt_global.backend.form import form_of
 from jaxopt_global.backend.operation import inside_operation
-from jaxopt_global.backend.waiting import Pace, checked_by, interruptibly
+from jaxopt_global.backend.padding import Workload
+from jaxopt_global.backend.waiting import Pace, checked_by, interruptibly, wait_for
 from jaxopt_global.core.solver import State
 from jaxopt_global.jaxpr import insides
-from jaxopt_global.solve.arguments import Mapped
-from jaxopt_global.solve.executables import Signature, Stage, cached_like_jit, executable, signature, spread_over
+from jaxopt_global.solve.arguments import Mapped, Signature, signature
+from jaxopt_global.solve.executables import Executable, Stage, Unloadable, executable, spread_over
 from jaxopt_global.solve.planned import Planned, set_up
-from jaxopt_global.solve.watch import Reporter, Watch
+from jaxopt_global.solve.recent import HEAVY, recent
+from jaxopt_global.solve.watch import Reporter, Watch, compiling_notice
 
 _UNHURRIED = 0.1  # of a time limit
 _FIRST_STEPS = 64  # most small problems end within these
@@ -43,14 +46,14 @@ class Search(Protocol):
 class Runner(Protocol):
     """Lists all that a pipeline may ask of its runner."""
 
-    sharing: int  # the number of instances to pad tables for, or 0 if no stage can be shared
+    workload: Workload
     is_watched: bool  # the user wants a time limit or reports
 
     def plan(self, make: Callable[..., tuple[Any, Any]], problem: Any, *settings: Hashable) -> tuple[Any, Any]:
         """Returns `make(problem, *settings)`: a plan that depends only on shapes and programs, and some arrays."""
 
-    def stage(self, function: Callable[..., Any], shared: bool = False, brief: bool = False) -> Callable[..., Any]:
-        """Returns the function as a stage. Its keywords are static, and the options are those of `Stage`."""
+    def stage(self, function: Callable[..., Any], brief: bool = False) -> Callable[..., Any]:
+        """Returns the function as a stage. Its keywords are static, and a `brief` one is not optimised."""
 
     def may_hold(self, flag: Array) -> bool:
         """Says whether the flag may be true for some instance. What it guards must be harmless where it is not."""
@@ -62,13 +65,13 @@ class Runner(Protocol):
 class Traced:
     """Runs a pipeline as a part of a larger program."""
 
-    sharing, is_watched = 0, False
+    workload, is_watched = Workload(), False
 
     def plan(self, make: Callable[..., tuple[Any, Any]], problem: Any, *settings: Hashable) -> tuple[Any, Any]:
-        planned = cached_like_jit()(Planned, make, signature(*jax.tree.flatten(problem)), settings)
+        planned = recent()(Planned, make, signature(*jax.tree.flatten(problem)), settings)
         return planned.plan, planned.arrays(problem)
 
-    def stage(self, function: Callable[..., Any], shared: bool = False, brief: bool = False) -> Callable[..., Any]:
+    def stage(self, function: Callable[..., Any], brief: bool = False) -> Callable[..., Any]:
         return function
 
     def may_hold(self, flag: Array) -> bool:
@@ -81,40 +84,75 @@ class Traced:
 class Host:
     """Runs a pipeline on known values. It is valid only inside `hosting`.
 
-    Attributes:
+    Args:
+        devices: that the stages run on.
         size: the number of instances on each device, or `None` outside `vmap`.
+        watch: the time limit and the progress.
+        total: the instances of the whole job, if this batch is only a part of it.
     """
 
-    def __init__(self, devices: Sequence[Any], size: int | None, watch: Watch, may_share: bool) -> None:
+    def __init__(self, devices: Sequence[Any], size: int | None, watch: Watch, total: int = 0) -> None:
         self.size, self._devices, self._watch = size, tuple(devices), watch
         self._mesh = insides.concrete_mesh()
-        self.sharing = (size or 1) if may_share and self._mesh is None and can_share_stages(devices) else 0
+        total = 1 << (max(total, size or 1) - 1).bit_length()  # or each length of a sweep would have its own plan
+        self.workload = Workload(size or 1, total) if self._mesh is None and can_share_stages(devices) else Workload()
         self.is_watched = watch.needs_the_host
-        self._cached, self._compiling = cached_like_jit(), 0.0
+        self._cached, self._compiling = recent(), 0.0
+        self._rehearse: Callable[[Host], Any] | None = None
+
+    def run(self, task: Any, problem: Mapped) -> Any:
+        """Returns the results of a task. At the first stage that is not at hand, it starts on all that follow."""
+        self._rehearse = functools.partial(_rehearse, task, problem)
+        return task.pipeline(self, problem)
 
     def plan(self, make: Callable[..., tuple[Any, Any]], problem: Mapped, *settings: Hashable) -> tuple[Any, Any]:
         tree, types = signature(*jax.tree.flatten(problem.tree))
         leading = [(len(self._devices) > 1) + (axis is not None) for axis in problem.axes]
         of_one = Signature(tree, tuple((shape[k:], dtype) for (shape, dtype), k in zip(types, leading)))
         planned = self._cached(Planned, make, of_one, settings)
-        stage = self.for_all(set_up, brief=planned.plan.is_shared and (self.size or 1) <= _BRIEF_BATCH)
+        stage = self.for_all(set_up, brief=planned.plan.is_shared and self.workload.total <= _BRIEF_BATCH)
         return planned.plan, stage(problem, planned=planned, size=self.size)
 
-    def stage(self, function: Callable[..., Any], shared: bool = False, brief: bool = False) -> Callable[..., Any]:
-        is_brief = brief and self.sharing <= _BRIEF_BATCH
-        return self.for_all(function, is_of_one=True, instances=self.size, shared=shared, brief=is_brief)
+    def stage(self, function: Callable[..., Any], brief: bool = False) -> Callable[..., Any]:
+        is_brief = brief and self.workload.total <= _BRIEF_BATCH
+        return self.for_all(function, is_of_one=True, instances=self.size, brief=is_brief)
 
     def for_all(self, function: Callable[..., Any], waits: bool = False, **options: Any) -> Callable[..., Any]:
         """Returns a function of the whole batch as a stage. One that `waits` returns only when it is done."""
 
         def call(*args: Any, **static: Hashable) -> Any:
-            (leaves, tree), start = jax.tree.flatten(args), time.monotonic()
+            leaves, tree = jax.tree.flatten(args)
             stage = Stage(function, tuple(static.items()), self._devices, self._mesh, **options)
-            compiled, results = self._cached(executable, stage, signature(leaves, tree))
-            self._compiling += time.monotonic() - start
-            return results.unflatten(interruptibly(lambda: _ready(compiled, leaves)) if waits else compiled(*leaves))
+            return self._called(stage, signature(leaves, tree), leaves, waits)
 
         return call
+
+    def _called(self, stage: Stage, given: Signature, leaves: list[Any], waits: bool) -> Any:
+        found = self._cached.find(executable, stage, given)
+        if found is None or not found.compiled.done() or found.compiled.exception():
+            found = self._compiled(stage, given)
+        compiled = found.compiled.result()
+        return found.results.tree.unflatten(
+            interruptibly(lambda: _ready(compiled, leaves)) if waits else compiled(*leaves)
+        )
+
+    def _compiled(self, stage: Stage, given: Signature) -> Executable:
+        """Waits for a stage, and meanwhile traces those that follow it."""
+        start = time.monotonic()
+        with compiling_notice(self._watch, self._compiling):
+            found, rehearse, self._rehearse = self._started(stage, given), self._rehearse, None
+            if rehearse:
+                rehearse(self)
+            if isinstance(wait_for(found.compiled).exception(), Unloadable):
+                self._cached.forget(executable, stage, given)
+                found = self._cached(executable, stage, given, False)
+            if wait_for(found.compiled).exception():  # it may not happen again, as when memory ran out
+                self._cached.forget(executable, stage, given)
+        self._compiling += time.monotonic() - start
+        return found
+
+    def _started(self, stage: Stage, given: Signature) -> Executable:
+        return self._cached(executable, stage, given, weight=1 if stage.brief else HEAVY)
 
     def may_hold(self, flag: Array) -> bool:
         return bool(np.asarray(self.awaited(flag)).any())
@@ -166,6 +204,27 @@ class Host:
 
     def _clock(self) -> float:
         return time.monotonic() - self._compiling
+
+
+class _Rehearsal(Host):
+    """Runs a pipeline on shapes alone, so that all the stages which every run reaches compile side by side."""
+
+    def __init__(self, host: Host) -> None:
+        vars(self).update(vars(host))
+
+    def _called(self, stage: Stage, given: Signature, leaves: list[Any], waits: bool) -> Any:
+        results = self._started(stage, given).results
+        return results.tree.unflatten(results.blanks())
+
+    def may_hold(self, flag: Array) -> bool:
+        return False
+
+    def loop(self, advance: Callable[[Any, Any], "Slice"], state: Any, key: Hashable, hurry: Any = None) -> Any:
+        return advance(state, self.on_each_device(np.int32(0))).found
+
+
+def _rehearse(task: Any, problem: Mapped, host: Host) -> None:
+    task.pipeline(_Rehearsal(host), problem)
 
 
 class Slice(NamedTuple):

@@ -6,19 +6,21 @@ import functools
 from typing import Any
 
 import jax
-from jax.custom_derivatives import SymbolicZero
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxopt_global.backend.batch import Batch
 from jaxopt_global.backend.form import default_device
 from jaxopt_global.backend.meshless import has_mesh, meshless
 from jaxopt_global.backend.operation import Operation
-from jaxopt_global.backend.records import detach, is_inexact, is_traced
+from jaxopt_global.backend.padding import Workload
+from jaxopt_global.backend.records import detach, is_traced
 from jaxopt_global.core.solver import Solver
 from jaxopt_global.jaxpr import insides
-from jaxopt_global.solve.arguments import Mapped
+from jaxopt_global.solve.arguments import Mapped, signature
+from jaxopt_global.solve.derivatives import varying
 from jaxopt_global.solve.pooled import Pooled
 from jaxopt_global.solve.runners import Host, Runner, Traced, hosting
+from jaxopt_global.solve.shapes import shapes_of_results, will_be_cut
 from jaxopt_global.solve.turns import InTurns
 from jaxopt_global.solve.watch import Watch
 
@@ -32,10 +34,14 @@ class Task(abc.ABC):
     def pipeline(self, run: Runner, problem: Any) -> tuple[Any, Any]:
         """Solves a problem that carries no derivatives, and returns what `conclude` does."""
         if self.solver.uses_pool:
-            state = run.search(*run.plan(_pooled, problem, self))
+            state = run.search(*run.plan(_pooled, problem, self, run.workload))
         else:
             state = run.search(InTurns(self.solver), problem)
         return run.stage(conclude)(problem, state, task=self)
+
+    def blank(self, problem: Any) -> tuple[Any, Any]:
+        """Returns something in the shape of the pipeline's results, if possible without tracing the solver."""
+        return self(problem)
 
     def posed(self, problem: Any) -> Any:
         """Returns the problem in the form that a tree search takes."""
@@ -53,9 +59,9 @@ class Task(abc.ABC):
         return self.pipeline(Traced(), problem)
 
 
-def _pooled(problem: Any, task: Any) -> tuple[Pooled, Any]:
-    setup = task.solver.set_up(task.posed(problem))
-    return Pooled(setup), Pooled.arrays_of(setup)
+def _pooled(problem: Any, task: Any, workload: Workload) -> tuple[Pooled, Any]:
+    setup, padding = task.solver.set_up_for(task.posed(problem), workload)
+    return Pooled(setup, padding), Pooled.arrays_of(setup)
 
 
 def conclude(problem: Any, state: Any, task: Task) -> tuple[Any, Any]:
@@ -89,8 +95,15 @@ def _solved(problem: Any, task: Task, watch: Watch | None = None) -> Any:
     is_concrete = all(map(insides.is_concrete_under_vmap, jax.tree.leaves(problem)))
     fixed = problem if is_concrete else detach(problem)
     traced = refuse if watch and watch.needs_the_host else task
-    answer, extra = Operation(traced, fixed, watch and functools.partial(_on_host, task, watch)).bind(fixed)
-    return answer if is_concrete else _varying(task, problem, answer, extra)
+    on_host = watch and functools.partial(_on_host, task, watch)
+    is_cut = will_be_cut.value and traced is task
+    shapes = functools.partial(shapes_of_results, task, signature(*jax.tree.flatten(fixed))) if is_cut else None
+    answer, extra = Operation(traced, fixed, on_host, shapes).bind(fixed)
+    return (
+        answer
+        if is_concrete
+        else varying(task, bool(watch) and not has_mesh(jax.tree.leaves(problem)), problem, answer, extra)
+    )
 
 
 # JAX then keeps the trace, for the next call with the same programs and shapes.
@@ -106,8 +119,8 @@ def _on_host(task: Task, watch: Watch, problem: Any, batch: Batch) -> Any:
     device = next(iter(devices)) if len(devices) == 1 else default_device()
     problem = jax.device_get(problem) if len(devices) > 1 or (placed and has_mesh(placed)) else problem
     with hosting([device]):
-        host = Host([device], batch.size, watch, may_share=True)
-        results = host.awaited(task.pipeline(host, Mapped(problem, batch.axes)))
+        host = Host([device], batch.size, watch)
+        results = host.awaited(host.run(task, Mapped(problem, batch.axes)))
     # Under `vmap`, JAX refuses to combine an array that an explicit mesh splits with one that is not on that mesh.
     if on_mesh := [array for array in placed if jax.typeof(array).sharding.mesh.explicit_axes]:
         return jax.device_put(results, NamedSharding(on_mesh[0].sharding.mesh, PartitionSpec()))
@@ -123,25 +136,3 @@ def _mapped_in_one_program(problem: Any, task: Task, batch: Batch) -> Any:
         return Operation(task, own := jax.tree.unflatten(tree, leaves)).bind(own)
 
     return (one if batch.size is None else jax.vmap(one, batch.axes))(*leaves)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _varying(task: Task, problem: Any, answer: Any, extra: Any) -> Any:
-    """Returns the answer, now varying with the problem. Only asking for derivatives traces anything more."""
-    return answer
-
-
-def _tangents(task: Task, primals: tuple[Any, Any, Any], tangents: Any) -> tuple[Any, Any]:
-    (problem, *fixed), dots = primals, jax.tree.leaves(tangents[0])
-    leaves, tree = jax.tree.flatten(problem)
-    moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero) and is_inexact(jax.typeof(dot))]
-
-    def answer(*values: Any) -> Any:
-        moved = jax.tree.unflatten(tree, (dict(enumerate(leaves)) | dict(zip(moving, values))).values())
-        return _differentiable(moved, *detach(fixed), task=task)
-
-    return jax.jvp(answer, [leaves[k] for k in moving], [dots[k] for k in moving])
-
-
-_varying.defjvp(_tangents, symbolic_zeros=True)
-_differentiable = jax.jit(meshless(lambda *args, task: task.differentiable(*args)), static_argnames="task")

@@ -14,16 +14,20 @@ from jaxopt_global.backend.memory import footprint
 from jaxopt_global.backend.replay import traced_once
 from jaxopt_global.core.solver import Solver
 from jaxopt_global.numerics.linalg import take
-from jaxopt_global.solve.arguments import Mapped, over_instances
-from jaxopt_global.solve.executables import cached_like_jit, signature
+from jaxopt_global.solve.arguments import Mapped, over_instances, signature
+from jaxopt_global.solve.recent import recent
 from jaxopt_global.solve.runners import Host, Slice
 
 
 class _Turn(NamedTuple):
     number: Array
     is_new: Array  # its instances have yet to start
-    state: Any  # of those instances
+    state: list[Array]  # of those instances; as leaves, since its tree may hold programs, which no cache can keep
     found: Any  # of all instances, by turn
+
+
+def _as_it_is(problem: Any) -> Any:
+    return problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +36,12 @@ class InTurns:
 
     Attributes:
         width: the instances of a turn. By default that is as many as suit the device.
+        posed: makes the solver's problem from the arrays of an instance.
     """
 
     solver: Solver
     width: int | None = None
+    posed: Callable[[Any], Any] = _as_it_is
 
     def whole(self, given: Any) -> Any:
         return self.solver.run(given)
@@ -56,8 +62,8 @@ class _Turns:
     """Divides a batch into turns."""
 
     def __init__(self, search: InTurns, given: Mapped, size: int | None) -> None:
-        self._given, self._size, self.width = given, size or 1, 1
-        self.init = cached_like_jit()(_traced_init, search.solver, jax.tree.structure(given))
+        self._given, self._posed, self._size, self.width = given, search.posed, size or 1, 1
+        self.init = recent()(_traced_init, search.solver, search.posed, jax.tree.structure(given))
         if size and search.width != 1:
             self.width = stepped_together(size, footprint(lambda: over_instances(self.init, [given], size)))
         self.count = -(-self._size // self.width)
@@ -73,7 +79,7 @@ class _Turns:
         ]
 
         def one(own: list[Array], rest: Any) -> Any:
-            return function(jax.tree.unflatten(tree, own), *rest)
+            return function(self._posed(jax.tree.unflatten(tree, own)), *rest)
 
         return (one if self.width == 1 else jax.vmap(one, (list(axes), 0)))(own, rest)
 
@@ -85,7 +91,7 @@ def _before_the_first_turn(given: Mapped, search: InTurns, size: int | None) -> 
         return (state := turns.init(problem)), search.solver.reported(problem, state)
 
     state, found = jax.eval_shape(lambda: turns.each(start, first))
-    state = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), state)
+    state = [jnp.zeros(shape.shape, shape.dtype) for shape in jax.tree.leaves(state)]
     found = jax.tree.map(lambda shape: jnp.zeros((turns.count, *shape.shape), shape.dtype), found)
     return _Turn(first, jnp.bool(True), state, dataclasses.replace(found, value=found.value + jnp.inf))
 
@@ -93,15 +99,17 @@ def _before_the_first_turn(given: Mapped, search: InTurns, size: int | None) -> 
 def _advance(turn: _Turn, steps: Array, given: Mapped, search: InTurns, size: int | None) -> Slice:
     """Takes so many steps. With none it winds up: every instance that is left starts, and reports at once."""
     turns, solver, winds_up = _Turns(search, given, size), search.solver, steps == 0
+    tree = jax.tree.structure(jax.eval_shape(lambda: turns.each(turns.init, turn.number)))
 
     def trip(carry: tuple[_Turn, Array]) -> tuple[_Turn, Array]:
         (number, is_new, state, found), left = carry
-        state = lax.cond(is_new, lambda: turns.each(turns.init, number), lambda: state)
+        state = lax.cond(is_new, lambda: turns.each(turns.init, number), lambda: jax.tree.unflatten(tree, state))
         state, unused = turns.each(lambda problem, state: solver.advance(problem, state, left), number, state)
         is_over = winds_up | ~turns.each(solver.unfinished, number, state).any()
         result = turns.each(solver.reported, number, state)
         found = jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, number, 0), found, result)
-        return _Turn(number + is_over, is_over, state, found), jnp.maximum(jnp.minimum(unused.min(), left - 1), 0)
+        left = jnp.maximum(jnp.minimum(unused.min(), left - 1), 0)
+        return _Turn(number + is_over, is_over, jax.tree.leaves(state), found), left
 
     turn, _ = lax.while_loop(lambda c: (c[0].number < turns.count) & (winds_up | (c[1] > 0)), trip, (turn, steps))
 

@@ -1,9 +1,11 @@
 """What a user may ask of a solve that the host runs: a time limit, and a report of its progress."""
 
+import contextlib
 import math
 import numbers
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +24,7 @@ class Watch(NamedTuple):
     time_limit: float | None = None
     progress: Progress = False
     sign: int = 1  # of the value that the user sees
+    has_outer_bar: bool = False  # a sweep shows progress, so only compilation is left to tell of
 
     @property
     def needs_the_host(self) -> bool:
@@ -29,7 +32,7 @@ class Watch(NamedTuple):
 
     def check(self) -> None:
         """Raises an error that names an argument which is not valid."""
-        limit, progress, _ = self
+        limit, progress = self.time_limit, self.progress
         if limit is not None:
             is_number = isinstance(limit, numbers.Real) or getattr(limit, "shape", None) == ()
             if isinstance(limit, bool | Tracer) or not is_number:
@@ -54,6 +57,27 @@ def progress_bar(**options: Any) -> Any:
     from tqdm.auto import tqdm
 
     return tqdm(**options)
+
+
+@contextlib.contextmanager
+def compiling_notice(watch: Watch, waited: float) -> Iterator[None]:
+    """Says that a solve is compiling, once that has taken a while. It has already `waited` for so many seconds."""
+    if not (watch.has_outer_bar or (is_interactive() if watch.progress is None else watch.progress is True)):
+        yield
+        return
+    bars: list[Any] = []
+    # Tracing keeps the main thread busy, so another one must show it.
+    timer = threading.Timer(
+        max(_QUIET_SECONDS - waited, 0), lambda: bars.append(progress_bar(bar_format="compiling...", leave=False))
+    )
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+        for bar in bars:
+            bar.close()
 
 
 class Reporter:

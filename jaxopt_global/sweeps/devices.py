@@ -1,8 +1,9 @@
 """Solves a chunk on the local devices. The user's program is cut at its solves, which go to the host's runner."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,9 @@ from jaxopt_global.core.function import Function
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.jaxpr.evaluate import evaluate, variables
 from jaxopt_global.jaxpr.insides import JaxprEqn, eval_jaxpr
-from jaxopt_global.solve.arguments import Mapped
-from jaxopt_global.solve.executables import Signature, cached_like_jit, signature, spread_over
+from jaxopt_global.solve.arguments import Mapped, Signature, signature
+from jaxopt_global.solve.executables import spread_over
+from jaxopt_global.solve.recent import recent
 from jaxopt_global.solve.runners import Host, hosting
 from jaxopt_global.solve.task import Task
 from jaxopt_global.solve.watch import Watch
@@ -23,8 +25,11 @@ from jaxopt_global.solve.watch import Watch
 class ChunkSolver:
     """Fills every call up to `width` rows, so that there is one compilation. `check` may raise, to stop it."""
 
-    def __init__(self, function: Function, leaves: list[Any], width: int, check: Callable[[], None]) -> None:
+    def __init__(
+        self, function: Function, leaves: list[Any], width: int, check: Callable[[], None], has_bar: bool
+    ) -> None:
         self._function, self._leaves, self._check = function, leaves, check
+        self._watch = Watch(has_outer_bar=has_bar)
         self._devices = jax.local_devices()
         self._leading = (len(self._devices),) if len(self._devices) > 1 else ()  # the axis over the devices
         self._rows = -(-width // len(self._devices))
@@ -51,11 +56,11 @@ class ChunkSolver:
         rows = [jax.eval_shape(lambda a: a, leaf[:1]) for leaf in self._leaves]
         rows = [jax.ShapeDtypeStruct((self._rows, *row.shape[1:]), row.dtype) for row in rows]
         leaves, tree = jax.tree.flatten((self._function, rows))
-        return cached_like_jit()(_cut_at_solves, signature(leaves, tree))
+        return recent()(_cut_at_solves, signature(leaves, tree))
 
     def _run(self, segments: list["_Segment"], values: dict[Any, Any]) -> list[Array]:
         def host(size: int | None) -> Host:
-            return Host(self._devices, size, Watch(), may_share=False)
+            return Host(self._devices, size, self._watch, len(self._leaves[0]))
 
         for segment in segments:
             results = host(None).for_all(_straight)([values[var] for var in segment.inputs], segment=segment)
@@ -64,22 +69,28 @@ class ChunkSolver:
             if segment.solve is not None:
                 operation, batch = segment.solve.params["operation"], segment.solve.params["batch"]
                 problem = Mapped(operation.tree.unflatten(results), batch.axes)
-                found = operation.function.pipeline(host(batch.size), problem)
+                found = host(batch.size).run(operation.function, problem)
                 values.update(zip(segment.solve.outvars, jax.tree.leaves(found), strict=True))
         return host(None).awaited(results)
 
 
-class _Segment(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Segment:
     """Holds straight code, and the solve that follows it unless the program ends."""
 
-    code: Callable[..., list[Array]]  # gives the values that later segments read, then the operands of what follows
+    code: Any  # a jaxpr that gives the values which later segments read, then the operands of what follows
+    constants: Sequence[Any]  # its first operands
     inputs: tuple[Any, ...]
     kept: tuple[Any, ...]
     solve: JaxprEqn | None
 
+    @property
+    def identity(self) -> Any:
+        return self.code, self.constants
+
 
 def _straight(operands: list[Array], segment: _Segment) -> list[Array]:
-    return list(map(jnp.asarray, segment.code(*operands)))
+    return list(map(jnp.asarray, eval_jaxpr(segment.code, [], *segment.constants, *operands)))
 
 
 def _cut_at_solves(chunk: Signature) -> tuple[list[Any], list[_Segment]]:
@@ -103,9 +114,7 @@ def _cut_at_solves(chunk: Signature) -> tuple[list[Any], list[_Segment]]:
         kept = [var for var in _read(jaxpr.eqns[cut + 1 :], jaxpr.outvars) if var in made] if solve else []
         inputs = [var for var in _read(eqns, handed) if var not in made and var not in jaxpr.constvars]
         part = insides.with_parts(jaxpr, [*jaxpr.constvars, *inputs], eqns, [*kept, *handed])
-        segments.append(
-            _Segment(functools.partial(eval_jaxpr, part, [], *constants), tuple(inputs), tuple(kept), solve)
-        )
+        segments.append(_Segment(part, constants, tuple(inputs), tuple(kept), solve))
     return jaxpr.invars, segments
 
 

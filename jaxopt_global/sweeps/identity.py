@@ -13,10 +13,15 @@ import numpy as np
 from jaxopt_global.backend.fusing import compilation_target
 from jaxopt_global.backend.operation import Operation
 from jaxopt_global.core.function import Function
-from jaxopt_global.jaxpr.insides import JaxprEqn, Literal, equations, is_jaxpr, open_jaxpr
-from jaxopt_global.solve.store import own_code
+from jaxopt_global.jaxpr.digest import Program
+from jaxopt_global.jaxpr.insides import JaxprEqn, Literal, is_jaxpr, open_jaxpr
+from jaxopt_global.solve.keys import OWN_CODE, key_of
 
 _OPAQUE = "opaque"  # in place of the digest of a program that calls code outside itself
+
+
+class _CallsOut(Exception):
+    pass
 
 
 class Identity(NamedTuple):
@@ -30,8 +35,10 @@ class Identity(NamedTuple):
 
 
 def identify(function: Function, leaves: list[Any]) -> Identity:
-    jaxpr = function.program.jaxpr
-    program = _OPAQUE if any(map(_calls_out, equations(jaxpr))) else _digest([jaxpr, function.constants()])
+    try:
+        program = _digest([function.program.jaxpr, function.constants()])
+    except _CallsOut:
+        program = _OPAQUE
     return Identity(_digest(leaves), program, _environment())
 
 
@@ -43,7 +50,7 @@ def _calls_out(eqn: JaxprEqn) -> bool:
 
 def _environment() -> str:
     """Whatever else shapes a traced solve, or its random numbers."""
-    return _digest([*compilation_target(), own_code(), jax.config.values.get("jax_threefry_partitionable")])
+    return _digest([*compilation_target(), OWN_CODE, jax.config.values.get("jax_threefry_partitionable")])
 
 
 def _digest(value: Any) -> str:
@@ -65,11 +72,18 @@ def _feed(digest: Any, value: Any) -> None:
 
         _feed(digest, [list(constants), names([*jaxpr.constvars, *jaxpr.invars])])
         for eqn in jaxpr.eqns:
+            if _calls_out(eqn):
+                raise _CallsOut
             settings = [(key, setting) for key, setting in sorted(eqn.params.items()) if key != "name"]
             _feed(digest, [eqn.primitive.name, names([*eqn.invars, *eqn.outvars]), settings])
         _feed(digest, names(jaxpr.outvars))
     elif isinstance(value, Operation):
-        _feed(digest, value.traced_program)
+        # The environment fixes what this package's own solvers do, so they need not be traced.
+        _feed(digest, [key, value.tree] if (key := key_of(value.function)) else value.traced_program)
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        _feed(digest, [value.node_data(), value.children()])
+    elif isinstance(value, Program):
+        _feed(digest, [value.jaxpr, value.fixed])
     elif isinstance(value, tuple | list):
         digest.update(f"[{len(value)}".encode())
         for item in value:

@@ -15,6 +15,7 @@ from jaxopt_global.backend.interrupts import keeping_interrupts
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.solution import Result, count_statuses
 from jaxopt_global.jaxpr.insides import Tracer
+from jaxopt_global.solve.shapes import will_be_cut
 from jaxopt_global.solve.watch import is_interactive
 from jaxopt_global.sweeps.checkpoint import Checkpoint
 from jaxopt_global.sweeps.devices import ChunkSolver
@@ -63,7 +64,7 @@ def sweep(
         identity = identify(function, leaves) if checkpoint is not None or hosts.count > 1 else None
     results = _Results(shapes, total)
     widths = _chunk_widths(hosts, total, chunk_size, identity)
-    solve_rows = ChunkSolver(function, leaves, widths[hosts.own], hosts.check)
+    solve_rows = ChunkSolver(function, leaves, widths[hosts.own], hosts.check, shown is True)
     resumed = None
     with hosts.apart():
         if checkpoint is not None and identity is not None:
@@ -163,7 +164,8 @@ def _traced(solve: Callable[[Any], Any], leaves: list[Any], tree: Any) -> tuple[
         jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True))
         for leaf in leaves
     ]
-    return trace(flat, *row), shapes[0]
+    with will_be_cut(True):
+        return trace(flat, *row, is_differentiated=False), shapes[0]
 
 
 def _turns(rows: np.ndarray, widths: list[int]) -> list[list[np.ndarray]]:

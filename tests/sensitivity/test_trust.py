@@ -256,13 +256,14 @@ _NORMS = {
         lambda v: np.sqrt(v @ np.linalg.solve(_METRIC, v)),
     ),
     "3": (lambda u: norm(u, 3), lambda v: np.linalg.norm(v, 1.5)),
+    "by cbrt": (lambda u: jnp.cbrt(jnp.sum(jnp.abs(u) ** 3)), lambda v: np.linalg.norm(v, 1.5)),
     "4": (lambda u: jnp.sum(u**4) ** 0.25, lambda v: np.linalg.norm(v, 4 / 3)),
     "1.5": (lambda u: norm(u, 1.5), lambda v: np.linalg.norm(v, 3)),
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "x64"), [*zip(_NORMS, [False, True, False, True, True])])
+@pytest.mark.parametrize(("name", "x64"), [*zip(_NORMS, [False, True, False, True, True, True])])
 def test_a_tip_holds_while_the_pull_is_within_the_dual_ball(name, x64):
     """Held, the minimiser moves with the centre. Let go, it has the derivative of a smooth problem."""
     length, dual_length = _NORMS[name]

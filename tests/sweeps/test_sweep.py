@@ -142,7 +142,7 @@ def test_a_part_of_a_version_1_checkpoint_is_finished_in_version_2(tmp_path, mon
 def test_results_from_another_environment_are_never_returned(tmp_path, monkeypatch):
     resumed(tmp_path, lambda p: 2 * p)
     old = files_in(tmp_path)
-    monkeypatch.setattr(identity, "own_code", lambda: "another release")
+    monkeypatch.setattr(identity, "OWN_CODE", "another release")
     with pytest.raises(ValueError, match="another problem"):
         resumed(tmp_path, lambda p: 2 * jnp.minimum(p, -0.5))
     assert files_in(tmp_path) == old

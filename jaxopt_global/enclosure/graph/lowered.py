@@ -37,14 +37,15 @@ class Lowered(NamedTuple):
         """With data that nothing reads at the end, and inequalities that always hold at the start."""
         (objective, *rows), graph = self.functions, self.functions[0].graph
         idle = [graph.wrap(-1.0)] * (padding.rows(len(rows)) - len(rows))
-        unread = [graph.datum() for _ in range(padding.data(len(self.data)) - len(self.data))]
-        return self._replace(
+        return self.with_padded_data(padding)._replace(
             functions=[objective, *idle, *rows],
             inequalities=len(idle) + self.inequalities,
             slacks=self.slacks and (graph.zero,) * len(idle) + self.slacks,
-            data=[*self.data, *unread],
-            values=jnp.pad(self.values, (0, len(unread))),
         )
+
+    def with_padded_data(self, padding: Padding) -> "Lowered":
+        unread = [self.functions[0].graph.datum() for _ in range(padding.data(len(self.data)) - len(self.data))]
+        return self._replace(data=[*self.data, *unread], values=jnp.pad(self.values, (0, len(unread))))
 
 
 def lower_problem(problem: Problem) -> Lowered:

@@ -16,7 +16,7 @@ from jaxopt_global.numerics.linalg import largest
 from jaxopt_global.numerics.precision import by_precision
 
 _JUMPS = ("less", "touch", "floor", "round")
-_EDGE_AT_ZERO = ("sqrt", "real_power", "pow", "xlogx")
+_EDGE_AT_ZERO = ("sqrt", "real_power", "pow", "xlogx", "odd_root")  # the last for the tip of a 3-norm
 _OTHER_EDGES = ("asin", "acos", "acosh", "nan_if")
 
 
@@ -101,7 +101,7 @@ def on_a_switch(functions: Sequence[Node]) -> Node:
     graph = functions[0].graph
 
     def own(node: Node) -> Sequence[Node]:
-        is_tip = node.op in ("sqrt", "real_power") and node.args[0].op in ("sum", "square")
+        is_tip = node.op in ("sqrt", "real_power", "odd_root") and node.args[0].op in ("sum", "square")
         kind = "breaks" if node.op in _JUMPS or is_tip else "kinks"
         return regularity.conditions(node, kind) if node.degree else ()
 
