@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 _FEW_INSTANCES = 32  # their search takes about as long as the call around it
 _MANY_INSTANCES, _FEW_VARIABLES = 256, 3  # beyond both, the LPs of the nodes are most of the time
+_WIDTHS = (5, 12, 24)  # in variables; the first is the most whose nodes do without a second-order bound
 _SPARE_WORK = 1200  # instances times the cube of the variables
 # In a whole job, as instances times the square of the variables. A node with constraints counts several times.
 _WORTH_PRESOLVING, _WORTH_OWN_PROGRAM, _CONSTRAINED = 2**18, 2**22, 4
@@ -32,7 +33,7 @@ class Padding(NamedTuple):
     @property
     def temporaries(self) -> int:
         """The fewest rows of a tape for intermediate results. All are cleared for each block."""
-        return self._least(128, 64, 64)
+        return self._least(doubled_until(128, self.variables**2), 64, 64)
 
     def data(self, count: int) -> int:
         return doubled_until(self._least(32, 4, 4), count) if self.instances else count
@@ -49,11 +50,11 @@ class Padding(NamedTuple):
 
     def rows(self, count: int) -> int:
         """Of constraints."""
-        return count and self._in_short_steps(self._least(8, 2, 2), count)
+        return count and self._in_short_steps(self._least(doubled_until(8, self.variables), 2, 2), count)
 
     def operations(self, count: int) -> int:
         """That a relaxation has envelopes for."""
-        return self._in_short_steps(self._least(24, 12, 2), count)
+        return self._in_short_steps(self._least(max(24, 2 * self.variables), 12, 2), count)
 
     def opaque(self, count: int) -> int:
         return count and self._in_short_steps(self._least(8, 2, 2), count)
@@ -82,6 +83,9 @@ class Workload(NamedTuple):
         work = self.total * variables**2 * (_CONSTRAINED if is_constrained else 1)
         if not self.instances or work >= _WORTH_OWN_PROGRAM:
             return EXACT
+        # The LP of a node is padded to so many columns that a few more variables cost little.
+        if is_constrained and self.instances <= _FEW_INSTANCES:
+            variables = next((size for size in _WIDTHS if size >= variables), variables)
         return Padding(self.instances, variables, work >= _WORTH_PRESOLVING)
 
 

@@ -73,6 +73,16 @@ class Problem:
             dataclasses.replace(self, objective=trace(objective, self.lower), parts={}), **changes
         )
 
+    def widened(self, size: int) -> "Problem":
+        """Returns the same problem with so many variables. Those that it adds are fixed at zero, and never read."""
+        if size == self.size:
+            return self
+        vectors = {name: getattr(self, name) for name in ("lower", "upper", "x0", "integers")}
+        changes = jax.tree.map(lambda vector: jnp.pad(vector, (0, size - self.size)), vectors)
+        for name in ("objective", "ineq", "eq"):
+            changes[name] = trace(lambda x, name=name: getattr(self, name)(x[: self.size]), changes["lower"])
+        return dataclasses.replace(self, **changes)
+
     def start(self) -> Array:
         """The hint if there is one, otherwise a point well inside the box."""
         x, box = inner_point(self.lower, self.upper), (self.lower, self.upper)

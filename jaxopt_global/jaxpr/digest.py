@@ -112,9 +112,10 @@ def _fingerprint(value: Any, orders: int) -> Hashable:
         is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         return value.shape, str(value.dtype), repr(value) if is_key else np.asarray(value).tobytes()
     if hasattr(value, "call_wrapped"):  # what remains of rules is for batching, which changes no value
-        return (
-            value.debug_info.func_name if insides.is_fixed_code(value) else _ThisProcess(value.debug_info.func_src_info)
-        )
-    if callable(value) and getattr(value, "__module__", "").startswith("jax.") and "<locals>" in repr(value):
-        return getattr(value, "__qualname__", value)
+        return _ThisProcess(value.debug_info.func_src_info)
+    module = getattr(value, "__module__", "") if callable(value) else ""
+    if module.startswith("jaxopt_global.backend."):  # a rule for `vmap`, which computes what the equation's jaxpr does
+        return value.__qualname__
+    if module.startswith("jax.") and "<locals>" in repr(value):
+        return _ThisProcess(getattr(value, "__qualname__", value))
     return value if isinstance(value, Hashable) else _ThisProcess(id(value))

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import os
+import re
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -115,15 +116,11 @@ def is_from_jax(closed: Any) -> bool:
     return (open_jaxpr(closed)[0].debug_info.func_filename or "").startswith(_JAX)
 
 
-def is_fixed_code(wrapped: Any) -> bool:
-    """Says whether a rule among an equation's parameters was written in JAX or in this package."""
-    return (wrapped.debug_info.func_filename or "").startswith((_JAX, _OURS))
-
-
 def described(value: Any) -> str | None:
     """Returns a text that says all about one of JAX's own objects in a program, or `None` if there is no such text."""
     if isinstance(value, Primitive):
-        return value.name if value in _OWN_PRIMITIVES or value in _primitives_of_jax() else None
+        is_known = value in _OWN_PRIMITIVES or value in _primitives_of_jax()
+        return value.name if is_known and not re.search("callback|ffi|debug", value.name) else None
     if isinstance(value, ShapedArray):
         return f"{value!r} {value.weak_type} {value.sharding}"
     if isinstance(value, NamedSharding):

@@ -25,25 +25,34 @@ def default_steps(size: int) -> int:
 
 
 def solve_by_default(problem: QP, bounds: bool = True) -> QPState:
+    return second_look(problem, first_try(problem, bounds))
+
+
+def first_try(problem: QP, bounds: bool) -> QPState:
+    """Runs the fast method, and checks its claim in the quickest way. Most instances are then decided."""
     fast = DualSimplex() if problem.P is None else DualActiveSet(bounds=bounds)
     # The fast methods have no rule against cycling, so they get only a share of a generous limit.
     share = dataclasses.replace(problem.tol, max_steps=problem.tol.max_steps.clip(max=20 + 10 * len(problem.low)))
-    first = fast.first_try(dataclasses.replace(problem, tol=share))
+    return fast.first_try(dataclasses.replace(problem, tol=share))
+
+
+def second_look(problem: QP, first: QPState) -> QPState:
+    """Returns the final state, which is the first one for an instance that is decided."""
     fuse, left = is_small(problem), problem.tol.max_steps - first.steps
 
     def look(carry: tuple[QPState, Array, Array]) -> tuple[QPState, Array, Array]:
         earlier, sturdy, going = carry
         claim = kernel(_sturdy_claim, fuse=fuse)(going & sturdy, problem, first)
         found = kernel(_checked, fuse=fuse)(going, problem, claim)
-        return _best_of(earlier, found), jnp.bool(True), ~sturdy & ~_is_decided(problem, found) & (left > 0)
+        return _best_of(earlier, found), jnp.bool(True), ~sturdy & ~is_decided(problem, found) & (left > 0)
 
     # The first claim is checked with all care, and then that of the sturdy method. As a loop, this compiles the
     # checks just once, and costs nothing in a batch whose instances are all decided.
     claims = (first.status == Status.OPTIMAL) | (first.status == Status.INFEASIBLE)
-    return long_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), ~_is_decided(problem, first)))[0]
+    return long_loop(lambda carry: carry[2], look, (first, ~claims & (left > 0), ~is_decided(problem, first)))[0]
 
 
-def _is_decided(problem: QP, state: QPState) -> Array:
+def is_decided(problem: QP, state: QPState) -> Array:
     closed = (state.value - state.bound <= problem.tol.allowed_gap(state.value)) & (state.status == Status.OPTIMAL)
     return closed | (state.bound == jnp.inf) | (state.status == Status.INVALID)
 

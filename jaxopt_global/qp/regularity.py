@@ -21,14 +21,18 @@ from jaxopt_global.sensitivity import kkt
 
 def is_regular(problem: QP, state: QPState, has_equalities: bool) -> Array:
     """Says whether the constraints that have multipliers, and the equalities, fix how the solution moves."""
-    is_clear = kernel(_is_clear, fuse=is_small(problem))(problem, state)
     is_determined = kernel(functools.partial(_is_determined, has_equalities), fuse=is_small(problem))
 
     def decide(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.bool(False), is_determined(carry[0], problem, state)
 
     # As a loop of at most one trip, this costs nothing in a batch that leaves no doubt.
-    return long_loop(lambda carry: carry[0], decide, (state.stationary & ~is_clear, state.stationary))[1]
+    return long_loop(lambda carry: carry[0], decide, (is_in_doubt(problem, state), state.stationary))[1]
+
+
+def is_in_doubt(problem: QP, state: QPState) -> Array:
+    """Says whether being stationary is not enough to make the solution regular."""
+    return state.stationary & ~kernel(_is_clear, fuse=is_small(problem))(problem, state)
 
 
 def _conditions(problem: QP, state: QPState) -> tuple[kkt.System, kkt.Point]:

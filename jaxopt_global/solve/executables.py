@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import pickle
+import re
 import uuid
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
@@ -21,6 +22,9 @@ from jaxopt_global.jaxpr.insides import QUICK_COMPILATION, deserialize_and_load,
 from jaxopt_global.solve import store
 from jaxopt_global.solve.arguments import Signature, Tables, over_instances, signature
 from jaxopt_global.solve.keys import key_of, surroundings
+
+# Another process would not have the Python function, or the library, that such a program calls.
+_CALLS_OUT = re.compile(r"custom_call @(?!lapack_|cu|hip|Sharding|xla\.sdy|mhlo\.|stablehlo\.)|host_transfer")
 
 
 class Stage(NamedTuple):
@@ -65,7 +69,8 @@ def executable(stage: Stage, given: Signature, may_load: bool = True) -> Executa
     lowered, results = _lowered(stage, given, name + mark)
     header: Signature | None = results
     if mark and not (path and survives_pickling(results)):
-        path, header = place(lowered.as_text().replace(mark, ""), given.types, results.types, stage.brief), None
+        text, header = lowered.as_text().replace(mark, ""), None
+        path = None if _CALLS_OUT.search(text) else place(text, given.types, results.types, stage.brief)
         if path and may_load and (content := store.load(path)):
             return _loaded(content, stage.devices)._replace(results=results)
     return Executable(in_background(lambda: _compiled(lowered, stage.brief, path, header)), results)
@@ -98,7 +103,7 @@ def _compiled(lowered: Any, is_brief: bool, path: Path | None, results: Signatur
         return lowered.compile(options)
     with with_setting("jax_persistent_cache_min_compile_time_secs", math.inf):
         compiled = lowered.compile(options)
-    with contextlib.suppress(Exception):  # a program that calls back into Python cannot be kept
+    with contextlib.suppress(Exception):  # not every backend can write its programs
         store.save(path, pickle.dumps((results, serialize(compiled))))
     return compiled
 

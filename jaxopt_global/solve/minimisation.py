@@ -104,7 +104,9 @@ def finished(run: Runner, finish: Finish, problem: Any, instance: Instance, stat
     assert candidates
     computed, piece, y = run.stage(measure, brief=finish.is_shared)(problem, candidates, finish=finish)
     stage = run.stage(confirm, brief=finish.is_shared)
-    solution, found = stage(instance, state, candidates, computed, rows=finish.rows, strictly=finish.is_strict)
+    solution, found = stage(
+        instance, state, candidates, computed, size=finish.size, rows=finish.rows, strictly=finish.is_strict
+    )
     return solution, found._replace(piece=piece, y=y)
 
 
@@ -124,7 +126,8 @@ def polish(
     Returns:
         The two points between which `confirm` chooses.
     """
-    (model, check), instance, tol = tools.value, instance._replace(problem=problem), instance.tol
+    instance = instance._replace(problem=problem and problem.widened(len(instance.lower)))
+    (model, check), tol = tools.value, instance.tol
     is_pointless = jnp.isin(state.status, jnp.array([Status.INVALID, Status.INFEASIBLE, Status.UNBOUNDED]))
     budget = jnp.where(is_pointless | instance.is_invalid | (tol.max_steps == 0), 0, MOST_STEPS)
     start = Start(
@@ -143,7 +146,7 @@ def measure(problem: Problem, candidates: Candidates, finish: Finish) -> tuple[C
     Returns:
         What JAX computes there. Then the smooth piece around the polished point, and the multipliers on that piece.
     """
-    x, piece, functions = candidates.found.x, candidates.found.piece, kinks.functions_of(problem)
+    x, piece, functions = candidates.found.x[: problem.size], candidates.found.piece, kinks.functions_of(problem)
     y, is_usable = _unpadded(candidates.found, sum(finish.rows)), jnp.bool(True)
     if finish.has_pieces and not len(piece.positive):
         sides = switches.evaluate(functions, x, None)[1].positive
@@ -151,6 +154,7 @@ def measure(problem: Problem, candidates: Candidates, finish: Finish) -> tuple[C
         y = jnp.pad(y, (0, len(piece.watched)))
     # Switches that are only padding come last, also among the watched ones.
     watched = len(kinks.blank_piece(x, finish.switches).watched)
+    is_usable &= ~piece.pinned[watched:].any()
     piece = kinks.Piece(piece.positive[: finish.switches], *(part[:watched] for part in piece[1:]))
     y = y[: sum(finish.rows) + watched]
     if finish.tests_slopes and may_lose_slopes(functions):
@@ -159,11 +163,17 @@ def measure(problem: Problem, candidates: Candidates, finish: Finish) -> tuple[C
         is_usable &= autodiff_is_true(
             problem, lower_problem(problem) if isinstance(finish.check, FinalCheck) else None, x, y
         )
-    return computed_at(problem, candidates.points)._replace(has_slopes=is_usable), piece, y
+    return computed_at(problem, candidates.points[:, : problem.size])._replace(has_slopes=is_usable), piece, y
 
 
 def confirm(
-    instance: Instance, state: State, candidates: Candidates, computed: Computed, rows: tuple[int, int], strictly: bool
+    instance: Instance,
+    state: State,
+    candidates: Candidates,
+    computed: Computed,
+    size: int,
+    rows: tuple[int, int],
+    strictly: bool,
 ) -> tuple[Solution, Polished]:
     """Chooses the candidate that holds up, and returns the certified solution with that point."""
     found, points, verdict, _ = candidates
@@ -172,6 +182,7 @@ def confirm(
     else:
         found = confirmed(instance, found, points, verdict, computed, state.bound, strictly)
     found = found._replace(y=_unpadded(found, sum(rows)), regular=found.regular & computed.has_slopes)
+    found = found._replace(x=found.x[:size], z=found.z[:size])
     state = dataclasses.replace(state, status=first_status((instance.is_invalid, Status.INVALID), default=state.status))
     return certified(found, state, instance.tol, rows), found
 

@@ -5,6 +5,7 @@ A plan depends only on the problem's programs and shapes, on the solver, and on 
 
 import contextlib
 import dataclasses
+import math
 from typing import Any
 
 from jax import Array
@@ -48,6 +49,7 @@ class Finish:
     first: Tables | None  # a local model and the final check, unless the polish starts on the pieces
     check: Any
     has_pieces: bool  # a point that is stuck, or on a switch, is polished again on the smooth pieces
+    size: int  # the variables that are no padding
     switches: int  # that the piece around the final point has a side for
     rows: tuple[int, int]  # the numbers of inequalities and equalities
     padding: Padding
@@ -100,6 +102,8 @@ def plan(problem: Problem, solver: Solver, workload: Workload) -> tuple[Plan, tu
     if isinstance(solver, BranchAndBound):
         if isinstance(enclosed, Lowered) and problem.size <= LARGEST_POLISHED:
             padding = workload.padding(problem.size, problem.constrained)
+        if padding.variables > problem.size:
+            enclosed = lower_problem(problem := problem.widened(padding.variables))
         assert enclosed is not None
         setup = solver.set_up_enclosed(problem, enclosed, padding)
     elif isinstance(solver, TreeSearch):
@@ -154,6 +158,7 @@ def plan_finish(
         first=None if is_kinked and not is_shared else Tables((model, check), padding, problem.lower.dtype),
         check=check,
         has_pieces=has_pieces,
+        size=sum(map(math.prod, problem.layout.shapes)),
         switches=len(kinks.switch_kinds(problem)) if has_pieces or (model is by_autodiff and is_small) else 0,
         rows=(problem.ineq.size, problem.eq.size),
         padding=padding,
@@ -170,6 +175,7 @@ def plan_pieces(problem: Problem, finish: Finish) -> tuple[Tables, Array | None]
 
     Tapes let functions share the stage, and spare XLA the Hessian of a long formula. A search in a table fits on none.
     """
+    problem = problem.widened(max(problem.size, finish.padding.variables))
     equations = sum(1 for f in kinks.functions_of(problem) for _ in insides.equations(f.program.jaxpr))
     if finish.is_shared or (equations > _MOST_EQUATIONS and problem.size <= LARGEST_POLISHED):
         with contextlib.suppress(UnsupportedOperation):

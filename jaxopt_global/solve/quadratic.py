@@ -14,10 +14,10 @@ from jaxopt_global.core.solver import Solver
 from jaxopt_global.core.status import RUNNING, Status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.numerics import linalg as la
-from jaxopt_global.qp.default import solve_by_default
+from jaxopt_global.qp.default import first_try, is_decided, second_look, solve_by_default
 from jaxopt_global.qp.dual_active_set import DualActiveSet
-from jaxopt_global.qp.problem import QP, QPState
-from jaxopt_global.qp.regularity import is_regular
+from jaxopt_global.qp.problem import QP, QPState, fresh_qp
+from jaxopt_global.qp.regularity import is_in_doubt, is_regular
 from jaxopt_global.search.integer_qp.integer_search import IntegerQP, polished
 from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum
@@ -41,6 +41,10 @@ class Statement(NamedTuple):
         return _shaped(self.arrays, self.tol.atol.dtype)
 
     @property
+    def has_bounds(self) -> bool:
+        return "lb" in self.arrays or "ub" in self.arrays
+
+    @property
     def standard(self) -> QP:
         return _standard(self.data, self.tol, self.warm_start)
 
@@ -56,22 +60,23 @@ class Quadratic(Task):
             return super().pipeline(run, problem)
         if run.is_watched:
             return run.stage(conclude)(problem, run.search(InTurns(_Restarts(self.solver)), problem), task=self)
-        return run.stage(_at_once)(problem, task=self)
+        state, solution, is_open = run.stage(_first_answer)(problem, method=self.solver)
+        return run.stage(_final_answer)(problem, state, task=self) if run.may_hold(is_open) else (solution, None)
+
+    def blank(self, problem: Statement) -> tuple[Solution, None]:
+        qp = problem.standard
+        return _certified(problem, QPState(**fresh_qp(qp)), jnp.bool(False)), None
 
     def posed(self, problem: Statement) -> QP | IntegerQP:
         return problem.standard if problem.integers is None else IntegerQP(problem.standard, problem.integers)
 
     def conclude(self, problem: Statement, state: Any) -> tuple[Solution, None]:
-        qp, data = problem.standard, problem.data
-        n, rows = len(data.q), (len(data.h), len(data.b))
+        qp, n = problem.standard, len(problem.data.q)
         if problem.integers is not None:
             state = polished(IntegerQP(qp, problem.integers), state)
             lower, upper = pinned((qp.low[:n], qp.high[:n]), state.x, problem.integers)
             qp = dataclasses.replace(qp, low=qp.low.at[:n].set(lower), high=qp.high.at[:n].set(upper))
-        value, bound, gap, status = certify(state.value, state.bound, state.value < jnp.inf, state.status, problem.tol)
-        optimum, regular = Optimum(state.x, value, state.y[n:], state.y[:n]), is_regular(qp, state, rows[1] > 0)
-        stats = {"steps": state.steps, "ray": jnp.where(status == Status.UNBOUNDED, state.ray, 0)}
-        return assemble(optimum, rows, (bound, gap, status), regular, stats), None
+        return _certified(problem, state, is_regular(qp, state, len(problem.data.b) > 0)), None
 
     def differentiable(self, problem: Statement, answer: Solution, extra: None) -> Solution:
         y = answer.multipliers
@@ -80,18 +85,35 @@ class Quadratic(Task):
         return with_derivatives(answer, _model, problem.data, optimum, active, problem.integers)
 
 
-def _at_once(problem: Statement, task: Quadratic) -> tuple[Solution, Any]:
-    """Most solves are so short that a second stage would double their time."""
-    return task.conclude(problem, _solved(problem, task.solver))
+def _first_answer(problem: Statement, method: Any) -> tuple[QPState, Solution, Array]:
+    """Does all that most instances need. They are so short that a second stage would double their time.
+
+    Returns:
+        The state, the solution that it gives, and whether that needs the checks which take longest to compile.
+    """
+    qp = problem.standard
+    state = first_try(qp, problem.has_bounds) if method is None else _solved(problem, method)
+    is_open = is_in_doubt(qp, state) | (~is_decided(qp, state) & (method is None))
+    return state, _certified(problem, state, state.stationary), is_open
+
+
+def _final_answer(problem: Statement, state: QPState, task: Quadratic) -> tuple[Solution, Any]:
+    return task.conclude(problem, second_look(problem.standard, state) if task.solver is None else state)
+
+
+def _certified(problem: Statement, state: QPState, is_regular: Array) -> Solution:
+    n, rows = len(state.x), (len(problem.data.h), len(problem.data.b))
+    value, bound, gap, status = certify(state.value, state.bound, state.value < jnp.inf, state.status, problem.tol)
+    stats = {"steps": state.steps, "ray": jnp.where(status == Status.UNBOUNDED, state.ray, 0)}
+    return assemble(Optimum(state.x, value, state.y[n:], state.y[:n]), rows, (bound, gap, status), is_regular, stats)
 
 
 def _solved(problem: Statement, method: Any) -> QPState:
-    bounds = "lb" in problem.arrays or "ub" in problem.arrays
     if method is None:
-        return solve_by_default(problem.standard, bounds)
-    return (dataclasses.replace(method, bounds=bounds) if isinstance(method, DualActiveSet) else method).run(
-        problem.standard
-    )
+        return solve_by_default(problem.standard, problem.has_bounds)
+    if isinstance(method, DualActiveSet):
+        method = dataclasses.replace(method, bounds=problem.has_bounds)
+    return method.run(problem.standard)
 
 
 class _Attempt(NamedTuple):
