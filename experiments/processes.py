@@ -3,6 +3,7 @@
 import compileall
 import importlib
 import json
+import os
 import subprocess
 import sys
 import time
@@ -26,10 +27,7 @@ def compile_bytecode() -> None:
 
 
 def use_cache(folder: str) -> None:
-    import jax
-
-    jax.config.update("jax_enable_compilation_cache", True)
-    jax.config.update("jax_compilation_cache_dir", folder)
+    os.environ["JAXOPT_GLOBAL_CACHE"] = folder
 
 
 if __name__ == "__main__":

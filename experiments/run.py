@@ -21,6 +21,8 @@ EXPERIMENTS = {
     "data_size": "benchmarks.real_programs:data_size",
     "bayesian_optimisation": "applications.bayesian_optimisation:report",
     "ode_fits": "applications.ode_fits:report",
+    "first_runs": "benchmarks.first_runs:report",
+    "first_runs_of_programs": "benchmarks.first_runs:of_programs",
     "first_answers": "benchmarks.first_answers:report",
     "cost_of_sharing": "benchmarks.first_answers:cost_of_sharing",
     "whole_sets": "benchmarks.whole_sets:report",
@@ -115,7 +117,7 @@ def main() -> int:
         "JAX_PLATFORMS": options.device,
         "JAX_ENABLE_X64": str(int(options.precision == "float64")),
     }
-    environment |= SHARING_A_MACHINE | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment |= SHARING_A_MACHINE | {"JAX_ENABLE_COMPILATION_CACHE": "0", "JAXOPT_GLOBAL_CACHE": "0"}
     environment |= {"JAXOPT_GLOBAL_FORM": "accelerator"} if options.accelerator_form else {}
     if options.accelerator_form or any("accelerator" in name for name in options.names or EXPERIMENTS):
         environment["XLA_FLAGS"] = f"{environment.get('XLA_FLAGS', '')} {WITHOUT_CHECKSUM_PASS}"

@@ -25,6 +25,7 @@ def report(settings: dict[str, Any]) -> str:
     from experiments import harness
 
     compile_bytecode()
+    harness.use_all_cores()
     rows = []
     for name in filter(cases.load, ("box", "constrained")):
         row = {"set": f"{name}, {len(cases.load(name))} problems"}

@@ -4,8 +4,13 @@ A CPU wants its arrays in cache, and no instance waiting for another. An acceler
 instances as there are, or as its memory holds.
 """
 
+import contextlib
+import functools
 import math
+import platform
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -80,9 +85,18 @@ def can_share_stages(devices: Sequence[Any]) -> bool:
     return on_cpu() and devices[0].platform == "cpu"
 
 
-def sizing() -> tuple[Any, ...]:
-    """Returns what the sizes in this file depend on, besides the form."""
-    return override.value, None if on_cpu() else _memory_share()
+def hardware(devices: Sequence[Any]) -> str:
+    """Describes all that a program for these devices depends on: their kind, their drivers and their memory."""
+    kinds = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
+    return repr((kinds, _processor(), override.value, None if on_cpu() else _memory_share()))
+
+
+@functools.cache
+def _processor() -> Any:
+    """Machines that share a folder may not share their instructions."""
+    with contextlib.suppress(OSError):
+        return re.findall(r"^(?:model name|flags|Features)\s*:.*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:2]
+    return platform.machine(), platform.processor(), platform.node()
 
 
 def takes_turns(has_tables: bool) -> bool:

@@ -88,7 +88,7 @@ class Operation:
     @functools.cached_property
     def _trace(self) -> _Trace:
         form = self._forced or current_form()
-        with inside_operation(form):
+        with inside_operation(form), jax.enable_x64(self._x64):
             return _Trace(jax.make_jaxpr(self._of_leaves)(*self._types), form)
 
     def _of_leaves(self, *leaves: Array) -> list[Array]:

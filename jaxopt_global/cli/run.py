@@ -27,7 +27,6 @@ def run(options: argparse.Namespace, owns_process: bool) -> int:
 def _configure_jax(options: argparse.Namespace) -> None:
     """Whatever the environment already sets is left alone."""
     if options.no_cache:
-        os.environ[store.VARIABLE] = "0"
         jax.config.update("jax_enable_compilation_cache", False)
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with contextlib.suppress(RuntimeError):  # called from a program that has already started JAX
@@ -42,7 +41,8 @@ def _configure_jax(options: argparse.Namespace) -> None:
 def _exit_code(options: argparse.Namespace) -> int:
     try:
         _configure_jax(options)
-        return 0 if _COMMANDS[options.command](options) else 1
+        with store.kept(not options.no_cache):
+            return 0 if _COMMANDS[options.command](options) else 1
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     except (InputError, ModelError) as error:

@@ -4,13 +4,10 @@ So a key is made only of values whose whole meaning is known. Anything else, suc
 library's primitive, has no key. Its stage is then traced, and found by the text of its program.
 """
 
-import contextlib
 import dataclasses
 import enum
-import functools
 import hashlib
 import os
-import platform
 import re
 import sys
 import types
@@ -22,12 +19,20 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxopt_global.backend.device import sizing
+from jaxopt_global.backend.device import hardware
 from jaxopt_global.backend.fusing import compilation_target
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.jaxpr.digest import structure
 
-_PINNED = ("jaxopt_global", "jax", "jaxlib", "numpy", "ml_dtypes", "builtins")  # `surroundings` has their versions
+_PINNED = (
+    "jaxopt_global",
+    "jax",
+    "jaxlib",
+    "numpy",
+    "ml_dtypes",
+    "builtins",
+    "abc",
+)  # `surroundings` has their versions
 # JAX's options that change no program. All the others are a part of every key.
 _IDLE_OPTIONS = re.compile(r"cache|log_|logging|traceback|num_cpu_devices|^jax_platform|^jax_default_device$")
 # This is read on import, since an upgrade may replace the files while this process still runs the old code.
@@ -46,17 +51,15 @@ def key_of(*values: Any) -> str | None:
     """
     try:
         return _Digests().of(values).hex()
-    except (_Unknown, RecursionError) as e:
-        os.environ.get("DBG") and print("UNKNOWN", repr(e)[:200], file=sys.stderr)  # DBG
+    except (_Unknown, RecursionError):
         return None
 
 
 def surroundings(devices: Sequence[Any]) -> tuple[Any, ...]:
     """Returns all that shapes a program for these devices, besides the stage and its arguments."""
     options = {name: value for name, value in jax.config.values.items() if not _IDLE_OPTIONS.search(name)}
-    hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices], _processor()
     software = OWN_CODE, jaxlib.__version__, np.__version__, sys.version, os.environ.get("XLA_FLAGS")
-    return *compilation_target(), sizing(), repr(sorted(options.items())), repr(hardware), software
+    return *compilation_target(), hardware(devices), repr(sorted(options.items())), software
 
 
 class _Digests:
@@ -80,7 +83,7 @@ class _Digests:
             return value.weak_type, np.asarray(value)
         if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
             return value.shape, value.dtype, value.tobytes()
-        if hasattr(type(value), "identity") or "identity" in getattr(value, "__dict__", ()):
+        if type(value).__module__.startswith("jaxopt_global.") and hasattr(value, "identity"):
             return [value.identity]
         if isinstance(value, tuple | list):
             return value
@@ -110,11 +113,3 @@ def _name(code: Any) -> str:
     ):
         raise _Unknown(code)
     return f"{code.__module__}.{code.__qualname__}"
-
-
-@functools.cache
-def _processor() -> Any:
-    """Machines that share a folder may not share their instructions."""
-    with contextlib.suppress(OSError):
-        return re.findall(r"^(?:model name|flags|Features)\s*:.*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:2]
-    return platform.machine(), platform.processor(), platform.node()

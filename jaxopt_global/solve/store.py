@@ -5,27 +5,39 @@ full or read-only disk only costs the entry.
 """
 
 import contextlib
+import contextvars
 import hashlib
 import os
 import re
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 
 from jaxopt_global.core.files import UNFINISHED, atomically
 
-VARIABLE = "JAXOPT_GLOBAL_CACHE"
 MOST_BYTES, MOST_ENTRIES = 2**30, 4096
 
 _CHECKSUM = hashlib.sha256().digest_size
 _OURS = re.compile(rf"\.?\w+-[0-9a-f]{{64}}(\.[0-9a-f]+{re.escape(UNFINISHED)})?")  # entries, and what a crash left
 _USER = os.getuid() if hasattr(os, "getuid") else None  # Windows keeps a user's folders private in other ways
+_is_wanted = contextvars.ContextVar("is_wanted", default=True)
+
+
+@contextlib.contextmanager
+def kept(is_wanted: bool) -> Iterator[None]:
+    """Turns the cache off in this context, unless it is wanted."""
+    token = _is_wanted.set(is_wanted)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
 
 
 def folder() -> Path | None:
     """Returns the folder, which need not exist yet, or `None` if nothing is to be kept."""
-    if named := os.environ.get(VARIABLE):
+    if named := os.environ.get("JAXOPT_GLOBAL_CACHE") if _is_wanted.get() else "0":
         return None if named == "0" else Path(os.path.expanduser(named))
     if not jax.config.values["jax_enable_compilation_cache"]:
         return None

@@ -1,6 +1,5 @@
 import csv
 import json
-import zlib
 
 import numpy as np
 import pytest
@@ -130,18 +129,13 @@ def test_version(capsys):
 
 
 @pytest.mark.slow
-def test_a_damaged_cache_entry_is_replaced(tmp_path):
+def test_the_command_keeps_its_stages_unless_told_not_to(tmp_path):
     (tmp_path / "m.lp").write_text(LP.format(1, ""))
-    code = "from jaxopt_global.cli.main import main; sys.exit(main(['solve', sys.argv[1]]))"
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    code = "from jaxopt_global.cli.main import main; sys.exit(main(['solve', *sys.argv[1:]]))"
 
-    def run():
-        process = python(code, tmp_path / "m.lp", stderr=-1, **cache)
-        out, errors = process.communicate()
-        assert process.returncode == 0 and "value   21" in out and "cache" not in errors
+    def entries(*flags):
+        process = python(code, tmp_path / "m.lp", *flags, JAXOPT_GLOBAL_CACHE=str(tmp_path / "cache"))
+        assert "value   21" in process.communicate()[0] and process.returncode == 0
+        return list(tmp_path.glob("cache/*"))
 
-    run()
-    entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
-    entry.write_bytes(entry.read_bytes()[:50])
-    run()
-    assert zlib.decompress(entry.read_bytes())
+    assert not entries("--no-cache") and entries()

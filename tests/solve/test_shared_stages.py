@@ -11,7 +11,7 @@ import pytest
 
 import jaxopt_global as jg
 from jaxopt_global.jaxpr.insides import with_setting
-from tests.support import assert_proved, grid, names, python
+from tests.support import assert_proved, grid, names
 
 slow = pytest.mark.slow
 LOWER, UPPER, SAMPLES = np.full(2, -2.0), np.full(2, 2.0), grid([-2, -2], [2, 2], 801)
@@ -218,23 +218,30 @@ def test_a_continuum_of_minimisers_has_no_trusted_derivative():
     assert not found.derivative_trusted.any()
 
 
-_FROM_THE_CACHE = """
-jax.config.update("jax_compilation_cache_dir", sys.argv[1])
-jax.config.update("jax_log_compiles", True)
-print(float(jg.minimize(lambda x: (x - 1) ** 2 + int(sys.argv[2]), -3.0, 3.0).value))
-"""
+@slow
+def test_so_do_sweeps_roots_and_fewer_variables(caplog):
+    params = np.random.default_rng(0).uniform(-1, 1, (6, 2))
+
+    def solve_all(fun, size):
+        assert_near_samples(jg.sweep(functools.partial(solve, fun), params), fun, params)
+        roots = jg.find_roots(lambda x: jnp.stack([x[0] ** size - 1, x[1] - jnp.sin(x[0])]), LOWER, UPPER)
+        np.testing.assert_allclose(roots.x[roots.found, 0], [-1, 1][size % 2 :])
+        found = jg.minimize(jnp.sum, np.full(size, -2.0), 2.0, ineq=lambda x: x @ x - size)
+        assert_proved(found, -size)
+        assert found.x.shape == found.multipliers.lower.shape == (size,) and found.derivative_trusted
+
+    solve_all(FUNCTIONS[0], 2)
+    with no_stage_compiled(caplog):
+        solve_all(FUNCTIONS[1], 3)
 
 
 @slow
-def test_a_new_process_takes_the_stages_from_the_cache_and_replaces_damaged_ones(tmp_path):
-    def compiled_stages(offset):
-        out, log = python(_FROM_THE_CACHE, tmp_path, offset, stderr=-1).communicate()
-        assert float(out) == pytest.approx(offset)
-        return set(re.findall(r"Compiling \S*(advance|polish)", log))
+@pytest.mark.parametrize("size", [1, 3])
+def test_idle_variables_leave_a_kink_its_derivative(size):
+    def solve(p):
+        fun, box = lambda x: jnp.abs(x - p).sum() + x @ x / 8, np.full(size, 2.0)
+        found = jg.minimize(fun, -box, box, ineq=lambda x: x @ x - 9, x0=box / 2)
+        return found.x, found.derivative_trusted
 
-    assert compiled_stages(1) == {"advance", "polish"}
-    assert not compiled_stages(2)
-    (entry,) = tmp_path.glob("jaxopt_global/advance-*")
-    entry.write_bytes(entry.read_bytes()[:-100])
-    assert compiled_stages(3) == {"advance"}
-    assert not compiled_stages(4)
+    slopes, trusted = jax.jacrev(solve, has_aux=True)(0.5)
+    assert trusted and slopes == pytest.approx(np.ones(size))

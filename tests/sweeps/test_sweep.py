@@ -70,6 +70,7 @@ def test_a_full_disk_and_damaged_chunks(tmp_path, monkeypatch):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setenv("JAXOPT_GLOBAL_CACHE", "0")
         patch.setattr(os, "fsync", fail_on_third)
         resumed(tmp_path)
     assert len(list(tmp_path.iterdir())) == 2 and resumed(tmp_path)[1] == 6
