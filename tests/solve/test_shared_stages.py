@@ -11,7 +11,7 @@ import pytest
 
 import jaxopt_global as jg
 from jaxopt_global.jaxpr.insides import with_setting
-from tests.support import assert_proved, grid, names
+from tests.support import assert_proved, grid, lanes, names
 
 slow = pytest.mark.slow
 LOWER, UPPER, SAMPLES = np.full(2, -2.0), np.full(2, 2.0), grid([-2, -2], [2, 2], 801)
@@ -245,3 +245,17 @@ def test_idle_variables_leave_a_kink_its_derivative(size):
 
     slopes, trusted = jax.jacrev(solve, has_aux=True)(0.5)
     assert trusted and slopes == pytest.approx(np.ones(size))
+
+
+@slow
+def test_only_a_job_that_repays_it_forms_groups_and_those_are_shared_too(caplog):
+    params = np.random.default_rng(0).uniform(-1, 1, (2**16, 2))
+
+    def mean_nodes(fun, count):
+        found = jg.sweep(functools.partial(solve, fun), params[:count], chunk_size=4096)
+        assert_near_samples(lanes(found, slice(4)), fun, params)
+        return found.stats["steps"].mean()
+
+    assert mean_nodes(FUNCTIONS[0], len(params)) < mean_nodes(FUNCTIONS[0], 4096) / 2
+    with no_stage_compiled(caplog):
+        mean_nodes(FUNCTIONS[1], len(params))
