@@ -19,6 +19,8 @@ from jaxopt_global.numerics.linalg import largest
 
 UserFunction = Callable[..., Any]
 
+HUGE = 1e8  # linear rows replace a bound beyond about ten times this
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Problem:
     parts: dict[str, Any]
     layout: Layout = static()
     is_endless: bool = static(default=False)  # a side is known to be infinite already while tracing
+    is_modest: bool = static(default=False)  # every side is known to be less than huge by then
     integers: Array | None = None  # marks the variables that must be whole
 
     @property
@@ -112,9 +115,10 @@ def finite_box(lower: Array, upper: Array, near: Array, reach: Any) -> tuple[Arr
     )
 
 
-def _is_known_infinite(bound: Any) -> bool:
+def _known_size(bound: Any) -> float:
+    """Returns the largest magnitude in a bound, or NaN if its values are not at hand."""
     is_here = not isinstance(bound, Tracer) and getattr(bound, "is_fully_addressable", True)
-    return is_here and bool(np.isinf(np.asarray(bound, float)).any())
+    return np.fmax.reduce(np.abs(np.asarray(bound, float)), None, initial=0) if is_here else np.nan
 
 
 class Tracing:
@@ -124,7 +128,7 @@ class Tracing:
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(value,)")
         self.layout, self.lower, self.upper = flatten_box(lower, upper)
-        self.args, self._is_endless = args, any(map(_is_known_infinite, jax.tree.leaves((lower, upper))))
+        self.args, self._sizes = args, list(map(_known_size, jax.tree.leaves((lower, upper))))
 
     def vector(self, name: str, function: UserFunction | None, *others: tuple[Layout, Array]) -> Function:
         """`function` with all its outputs in one vector; `None` has no outputs. `others` are further inputs."""
@@ -169,5 +173,6 @@ class Tracing:
             tol=make_tolerances(self.layout.dtype, *limits),
             parts=parts,
             layout=self.layout,
-            is_endless=self._is_endless,
+            is_endless=np.inf in self._sizes,
+            is_modest=all(size < HUGE for size in self._sizes),
         )

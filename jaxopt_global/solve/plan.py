@@ -109,7 +109,8 @@ def plan(problem: Problem, solver: Solver, workload: Workload) -> tuple[Plan, tu
     elif isinstance(solver, TreeSearch):
         setup = solver.set_up(problem)
     search = InTurns(solver) if setup is None else Pooled(setup, padding)
-    rows = setup and setup.linear_rows and Tables(setup.linear_rows, padding, problem.lower.dtype)
+    linear_rows = setup.linear_rows if setup and not problem.is_modest else None
+    rows = linear_rows and Tables(linear_rows, padding, problem.lower.dtype)
     finish, instance = plan_finish(problem, solver, enclosed, padding)
     engine = f"Taylor models of degree {enclosed.degree}" if isinstance(enclosed, Modelled) else "graph"
     arrays = setup and Pooled.arrays_of(setup), instance, has_huge_side(problem.lower, problem.upper)

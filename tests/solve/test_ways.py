@@ -114,3 +114,12 @@ def test_a_plan_prints_its_choices():
     shared, own = (repr(plan(problem, jg.BranchAndBound(), Workload(n, n))[0]) for n in (8, 0))
     assert "graph; search: BoxExpander" in shared and "SmoothOnTape, then pieces; padding: for 8 instances" in shared
     assert "polish: pieces; padding: none" in own
+
+
+@pytest.mark.parametrize(("upper", "is_needed"), [(2.0, False), (1e12, True), (np.inf, True)])
+def test_a_plan_tightens_only_a_box_that_may_be_huge(upper, is_needed):
+    def tightens(upper):
+        problem = jg.make_problem(lambda x: -x @ x, np.zeros(2), upper, ineq=lambda x: x.sum() - 1)
+        return plan(problem, jg.BranchAndBound(), Workload())[0].linear_rows is not None
+
+    assert tightens(upper) == is_needed and jax.jit(tightens)(upper)

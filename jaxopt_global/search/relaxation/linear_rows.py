@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.backend.records import with_tables
+from jaxopt_global.core.problem import HUGE
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.lowered import Lowered
 from jaxopt_global.enclosure.interval import Interval, up
@@ -16,8 +17,6 @@ from jaxopt_global.polytope.polyhedron import Polyhedron
 from jaxopt_global.polytope.rows import Rows
 from jaxopt_global.search.relaxation.lifting import Lifting
 from jaxopt_global.search.relaxation.relax import RelaxationData, dense_forms
-
-HUGE = 1e8  # linear rows replace a bound beyond about ten times this
 
 
 def has_huge_side(lower: Array, upper: Array) -> Array:
