@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from jaxopt_global.backend.device import chunks_to_fit, takes_turns
+from jaxopt_global.backend.device import MAPPED_TOGETHER, chunks_to_fit, takes_turns
 from jaxopt_global.backend.form import on_cpu
 from jaxopt_global.backend.mapping import OverInstances, all_batched, merged_axes
 from jaxopt_global.backend.memory import POOLED, footprint
@@ -28,17 +28,20 @@ class Batch(NamedTuple):
     axes: tuple[int | None, ...]  # of each leaf of the argument
 
     def map(self, function: Callable[..., T]) -> Callable[..., T]:
-        """Maps a function of those leaves over the instances. An accelerator takes as many at a time as fit."""
+        """Maps a function of those leaves over the instances, as many at a time as suit the device."""
         if self.size is None:
             return function
+        if on_cpu() and self.size <= MAPPED_TOGETHER:
+            return jax.vmap(function, self.axes)
 
         def in_chunks(*leaves: jax.Array) -> T:
             own = {k: leaf for k, leaf in enumerate(leaves) if self.axes[k] == 0}
             side_by_side = traced_once(jax.vmap(lambda own: function(*(dict(enumerate(leaves)) | own).values())))
-            size = len(next(iter(own.values())))
-            return map_chunks(side_by_side, own, -(-size // chunks_to_fit(footprint(side_by_side, own))))
+            size = len(next(iter(own.values())))  # of one device's share
+            count = -(-size // MAPPED_TOGETHER) if on_cpu() else chunks_to_fit(footprint(side_by_side, own))
+            return map_chunks(side_by_side, own, -(-size // count))
 
-        return jax.vmap(function, self.axes) if on_cpu() else in_chunks
+        return in_chunks
 
 
 def folded(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:

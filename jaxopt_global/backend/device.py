@@ -18,6 +18,7 @@ import jax
 from jaxopt_global.backend.form import on_cpu
 
 # On a CPU.
+MAPPED_TOGETHER = 2**14  # instances of a batch; what a search keeps for each of more would leave the cache
 STEPPED_TOGETHER = 32  # instances that take a solver's steps together
 POLISHED_TOGETHER = 128  # more, since they all take a few steps
 LP_NODES = 16  # in a block of nodes that each solve an LP

@@ -22,7 +22,6 @@ from jaxopt_global.numerics.loops import in_rounds
 from jaxopt_global.numerics.scatter import scatter
 from jaxopt_global.search.finds import Finds, no_finds, recorded
 from jaxopt_global.search.forest import Block, Expansion, Forest, Frontier, Given, block_of, expanded, packed
-from jaxopt_global.search.multistart import Multistart
 from jaxopt_global.search.multistart_schedule import (
     MultistartSchedule,
     after_block,
@@ -67,20 +66,29 @@ class Pool(Solver):
         multistart = problem.multistart() if problem.multistart else None
 
         def unfinished(carry: tuple[Array, PoolState]) -> Array:
-            going, schedule = ~self.done(problem, carry[1]), carry[1].schedule
-            if schedule and not multistart:
-                going &= ~schedule.is_due | schedule.is_probing
+            going = ~self.done(problem, carry[1])
             return going if steps is None else going & (carry[0] < steps)
 
-        with jax.named_scope(f"blocks_of_{problem.room.width}"):  # for profiles
-            taken, state = in_rounds(
-                unfinished,
-                lambda carry: (carry[0] + 1, _after_block(problem, carry[1])),
-                lambda carry: (carry[1].blocks == 0) | (carry[1].size == problem.room.width),
-                lambda carry: (carry[0], _after_round(problem, multistart, carry[1])),
-                (jnp.int32(0), state),
-            )
-        return state, (taken if steps is None else steps) - taken
+        def until_a_pause(carry: tuple[Array, PoolState]) -> tuple[Array, PoolState]:
+            with jax.named_scope(f"blocks_of_{problem.room.width}"):  # for profiles
+                return in_rounds(
+                    lambda carry: unfinished(carry) & ~_pauses(problem, carry[1]),
+                    lambda carry: (carry[0] + 1, _after_block(problem, carry[1])),
+                    lambda carry: _ends_round(problem, carry[1]),
+                    lambda carry: (carry[0], _after_round(problem, carry[1])),
+                    carry,
+                )
+
+        # The multistart has a loop of its own, since XLA copies every part's history around its condition.
+        def past_a_pause(carry: tuple[Array, PoolState]) -> tuple[Array, PoolState]:
+            taken, state = until_a_pause(carry)
+            descend, is_due = functools.partial(after_multistart, problem, multistart, state), _pauses(problem, state)
+            schedule = lax.cond(is_due, descend, lambda schedule: schedule, state.schedule)
+            return taken + is_due, dataclasses.replace(state, schedule=schedule)
+
+        first = jnp.int32(0), state
+        taken, state = lax.while_loop(unfinished, past_a_pause, first) if multistart else until_a_pause(first)
+        return state, jnp.int32(0) if steps is None else jnp.maximum(steps - taken, 0)
 
     def hurried(self, state: PoolState) -> PoolState:
         """Returns the state of a run that a time limit may soon stop, and that is to find a good point before then."""
@@ -124,15 +132,21 @@ def _after_block(forest: Forest, state: PoolState) -> PoolState:
     return dataclasses.replace(state, schedule=schedule._replace(**news) if schedule else None, finds=finds)
 
 
-def _after_round(forest: Forest, multistart: Multistart | None, state: PoolState) -> PoolState:
-    state = dataclasses.replace(
-        state,
-        cells=lax.cond(state.blocks == 0, functools.partial(reordered, forest.room), lambda _: state.cells, state),
-    )
-    if not (multistart and state.schedule):
-        return state
-    descend = functools.partial(after_multistart, forest, multistart, state)
-    return dataclasses.replace(state, schedule=lax.cond(state.schedule.is_due, descend, lambda s: s, state.schedule))
+def _ends_round(forest: Forest, state: PoolState) -> Array:
+    return (state.blocks == 0) | (state.size == forest.room.width)
+
+
+def _after_round(forest: Forest, state: PoolState) -> PoolState:
+    cells = lax.cond(state.blocks == 0, functools.partial(reordered, forest.room), lambda _: state.cells, state)
+    return dataclasses.replace(state, cells=cells)
+
+
+def _pauses(forest: Forest, state: PoolState) -> Array:
+    """Says whether a multistart comes next. One that serves many parts at once waits for the end of the round."""
+    if not state.schedule:
+        return jnp.bool(False)
+    is_due = state.schedule.is_due & ~state.schedule.is_probing
+    return is_due if forest.room.multistarts == 1 else is_due & _ends_round(forest, state)
 
 
 # A part keeps the highest code that any of its nodes reports, and a proof of unboundedness outranks the limits.
