@@ -10,8 +10,7 @@ _FEW_INSTANCES = 32  # their search takes about as long as the call around it
 _MANY_INSTANCES, _FEW_VARIABLES = 256, 3  # beyond both, the LPs of the nodes are most of the time
 _WIDTHS = (5, 12, 24)  # in variables; the first is the most whose nodes do without a second-order bound
 _SPARE_WORK = 1200  # instances times the cube of the variables
-# In a whole job, as instances times the square of the variables. A node with constraints counts several times.
-_WORTH_PRESOLVING, _WORTH_OWN_PROGRAM, _CONSTRAINED = 2**18, 2**22, 4
+_WORTH_PRESOLVING, _WORTH_OWN_PROGRAM = 2**18, 2**22  # in the weight of a whole job
 
 
 class Padding(NamedTuple):
@@ -75,18 +74,27 @@ EXACT = Padding()
 class Workload(NamedTuple):
     """Says how much there is to solve, which decides how much compiling it repays. No clock has a say in that."""
 
-    instances: int = 0  # in one batch; 0 if no stage can be shared
-    total: int = 0  # in the whole job
+    instances: int = 0  # in the whole job; 0 if no stage can be shared
+
+    @classmethod
+    def of(cls, instances: int) -> "Workload":
+        """Rounds them up to a power of two, or each length of a sweep would have its own plan."""
+        return cls(doubled_until(1, instances))
 
     def padding(self, variables: int, is_constrained: bool = False) -> Padding:
         """Returns the padding for such problems. A long job gets none, since that is up to 1.7 times faster."""
-        work = self.total * variables**2 * (_CONSTRAINED if is_constrained else 1)
+        work = self.instances * weight(variables, is_constrained)
         if not self.instances or work >= _WORTH_OWN_PROGRAM:
             return EXACT
         # The LP of a node is padded to so many columns that a few more variables cost little.
         if is_constrained and self.instances <= _FEW_INSTANCES:
             variables = next((size for size in _WIDTHS if size >= variables), variables)
         return Padding(self.instances, variables, work >= _WORTH_PRESOLVING)
+
+
+def weight(variables: int, is_constrained: bool) -> int:
+    """Returns a rough measure of the time that an instance takes. A node with constraints counts several times."""
+    return variables**2 * (4 if is_constrained else 1)
 
 
 def doubled_until(least: int, count: int) -> int:

@@ -8,6 +8,7 @@ import atexit
 import contextlib
 import contextvars
 import os
+import queue
 import sys
 import threading
 import weakref
@@ -50,7 +51,10 @@ def in_background(work: Callable[[], T]) -> Future[T]:
 
 def interruptibly(work: Callable[[], T]) -> T:
     """Returns the result of `work`, unless Ctrl-C or the check of `checked_by` gives it up."""
-    return wait_for(in_background(work)).result()
+    if threading.current_thread() not in _workers:
+        return wait_for(in_background(work)).result()
+    _check.get()()  # nothing waits for a worker, so it need only begin no more
+    return work()
 
 
 def wait_for(future: Future[T]) -> Future[T]:
@@ -59,6 +63,14 @@ def wait_for(future: Future[T]) -> Future[T]:
     while not wait([future], _GLANCE).done:
         _check.get()()
     return future
+
+
+def next_from(messages: queue.SimpleQueue[T]) -> T:
+    """Returns the next message, with the same ways out."""
+    while True:
+        _check.get()()
+        with contextlib.suppress(queue.Empty):
+            return messages.get(timeout=_GLANCE)
 
 
 @contextlib.contextmanager

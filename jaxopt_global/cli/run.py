@@ -1,8 +1,6 @@
 """Sets JAX up, runs a command, and turns what went wrong into an exit code."""
 
 import argparse
-import contextlib
-import os
 import sys
 
 import jax
@@ -25,15 +23,8 @@ def run(options: argparse.Namespace, owns_process: bool) -> int:
 
 
 def _configure_jax(options: argparse.Namespace) -> None:
-    """Whatever the environment already sets is left alone."""
     if options.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        with contextlib.suppress(RuntimeError):  # called from a program that has already started JAX
-            jax.config.update(
-                "jax_num_cpu_devices",
-                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1,
-            )
     if options.distributed:
         cluster.join()
 

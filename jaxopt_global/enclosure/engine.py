@@ -27,13 +27,23 @@ _MOST_OPERATIONS = 50_000  # for a method that needs no graph of its own; this m
 _HUGE = 300_000  # a larger graph takes minutes to build
 
 
-def _suits_models(counted: census.Census, variables: int, is_endless: bool) -> bool:
-    """On an infinite side a model is only a range, where a graph can still show monotonicity or convexity."""
+def suits_models(functions: Sequence[Function], engine: str, degree: int | None, is_endless: bool) -> bool:
+    """Says whether Taylor models are asked for, or are the better engine if they accept the functions.
+
+    On an infinite side a model is only a range, where a graph can still show monotonicity or convexity.
+    """
+    if engine != "auto" or degree is not None:
+        return engine != "graph"
+    counted, variables = census.of_functions(functions), _variables(functions)
     if counted.operations > _HUGE:
         return counted.equations <= 10 * _MOST_EQUATIONS
     is_large = counted.operations > (_LARGE if variables <= _FEW_VARIABLES else 10 * _LARGE)
     is_program = is_large or counted.mixes or counted.feeds_back or counted.is_complex
     return is_program and not is_endless and variables <= _MOST_VARIABLES and counted.equations <= _MOST_EQUATIONS
+
+
+def _variables(functions: Sequence[Function]) -> int:
+    return functions[0].program.jaxpr.invars[-1].aval.size
 
 
 def _default_degree(variables: int) -> int:
@@ -50,16 +60,14 @@ def by_best_engine(
     is_endless: bool = False,
 ) -> T:
     """Calls one of the two, the second with a degree. The automatic choice falls back on the engine that accepts."""
-    counted, x = census.of_functions(functions), functions[0].program.jaxpr.invars[-1].aval
     is_chosen = engine == "taylor" or degree is not None
-    is_better = engine == "auto" and _suits_models(counted, x.size, is_endless)
-    if not (is_chosen or (is_better and has_models(functions))):
+    if not (is_chosen or (suits_models(functions, engine, degree, is_endless) and has_models(functions))):
         try:
             return by_graph()
         except UnsupportedOperation:
             if engine == "graph":
                 raise
-    return by_models(degree or _default_degree(x.size))
+    return by_models(degree or _default_degree(_variables(functions)))
 
 
 def has_models(functions: Sequence[Function]) -> bool:

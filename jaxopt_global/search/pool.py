@@ -63,7 +63,7 @@ class Pool(Solver):
 
     def advance(self, problem: Forest, state: PoolState, steps: Array | None) -> tuple[PoolState, Array]:
         """Expands at most that many blocks, or all of them. It pauses for a multistart that is left to the caller."""
-        multistart = problem.multistart() if problem.multistart else None
+        multistart: Any = problem.multistart() if problem.multistart else None
 
         def unfinished(carry: tuple[Array, PoolState]) -> Array:
             going = ~self.done(problem, carry[1])

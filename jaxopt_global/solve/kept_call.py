@@ -17,7 +17,7 @@ from jaxopt_global.backend.form import default_device
 from jaxopt_global.backend.records import is_inexact
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.solve.runners import Host, hosting
-from jaxopt_global.solve.watch import Watch
+from jaxopt_global.solve.watch import Watch, Watcher
 
 Call = Callable[..., Sequence[Array]]  # a hashable record, from arrays to arrays
 Types = tuple[tuple[tuple[int, ...], Any], ...]
@@ -42,7 +42,7 @@ def _evaluate(*operands: Any, call: Call, types: Types) -> Sequence[Array]:
         return _across_devices(*operands, call=call)
     device = next(iter(devices)) if devices else default_device()
     with hosting([device]):
-        results = Host([device], None, Watch(progress=None)).for_all(derivative)(*operands, call=call)
+        results = Host([device], Watcher(Watch(progress=None))).for_all(derivative)(*operands, call=call)
     return jax.device_put(results, device) if devices else results
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.padding import Workload
 from jaxopt_global.core.integers import pinned
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solution import Solution, certify
@@ -24,9 +25,10 @@ from jaxopt_global.sensitivity import kinks, switches
 from jaxopt_global.sensitivity.assemble import assemble, shaped, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum, has_slopes, may_lose_slopes
 from jaxopt_global.solve.arguments import Tables
+from jaxopt_global.solve.chunks import Chunking
 from jaxopt_global.solve.confirm import Computed, FinalCheck, computed_at, confirmed
 from jaxopt_global.solve.local_models import Instance
-from jaxopt_global.solve.plan import Finish, plan, plan_finish, plan_pieces
+from jaxopt_global.solve.plan import Finish, plan, plan_chunks, plan_finish, plan_pieces
 from jaxopt_global.solve.runners import Runner
 from jaxopt_global.solve.task import Task, solve
 from jaxopt_global.solve.watch import Watch
@@ -71,6 +73,11 @@ class Minimisation(Task):
         finish, _ = plan_finish(problem, self.solver, self.solver.enclosure(problem))
         found = blank(sum(finish.rows), problem.lower, finish.switches)
         return certified(found, State(**fresh(problem.lower)), problem.tol, finish.rows), found
+
+    def chunking(self, problem: Problem, total: int) -> Chunking:
+        if isinstance(self.solver, BranchAndBound):
+            return plan_chunks(problem, self.solver, Workload.of(total))
+        return super().chunking(problem, total)
 
     def differentiable(self, problem: Problem, answer: Solution, extra: Polished) -> Solution:
         return differentiable(problem, answer, extra)

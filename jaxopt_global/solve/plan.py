@@ -10,10 +10,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxopt_global.backend.padding import EXACT, Padding, Workload
+from jaxopt_global.backend.padding import EXACT, Padding, Workload, weight
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver
-from jaxopt_global.enclosure.engine import lower_if_cheap
+from jaxopt_global.enclosure.engine import lower_if_cheap, suits_models
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.graph.points import may_rest_on_an_edge
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
@@ -24,12 +24,14 @@ from jaxopt_global.local.taped import TapedExpansion
 from jaxopt_global.local.taped_pieces import on_tapes
 from jaxopt_global.local.true_slopes import autodiff_may_differ
 from jaxopt_global.search.branch_and_bound import BranchAndBound
+from jaxopt_global.search.lagrangian.first_try import MOST_NODES
 from jaxopt_global.search.relaxation.linear_rows import has_huge_side
 from jaxopt_global.search.tree_search import Setup, TreeSearch
 from jaxopt_global.sensitivity import kinks
 from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 from jaxopt_global.sensitivity.switches import has_kinks
 from jaxopt_global.solve.arguments import Tables, part_of_plan
+from jaxopt_global.solve.chunks import Chunking
 from jaxopt_global.solve.confirm import FinalCheck, check_by_models
 from jaxopt_global.solve.local_models import Instance, PiecesOnTapes, SmoothOnTape, Unpolished, by_autodiff, instance_of
 from jaxopt_global.solve.pooled import Pooled
@@ -40,6 +42,8 @@ Enclosed = Lowered | Modelled | None
 
 _MOST_EQUATIONS = 150  # XLA takes too long over the Hessians of a program with more, so its pieces go on tapes
 _BRIEF_POLISH = 40_000  # instances times the cube of the variables and constraints
+_CHUNK_WEIGHT = 2**14  # about 30 ms
+_FEWEST_PROGRAMS, _FEWEST_FORMULAS, _FEWEST_GROUPED = 4, 32, 1024  # in a chunk
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -115,6 +119,17 @@ def plan(problem: Problem, solver: Solver, workload: Workload) -> tuple[Plan, tu
     engine = f"Taylor models of degree {enclosed.degree}" if isinstance(enclosed, Modelled) else "graph"
     arrays = setup and Pooled.arrays_of(setup), instance, has_huge_side(problem.lower, problem.upper)
     return Plan("none" if enclosed is None else engine, rows, search, finish), arrays
+
+
+def plan_chunks(problem: Problem, solver: BranchAndBound, workload: Workload) -> Chunking:
+    """Says how to divide a job, from the size of its problems alone."""
+    functions = problem.objective, problem.ineq, problem.eq
+    if suits_models(functions, solver.engine, solver.degree, problem.is_endless):
+        return Chunking(_FEWEST_PROGRAMS)
+    may_group = problem.integers is None and (problem.size in MOST_NODES or not problem.constrained)
+    groups = may_group and workload.padding(problem.size, problem.constrained).repays_presolve
+    fewest = _CHUNK_WEIGHT // weight(problem.size, problem.constrained)
+    return Chunking(max(fewest, _FEWEST_GROUPED if groups else _FEWEST_FORMULAS), groups)
 
 
 def _enclosed(problem: Problem, solver: Solver) -> Enclosed:

@@ -1,6 +1,7 @@
 """The pipeline of an LP or a QP. Its methods verify their own claims, so it needs no polish and no enclosures."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +22,14 @@ from jaxopt_global.qp.regularity import is_in_doubt, is_regular
 from jaxopt_global.search.integer_qp.integer_search import IntegerQP, polished
 from jaxopt_global.sensitivity.assemble import assemble, with_derivatives
 from jaxopt_global.sensitivity.implicit import Optimum
+from jaxopt_global.solve.chunks import Chunking
 from jaxopt_global.solve.runners import Runner
 from jaxopt_global.solve.task import Task, conclude
 from jaxopt_global.solve.turns import InTurns
 
 _FIRST_STEPS = 16  # of a method that is watched
+_CHUNK_WORK = 2**24  # instances times the cost of a factorisation
+_CHUNK_WITH_INTEGERS = 32
 
 
 class Statement(NamedTuple):
@@ -66,6 +70,11 @@ class Quadratic(Task):
     def blank(self, problem: Statement) -> tuple[Solution, None]:
         qp = problem.standard
         return _certified(problem, QPState(**fresh_qp(qp)), jnp.bool(False)), None
+
+    def chunking(self, problem: Statement, total: int) -> Chunking:
+        lengths = {name: math.prod(array.shape[-1:]) for name, array in problem.arrays.items()}
+        n, rows = lengths.get("q") or lengths["c"], lengths.get("h", 0) + lengths.get("b", 0)
+        return Chunking(_CHUNK_WORK // (n * n * (n + rows)) if problem.integers is None else _CHUNK_WITH_INTEGERS)
 
     def posed(self, problem: Statement) -> QP | IntegerQP:
         return problem.standard if problem.integers is None else IntegerQP(problem.standard, problem.integers)

@@ -5,9 +5,9 @@ It alone knows of caches, threads, clocks, progress and Ctrl-C.
 """
 
 import contextlib
+import copy
 import functools
 import math
-import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -15,18 +15,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.cores import by_the_caller
 from jaxopt_global.backend.device import can_share_stages
 from jaxopt_global.backend.form import form_of
 from jaxopt_global.backend.operation import inside_operation
 from jaxopt_global.backend.padding import Workload
-from jaxopt_global.backend.waiting import Pace, checked_by, interruptibly, wait_for
+from jaxopt_global.backend.waiting import Pace, interruptibly, wait_for
 from jaxopt_global.core.solver import State
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.solve.arguments import Mapped, Signature, signature
 from jaxopt_global.solve.executables import Executable, Stage, Unloadable, executable, spread_over
 from jaxopt_global.solve.planned import Planned, set_up
 from jaxopt_global.solve.recent import HEAVY, recent
-from jaxopt_global.solve.watch import Reporter, Watch, compiling_notice
+from jaxopt_global.solve.watch import Watcher
 
 _UNHURRIED = 0.1  # of a time limit
 _FIRST_STEPS = 64  # most small problems end within these
@@ -82,39 +83,50 @@ class Traced:
 
 
 class Host:
-    """Runs a pipeline on known values. It is valid only inside `hosting`.
+    """Runs pipelines on known values, in the calling thread or in those of `in_threads`.
 
     Args:
         devices: that the stages run on.
-        size: the number of instances on each device, or `None` outside `vmap`.
-        watch: the time limit and the progress.
-        total: the instances of the whole job, if this batch is only a part of it.
+        watcher: keeps the time limit, and shows the progress.
+        total: the instances of the whole job.
     """
 
-    def __init__(self, devices: Sequence[Any], size: int | None, watch: Watch, total: int = 0) -> None:
-        self.size, self._devices, self._watch = size, tuple(devices), watch
-        self._mesh = insides.concrete_mesh()
-        total = 1 << (max(total, size or 1) - 1).bit_length()  # or each length of a sweep would have its own plan
-        self.workload = Workload(size or 1, total) if self._mesh is None and can_share_stages(devices) else Workload()
-        self.is_watched = watch.needs_the_host
-        self._cached, self._compiling = recent(), 0.0
+    size: int | None = None  # the instances on each device, or `None` outside `vmap`
+
+    def __init__(self, devices: Sequence[Any], watcher: Watcher, total: int = 1) -> None:
+        self._devices, self._watcher, self._total = tuple(devices), watcher, total
+        self._mesh, self.is_watched = insides.concrete_mesh(), watcher.watch.needs_the_host
+        with hosting(devices):
+            self._cached, self._shares_stages = recent(), self._mesh is None and can_share_stages(devices)
+        self.has_threads = self._shares_stages and len(devices) == 1
         self._rehearse: Callable[[Host], Any] | None = None
 
-    def run(self, task: Any, problem: Mapped) -> Any:
+    @property
+    def workload(self) -> Workload:
+        return Workload.of(max(self._total, self.size or 1)) if self._shares_stages else Workload()
+
+    def run(self, task: Any, problem: Mapped, size: int | None) -> Any:
         """Returns the results of a task. At the first stage that is not at hand, it starts on all that follow."""
-        self._rehearse = functools.partial(_rehearse, task, problem)
-        return task.pipeline(self, problem)
+        host = copy.copy(self)
+        host.size, host._rehearse = size, functools.partial(_rehearse, task, problem)
+        with hosting(self._devices):
+            return task.pipeline(host, problem)
+
+    def _tracing(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Calls a function that may trace, under the settings of the user's thread."""
+        return by_the_caller(hosting(self._devices)(function), *args)
 
     def plan(self, make: Callable[..., tuple[Any, Any]], problem: Mapped, *settings: Hashable) -> tuple[Any, Any]:
         tree, types = signature(*jax.tree.flatten(problem.tree))
         leading = [(len(self._devices) > 1) + (axis is not None) for axis in problem.axes]
         of_one = Signature(tree, tuple((shape[k:], dtype) for (shape, dtype), k in zip(types, leading)))
-        planned = self._cached(Planned, make, of_one, settings)
-        stage = self.for_all(set_up, brief=planned.plan.is_shared and self.workload.total <= _BRIEF_BATCH)
+        key = Planned, make, of_one, settings
+        planned = self._cached.find(*key) or self._tracing(self._cached, *key)
+        stage = self.for_all(set_up, brief=planned.plan.is_shared and self.workload.instances <= _BRIEF_BATCH)
         return planned.plan, stage(problem, planned=planned, size=self.size)
 
     def stage(self, function: Callable[..., Any], brief: bool = False) -> Callable[..., Any]:
-        is_brief = brief and self.workload.total <= _BRIEF_BATCH
+        is_brief = brief and self.workload.instances <= _BRIEF_BATCH
         return self.for_all(function, is_of_one=True, instances=self.size, brief=is_brief)
 
     def for_all(self, function: Callable[..., Any], waits: bool = False, **options: Any) -> Callable[..., Any]:
@@ -130,7 +142,7 @@ class Host:
     def _called(self, stage: Stage, given: Signature, leaves: list[Any], waits: bool) -> Any:
         found = self._cached.find(executable, stage, given)
         if found is None or not found.compiled.done() or found.compiled.exception():
-            found = self._compiled(stage, given)
+            found = self._tracing(self._compiled, stage, given)
         compiled = found.compiled.result()
         return found.results.tree.unflatten(
             interruptibly(lambda: _ready(compiled, leaves)) if waits else compiled(*leaves)
@@ -138,8 +150,7 @@ class Host:
 
     def _compiled(self, stage: Stage, given: Signature) -> Executable:
         """Waits for a stage, and meanwhile traces those that follow it."""
-        start = time.monotonic()
-        with compiling_notice(self._watch, self._compiling):
+        with self._watcher.compiling():
             found, rehearse, self._rehearse = self._started(stage, given), self._rehearse, None
             if rehearse:
                 rehearse(self)
@@ -148,7 +159,6 @@ class Host:
                 found = self._cached(executable, stage, given, False)
             if wait_for(found.compiled).exception():  # it may not happen again, as when memory ran out
                 self._cached.forget(executable, stage, given)
-        self._compiling += time.monotonic() - start
         return found
 
     def _started(self, stage: Stage, given: Signature) -> Executable:
@@ -185,25 +195,22 @@ class Host:
         Returns:
             What the last slice found.
         """
-        limit = math.inf if self._watch.time_limit is None else float(self._watch.time_limit)
-        pace, start = (self._cached(_pace, key, self.size) if limit == math.inf else Pace(1)), self._clock()
+        watcher, limit = self._watcher, self._watcher.watch.time_limit
+        limit = math.inf if limit is None else float(limit)
+        pace = self._cached(_pace, key, self.size) if limit == math.inf else Pace(1)
         may_hurry = hurry and self.size is None  # in a batch, good points for all would take the time of the proofs
-        with Reporter(self._watch) as report:
-            while True:
-                before = self._clock()
-                state, found, is_unfinished = advance(state, self.on_each_device(pace.steps))
-                seconds = self._clock() - start
-                report(found, seconds)
-                if not self.may_hold(is_unfinished):
-                    return found
-                pace.adjust(start + seconds - before, limit - seconds)
-                if seconds >= limit:
-                    return advance(state, self.on_each_device(np.int32(0))).found
-                if seconds >= _UNHURRIED * limit and may_hurry:
-                    state, may_hurry = hurry(state), False
-
-    def _clock(self) -> float:
-        return time.monotonic() - self._compiling
+        before = by_the_caller(watcher.seconds)
+        while True:
+            state, found, is_unfinished = advance(state, self.on_each_device(pace.steps))
+            seconds = by_the_caller(watcher.report, self, found)
+            if not self.may_hold(is_unfinished):
+                return found
+            pace.adjust(seconds - before, limit - seconds)
+            if seconds >= limit:
+                return advance(state, self.on_each_device(np.int32(0))).found
+            if seconds >= _UNHURRIED * limit and may_hurry:
+                state, may_hurry = hurry(state), False
+            before = by_the_caller(watcher.seconds)
 
 
 class _Rehearsal(Host):
@@ -236,10 +243,10 @@ class Slice(NamedTuple):
 
 
 @contextlib.contextmanager
-def hosting(devices: Sequence[Any], check: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """Sets JAX up for the stages of a `Host`. `check` is called during long waits, and may raise to end them."""
+def hosting(devices: Sequence[Any]) -> Iterator[None]:
+    """Sets JAX up for the stages of a `Host`."""
     first = devices[0]
-    with inside_operation(form_of(first)), jax.default_device(first), checked_by(check):
+    with inside_operation(form_of(first)), jax.default_device(first):
         # Infinities pass between the stages, and a stage must be one program.
         with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False), insides.under_no_mesh():
             yield

@@ -17,12 +17,13 @@ from jaxopt_global.backend.records import detach, is_traced
 from jaxopt_global.core.solver import Solver
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.solve.arguments import Mapped, signature
+from jaxopt_global.solve.chunks import Chunking, in_chunks
 from jaxopt_global.solve.derivatives import varying
 from jaxopt_global.solve.pooled import Pooled
-from jaxopt_global.solve.runners import Host, Runner, Traced, hosting
+from jaxopt_global.solve.runners import Host, Runner, Traced
 from jaxopt_global.solve.shapes import shapes_of_results, will_be_cut
 from jaxopt_global.solve.turns import InTurns
-from jaxopt_global.solve.watch import Watch
+from jaxopt_global.solve.watch import Watch, Watcher
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Task(abc.ABC):
     def blank(self, problem: Any) -> tuple[Any, Any]:
         """Returns something in the shape of the pipeline's results, if possible without tracing the solver."""
         return self(problem)
+
+    def chunking(self, problem: Any, total: int) -> Chunking:
+        """Says how to divide so many problems among the cores. It reads only programs and the last axis of arrays."""
+        return Chunking(256)
 
     def posed(self, problem: Any) -> Any:
         """Returns the problem in the form that a tree search takes."""
@@ -118,9 +123,8 @@ def _on_host(task: Task, watch: Watch, problem: Any, batch: Batch) -> Any:
         return _mapped_in_one_program(problem, task, batch)
     device = next(iter(devices)) if len(devices) == 1 else default_device()
     problem = jax.device_get(problem) if len(devices) > 1 or (placed and has_mesh(placed)) else problem
-    with hosting([device]):
-        host = Host([device], batch.size, watch)
-        results = host.awaited(host.run(task, Mapped(problem, batch.axes)))
+    with Watcher(watch) as watcher:
+        results = in_chunks(Host([device], watcher, batch.size or 1), task, Mapped(problem, batch.axes), batch.size)
     # Under `vmap`, JAX refuses to combine an array that an explicit mesh splits with one that is not on that mesh.
     if on_mesh := [array for array in placed if jax.typeof(array).sharding.mesh.explicit_axes]:
         return jax.device_put(results, NamedSharding(on_mesh[0].sharding.mesh, PartitionSpec()))

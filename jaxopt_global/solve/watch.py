@@ -5,7 +5,8 @@ import math
 import numbers
 import sys
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -59,49 +60,76 @@ def progress_bar(**options: Any) -> Any:
     return tqdm(**options)
 
 
-@contextlib.contextmanager
-def compiling_notice(watch: Watch, waited: float) -> Iterator[None]:
-    """Says that a solve is compiling, once that has taken a while. It has already `waited` for so many seconds."""
-    if not (watch.has_outer_bar or (is_interactive() if watch.progress is None else watch.progress is True)):
-        yield
-        return
-    bars: list[Any] = []
-    # Tracing keeps the main thread busy, so another one must show it.
-    timer = threading.Timer(
-        max(_QUIET_SECONDS - waited, 0), lambda: bars.append(progress_bar(bar_format="compiling...", leave=False))
-    )
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        timer.join()
-        for bar in bars:
-            bar.close()
+class _Standing(NamedTuple):
+    """Holds the nodes of some instances, with the gap and the value of the one whose gap is widest."""
+
+    nodes: int
+    gap: float
+    value: float
 
 
-class Reporter:
-    """Shows how a search stands after each slice of it. Leaving its context ends the line."""
+def _standing(found: State) -> _Standing:
+    values, bounds = np.ravel(found.value), np.ravel(found.bound)
+    with np.errstate(invalid="ignore"):
+        gaps = np.where(np.isfinite(values), np.maximum(values - bounds, 0), np.where(bounds < np.inf, np.inf, 0))
+    nodes, widest = int(np.sum(np.asarray(found.steps), dtype=np.int64)), gaps.argmax()
+    return _Standing(nodes, float(gaps[widest]), float(values[widest]))
+
+
+class Watcher:
+    """Keeps the clock of one call, and shows how it stands. Leaving its context ends the line."""
 
     def __init__(self, watch: Watch) -> None:
-        self._progress, self._sign = watch.progress, watch.sign
+        self.watch = watch
+        self._compiling = 0.0  # seconds
+        self._start: float | None = None  # of the first search
+        self._standings: dict[Hashable, _Standing] = {}
         self._bar: Any = None
 
-    def __call__(self, found: State, seconds: float) -> None:
-        """Reports the nodes of all instances, with the value and the gap of the one whose gap is widest."""
-        if not (seconds >= _QUIET_SECONDS and is_interactive() if self._progress is None else self._progress):
-            return
-        values, bounds = np.ravel(found.value), np.ravel(found.bound)
-        with np.errstate(invalid="ignore"):
-            gaps = np.where(np.isfinite(values), np.maximum(values - bounds, 0), np.where(bounds < np.inf, np.inf, 0))
-        nodes, widest = int(np.sum(np.asarray(found.steps), dtype=np.int64)), gaps.argmax()
-        value, gap = self._sign * float(values[widest]), float(gaps[widest])
-        if callable(self._progress):
-            self._progress(nodes, value, gap)
-            return
-        text = f"{nodes:,} nodes" + (f", value {value:.8g}, gap {gap:.2g}" if math.isfinite(value) else "")
-        self._bar = progress_bar(bar_format="{desc}") if self._bar is None else self._bar
-        self._bar.set_description_str(f"{text}, {seconds:.0f} s")
+    def seconds(self) -> float:
+        """Returns the time since it was first asked, less that of compiling."""
+        now = time.monotonic() - self._compiling
+        self._start = now if self._start is None else self._start
+        return now - self._start
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Stops the clock, and says that the solve is compiling once that has taken a while."""
+        start, bars = time.monotonic(), []
+        # Tracing keeps the main thread busy, so another one must show it.
+        timer = threading.Timer(
+            max(_QUIET_SECONDS - self._compiling, 0),
+            lambda: bars.append(progress_bar(bar_format="compiling...", leave=False)),
+        )
+        progress = self.watch.progress
+        if self.watch.has_outer_bar or (is_interactive() if progress is None else progress is True):
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            if timer.is_alive():
+                timer.join()
+            for bar in bars:
+                bar.close()
+            self._compiling += time.monotonic() - start
+
+    def report(self, chunk: Hashable, found: State) -> float:
+        """Shows the standing of all the chunks after a slice of one, and returns the seconds so far."""
+        progress, seconds = self.watch.progress, self.seconds()
+        if not (is_interactive() if progress is None else progress):
+            return seconds
+        self._standings[chunk] = _standing(found)
+        nodes = sum(standing.nodes for standing in self._standings.values())
+        _, gap, value = max(self._standings.values(), key=lambda standing: standing.gap)
+        value *= self.watch.sign
+        if callable(progress):
+            progress(nodes, value, gap)
+        elif progress or seconds >= _QUIET_SECONDS:
+            text = f"{nodes:,} nodes" + (f", value {value:.8g}, gap {gap:.2g}" if math.isfinite(value) else "")
+            self._bar = progress_bar(bar_format="{desc}") if self._bar is None else self._bar
+            self._bar.set_description_str(f"{text}, {seconds:.0f} s")
+        return seconds
 
     def __enter__(self) -> Self:
         return self

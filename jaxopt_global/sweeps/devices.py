@@ -1,8 +1,7 @@
 """Solves a chunk on the local devices. The user's program is cut at its solves, which go to the host's runner."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,68 +9,71 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.cores import by_the_caller
 from jaxopt_global.core.function import Function
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.jaxpr.evaluate import evaluate, variables
 from jaxopt_global.jaxpr.insides import JaxprEqn, eval_jaxpr
 from jaxopt_global.solve.arguments import Mapped, Signature, signature
+from jaxopt_global.solve.chunks import UNDIVIDED, Chunking
 from jaxopt_global.solve.executables import spread_over
 from jaxopt_global.solve.recent import recent
 from jaxopt_global.solve.runners import Host, hosting
 from jaxopt_global.solve.task import Task
-from jaxopt_global.solve.watch import Watch
+
+
+def chunking_of(function: Function, total: int) -> Chunking:
+    """Returns the division that suits the slowest solve in a function of one row."""
+    found = []
+    for eqn in filter(_is_solve, insides.equations(function.program.jaxpr)):
+        operation, each = eqn.params["operation"], eqn.params["batch"].size or 1
+        chunking = operation.function.chunking(operation.tree.unflatten(var.aval for var in eqn.invars), total * each)
+        found.append(chunking._replace(fewest=chunking.fewest // each))
+    return min(found, default=UNDIVIDED)
 
 
 class ChunkSolver:
-    """Fills every call up to `width` rows, so that there is one compilation. `check` may raise, to stop it."""
+    """Fills every call up to `width` rows, so that there is one compilation. Any thread of `in_threads` may call it."""
 
-    def __init__(
-        self, function: Function, leaves: list[Any], width: int, check: Callable[[], None], has_bar: bool
-    ) -> None:
-        self._function, self._leaves, self._check = function, leaves, check
-        self._watch = Watch(has_outer_bar=has_bar)
-        self._devices = jax.local_devices()
+    def __init__(self, function: Function, leaves: list[Any], width: int, host: Host) -> None:
+        self._function, self._leaves, self._host, self._devices = function, leaves, host, jax.local_devices()
         self._leading = (len(self._devices),) if len(self._devices) > 1 else ()  # the axis over the devices
         self._rows = -(-width // len(self._devices))
+        self._program: tuple[list[Array], list[Any], list[_Segment]] | None = None
 
     def __call__(self, rows: np.ndarray) -> list[np.ndarray]:
         # The filler repeats the rows in turn, so that one hard instance is not multiplied.
         index = np.resize(rows, (*self._leading, self._rows))
         with insides.under_no_mesh():
-            arguments, segments = self._program
-            operands = [*self._data, *(self._placed(leaf[index]) for leaf in self._leaves)]
-        with hosting(self._devices, self._check):
+            data, arguments, segments = self._program or by_the_caller(self._cut)
+            operands = [*data, *(self._placed(leaf[index]) for leaf in self._leaves)]
+        with hosting(self._devices):
             results = self._run(segments, dict(zip(arguments, operands, strict=True)))
         return [np.asarray(a).reshape(index.size, *a.shape[index.ndim :])[: len(rows)] for a in results]
 
     def _placed(self, array: Any) -> Array:
         return jax.device_put(array, spread_over(self._devices) if self._leading else self._devices[0])
 
-    @functools.cached_property
-    def _data(self) -> list[Array]:
-        return [self._placed(jnp.broadcast_to(a, (*self._leading, *a.shape))) for a in self._function.data]
-
-    @functools.cached_property
-    def _program(self) -> tuple[list[Any], list["_Segment"]]:
-        rows = [jax.eval_shape(lambda a: a, leaf[:1]) for leaf in self._leaves]
-        rows = [jax.ShapeDtypeStruct((self._rows, *row.shape[1:]), row.dtype) for row in rows]
-        leaves, tree = jax.tree.flatten((self._function, rows))
-        return recent()(_cut_at_solves, signature(leaves, tree))
+    def _cut(self) -> tuple[list[Array], list[Any], list["_Segment"]]:
+        """Returns the function's data, the variables for them and for the rows, and the segments."""
+        if self._program is None:
+            rows = [jax.eval_shape(lambda a: a, leaf[:1]) for leaf in self._leaves]
+            rows = [jax.ShapeDtypeStruct((self._rows, *row.shape[1:]), row.dtype) for row in rows]
+            data = [self._placed(jnp.broadcast_to(a, (*self._leading, *a.shape))) for a in self._function.data]
+            self._program = data, *recent()(_cut_at_solves, signature(*jax.tree.flatten((self._function, rows))))
+        return self._program
 
     def _run(self, segments: list["_Segment"], values: dict[Any, Any]) -> list[Array]:
-        def host(size: int | None) -> Host:
-            return Host(self._devices, size, self._watch, len(self._leaves[0]))
-
         for segment in segments:
-            results = host(None).for_all(_straight)([values[var] for var in segment.inputs], segment=segment)
+            results = self._host.for_all(_straight)([values[var] for var in segment.inputs], segment=segment)
             values.update(zip(segment.kept, results))
             results = results[len(segment.kept) :]
             if segment.solve is not None:
                 operation, batch = segment.solve.params["operation"], segment.solve.params["batch"]
                 problem = Mapped(operation.tree.unflatten(results), batch.axes)
-                found = host(batch.size).run(operation.function, problem)
+                found = self._host.run(operation.function, problem, batch.size)
                 values.update(zip(segment.solve.outvars, jax.tree.leaves(found), strict=True))
-        return host(None).awaited(results)
+        return self._host.awaited(results)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

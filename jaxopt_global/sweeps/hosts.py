@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_global.backend.waiting import Stranded, in_background, interruptibly
+from jaxopt_global.backend.waiting import Stranded, checked_by, in_background, interruptibly
 from jaxopt_global.jaxpr.insides import multihost_utils
 
 _BEAT = 0.5  # seconds
@@ -70,14 +70,15 @@ class Hosts:
 
         self._beats = beats = in_background(beat)
         try:
-            yield
+            with checked_by(self._check):
+                yield
             outcome = _Pulse.DONE
         finally:
             ended.set()
             wait([beats], 2 * _BEAT)
         interruptibly(beats.result)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         """Raises if another host is gone."""
         if self._beats is not None and self._beats.done():
             self._beats.result()

@@ -1,9 +1,10 @@
 """`sweep`: `vmap` for batches of any size."""
 
+import contextlib
 import itertools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_global.backend.cores import core_count, in_threads
 from jaxopt_global.backend.interrupts import keeping_interrupts
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.solution import Result, count_statuses
 from jaxopt_global.jaxpr.insides import Tracer
+from jaxopt_global.solve.chunks import UNDIVIDED, WIDEST, Chunking, on_the_host
+from jaxopt_global.solve.runners import Host
 from jaxopt_global.solve.shapes import will_be_cut
-from jaxopt_global.solve.watch import is_interactive
+from jaxopt_global.solve.watch import Watch, Watcher, is_interactive
 from jaxopt_global.sweeps.checkpoint import Checkpoint
-from jaxopt_global.sweeps.devices import ChunkSolver
+from jaxopt_global.sweeps.devices import ChunkSolver, chunking_of
 from jaxopt_global.sweeps.hosts import Hosts
 from jaxopt_global.sweeps.identity import Identity, identify
-from jaxopt_global.sweeps.neighbours import neighbours_together
 from jaxopt_global.sweeps.progress import ProgressBar
 from jaxopt_global.sweeps.resume import Resumption
-
-_ROWS_PER_DEVICE = 4096
 
 
 @keeping_interrupts()
@@ -37,12 +38,13 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | Callable[[int, int], None] | None = None,
 ) -> Any:
-    """Computes `jax.vmap(solve)(params)` in chunks, on all local devices and all hosts.
+    """Computes `jax.vmap(solve)(params)` in chunks, on all cores or local devices, and on all hosts.
 
     Args:
         solve: takes the parameters of one instance, and returns any pytree of arrays.
         params: a pytree of arrays with the same leading axis.
-        chunk_size: instances solved at a time, which bounds the memory. The default is 4,096 for each device.
+        chunk_size: instances that a core solves at a time, or all the devices together. It bounds the memory.
+            The default is up to 4,096 for each.
         checkpoint: a folder for finished chunks. The same call resumes from it; another sweep gets a `ValueError`.
         progress: whether to show a bar and a summary by status (by default, on a terminal or in a notebook), or a
             function to call with the numbers done and in all.
@@ -63,8 +65,10 @@ def sweep(
         function, shapes = _traced(solve, leaves, tree)
         identity = identify(function, leaves) if checkpoint is not None or hosts.count > 1 else None
     results = _Results(shapes, total)
-    widths = _chunk_widths(hosts, total, chunk_size, identity)
-    solve_rows = ChunkSolver(function, leaves, widths[hosts.own], hosts.check, shown is True)
+    host = Host(jax.local_devices(), Watcher(Watch(has_outer_bar=shown is True)), total)
+    chunking = chunking_of(function, total) if host.has_threads else UNDIVIDED
+    chunking, widths = _agreed(hosts, chunking, total, chunk_size, identity)
+    solve_rows = ChunkSolver(function, leaves, widths[hosts.own], host)
     resumed = None
     with hosts.apart():
         if checkpoint is not None and identity is not None:
@@ -73,19 +77,25 @@ def sweep(
                 results.keep(chunk.rows, chunk.results)
     hosts.share(list(results.arrays.values()), results.finished)
 
+    def own_chunk(turn: list[np.ndarray]) -> dict[str, np.ndarray]:
+        return results.named(solve_rows(turn[hosts.own])) if len(turn[hosts.own]) else {}
+
     with ProgressBar() as bar:
         report = shown if callable(shown) else bar if shown else lambda done, total: None
         with hosts.apart():
             report(done := int(results.finished.sum()), total)
             if resumed is not None:
                 resumed.prepare()
-            left = neighbours_together(leaves, np.flatnonzero(~results.finished), min(*widths, _ROWS_PER_DEVICE))
-            for turn in _turns(left, widths):
-                for rows in turn[hosts.own : hosts.own + 1]:
-                    results.keep(rows, found := results.named(solve_rows(rows)))
-                    if resumed is not None:
-                        resumed.save(rows, found)
-                report(done := done + sum(map(len, turn)), total)
+            left = np.flatnonzero(~results.finished)
+            turns = _turns(chunking.chunks(leaves, left, min(*widths, WIDEST)), widths)
+            threads = min(core_count(), -(-len(left) // sum(widths))) if host.has_threads else 1
+            with contextlib.closing(in_threads(own_chunk, turns, threads)) as finished:
+                for turn, found in finished:
+                    if found:
+                        results.keep(turn[hosts.own], found)
+                    if found and resumed is not None:
+                        resumed.save(turn[hosts.own], found)
+                    report(done := done + sum(map(len, turn)), total)
     hosts.share(list(results.arrays.values()), results.finished)
     if resumed is not None:
         with hosts.apart():
@@ -117,15 +127,18 @@ class _Results:
         return jax.tree.unflatten(self._tree, [jax.device_put(self.arrays.pop(name)) for name in list(self.arrays)])
 
 
-def _chunk_widths(hosts: Hosts, total: int, chunk_size: int | None, identity: Identity | None) -> list[int]:
-    """Of each host. By default they are in proportion to the hosts' devices."""
+def _agreed(
+    hosts: Hosts, chunking: Chunking, total: int, chunk_size: int | None, identity: Identity | None
+) -> tuple[Chunking, list[int]]:
+    """Returns one order for all hosts, and the chunk size of each. By default that follows its devices."""
     share = -(-total * jax.local_device_count() // jax.device_count())
-    usual = min(_ROWS_PER_DEVICE * jax.local_device_count(), 1 << max(share - 1, 0).bit_length())
-    width = usual if chunk_size is None else min(int(chunk_size), max(total, _ROWS_PER_DEVICE))
-    widths, digests = hosts.gather([width, int(identity.parameters[:15], 16) if identity else 0]).T
+    usual = min(chunking.width(total) * jax.local_device_count(), 1 << max(share - 1, 0).bit_length())
+    width = usual if chunk_size is None else min(int(chunk_size), max(total, WIDEST))
+    digest = int(identity.parameters[:15], 16) if identity else 0
+    widths, groups, digests = hosts.gather([width, chunking.forms_groups, digest]).T
     if (digests != digests[0]).any():
         raise ValueError("the processes were given different params; each must pass all of them")
-    return widths.tolist()
+    return chunking._replace(forms_groups=bool(groups.any())), widths.tolist()
 
 
 def _host_leaves(params: Any) -> tuple[list[Any], Any]:
@@ -139,12 +152,7 @@ def _host_leaves(params: Any) -> tuple[list[Any], Any]:
     )
     if any(isinstance(leaf, Tracer) for leaf in leaves):
         raise TypeError("sweep runs on the host, so params cannot be traced; use jax.vmap under jit and grad")
-    leaves = [
-        leaf
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        else np.asarray(leaf)
-        for leaf in leaves
-    ]
+    leaves = list(map(on_the_host, leaves))
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not leaves[0].ndim:
         raise ValueError(
             f"params must be arrays with the same leading axis, got shapes {[leaf.shape for leaf in leaves]}"
@@ -168,8 +176,13 @@ def _traced(solve: Callable[[Any], Any], leaves: list[Any], tree: Any) -> tuple[
         return trace(flat, *row, is_differentiated=False), shapes[0]
 
 
-def _turns(rows: np.ndarray, widths: list[int]) -> list[list[np.ndarray]]:
-    """In each turn, every host gets one chunk."""
-    edges = itertools.takewhile(lambda edge: edge < len(rows), itertools.accumulate(itertools.cycle(widths)))
-    chunks = np.split(rows, list(edges)) if len(rows) else []
-    return [chunks[k : k + len(widths)] for k in range(0, len(chunks), len(widths))]
+def _turns(pieces: Iterator[np.ndarray], widths: list[int]) -> Iterator[list[np.ndarray]]:
+    """Yields the rows of the pieces in turns. In each, every host gets one chunk, which at the end may be empty."""
+    rows, edges = np.zeros(0, int), list(itertools.accumulate(widths))
+    for piece in pieces:
+        rows = np.concatenate([rows, piece])
+        while len(rows) >= edges[-1]:
+            *turn, rows = np.split(rows, edges)
+            yield turn
+    if len(rows):
+        yield np.split(rows, edges[:-1])

@@ -212,8 +212,10 @@ def test_a_new_process_traces_no_stage_and_an_edited_formula_only_its_own(folder
 
 
 @pytest.mark.parametrize(("progress", "is_shown"), [(True, True), (None, False), (False, False)])
-def test_a_long_compilation_is_announced_if_progress_is_shown(progress, is_shown, capsys):
-    for waited in (0, 9):
-        with watch.compiling_notice(watch.Watch(progress=progress), waited):
-            time.sleep(0.1)
-        assert ("compiling" in capsys.readouterr().err) == (is_shown and waited > 0)
+def test_a_long_compilation_is_announced_if_progress_is_shown(progress, is_shown, capsys, monkeypatch):
+    monkeypatch.setattr(watch, "_QUIET_SECONDS", 0.5)
+    watcher = watch.Watcher(watch.Watch(progress=progress))
+    for seconds in (0.01, 0.8):
+        with watcher.compiling():
+            time.sleep(seconds)
+        assert ("compiling" in capsys.readouterr().err) == (is_shown and seconds > 0.5)

@@ -111,7 +111,7 @@ def test_a_time_limit_stops_a_large_lp_with_a_true_bound():
 
 def test_a_plan_prints_its_choices():
     problem = jg.make_problem(lambda x: jnp.abs(x).sum() + jnp.sin(x[0] * x[1]), -np.ones(2), 1)
-    shared, own = (repr(plan(problem, jg.BranchAndBound(), Workload(n, n))[0]) for n in (8, 0))
+    shared, own = (repr(plan(problem, jg.BranchAndBound(), Workload(n))[0]) for n in (8, 0))
     assert "graph; search: BoxExpander" in shared and "SmoothOnTape, then pieces; padding: for 8 instances" in shared
     assert "polish: pieces; padding: none" in own
 

@@ -20,7 +20,7 @@ from jaxopt_global.search.lagrangian.expander import LagrangianExpander
 from jaxopt_global.search.lagrangian.groups import LagrangianGroups
 from jaxopt_global.search.pool import Pool, PoolState
 
-_MOST_NODES = {1: 150, 2: 800, 3: 4000}  # of an instance, by its variables; with more variables, LPs win
+MOST_NODES = {1: 150, 2: 800, 3: 4000}  # of an instance, by its variables; with more variables, LPs win
 _MOST_ROWS = 8
 _SHARE_OF_STEPS = 16  # the try takes at most this part of an instance's limit
 _BLOCKS = 32  # between two looks at how it is going
@@ -28,7 +28,7 @@ _FAILURES, _SHARE_FAILED = 8, 4  # it is given up after so many, plus this part 
 
 
 def first_try(lowered: Lowered) -> "FirstTry | None":
-    is_small = len(lowered.variables) in _MOST_NODES and 1 < len(lowered.functions) <= 1 + _MOST_ROWS
+    is_small = len(lowered.variables) in MOST_NODES and 1 < len(lowered.functions) <= 1 + _MOST_ROWS
     return FirstTry(lowered) if is_small and any(function.degree > 1 for function in lowered.functions) else None
 
 
@@ -55,7 +55,7 @@ class FirstTry:
         n, columns = self._size, forest.data.shape[1]
         box, values = forest.data[:, : 2 * n], forest.data[:, columns - self._data :]
         roots = jnp.concatenate([box, bisect.cut_points(Interval(*jnp.split(box, 2, 1)))], 1)[:, None]
-        steps = jnp.minimum(forest.tol.max_steps // _SHARE_OF_STEPS, _MOST_NODES[n])
+        steps = jnp.minimum(forest.tol.max_steps // _SHARE_OF_STEPS, MOST_NODES[n])
         tol, data = dataclasses.replace(forest.tol, max_steps=steps), jnp.concatenate([box, values], 1)
         cheap = Forest(roots, data, forest.x, forest.value, tol, self._expander, None, presolve=lambda: self._sieve)
         return with_node_bytes(cheap)

@@ -1,5 +1,6 @@
-"""Orders the rows of a sweep so that each chunk holds neighbours, which share most of their search."""
+"""Orders the rows of a batch so that each chunk holds neighbours, which share most of their search."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,21 @@ from jaxopt_global.search.groups.tree import sample_of
 _SAMPLES, _MOST_COLUMNS = 256, 256  # that are looked at to choose a coordinate
 
 
-def neighbours_together(leaves: list[Any], rows: np.ndarray, width: int) -> np.ndarray:
-    """`rows`, halved by their widest coordinate until `width` are left. Every host finds the same order."""
-    columns = _columns(leaves)
-    if width < FEWEST_PARTS or len(rows) <= width or not columns:
-        return rows
-    whole = _spreads(columns, rows)
+def neighbours_together(leaves: list[Any], rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    """Yields the rows, halved by their widest coordinate until `width` are left. Every host finds the same order."""
+    columns = _columns(leaves) if width >= FEWEST_PARTS and len(rows) > width else []
+    whole = _spreads(columns, rows) if columns else None
 
-    def halved(rows: np.ndarray) -> list[np.ndarray]:
-        if len(rows) <= width:
-            return [rows]
+    def halved(rows: np.ndarray) -> Iterator[np.ndarray]:
+        if whole is None or len(rows) <= width:
+            yield from (rows[start : start + width] for start in range(0, len(rows), width))
+            return
         shares = np.divide(_spreads(columns, rows), whole, out=np.zeros_like(whole), where=whole > 0)
         below = _lowest(_finite(columns[shares.argmax()][rows]), -(-len(rows) // width) // 2 * width)
-        return halved(rows[below]) + halved(rows[~below])
+        yield from halved(rows[below])
+        yield from halved(rows[~below])
 
-    return np.concatenate(halved(rows))
+    return halved(rows)
 
 
 def _columns(leaves: list[Any]) -> list[np.ndarray]:
