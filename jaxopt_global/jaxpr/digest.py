@@ -63,8 +63,10 @@ def _structure(closed: Any, orders: int) -> Hashable:
         return numbers.setdefault(atom, len(numbers)), atom.aval
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    # An equation keeps some of the options that it was traced under, and one of them changes its random numbers.
     equations = tuple(
-        (eqn.primitive, tuple(map(name, [*eqn.invars, *eqn.outvars])), _settings(eqn, orders)) for eqn in jaxpr.eqns
+        (eqn.primitive, tuple(map(name, [*eqn.invars, *eqn.outvars])), _settings(eqn, orders), eqn.ctx)
+        for eqn in jaxpr.eqns
     )
     known[orders] = inputs, equations, tuple(map(name, jaxpr.outvars)), _fingerprint(tuple(constants), 0)
     return known[orders]
@@ -74,12 +76,18 @@ def _settings(eqn: JaxprEqn, orders: int) -> Hashable:
     if eqn.primitive.name not in insides.WITH_OWN_DERIVATIVE:
         # A reduction names its Python function beside the jaxpr that was traced from it.
         return _fingerprint(tuple(item for item in eqn.params.items() if item[0] != "computation"), orders)
-    rule = _derivative_rule(eqn, orders) if orders else None
-    return _structure(eqn.params["call_jaxpr"], 0), insides.name_in_jax(eqn), rule
+    call = _structure(eqn.params["call_jaxpr"], 0), insides.name_in_jax(eqn)
+    if not orders:
+        return call
+    rule = traced_rule(eqn)
+    return call, object() if rule is None else _structure(rule, orders - 1)  # an unknown rule equals no other
 
 
-def _derivative_rule(eqn: JaxprEqn, orders: int) -> Hashable:
-    """A rule is a Python closure, wrapped anew at each trace. Only tracing it shows what it does."""
+def traced_rule(eqn: JaxprEqn) -> Any:
+    """Returns the program of a call's own derivative, or `None` if its rule refuses.
+
+    A rule is a Python closure, wrapped anew at each trace. Only tracing it shows what it does.
+    """
     fixed = eqn.params["num_consts"]
     moving = [k for k, atom in enumerate(eqn.invars) if k >= fixed and _is_inexact(atom.aval)]
 
@@ -96,9 +104,9 @@ def _derivative_rule(eqn: JaxprEqn, orders: int) -> Hashable:
 
     shapes = [atom.aval for atom in eqn.invars], [var.aval for var in eqn.outvars if _is_inexact(var.aval)]
     try:
-        return _structure(jax.make_jaxpr(pull_back)(*shapes), orders - 1)
-    except Exception:  # a rule may refuse; the program then equals no other
-        return object()
+        return jax.make_jaxpr(pull_back)(*shapes)
+    except Exception:
+        return None
 
 
 def _fingerprint(value: Any, orders: int) -> Hashable:
@@ -109,8 +117,7 @@ def _fingerprint(value: Any, orders: int) -> Hashable:
     if isinstance(value, Tracer):
         return object()
     if isinstance(value, np.ndarray | Array):
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return value.shape, str(value.dtype), repr(value) if is_key else np.asarray(value).tobytes()
+        return value.shape, str(value.dtype), insides.known_numbers(value).tobytes()
     if hasattr(value, "call_wrapped"):  # what remains of rules is for batching, which changes no value
         return _ThisProcess(value.debug_info.func_src_info)
     module = getattr(value, "__module__", "") if callable(value) else ""

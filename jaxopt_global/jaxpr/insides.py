@@ -60,7 +60,7 @@ _RULES_OF_JAX = (
     *("relu", "relu6", "logaddexp", "logaddexp2", "log1mexp", "logit", "xlogy", "xlog1py"),
     *("_xlogx", "_sinc_maclaurin", "_logsumexp_impl", "_softmax", "log_ndtr", "ndtr", "_det", "_slogdet_lu"),
 )
-_SAID_BY_REPR = ("UnspecifiedValue", "Mesh", "AbstractMesh", "PartitionSpec", "KeyTy")
+_SAID_BY_REPR = ("UnspecifiedValue", "Mesh", "AbstractMesh", "PartitionSpec", "KeyTy", "JaxprEqnContext")
 _OWN_PRIMITIVES: set[Primitive] = set()
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -78,6 +78,11 @@ def is_concrete_under_vmap(value: Any) -> bool:
     while isinstance(value, Tracer) and type(value).__name__ == "BatchTracer":
         value = value.val  # type: ignore[attr-defined]
     return not isinstance(value, Tracer)
+
+
+def known_numbers(value: Any) -> np.ndarray:
+    """Returns a known array on the host, and for random keys their bits. `key_data` would be traced inside `jit`."""
+    return np.asarray(getattr(value, "_base_array", value))
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -329,6 +334,11 @@ def mesh_of_lowering(context: Any) -> AbstractMesh:
 def as_function(program: ClosedJaxpr) -> Callable[..., Any]:
     """JAX would name what `jaxpr_as_fun` returns by printing the whole program, and swallow a Ctrl-C meanwhile."""
     return lambda *operands: jaxpr_as_fun(program)(*operands)
+
+
+def beside_the_text(lowered: Any) -> tuple[list[int], list[Any]]:
+    """Returns what a program's text leaves out: which arguments it reads, and the large constants that JAX passes."""
+    return sorted(lowered._lowering.compile_args["kept_var_idx"]), list(lowered._lowering.const_args)
 
 
 def lower_plainly(function: Callable[..., Any], context: Any, values: Sequence[Any]) -> Any:

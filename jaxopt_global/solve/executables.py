@@ -18,7 +18,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_global.backend.meshless import meshless
 from jaxopt_global.backend.waiting import in_background
-from jaxopt_global.jaxpr.insides import QUICK_COMPILATION, deserialize_and_load, serialize, with_setting
+from jaxopt_global.jaxpr.insides import (
+    QUICK_COMPILATION,
+    beside_the_text,
+    deserialize_and_load,
+    serialize,
+    with_setting,
+)
 from jaxopt_global.solve import store
 from jaxopt_global.solve.arguments import Signature, Tables, over_instances, signature
 from jaxopt_global.solve.keys import key_of, surroundings
@@ -70,7 +76,8 @@ def executable(stage: Stage, given: Signature, may_load: bool = True) -> Executa
     header: Signature | None = results
     if mark and not (path and survives_pickling(results)):
         text, header = lowered.as_text().replace(mark, ""), None
-        path = None if _CALLS_OUT.search(text) else place(text, given.types, results.types, stage.brief)
+        program = text, beside_the_text(lowered), given.types, results.types, stage.brief
+        path = None if _CALLS_OUT.search(text) else place(*program)
         if path and may_load and (content := store.load(path)):
             return _loaded(content, stage.devices)._replace(results=results)
     return Executable(in_background(lambda: _compiled(lowered, stage.brief, path, header)), results)

@@ -6,6 +6,7 @@ library's primitive, has no key. Its stage is then traced, and found by the text
 
 import dataclasses
 import enum
+import functools
 import hashlib
 import os
 import re
@@ -24,15 +25,9 @@ from jaxopt_global.backend.fusing import compilation_target
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.jaxpr.digest import structure
 
-_PINNED = (
-    "jaxopt_global",
-    "jax",
-    "jaxlib",
-    "numpy",
-    "ml_dtypes",
-    "builtins",
-    "abc",
-)  # `surroundings` has their versions
+# `surroundings` has the versions of these.
+_PINNED = ("jaxopt_global", "jax", "jaxlib", "numpy", "ml_dtypes", "builtins", "abc")
+_MADE_AT_RUN_TIME = 1 << 9  # among the flags of a class
 # JAX's options that change no program. All the others are a part of every key.
 _IDLE_OPTIONS = re.compile(r"cache|log_|logging|traceback|num_cpu_devices|^jax_platform|^jax_default_device$")
 # This is read on import, since an upgrade may replace the files while this process still runs the old code.
@@ -107,9 +102,15 @@ class _Digests:
 
 
 def _name(code: Any) -> str:
-    """Returns the name of a class or a function that the versions fix. A closure or a user's class has none."""
-    if (code.__module__ or "").partition(".")[0] not in _PINNED or (
-        "<" in code.__qualname__ and not isinstance(code, type)
-    ):
+    """Returns the name of a class or a function that the versions fix. A closure or a user's class has none.
+
+    A wrapper copies a name, and a class from `exec` or `type` claims to be Python's. Such a name must lead back to it.
+    """
+    module = code.__module__ or ""
+    named = functools.reduce(
+        lambda a, name: getattr(a, name, None), code.__qualname__.split("."), sys.modules.get(module)
+    )
+    is_honest = isinstance(code, type) and not (module in ("builtins", "abc") and code.__flags__ & _MADE_AT_RUN_TIME)
+    if module.partition(".")[0] not in _PINNED or not (is_honest or named is code):
         raise _Unknown(code)
-    return f"{code.__module__}.{code.__qualname__}"
+    return f"{module}.{code.__qualname__}"

@@ -13,8 +13,8 @@ import numpy as np
 from jaxopt_global.backend.fusing import compilation_target
 from jaxopt_global.backend.operation import Operation
 from jaxopt_global.core.function import Function
-from jaxopt_global.jaxpr.digest import Program
-from jaxopt_global.jaxpr.insides import JaxprEqn, Literal, is_jaxpr, open_jaxpr
+from jaxopt_global.jaxpr.digest import Program, traced_rule
+from jaxopt_global.jaxpr.insides import WITH_OWN_DERIVATIVE, JaxprEqn, Literal, equations, is_jaxpr, open_jaxpr
 from jaxopt_global.solve.keys import OWN_CODE, key_of
 
 _OPAQUE = "opaque"  # in place of the digest of a program that calls code outside itself
@@ -75,7 +75,9 @@ def _feed(digest: Any, value: Any) -> None:
             if _calls_out(eqn):
                 raise _CallsOut
             settings = [(key, setting) for key, setting in sorted(eqn.params.items()) if key != "name"]
-            _feed(digest, [eqn.primitive.name, names([*eqn.invars, *eqn.outvars]), settings])
+            with eqn.ctx.manager:
+                generator = jax.threefry_partitionable.value
+            _feed(digest, [eqn.primitive.name, names([*eqn.invars, *eqn.outvars]), settings, generator])
         _feed(digest, names(jaxpr.outvars))
     elif isinstance(value, Operation):
         # The environment fixes what this package's own solvers do, so they need not be traced.
@@ -83,7 +85,9 @@ def _feed(digest: Any, value: Any) -> None:
     elif isinstance(value, jax.tree_util.PyTreeDef):
         _feed(digest, [value.node_data(), value.children()])
     elif isinstance(value, Program):
-        _feed(digest, [value.jaxpr, value.fixed])
+        # A solver follows the derivative rules of its functions, even if the sweep takes no derivative.
+        rules = [traced_rule(eqn) for eqn in equations(value.jaxpr) if eqn.primitive.name in WITH_OWN_DERIVATIVE]
+        _feed(digest, [value.jaxpr, value.fixed, rules])
     elif isinstance(value, tuple | list):
         digest.update(f"[{len(value)}".encode())
         for item in value:

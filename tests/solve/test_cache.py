@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 
 import jaxopt_global as jg
 from jaxopt_global.solve import executables, recent, store, watch
+from jaxopt_global.solve.arguments import signature
 from jaxopt_global.solve.keys import key_of, surroundings
 from tests.support import python
 
@@ -114,6 +115,19 @@ def with_slope(factor):
     return function
 
 
+def with_one_seed(seed):
+    keys = jax.vmap(jax.random.key)(jnp.arange(2000).at[1000].set(seed))
+    return jax.jit(lambda x: x[0] * jax.random.normal(keys[1000]))
+
+
+def with_generator(is_partitionable):
+    def function(x):
+        with jax.threefry_partitionable(bool(is_partitionable)):
+            return x @ jax.random.normal(jax.random.key(0), (2,))
+
+    return function
+
+
 def test_functions_that_differ_in_anything_but_their_data_have_different_keys():
     makers = [
         lambda k: lambda x: x[0] + 0.1 * k,
@@ -124,6 +138,8 @@ def test_functions_that_differ_in_anything_but_their_data_have_different_keys():
         lambda k: lambda x: jnp.cumsum(x[::-1] if k else x)[0] * 2,
         lambda k: lambda x: jax.lax.reduce(x, 0.0, (lambda a, b: a - b) if k else (lambda a, b: b - a), (0,)),
         with_slope,
+        with_one_seed,
+        with_generator,
     ]
     keys = [key_for(make(k)) for make in makers for k in (0, 1)]
     assert None not in keys and len(set(keys)) == len(keys)
@@ -141,6 +157,24 @@ def test_code_that_could_change_unseen_has_no_key():
     mapped = jax.custom_batching.sequential_vmap(lambda x: x.sum())
     functions = [lambda x: foreign.bind(x[0]), lambda x: jax.debug.print("{}", x) or x[0], mapped]
     assert key_of(jg.BranchAndBound()) and [key_of(Own()), *map(key_for, functions)] == [None] * 4
+
+
+def test_code_that_only_bears_a_known_name_has_no_key():
+    space = {}
+    exec("import jaxopt_global as jg\nclass Own(jg.BranchAndBound): pass", space)
+    unknown = [space["Own"](), type("Own", (jg.BranchAndBound,), {})(), jax.vmap(jnp.sort)]
+    assert list(map(key_of, unknown)) == [None] * 3
+
+
+def test_stages_of_one_text_are_told_apart_by_their_arguments_and_constants(folder):
+    def run(function):
+        stage = executables.Stage(function, (), (jax.devices()[0],), None)
+        leaves, tree = jax.tree.flatten((np.float32(1), np.float32(2)))
+        return executables.executable(stage, signature(leaves, tree)).compiled.result()(*leaves)[0]
+
+    assert [run(lambda *pair, k=k: -pair[k]) for k in (0, 1)] == [-1, -2]
+    assert [run(lambda a, _, k=k: (a * (np.arange(2000) + k)).max()) for k in (0, 1)] == [1999, 2000]
+    assert len(list(folder.iterdir())) == 4
 
 
 def test_the_settings_of_jax_are_a_part_of_every_key():

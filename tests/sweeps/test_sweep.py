@@ -11,6 +11,7 @@ import pytest
 
 import jaxopt_global as jg
 from jaxopt_global.core.function import trace
+from jaxopt_global.solve.shapes import will_be_cut
 from jaxopt_global.sweeps import identity
 from tests.support import python
 
@@ -160,6 +161,22 @@ def test_a_function_that_calls_the_host_is_solved_again(tmp_path):
     with pytest.raises(ValueError, match="another problem"):
         resumed(tmp_path, by_host(np.exp))
     assert files_in(tmp_path) == old
+
+
+def test_the_rules_of_a_solves_functions_count_and_so_does_the_random_generator():
+    def program(factor, is_partitionable):
+        square = jax.custom_jvp(lambda x: x * x)
+        square.defjvp(lambda x, dot: (x[0] * x[0], factor * x[0] * dot[0]))
+
+        def solve(p):
+            with jax.threefry_partitionable(is_partitionable):
+                shift = p + jax.random.normal(jax.random.key(0), (2,))[1]
+            return jg.minimize(lambda x: square(x - shift), -3.0, 3.0).x
+
+        with will_be_cut(True):
+            return identity.identify(trace(solve, PARAMS[0]), []).program
+
+    assert program(2, True) == program(2, True) not in (program(-2, True), program(2, False))
 
 
 def test_every_setting_of_an_operation_counts():
