@@ -1,6 +1,7 @@
 """Names all that the package uses of JAX's insides, and hides what differs between its versions."""
 
 import contextlib
+import copyreg
 import functools
 import itertools
 import os
@@ -16,7 +17,7 @@ from jax.core import ShapedArray as ShapedArray
 from jax.core import Tracer as Tracer
 from jax.core import eval_jaxpr as eval_jaxpr
 from jax.experimental import multihost_utils as multihost_utils
-from jax.experimental.serialize_executable import deserialize_and_load as deserialize_and_load
+from jax.experimental.serialize_executable import deserialize_and_load
 from jax.experimental.serialize_executable import serialize as serialize
 from jax.experimental.xla_metadata import set_xla_metadata as set_xla_metadata
 from jax.extend import linear_util as linear_util
@@ -42,6 +43,10 @@ _overridden: dict[str, list[Any]] = {}  # an option's own value, then one entry 
 QUICK_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION["xla_cpu_use_fusion_emitters"] = False
+
+# JAX 0.12 compares this mark by identity, so the results of a loaded executable would match no other array's type.
+if type(_layout := getattr(ShapedArray((), np.float32), "layout", None)).__name__ == "AutoLayoutSingleton":
+    copyreg.pickle(type(_layout), lambda _: "AutoLayout")
 
 CALLS = {
     "jit": "jaxpr",
@@ -130,6 +135,8 @@ def described(value: Any) -> str | None:
         return f"{value!r} {value.weak_type} {value.sharding}"
     if isinstance(value, NamedSharding):
         return None if value.mesh.size > 1 else repr(value)
+    if type(value).__name__ == "FTTuple":  # how JAX 0.12 groups the operands of a scan
+        return repr(value) if re.fullmatch(r"([(), ]|None|Left|Right|RightsOnly)*", repr(value)) else None
     return repr(value) if type(value).__name__ in _SAID_BY_REPR else None
 
 
@@ -339,6 +346,15 @@ def as_function(program: ClosedJaxpr) -> Callable[..., Any]:
 def beside_the_text(lowered: Any) -> tuple[list[int], list[Any]]:
     """Returns what a program's text leaves out: which arguments it reads, and the large constants that JAX passes."""
     return sorted(lowered._lowering.compile_args["kept_var_idx"]), list(lowered._lowering.const_args)
+
+
+def deserialize(code: bytes, given: Any, found: Any, devices: Sequence[Any]) -> Any:
+    """Loads an executable. JAX 0.12 would narrow its large constants wherever x64 is off, as in another thread."""
+    with jax.enable_x64(True):
+        compiled: Any = deserialize_and_load(code, given, found, devices[0].client, devices)
+        if constants := compiled._params.const_args:
+            constants[:] = jax.device_put(constants)
+    return compiled
 
 
 def lower_plainly(function: Callable[..., Any], context: Any, values: Sequence[Any]) -> Any:

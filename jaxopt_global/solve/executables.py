@@ -21,7 +21,7 @@ from jaxopt_global.backend.waiting import in_background
 from jaxopt_global.jaxpr.insides import (
     QUICK_COMPILATION,
     beside_the_text,
-    deserialize_and_load,
+    deserialize,
     serialize,
     with_setting,
 )
@@ -97,7 +97,7 @@ def _loaded(content: bytes, devices: Sequence[Any]) -> Executable:
 
     def load() -> Any:
         try:
-            return deserialize_and_load(code, given, found, devices[0].client, devices)
+            return deserialize(code, given, found, devices)
         except Exception as error:
             raise Unloadable from error
 

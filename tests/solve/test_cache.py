@@ -177,6 +177,26 @@ def test_stages_of_one_text_are_told_apart_by_their_arguments_and_constants(fold
     assert len(list(folder.iterdir())) == 4
 
 
+def test_a_loaded_stage_keeps_its_wide_constants_where_x64_is_off(folder):
+    weights = np.full(300, 1 + 2.0**-30)
+
+    def total(p):
+        with jax.enable_x64(True):
+            return jax.jit(lambda p: (p * weights - p).sum())(p.astype(float)).astype(np.float32)
+
+    for is_loaded in (False, True):
+        with jax.enable_x64(False), traced_stages() as names:
+            assert jg.sweep(total, np.ones(1, np.float32)) == 300 * 2.0**-30
+        assert bool(names) != is_loaded
+
+
+def test_the_results_of_a_loaded_stage_can_be_differentiated(folder):
+    for is_loaded in (False, True):
+        with traced_stages() as names:
+            slopes = jax.grad(lambda c: jg.solve_lp(c, lb=0, ub=1).value)(jnp.array([1.0, -2.0]))
+        assert slopes.tolist() == [0, 1] and bool(names) != is_loaded
+
+
 def test_the_settings_of_jax_are_a_part_of_every_key():
     usual = key_of(surroundings(jax.devices()))
     with jax.log_compiles():
