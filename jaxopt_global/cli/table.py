@@ -1,5 +1,6 @@
 """Reads a CSV file as people and spreadsheets save it, in one pass."""
 
+import collections
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -37,8 +38,8 @@ def read_table(
     encoding, wanted = encoding_of(path, encoding), [*required, *optional]
     header = _find_header(path, encoding, required, optional)
     names = list(map(matcher(wanted), header.cells))
-    for name in names:
-        if name and names.count(name) > 1:
+    for name, count in collections.Counter(names).items():
+        if name and count > 1:
             raise InputError(f"{path}, row {header.line}: the column '{name}' appears twice")
     numeric = [k for k, name in enumerate(names) if name in wanted]
     lines, columns = _blocks(path, encoding, header, numeric)

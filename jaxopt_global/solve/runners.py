@@ -113,8 +113,13 @@ class Host:
             return task.pipeline(host, problem)
 
     def _tracing(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Calls a function that may trace, under the settings of the user's thread."""
-        return by_the_caller(hosting(self._devices)(function), *args)
+        """Calls a function that may trace or compile, under the settings of the user's thread and off the clock."""
+
+        def call() -> Any:
+            with hosting(self._devices), self._watcher.compiling():
+                return function(*args)
+
+        return by_the_caller(call)
 
     def plan(self, make: Callable[..., tuple[Any, Any]], problem: Mapped, *settings: Hashable) -> tuple[Any, Any]:
         tree, types = signature(*jax.tree.flatten(problem.tree))
@@ -150,15 +155,14 @@ class Host:
 
     def _compiled(self, stage: Stage, given: Signature) -> Executable:
         """Waits for a stage, and meanwhile traces those that follow it."""
-        with self._watcher.compiling():
-            found, rehearse, self._rehearse = self._started(stage, given), self._rehearse, None
-            if rehearse:
-                rehearse(self)
-            if isinstance(wait_for(found.compiled).exception(), Unloadable):
-                self._cached.forget(executable, stage, given)
-                found = self._cached(executable, stage, given, False)
-            if wait_for(found.compiled).exception():  # it may not happen again, as when memory ran out
-                self._cached.forget(executable, stage, given)
+        found, rehearse, self._rehearse = self._started(stage, given), self._rehearse, None
+        if rehearse:
+            rehearse(self)
+        if isinstance(wait_for(found.compiled).exception(), Unloadable):
+            self._cached.forget(executable, stage, given)
+            found = self._cached(executable, stage, given, False)
+        if wait_for(found.compiled).exception():  # it may not happen again, as when memory ran out
+            self._cached.forget(executable, stage, given)
         return found
 
     def _started(self, stage: Stage, given: Signature) -> Executable:
@@ -222,6 +226,9 @@ class _Rehearsal(Host):
     def _called(self, stage: Stage, given: Signature, leaves: list[Any], waits: bool) -> Any:
         results = self._started(stage, given).results
         return results.tree.unflatten(results.blanks())
+
+    def _tracing(self, function: Callable[..., Any], *args: Any) -> Any:
+        return function(*args)
 
     def may_hold(self, flag: Array) -> bool:
         return False
