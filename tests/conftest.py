@@ -20,8 +20,8 @@ if os.environ.setdefault("JAX_PLATFORMS", "cpu") == "cpu":
     os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-# The workers inherit one folder of compiled stages, which is new for each run.
-if "PYTEST_XDIST_WORKER" not in os.environ:
+# The workers inherit one folder of compiled stages, which is new for each run unless one is named.
+if not os.environ.get("JAXOPT_GLOBAL_CACHE"):
     os.environ["JAXOPT_GLOBAL_CACHE"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JAXOPT_GLOBAL_CACHE"], ignore_errors=True)
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and few cycles

@@ -36,16 +36,17 @@ def in_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> Gene
     crew = _Crew(work, iter(items))
     try:
         for _ in range(threads):
-            in_background(crew.labour).add_done_callback(crew.messages.put)
+            in_background(crew.labour)
         while threads:
-            message = next_from(crew.messages)
-            if isinstance(message, Future):  # a thread has ended, perhaps with an error
-                message.result()
-                threads -= 1
-            elif isinstance(message, tuple):
-                yield message
-            else:
-                message()
+            match next_from(crew.messages):
+                case None:  # a thread found nothing left to take
+                    threads -= 1
+                case BaseException() as error:
+                    raise error
+                case (item, result):
+                    yield item, result
+                case request:
+                    request()
     finally:
         crew.is_dismissed = True
 
@@ -70,9 +71,14 @@ class _Crew(Generic[T, R]):
 
     def labour(self) -> None:
         _crew.set(self)
-        with self._precision(), checked_by(self._check):
-            while taken := self._take():
-                self.messages.put((taken[0], self._work(taken[0])))
+        try:
+            with self._precision(), checked_by(self._check):
+                while taken := self._take():
+                    self.messages.put((taken[0], self._work(taken[0])))
+        except BaseException as error:
+            self.messages.put(error)
+        else:
+            self.messages.put(None)
 
     def _take(self) -> list[T]:
         self._check()

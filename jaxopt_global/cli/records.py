@@ -19,6 +19,7 @@ _MARKS = [
 ]
 
 _BATCH_CHARACTERS = 2**16  # few enough for the rows to stay in the cache
+_BATCH_LINES, _MOST_CHARACTERS = 256, 2**24
 
 
 Row = tuple[int, list[str]]  # the line on which it starts, and its cells
@@ -57,10 +58,12 @@ def encoding_of(path: Path, given: str | None) -> str:
 
 
 def batches(path: Path, encoding: str, delimiter: str) -> Iterator[Batch]:
-    first = 1
+    first, characters = 1, _BATCH_CHARACTERS
     try:
         with open(path, encoding=encoding, newline="") as file:
-            while lines := file.readlines(_BATCH_CHARACTERS):
+            while lines := file.readlines(characters):
+                # Each batch costs some time for each column, so a wide table needs long ones.
+                characters = min(max(_BATCH_CHARACTERS, _BATCH_LINES * len(lines[-1])), _MOST_CHARACTERS)
                 lines[-1] = lines[-1].rstrip("\x1a\0")
                 if '"' in "".join(lines):
                     first = yield from _with_quotes(path, delimiter, lines, file, first)
