@@ -22,6 +22,7 @@ EXPERIMENTS = {
     "bayesian_optimisation": "applications.bayesian_optimisation:report",
     "ode_fits": "applications.ode_fits:report",
     "first_runs": "benchmarks.first_runs:report",
+    "first_runs_on_the_newest_jax": "benchmarks.first_runs:report",
     "first_runs_of_programs": "benchmarks.first_runs:of_programs",
     "first_answers": "benchmarks.first_answers:report",
     "cost_of_sharing": "benchmarks.first_answers:cost_of_sharing",

@@ -105,12 +105,12 @@ def sub_programs(eqn: JaxprEqn) -> list[Any]:
     return list(filter(is_jaxpr, (getattr(item, "traced_program", item) for item in settings)))
 
 
-def equations(closed: Any) -> Iterator[JaxprEqn]:
-    """Those of a program and of all its sub-programs."""
+def equations(closed: Any, is_leaf: Callable[[JaxprEqn], bool] = lambda _: False) -> Iterator[JaxprEqn]:
+    """Yields those of a program and of its sub-programs. Looking into a solve traces it, unless it is a leaf."""
     for eqn in open_jaxpr(closed)[0].eqns:
         yield eqn
-        for body in sub_programs(eqn):
-            yield from equations(body)
+        for body in () if is_leaf(eqn) else sub_programs(eqn):
+            yield from equations(body, is_leaf)
 
 
 def name_in_jax(call: JaxprEqn) -> str | None:

@@ -25,7 +25,7 @@ from jaxopt_global.solve.task import Task
 def chunking_of(function: Function, total: int) -> Chunking:
     """Returns the division that suits the slowest solve in a function of one row."""
     found = []
-    for eqn in filter(_is_solve, insides.equations(function.program.jaxpr)):
+    for eqn in filter(_is_solve, insides.equations(function.program.jaxpr, _is_solve)):
         operation, each = eqn.params["operation"], eqn.params["batch"].size or 1
         chunking = operation.function.chunking(operation.tree.unflatten(var.aval for var in eqn.invars), total * each)
         found.append(chunking._replace(fewest=chunking.fewest // each))

@@ -245,7 +245,7 @@ def program(p):
     fun = lambda x: jnp.linalg.eigvalsh(jnp.eye(3) * p + 1)[0] * x + x * x
     return jg.minimize(fun, -3.0, 3.0, solver=jg.BranchAndBound(engine="taylor", multistart=False))
 
-assert np.allclose(jg.sweep(formula, np.ones(2)).value, shift)
+assert np.allclose(jg.sweep(formula, np.ones(2), checkpoint=sys.argv[2]).value, shift)
 if not shift:
     assert np.allclose(jax.vmap(jax.grad(lambda p: program(p).value))(np.arange(1.0, 3)), [-0.5, -1])
     assert jg.sweep(lambda p: jg.minimize_convex(lambda x: (x - p) ** 2, -3.0, 3.0), np.ones(2)).success.all()
@@ -255,7 +255,7 @@ if not shift:
 @slow
 def test_a_new_process_traces_no_stage_and_an_edited_formula_only_its_own(folder):
     def traced(shift, seed):
-        process = python(_JOBS, shift, PYTHONHASHSEED=seed)
+        process = python(_JOBS, shift, folder.with_name(seed), PYTHONHASHSEED=seed)
         out = process.communicate()[0]
         assert process.returncode == 0
         return set(re.findall(r"traced (\w+)", out))
