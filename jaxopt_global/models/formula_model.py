@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxopt_global.models.affine import Affine, coefficients, sizes, vector
 from jaxopt_global.models.formulas import Formulas, Known
+from jaxopt_global.models.like_terms import evaluate_in_arrays
 from jaxopt_global.models.model import Model, Rows, Statement
 
 _EXCUSED = 1e-12  # the integer search allows for this much rounding by itself
@@ -41,7 +42,7 @@ class FormulaModel(Model):
     unused: dict[str, int] = dataclasses.field(default_factory=dict)  # variables that take no part
 
     def cost(self, x: Any, library: Any = jnp, parameters: Sequence[Any] = (), known: Known = None) -> Any:
-        (value,) = self.formulas.evaluate([self.objective], x, library, parameters, known)
+        (value,) = self._evaluated([self.objective], x, library, parameters, known)
         return value if self.sign > 0 else -value
 
     def inequalities(
@@ -62,8 +63,14 @@ class FormulaModel(Model):
         return [formula for k in self.rows.equal for formula in (self.bodies[k], self.sides[k].low)]
 
     def _differences(self, pairs: list[int], *context: Any) -> list[Any]:
-        values = self.formulas.evaluate(pairs, *context)
+        values = self._evaluated(pairs, *context)
         return [first - second for first, second in zip(values[::2], values[1::2])]
+
+    def _evaluated(self, roots: list[int], x: Any, library: Any, parameters: Sequence[Any], known: Known) -> list[Any]:
+        """Only `for_minimize` gives the data, and its variables are an array of JAX's."""
+        if known is None:
+            return self.formulas.evaluate(roots, x, library, parameters)
+        return evaluate_in_arrays(self.formulas, roots, x, known)
 
     def ends(self, ranges: list[Range], parameters: Sequence[Any] = ()) -> tuple[Any, Any]:
         values = self.formulas.evaluate([end for both in ranges for end in both], (), jnp, parameters)
