@@ -73,7 +73,7 @@ class _Columns:
 
     def _grouped(self, total: int) -> list[Column]:
         """Returns the terms of a sum and of the sums in it, if many of them are alike."""
-        groups, pending, visited = collections.defaultdict(list), [total], []
+        groups, pending, visited = collections.defaultdict(list), [total], list[int]()
         while pending and total not in self._unlike and len(visited) < MOST_STEPS:
             visited.append(k := pending.pop())
             if self._formulas[k].op == "sum" and self._formulas.varies(k):
@@ -95,7 +95,7 @@ class _Columns:
 def _shapes(formulas: Formulas, roots: Sequence[int]) -> dict[int, int]:
     """Numbers the formulas so that those of one shape get one number."""
     numbers: dict[Any, int] = {}
-    shapes, sizes = {}, {}
+    shapes, sizes = dict[int, int](), dict[int, int]()
     for k in formulas.under(roots):
         op, operands, _ = formulas[k]
         if formulas.varies(k):
