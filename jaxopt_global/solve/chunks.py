@@ -28,9 +28,7 @@ class Chunking(NamedTuple):
 
     def chunks(self, leaves: list[Any], rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
         """Yields those rows of the leaves, so many at a time."""
-        if self.forms_groups:
-            return neighbours_together(leaves, rows, width)
-        return (rows[start : start + width] for start in range(0, len(rows), width))
+        return neighbours_together(leaves if self.forms_groups else [], rows, width)
 
 
 UNDIVIDED = Chunking(WIDEST, forms_groups=True)  # for a device that takes as much at a time as it can get

@@ -91,10 +91,10 @@ def sweep(
             threads = min(core_count(), -(-len(left) // sum(widths))) if host.has_threads else 1
             with contextlib.closing(in_threads(own_chunk, turns, threads)) as finished:
                 for turn, found in finished:
-                    if found:
-                        results.keep(turn[hosts.own], found)
-                    if found and resumed is not None:
-                        resumed.save(turn[hosts.own], found)
+                    if len(rows := turn[hosts.own]):
+                        results.keep(rows, found)
+                        if resumed is not None:
+                            resumed.save(rows, found)
                     report(done := done + sum(map(len, turn)), total)
     hosts.share(list(results.arrays.values()), results.finished)
     if resumed is not None:
