@@ -73,7 +73,8 @@ class Quadratic(Task):
 
     def chunking(self, problem: Statement, total: int) -> Chunking:
         lengths = {name: math.prod(array.shape[-1:]) for name, array in problem.arrays.items()}
-        n, rows = lengths.get("q") or lengths["c"], lengths.get("h", 0) + lengths.get("b", 0)
+        n = max(lengths["q" if "q" in lengths else "c"], 1)  # the pipeline refuses an empty cost by name
+        rows = lengths.get("h", 0) + lengths.get("b", 0)
         return Chunking(_CHUNK_WORK // (n * n * (n + rows)) if problem.integers is None else _CHUNK_WITH_INTEGERS)
 
     def posed(self, problem: Statement) -> QP | IntegerQP:

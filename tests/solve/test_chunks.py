@@ -72,3 +72,9 @@ def test_under_jit_a_cpu_maps_over_a_part_at_a_time(monkeypatch):
     found = jax.jit(jax.vmap(wells))(PARAMS[:50])
     assert_proved(found, 0)
     np.testing.assert_allclose(found.x, PARAMS[:50], atol=1e-6)
+
+
+def test_a_batch_of_empty_costs_is_refused_by_name():
+    for solve in (lambda q: jg.solve_qp(np.zeros((0, 0)), q), jg.solve_lp):
+        with pytest.raises(ValueError, match="must be a vector with at least one entry"):
+            jax.vmap(solve)(np.zeros((3, 0)))
