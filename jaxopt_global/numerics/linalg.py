@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_global.backend.form import on_cpu
-from jaxopt_global.backend.fusing import stored
+from jaxopt_global.backend.fusing import is_inside_routine, stored
 from jaxopt_global.numerics.precision import by_precision, epsilon
 
 T = TypeVar("T")
 _MOST_UNROLLED = 4
+_FEWEST_RANKED = 12
 _MOST_SELECTED, _MOST_SELECTED_ROWS = 40, 8
 
 
@@ -49,14 +50,42 @@ def total(values: Array, axis: int = 0) -> Array:
     return _reduce(values, 0, lambda a, b: a - (-b), axis)
 
 
+def grand_total(matrix: Array) -> Array:
+    """Returns the sum of all entries. The columns are added up side by side, where one long chain would be scalar."""
+    return total(stored(total(matrix)))
+
+
 def totals(arrays: T, axis: int) -> T:
     """Of each array in a tree. They have one shape, and share one pass."""
     zeros = jax.tree.map(lambda array: np.zeros((), array.dtype), arrays)
     return lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(lambda x, y: x - (-y), a, b), (axis,))
 
 
+def _is_ranked(values: Array) -> bool:
+    """In a native routine, a chain of comparisons that mind NaN takes ten cycles an entry, and one of integers one."""
+    is_float = jnp.issubdtype(values.dtype, jnp.floating)
+    return is_inside_routine() and values.ndim == 1 and len(values) >= _FEWEST_RANKED and is_float
+
+
+def _ranks(values: Array) -> Array:
+    """Returns integers in the order of the values, with NaN above all."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"int{8 * values.dtype.itemsize}"))
+    return jnp.where(values != values, np.iinfo(bits.dtype).max, _mirrored(bits))
+
+
+def _mirrored(bits: Array) -> Array:
+    """Reverses the order of the negative integers, since the bits of a negative float count its size."""
+    return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
+def _highest(ranks: Array) -> Array:
+    return _reduce(ranks, np.iinfo(ranks.dtype).min, lambda a, b: lax.select(a > b, a, b), 0)
+
+
 def largest(values: Array, axis: int = 0) -> Array:
     """The maximum; NaN if any entry is, and `-inf` over nothing."""
+    if _is_ranked(values):
+        return lax.bitcast_convert_type(_mirrored(_highest(_ranks(values))), values.dtype)
     return _reduce(values, -np.inf, lambda a, b: lax.select((a > b) | (a != a), a, b), axis)
 
 
@@ -174,26 +203,31 @@ def one_hot(index: Any, size: int) -> Array:
 
 
 def argmax(values: Array) -> Array:
-    return lax.argmax(values, 0, jnp.int32)
+    """Returns the first index of the maximum along the first axis, or that of a NaN."""
+    if not _is_ranked(values):
+        return lax.argmax(values, 0, jnp.int32)
+    ranks, places = stored(_ranks(jnp.where(values == 0, 0, values))), np.arange(len(values), dtype=np.int32)
+    return -_highest(jnp.where(ranks == stored(_highest(ranks)), -places, -len(values)))
 
 
 def argmin(values: Array) -> Array:
-    return lax.argmin(values, 0, jnp.int32)
+    return argmax(-values) if _is_ranked(values) else lax.argmin(values, 0, jnp.int32)
 
 
 def diagonal(matrix: Array) -> Array:
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (matrix.shape[1] + 1,))
 
 
-def sweep(matrix: Array, k: Any, sign: Any = 1, wanted: Any = True) -> Array:
+def sweep(matrix: Array, k: Any, sign: Any = 1, wanted: Any = True, row: Array | None = None) -> Array:
     """Goodnight's (1979) symmetric pivot on entry (k, k); `sign=-1` undoes it.
 
-    After sweeping a set S, block (S, S) holds minus its inverse and the unswept block its Schur complement.
+    After sweeping a set S, block (S, S) holds minus its inverse and the unswept block its Schur complement. The matrix
+    may lack its last rows. A caller that reads row k too passes that `row`, or XLA would copy the matrix for it.
     """
-    row, here = at(matrix, k), one_hot(k, len(matrix)) & wanted
+    row, here = at(matrix, k) if row is None else row, one_hot(k, matrix.shape[1]) & wanted
     left = jnp.where(here, -sign, row)
     left, right, kept = stored((left, left * ratio(1, at(row, k), wanted, 0), (~here).astype(matrix.dtype)))
-    return matrix * (kept[:, None] * kept) - left[:, None] * right
+    return matrix * (kept[: len(matrix), None] * kept) - left[: len(matrix), None] * right
 
 
 def sweep_where(matrix: Array, threshold: Array, sign: int = 0) -> tuple[Array, Array]:
@@ -230,6 +264,8 @@ def inverse_psd(matrix: Array, mask: Any = True) -> tuple[Array, Array]:
 def gram(rows: Array) -> Array:
     """`rows.T @ rows`."""
     size = rows.shape[1]
+    if max(rows.shape) <= 32:  # the sums then stay in registers
+        return total(rows[:, :, None] * rows[:, None])
     return unrolled(len(rows), lambda k, g: g + at(rows, k)[:, None] * at(rows, k), jnp.zeros((size, size), rows.dtype))
 
 

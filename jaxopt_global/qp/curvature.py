@@ -26,7 +26,7 @@ def firmness_from_inverse(P: Array, inverse: Array) -> Array:
     Those are exact for a matrix within `n (n + 4) eps / 2` of `P`, at a unit diagonal, as in Rump's test.
     """
     n, root = len(P), stored(jnp.sqrt(jnp.abs(la.diagonal(P))))
-    norm = jnp.sqrt(la.total(la.total((inverse * root * root[:, None]) ** 2)))
+    norm = jnp.sqrt(la.grand_total((inverse * root * root[:, None]) ** 2))
     floor = _INVERSE_MARGIN / jnp.maximum(norm, 1) - n * (n + 4) * epsilon(P) / 2
     return jnp.where(floor > 0, floor, 0)
 

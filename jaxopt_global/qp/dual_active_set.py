@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_global.backend.device import vector_length
 from jaxopt_global.backend.fusing import stored
 from jaxopt_global.backend.records import record
 from jaxopt_global.core.status import RUNNING, Status, first_status
@@ -17,13 +18,17 @@ from jaxopt_global.qp.problem import QP, QPState, fresh_qp, reported
 
 
 class _Factor(NamedTuple):
-    response: Array  # how (x, rows @ x) falls per unit of each multiplier: C P^-1 C', for C = (I, rows)
+    """Holds how the entries of `(x, rows @ x)` fall per unit of each multiplier: C P^-1 C' for C = (I, rows)."""
+
+    response: Array  # of x alone: its first rows
+    table: Array  # its block for the constraints that are in play
     status: Array  # still running if P is definite
 
 
 def identity_factor(rows: Array) -> _Factor:
     """What `prepare` gives for `P = I`, at less cost."""
-    return _Factor(la.gram(jnp.concatenate([jnp.eye(rows.shape[1], dtype=rows.dtype), rows.T], 1)), first_status())
+    response = stored(jnp.concatenate([jnp.eye(rows.shape[1], dtype=rows.dtype), rows.T], 1))
+    return _Factor(response, la.gram(response), first_status())
 
 
 @record
@@ -31,7 +36,7 @@ class _State(QPState):
     """Vectors other than `x` and `y` cover only the constraints that are in play."""
 
     response: Array
-    table: Array  # their block of `response`, swept on the active set
+    table: Array  # that of the factor, swept on the active set
     lengths: Array  # the roots of its first diagonal
     noise: Array
     levels: Array  # the constraints' values
@@ -55,32 +60,39 @@ class DualActiveSet(QPMethod):
     finds_rays: ClassVar[bool] = False
     bounds: bool = True
 
-    def _first(self, problem: QP) -> int:
-        return 0 if self.bounds or not len(problem.rows) else problem.size
+    def _first(self, rows: Array) -> int:
+        """Returns the first entry of `(x, rows @ x)` that is in play."""
+        return 0 if self.bounds or not len(rows) else rows.shape[1]
 
     def prepare(self, P: Array | None, rows: Array) -> _Factor:
+        """Sweeps `[P, -rows']`. The block of the rows with each other is the Gram matrix of the pivot rows."""
         assert P is not None
-        matrix = jnp.block([[P, -rows.T], [-rows, jnp.zeros((len(rows), len(rows)), P.dtype)]])
-        least = la.dependence(P) * jnp.abs(la.diagonal(P))
+        n, size, least = len(P), len(P) + len(rows), la.dependence(P) * jnp.abs(la.diagonal(P))
+        idle = jnp.zeros((n, vector_length(size) - size), P.dtype)
 
-        def eliminate(k: Array, factor: _Factor) -> _Factor:
-            pivot, floor = la.at(la.at(factor.response, k), k), la.at(least, k)
-            status = first_status(
-                (factor.status != RUNNING, factor.status),
-                (pivot < -100 * floor, Status.NOT_CONVEX),
-                (~(pivot > floor), Status.PRECISION),
-            )
-            return _Factor(la.sweep(factor.response, k), stored(status))
+        def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            matrix, pivot_rows = carry
+            row = stored(la.at(matrix, k))
+            return la.sweep(matrix, k, row=row), lax.dynamic_update_index_in_dim(pivot_rows, row, k, 0)
 
-        swept, status = la.unrolled(len(P), eliminate, _Factor(matrix, first_status()))
-        return _Factor(-swept, status)
+        matrix = jnp.concatenate([P, stored(-rows.T), idle], 1)
+        swept, pivot_rows = la.unrolled(n, eliminate, (matrix, jnp.zeros_like(matrix)))
+        pivots = stored(la.diagonal(pivot_rows))
+        failed = la.argmax((~(pivots > least)).astype(P.dtype))  # the pivots after the first bad one mean nothing
+        pivot, floor = la.at(pivots, failed), la.at(least, failed)
+        status = first_status((pivot < -100 * floor, Status.NOT_CONVEX), (~(pivot > floor), Status.PRECISION))
+        response = stored(-swept[:, :size])
+        table = stored(la.gram(stored(pivot_rows[:, n:size] * stored(1 / jnp.sqrt(pivots))[:, None])))
+        if not self._first(rows):
+            table = jnp.concatenate([response, jnp.concatenate([response[:, n:].T, table], 1)])
+        return _Factor(response, table, stored(status))
 
     def firmness(self, P: Array, prepared: _Factor) -> Array:
-        return jnp.where(prepared.status == RUNNING, firmness_from_inverse(P, prepared.response[: len(P), : len(P)]), 0)
+        return jnp.where(prepared.status == RUNNING, firmness_from_inverse(P, prepared.response[:, : len(P)]), 0)
 
     def start(self, problem: QP, prepared: _Factor) -> _State:
-        first, (response, status) = self._first(problem), prepared
-        table, levels = response[first:, first:], -la.vecmat(problem.q, response[: problem.size, first:])
+        first, (response, table, status) = self._first(problem.rows), prepared
+        levels = -la.vecmat(problem.q, response[:, first:])
         state = _State(
             **fresh_qp(problem, status=status),
             response=response,
@@ -101,7 +113,7 @@ class DualActiveSet(QPMethod):
         )
 
     def step(self, problem: QP, state: _State) -> _State:
-        low, high = problem.low[self._first(problem) :], problem.high[self._first(problem) :]
+        low, high = problem.low[self._first(problem.rows) :], problem.high[self._first(problem.rows) :]
         size, active, fixed = len(low), state.side != 0, low == high
         excess = jnp.maximum(state.levels - high, low - state.levels)
         noise = 16 * epsilon(low) * (state.noise + state.lengths * la.total(state.lengths * jnp.abs(state.weights)))
@@ -138,12 +150,12 @@ class DualActiveSet(QPMethod):
 
     def merit(self, problem: QP, state: _State) -> Array:
         """Minus the dual function, less a constant, and doubled."""
-        first = self._first(problem)
+        first = self._first(problem.rows)
         sides = jnp.where(state.weights > 0, problem.high[first:], problem.low[first:])
         return la.total(state.weights * (2 * la.finite_or(sides, 0) - state.levels - state.free_levels))[None]
 
     def result(self, problem: QP, state: _State) -> QPState:
-        n, first = problem.size, self._first(problem)
+        n, first = problem.size, self._first(problem.rows)
         active, infeasible = state.side != 0, state.status == Status.INFEASIBLE
         target = jnp.where(state.side > 0, problem.high[first:], problem.low[first:])
         y = jnp.pad(state.weights, (first, 0))
@@ -151,10 +163,10 @@ class DualActiveSet(QPMethod):
         def refine(_: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
             # Against the original data, which removes the tableau's drift.
             x, y = point
-            x = stored(x - la.vecmat(stored(problem.curve(x) + problem.q + problem.pull(y)), state.response[:n, :n]))
+            x = stored(x - la.vecmat(stored(problem.curve(x) + problem.q + problem.pull(y)), state.response[:, :n]))
             missed = stored(jnp.where(active, problem.extend(x)[first:] - target, 0))
-            more = stored(jnp.where(active, -la.vecmat(missed, state.table), 0))
-            return x - la.vecmat(more, state.response[first:, :n]), y + jnp.pad(more, (first, 0))
+            more = stored(jnp.pad(stored(jnp.where(active, -la.vecmat(missed, state.table), 0)), (first, 0)))
+            return x - la.matvec(state.response, more), y + more
 
         x, refined = la.unrolled(2, refine, (jnp.zeros_like(problem.q), jnp.where(infeasible, 0, y)))
         x = x if first else jnp.where(active[:n], target[:n], x)
@@ -168,7 +180,7 @@ def _condition(problem: QP, state: _State) -> Array:
     The active rows' is measured in the metric of `P`, which may hide the root of that matrix's own.
     """
     assert problem.P is not None
-    of_curvature = la.total(la.diagonal(problem.P)) * la.magnitude(la.diagonal(state.response)[: problem.size])
+    of_curvature = la.total(la.diagonal(problem.P)) * la.magnitude(la.diagonal(state.response))
     of_rows = la.total(jnp.where(state.side != 0, jnp.abs(la.diagonal(state.table)) * state.lengths**2, 0))
     return of_curvature * jnp.sqrt(of_curvature) * jnp.maximum(of_rows, 1)
 

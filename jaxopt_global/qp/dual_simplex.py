@@ -51,8 +51,11 @@ class DualSimplex(QPMethod):
     def start(self, problem: QP, prepared: scaling.Scaling) -> _State:
         scaled = scaling.apply(prepared, problem)
         lp, n = scaled.problem, problem.size
-        d = first_dictionary(lp.rows) if lp.y0 is None else refactored(lp.rows, jnp.abs(lp.y0) > 0)
-        costs, low, high = lp.q if lp.y0 is None else d.costs(lp, lp.q), d.by_slot(lp.low), d.by_slot(lp.high)
+        if lp.y0 is None:
+            d, costs, low, high = first_dictionary(lp.rows), lp.q, lp.low, lp.high
+        else:
+            d = refactored(lp.rows, jnp.abs(lp.y0) > 0)
+            costs, low, high = d.costs(lp, lp.q), d.by_slot(lp.low), d.by_slot(lp.high)
         far = by_precision(costs, 1e6, 1e3) * (
             1 + la.magnitude(la.finite_or(jnp.minimum(jnp.abs(low), jnp.abs(high)), 0))
         )
@@ -108,6 +111,22 @@ class DualSimplex(QPMethod):
         costs = d.costs(lp, stored(jnp.where(state.status == Status.INFEASIBLE, lp.pull(violated), lp.q)))
         x, y = d.point(lp, state.nonbasic), d.multipliers(costs) + violated
         return state.scaled.restore(reported(state, x=x, y=y, condition=_condition(state, y)))
+
+
+@dataclasses.dataclass(frozen=True)
+class RoughDualSimplex(DualSimplex):
+    """Reads its result off the tableau, without refining it. That suits a small LP which is already well scaled."""
+
+    equilibrate: bool = False
+
+    def result(self, problem: QP, state: _State) -> QPState:
+        n, slot = problem.size, inverse(state.order)
+        values = jnp.concatenate([state.nonbasic, stored(-la.vecmat(state.nonbasic, state.dual))])
+        row = la.argmax(jnp.abs(state.y[n:]))
+        blocked = -la.at(state.y[n:], row) * la.at(state.dual, row, 1)
+        costs = jnp.where(state.status == Status.INFEASIBLE, blocked, state.costs)
+        x, y = la.take(stored(values), slot[:n]), la.take(stored(jnp.concatenate([-costs, state.y[n:]])), slot)
+        return state.scaled.restore(reported(state, x=x, y=stored(y)))
 
 
 def _condition(state: _State, y: Array) -> Array:

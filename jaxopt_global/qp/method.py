@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.backend.batch import kernel
+from jaxopt_global.backend.fusing import stored
 from jaxopt_global.core.solver import Solver, iterate
 from jaxopt_global.core.status import RUNNING, Status
 from jaxopt_global.numerics.loops import long_loop
@@ -78,7 +79,7 @@ class QPMethod(Solver):
 
     def _run(self, problem: QP, finish: Callable[[QP, Any, Any], QPState]) -> QPState:
         def prepare(matrices: tuple[Array | None, Array]) -> _Ready:
-            P = None if matrices[0] is None else symmetrised(matrices[0])
+            P = None if matrices[0] is None else stored(symmetrised(matrices[0]))
             prepared = self.prepare(P, matrices[1])
             return _Ready(P, matrices[1], prepared, None if P is None else self.firmness(P, prepared))
 

@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_global.backend.fusing import stored
 from jaxopt_global.backend.records import has_nan, record
 from jaxopt_global.core.solver import State, fresh
 from jaxopt_global.core.tolerances import QUADRATIC, Tolerances, make_tolerances
-from jaxopt_global.numerics.linalg import every, magnitude, matvec, some, total, vecmat
+from jaxopt_global.numerics.linalg import diagonal, grand_total, matvec, some, total, vecmat
 from jaxopt_global.numerics.precision import by_precision
 
 
@@ -54,7 +55,8 @@ class QP:
         return self.clip(jnp.zeros_like(self.q) if self.x0 is None else jnp.where(jnp.isfinite(self.x0), self.x0, 0))
 
     def is_invalid(self) -> Array:
-        unusable = [some(~jnp.isfinite(a).ravel()) for a in (self.P, self.q, self.rows) if a is not None]
+        # Unlike a reduction of flags, a sum of products with zero is vectorised.
+        unusable = [grand_total(0 * a) != 0 for a in (self.P, self.q[None], self.rows) if a is not None]
         crossed = (self.low > self.high) | (self.low == jnp.inf) | (self.high == -jnp.inf)
         return some(jnp.stack([*unusable, has_nan((self.low, self.high, self.tol)), some(crossed[: self.size])]))
 
@@ -74,12 +76,15 @@ def make_qp(
 
 def symmetrised(P: Array) -> Array:
     """The matrix of the same quadratic form. One with just one triangle filled could mean two things, and gives NaN."""
-    index = jnp.arange(len(P), dtype=jnp.int32)
-    size = jnp.abs(P)
-    below, above = (magnitude(jnp.where(part, size, 0)) for part in (index[:, None] > index, index[:, None] < index))
-    root = jnp.sqrt(total(jnp.where(index[:, None] == index, size, 0)))
-    negligible = every((jnp.abs(P - P.T) <= by_precision(P, 1e-5, 1e-3) * root[:, None] * root).ravel())
-    return jnp.where(((below == 0) | (above == 0)) & ~negligible, jnp.nan, P / 2 + P.T / 2)
+    index, size = jnp.arange(len(P), dtype=jnp.int32), jnp.abs(P)
+    root = stored(jnp.sqrt(diagonal(size)))
+    below, above = (grand_total(jnp.where(part, size, 0)) for part in (index[:, None] > index, index[:, None] < index))
+    # Where one triangle is empty, the other is all of the asymmetry.
+    excess = grand_total(
+        jnp.maximum(size - by_precision(P, 1e-5, 1e-3) * root[:, None] * root, 0) * (index[:, None] != index)
+    )
+    is_ambiguous = stored(((below == 0) | (above == 0)) & (excess != 0))
+    return jnp.where(is_ambiguous, jnp.nan, P / 2 + P.T / 2)
 
 
 @record

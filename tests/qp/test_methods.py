@@ -9,6 +9,8 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxopt_global as jg
+from jaxopt_global.qp.certificate import boxed_bound
+from jaxopt_global.qp.dual_simplex import RoughDualSimplex
 from jaxopt_global.qp.problem import make_qp
 from tests.support import lanes, names, stacked
 
@@ -218,3 +220,19 @@ def test_the_worked_trace_of_the_adaptive_method():
         np.testing.assert_allclose(found.x, x, atol=1e-12)
         assert problem.objective(found.x) - state.best.floor * units == pytest.approx(beta, abs=1e-9)
     assert state.status == jg.Status.OPTIMAL
+
+
+def test_the_rough_simplex_method_gives_multipliers_that_prove_its_claim():
+    rng = np.random.default_rng(0)
+    costs, rows, sides = rng.normal(size=(40, 5)), rng.normal(size=(40, 14, 5)), rng.normal(0.8, 1, (40, 14))
+
+    def solve(cost, rows, side):
+        found = RoughDualSimplex().unchecked(lp := make_qp(None, cost, rows, -jnp.inf, side, -1.0, 1.0))
+        is_empty = found.status == jg.Status.INFEASIBLE
+        return is_empty, found.x, boxed_bound(dataclasses.replace(lp, q=jnp.where(is_empty, 0, cost)), found.y)[0]
+
+    is_empty, points, bounds = jax.jit(jax.vmap(solve))(costs, rows, sides)
+    assert 5 < is_empty.sum() < 35
+    for k, expected in enumerate(linprog(*given, bounds=(-1, 1)) for given in zip(costs, rows, sides)):
+        assert is_empty[k] == (expected.status == 2)
+        assert bounds[k] > 0 if is_empty[k] else np.allclose([bounds[k], costs[k] @ points[k]], expected.fun, atol=1e-9)
