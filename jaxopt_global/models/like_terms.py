@@ -54,7 +54,10 @@ class _Columns:
     """Finds the columns that each column is computed from."""
 
     def __init__(self, formulas: Formulas, roots: Sequence[int]) -> None:
-        self._formulas, self._shapes = formulas, _shapes(formulas, roots)
+        self._formulas, (self._shapes, sizes) = formulas, _shapes(formulas, roots)
+        uses = collections.Counter([*roots, *(j for k in sizes for j in formulas[k].operands)])
+        # Taken apart at every use, running totals would cost the square of their number.
+        self._kept_whole = {k for k in sizes if uses[k] > 1 and sizes[k] == _LARGEST_TERM}
         self._operands: dict[Column, list[Column]] = {}
         self._unlike: set[int] = set()  # sums within one that has too few like terms
 
@@ -76,13 +79,13 @@ class _Columns:
         groups, pending, visited = collections.defaultdict(list), [total], list[int]()
         while pending and total not in self._unlike and len(visited) < MOST_STEPS:
             visited.append(k := pending.pop())
-            if self._formulas[k].op == "sum" and self._formulas.varies(k):
+            if self._formulas[k].op == "sum" and self._formulas.varies(k) and (k == total or k not in self._kept_whole):
                 pending += reversed(self._formulas[k].operands)
             else:
                 # A linear term stays on its own, since a relaxation gains from knowing its weight.
-                groups[-len(visited) if self._is_plain(k) else self._shapes[k]].append(k)
+                groups[-len(visited) if self._is_plain(k) or k in self._kept_whole else self._shapes[k]].append(k)
         if pending or sum(len(terms) - 1 for terms in groups.values()) < FEWEST_TERMS:
-            self._unlike.update(visited)
+            self._unlike.update(set(visited) - self._kept_whole)
             return []
         return list(map(tuple, groups.values()))
 
@@ -92,8 +95,8 @@ class _Columns:
         return [self._formulas[k].op for k in factors if self._formulas.varies(k)] in ([], ["variable"])
 
 
-def _shapes(formulas: Formulas, roots: Sequence[int]) -> dict[int, int]:
-    """Numbers the formulas so that those of one shape get one number."""
+def _shapes(formulas: Formulas, roots: Sequence[int]) -> tuple[dict[int, int], dict[int, int]]:
+    """Numbers the formulas so that those of one shape get one number, and counts their steps up to `_LARGEST_TERM`."""
     numbers: dict[Any, int] = {}
     shapes, sizes = dict[int, int](), dict[int, int]()
     for k in formulas.under(roots):
@@ -105,4 +108,4 @@ def _shapes(formulas: Formulas, roots: Sequence[int]) -> dict[int, int]:
         else:
             sizes[k], shape = 1, "condition" if formulas.is_condition(k) else "datum"
         shapes[k] = numbers.setdefault(shape, len(numbers))
-    return shapes
+    return shapes, sizes

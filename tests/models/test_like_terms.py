@@ -6,6 +6,9 @@ import pyomo.environ as pyo
 import pytest
 
 import jaxopt_global as jg
+from jaxopt_global.enclosure import census
+from jaxopt_global.models.formulas import Formulas
+from jaxopt_global.models.like_terms import evaluate_in_arrays
 from jaxopt_global.models.nl.segments import read_nl
 
 TERMS = {
@@ -40,6 +43,35 @@ def test_a_long_sum_is_a_short_program_with_the_same_value(name, tmp_path):
     program = jax.make_jaxpr(given["fun"])(given["x0"], *given["args"])
     assert len(program.eqns) < 100
     assert jax.jit(given["fun"])(given["x0"], *given["args"]) == pytest.approx(pyo.value(m.cost), rel=1e-12)
+
+
+def traced(formulas, roots):
+    return jax.make_jaxpr(lambda x: evaluate_in_arrays(formulas, roots, x, {}))(np.ones(1))
+
+
+def waves(formulas, count):
+    return [
+        formulas.apply("sin", formulas.affine(formulas.number(k), [(2, formulas.variable(0))])) for k in range(count)
+    ]
+
+
+def test_a_running_total_builds_on_the_one_before():
+    formulas, totals = Formulas(), []
+    for wave in waves(formulas, 600):
+        totals.append(formulas.apply("sum", *totals[-1:], wave))
+    program = traced(formulas, totals)
+    assert census.all_operations(program) < 5 * 600
+    found = jax.core.eval_jaxpr(program.jaxpr, program.consts, np.ones(1))
+    assert np.array(found) == pytest.approx(np.sin(2 + np.arange(600)).cumsum())
+
+
+def test_a_long_sum_that_is_used_twice_is_still_a_short_program():
+    formulas = Formulas()
+    shared = formulas.apply("sum", *waves(formulas, 600))
+    program = traced(formulas, [formulas.apply("sum", shared, formulas.number(1)), shared])
+    total = np.sin(2 + np.arange(600)).sum()
+    assert len(program.eqns) < 30
+    assert np.array(jax.core.eval_jaxpr(program.jaxpr, program.consts, np.ones(1))) == pytest.approx([total + 1, total])
 
 
 @pytest.mark.slow
