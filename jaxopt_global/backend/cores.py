@@ -56,7 +56,7 @@ def by_the_caller(function: Callable[..., R], *args: Any) -> R:
     if (crew := _crew.get()) is None:
         return function(*args)
     answer: Future[R] = Future()
-    crew.messages.put(lambda: answer.set_result(function(*args)))
+    crew.messages.put(lambda: answer.set_result(by_the_caller(function, *args)))
     return wait_for(answer).result()
 
 

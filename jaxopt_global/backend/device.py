@@ -28,6 +28,7 @@ _TAPE_COLUMNS, _FEWEST_TAPE_COLUMNS = 64, 16  # below the second, reading an ins
 _SHORT_TAPE = 320  # rows, which stay in cache at twice the width
 MANY_PARTS = 16  # they fill such a block
 _TAPE_ENTRIES = 2**17  # rows times columns
+_BLOCK_WORK = 2**28  # about half a second
 _VECTORISED = 32
 _MODEL_COLUMNS, _VECTOR = 32, 8
 _MODEL_ENTRIES = 2**16  # of the largest array of coefficients
@@ -155,9 +156,14 @@ def tape_columns(rows: int, wide: bool = False) -> int:
     return min(_TAPE_COLUMNS, max(_FEWEST_TAPE_COLUMNS, _power_below(_TAPE_ENTRIES // max(1, rows))))
 
 
+def nodes_in_block(usual: int, work: int) -> int:
+    """Returns the width of a block of nodes that each take about so many flops. No clock is read within a block."""
+    return min(usual, _power_below(_BLOCK_WORK // max(1, work))) if on_cpu() else usual
+
+
 def vector_length(entries: int) -> int:
     """What to pad a last axis to. A CPU unrolls a shorter one than `_VECTORISED`, and then runs it far more slowly."""
-    return _VECTORISED if on_cpu() and _VECTORISED * 2 // 3 <= entries < _VECTORISED else entries
+    return _VECTORISED if on_cpu() and _VECTORISED // 2 <= entries < _VECTORISED else entries
 
 
 def model_columns(coefficients: int) -> int:

@@ -14,6 +14,7 @@ from jaxopt_global.backend.records import record
 from jaxopt_global.convex import evidence
 from jaxopt_global.convex.sets.subproblems import cheapest, nearest
 from jaxopt_global.convex.sides import Attempt, Tangent, any_tangent, best_over_sides
+from jaxopt_global.core import limits
 from jaxopt_global.core.function import Function, trace
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, require
@@ -83,6 +84,11 @@ class LocalMethod(Solver):
 
     def __post_init__(self) -> None:
         require(self.starts >= 1, f"starts must be at least 1, got {self.starts}")
+
+    def check_size(self, variables: int, constraints: int) -> None:
+        """On a box no matrix is kept, and memory grows only as the function's does."""
+        if constraints:
+            limits.LP_ENTRIES.check(variables * (variables + constraints))
 
     @abc.abstractmethod
     def follow(self, problem: Problem, region: Polyhedron, x: Array, y: Array, accuracy: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxopt_global.backend.batch import chunked
 from jaxopt_global.backend.device import STEPPED_TOGETHER
 from jaxopt_global.backend.records import record
+from jaxopt_global.core import limits
 from jaxopt_global.core.status import RUNNING
 from jaxopt_global.numerics.loops import long_loop
 
@@ -105,6 +106,11 @@ class Solver(abc.ABC):
         return (state.status != RUNNING) | (
             jnp.isfinite(state.value) & (state.bound >= problem.tol.cutoff(state.value))
         )
+
+    def check_size(self, variables: int, constraints: int) -> None:
+        """Raises a `ValueError` if a nonlinear problem with so many of each is too large for the algorithm."""
+        limits.DENSE_VARIABLES.check(variables)
+        limits.QP_WORK.check(variables * (variables + constraints) ** 2)
 
     @property
     def uses_pool(self) -> bool:

@@ -16,6 +16,7 @@ _LONG_LOOP, _DENSE = 16, 12  # trips, and the shorter side of a matrix, from whi
 _LINEAR = ("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy", "pad", "gather")
 _MOVES = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "concatenate", "stack", "dynamic_slice")
 _FIXED, _AFFINE, _CURVED = 0, 1, 2
+_COPIES = 16  # entries that a graph passes on in about the time that it takes to make a node
 
 
 class Census(NamedTuple):
@@ -23,6 +24,7 @@ class Census(NamedTuple):
 
     operations: int = 0  # on scalars, with loops unrolled
     equations: int = 0
+    copied: int = 0  # those operations that are entries of an array which is only read or written at an index
     largest: int = 1  # array
     is_complex: bool = False
     trips: int = 0  # of the longest loop
@@ -30,8 +32,13 @@ class Census(NamedTuple):
     feeds_back: bool = False  # a long loop has a nonlinear state
 
     def __or__(self, other: "Census") -> "Census":
-        counts = self.operations + other.operations, self.equations + other.equations
-        return Census(*counts, *map(max, self[2:], other[2:]))  # type: ignore[arg-type]
+        counts = self.operations + other.operations, self.equations + other.equations, self.copied + other.copied
+        return Census(*counts, *map(max, self[3:], other[3:]))  # type: ignore[arg-type]
+
+    @property
+    def in_a_graph(self) -> int:
+        """Returns the operations as a graph feels them, which makes no node for an entry that stays as it is."""
+        return self.operations - self.copied + self.copied // _COPIES
 
 
 def of_functions(functions: Sequence[Function]) -> Census:
@@ -66,9 +73,8 @@ def _count(closed: Any, inputs: Sequence[int]) -> tuple[Census, list[int]]:
 def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]:
     name, bodies = eqn.primitive.name, insides.sub_programs(eqn)
     sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
-    own = Census(
-        0, 0, max(size for size, kind in zip(sizes, [*operands, *[1] * len(eqn.outvars)]) if kind), has_complex(eqn)
-    )
+    largest = max(size for size, kind in zip(sizes, [*operands, *[1] * len(eqn.outvars)]) if kind)
+    own = Census(largest=largest, is_complex=has_complex(eqn))
     if name in insides.CALLS:
         return _count(eqn.params[insides.CALLS[name]], operands)
     if name in ("scan", "while", "cond"):
@@ -76,9 +82,8 @@ def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]
         counts = (_count(body, [_AFFINE] * len(body.in_avals))[0] for body in bodies)
         inner = functools.reduce(Census.__or__, counts, own)
         feeds_back = inner.feeds_back or (trips >= _LONG_LOOP and _has_curved_state(eqn))
-        whole = inner._replace(
-            operations=trips * inner.operations, trips=max(trips, inner.trips), feeds_back=feeds_back
-        )
+        whole = inner._replace(operations=trips * inner.operations, copied=trips * inner.copied)
+        whole = whole._replace(trips=max(trips, inner.trips), feeds_back=feeds_back)
         return whole, [_CURVED] * len(eqn.outvars)
     scaled = name in ("mul", "dot_general") and not all(operands) or name == "div" and not operands[1]
     results = [max(operands) if name in _LINEAR + _MOVES or scaled else _CURVED] * len(eqn.outvars)
@@ -92,6 +97,9 @@ def _of_equation(eqn: JaxprEqn, operands: list[int]) -> tuple[Census, list[int]]
         return own._replace(
             operations=sizes[0] * insides.shape_of(eqn.invars[0])[eqn.params["dimension"]], equations=1
         ), results
+    if name in ("gather", "dynamic_update_slice") or name.startswith("scatter"):
+        touched = sizes[{"gather": -1, "dynamic_update_slice": 1}.get(name, 2)]
+        own = own._replace(copied=max(largest - touched, 0))
     return own if name in _MOVES else own._replace(operations=own.largest, equations=1), results
 
 

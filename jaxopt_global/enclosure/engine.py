@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxopt_global.core import limits
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.enclosure import census
@@ -67,6 +68,9 @@ def by_best_engine(
         except UnsupportedOperation:
             if engine == "graph":
                 raise
+    counted = census.of_functions(functions)
+    limits.TRIPS.check(counted.trips)
+    limits.MODEL_WORK.check(counted.operations * _variables(functions))
     return by_models(degree or _default_degree(_variables(functions)))
 
 

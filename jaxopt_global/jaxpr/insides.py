@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax._src.interpreters import partial_eval as _partial_eval
 from jax.core import ShapedArray as ShapedArray
 from jax.core import Tracer as Tracer
 from jax.core import eval_jaxpr as eval_jaxpr
@@ -92,6 +93,14 @@ def known_numbers(value: Any) -> np.ndarray:
 
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def forget_traces() -> None:
+    """Empties JAX's one cache without a bound, which has a trace of each `jnp` function for every shape that it saw.
+
+    Unlike `jax.clear_caches`, this leaves the user's compiled functions alone.
+    """
+    _partial_eval.trace_to_jaxpr.cache_clear()  # type: ignore[attr-defined]
 
 
 def open_jaxpr(jaxpr: Any) -> tuple[Jaxpr, Sequence[Any]]:

@@ -26,6 +26,7 @@ from jaxopt_global.numerics.precision import by_precision, epsilon
 _FIRST_REACH = 0.2  # of a variable's unit
 _SHORTER, _SHORTEST = 0.25, 1e-7  # shares of a step
 _MOST_RESCALING = 4
+_OPERATION, _MATRIX_ENTRY = 1.5e-9, 15e-9  # seconds, on a slow core
 
 
 class Slopes(NamedTuple):
@@ -33,6 +34,13 @@ class Slopes(NamedTuple):
 
     values: Any
     jacobian: Any
+
+
+class Effort(NamedTuple):
+    """Limits how long the descents take. No clock can be read inside them, so their time is estimated from sizes."""
+
+    operations: Any  # of the slopes at one point
+    seconds: Array
 
 
 class _Step(NamedTuple):
@@ -50,6 +58,7 @@ class _Descents(NamedTuple):
     trial: Array
     going: Array
     trips: Array
+    seconds: Array  # that the trips so far have taken, by estimate
 
 
 class _Setting(NamedTuple):
@@ -60,23 +69,37 @@ class _Setting(NamedTuple):
 
 
 def descend(
-    slopes: Callable[[Array], Slopes], inequalities: Any, starts: Array, wanted: Array, box: Interval, tol: Tolerances
+    slopes: Callable[[Array], Slopes],
+    inequalities: Any,
+    starts: Array,
+    wanted: Array,
+    box: Interval,
+    tol: Tolerances,
+    effort: Effort,
 ) -> tuple[Array, Array]:
-    """Where each `wanted` start ends, and its value there, or `inf` if that is infeasible."""
+    """Returns where each `wanted` start ends, and its value there, or `inf` if that is infeasible."""
     (n, count), shapes = starts.shape, jax.eval_shape(slopes, starts)
     rows, width = len(shapes.values) - 1, box.hi - box.lo
     unit = jnp.where(width > 0, jnp.minimum(width, 10 * (1 + jnp.abs(starts))), 1)
     setting = _Setting(box, unit, np.arange(rows)[:, None] >= inequalities, tol)
     at, y = Slopes(*(jnp.zeros(part.shape, starts.dtype) for part in shapes)), jnp.zeros((rows, count), starts.dtype)
     metric, length = jnp.zeros((n, n, count), starts.dtype), jnp.ones(count, starts.dtype)
-    first = _Descents(starts, at, metric, _Step(jnp.zeros_like(starts), y), y, length, starts, wanted, jnp.int32(0))
+    step, zero = _Step(jnp.zeros_like(starts), y), jnp.zeros_like(effort.seconds)
+    first = _Descents(starts, at, metric, step, y, length, starts, wanted, jnp.int32(0), zero)
+
+    def after_a_trip(now: _Descents) -> Array:
+        """Every start evaluates its slopes and updates its metric. With rows, those that are going also solve a QP."""
+        of_each = _OPERATION * effort.operations + _MATRIX_ENTRY * n * n
+        of_a_qp = 2 * _MATRIX_ENTRY * n * (n + rows) ** 2 if rows else 0
+        return now.seconds + count * of_each + of_a_qp * la.total(now.going.astype(zero.dtype))
+
     last = lax.while_loop(
-        lambda now: la.some(now.going) & (now.trips < 60 + 4 * min(n, 60)),
-        lambda now: fused(_trip)(now, slopes(now.trial), setting),
+        lambda now: la.some(now.going) & (now.trips < 60 + 4 * min(n, 60)) & (after_a_trip(now) <= effort.seconds),
+        lambda now: fused(_trip)(now, slopes(now.trial), setting)._replace(seconds=after_a_trip(now)),
         first,
     )
-    value, violations = last.at.values[0], _violations(last.at, setting)
-    return last.x, jnp.where(wanted & jnp.isfinite(value) & la.every(violations <= tol.feas_tol), value, jnp.inf)
+    value, is_feasible = last.at.values[0], la.every(_violations(last.at, setting) <= tol.feas_tol)
+    return last.x, jnp.where(wanted & (last.trips > 0) & jnp.isfinite(value) & is_feasible, value, jnp.inf)
 
 
 def _violations(at: Slopes, setting: _Setting) -> Array:
@@ -103,7 +126,7 @@ def _trip(now: _Descents, trial: Slopes, setting: _Setting) -> _Descents:
     has_arrived = is_flat & la.every(_violations(at, setting) <= tol.feas_tol / 100)
     going = now.going & ~has_arrived & (length > _SHORTEST) & la.every(jnp.isfinite(at.values))
     following = jnp.clip(x + la.finite_or(length * step.direction * setting.unit, 0), *setting.box)
-    return _Descents(x, at, metric, step, prices, length, following, going, now.trips + 1)
+    return _Descents(x, at, metric, step, prices, length, following, going, now.trips + 1, now.seconds)
 
 
 def _is_enough(now: _Descents, trial: Slopes, move: Array, setting: _Setting) -> Array:

@@ -154,7 +154,9 @@ def one_sqp_direction(at: Local, equality: Array, used: Array, last: Direction, 
     z = jnp.where(steep, jnp.where(at.x <= at.lower, -scale, scale), found.y[:n] / unit)
     y, z = jnp.where(solved, found.y[n + 1 :], 0), jnp.where(solved, z, 0)
     regular = solved & stiff & (k <= 1) & la.every(jnp.isfinite(at.gradient) | (steep & _has_sign(at)))
-    return Direction(found.x[:n] * unit, y, z, k > 1, regular)
+    # An entry below the rounding of the others is noise, and would push a variable off a jump at zero.
+    step = jnp.where(jnp.abs(found.x[:n]) < epsilon(scale) * la.magnitude(found.x[:n]), 0, found.x[:n])
+    return Direction(step * unit, y, z, k > 1, regular)
 
 
 def forgiving_step(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.backend.records import record
+from jaxopt_global.core import limits
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import Solver, State, fresh, improve
 from jaxopt_global.core.status import Status, first_status
@@ -38,6 +39,10 @@ class SQP(Solver):
 
     default_steps: ClassVar[int] = 300
     proves: ClassVar[bool] = False
+
+    def check_size(self, variables: int, constraints: int) -> None:
+        limits.LOCAL_VARIABLES.check(variables)
+        limits.QP_WORK.check(variables * (variables + constraints) ** 2)
 
     def init(self, problem: Problem) -> _State:
         x = problem.start()

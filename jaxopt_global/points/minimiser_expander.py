@@ -59,7 +59,7 @@ class MinimiserExpander(TapedExpander):
 
     def __init__(self, lowered: Lowered) -> None:
         functions, self._inequalities, variables, data = lowered[:4]
-        graph, self._size = variables[0].graph, len(variables)
+        graph, self.size = variables[0].graph, len(variables)
         self._constraints = Constraints(lowered) if len(functions) > 1 else None
         weighted, y = lagrangian(functions)
         centre, y_centre = ([graph.variable() for _ in group] for group in (variables, y))
@@ -80,15 +80,15 @@ class MinimiserExpander(TapedExpander):
         return self._expand(block.cells, block.data, block.incumbent, block.doubts)
 
     def _read(self, cells: Array, data: Array) -> tuple[dividing.Cell, _Given]:
-        root, values = PartData.read(data, self._size)
+        root, values = PartData.read(data, self.size)
         (within, atol, rtol), values = jnp.split(values, [3])
-        return dividing.read(cells, self._size), _Given(root, within, atol, rtol, values)
+        return dividing.read(cells, self.size), _Given(root, within, atol, rtol, values)
 
     def _in_stages(self, cells: Array, data: Array, ceiling: Array, doubts: Array) -> Expansion:
         cell, given = fused(self._read)(cells, data)
         place = fused(_place)(cell, given.root)
         if self._constraints:
-            held = fused(self._constraints)(place, given.root, cell.margin[self._size :], given.data)
+            held = fused(self._constraints)(place, given.root, cell.margin[self.size :], given.data)
         else:
             held = unrestrained(place.centre)
         table = fused(self._evaluate)(place, held, ceiling, given.data)
@@ -130,7 +130,7 @@ class MinimiserExpander(TapedExpander):
         image: Image,
         doubts: Array,
     ) -> Expansion:
-        found, (t, known), n = self._enclosures.read(table), self._taylor(place, table), self._size
+        found, (t, known), n = self._enclosures.read(table), self._taylor(place, table), self.size
         known = known._replace(lipschitz=known.lipschitz & held.is_regular, smooth=known.smooth & held.is_regular)
         bends = stored(curvature(balls.around(t.hessian), place.free, held.normal))
         stationary = _stationary_part(t, known, bounded, given.root, ~la.some(held.may_bind))

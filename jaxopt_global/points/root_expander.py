@@ -43,7 +43,7 @@ class RootExpander(TapedExpander):
 
     def __init__(self, lowered: Lowered, padding: Padding = EXACT) -> None:
         (_, *residuals), _, variables, data = lowered[:4]
-        graph, self._size = variables[0].graph, len(variables)
+        graph, self.size = variables[0].graph, len(variables)
         centre, narrowed = [graph.variable() for _ in variables], propagate([(f, graph.zero) for f in residuals])
         directions, at_poles = blown_up(residuals)
         needed = [*(narrowed[f] for f in residuals), *_clear_of_poles(narrowed), *at_poles]
@@ -69,10 +69,10 @@ class RootExpander(TapedExpander):
         return fused(self._divide)(cells, data, doubts, region, table, image, remains)
 
     def _evaluate(self, cells: Array, data: Array) -> tuple[Interval, Array, Array]:
-        region = computed_once(dividing.widened(*dividing.read(cells, self._size)))
+        region = computed_once(dividing.widened(*dividing.read(cells, self.size)))
         centre = computed_once(bisect.cut_points(region))
         ones = jnp.ones((self._directions, *centre.shape[1:]), centre.dtype)
-        values = PartData.read(data, self._size).values
+        values = PartData.read(data, self.size).values
         return region, centre, self._enclosures.table(region, centre, Interval(-ones, ones), values)
 
     def _test(self, region: Interval, centre: Array, table: Array) -> tuple[Image, Array]:
@@ -91,8 +91,8 @@ class RootExpander(TapedExpander):
     def _divide(
         self, cells: Array, data: Array, doubts: Array, region: Interval, table: Array, image: Image, remains: Array
     ) -> Expansion:
-        found, cell = self._enclosures.read(table), dividing.read(cells, self._size)
-        root, tight = PartData.read(data, self._size).root, stored(meet(found.narrowed, image.box))
+        found, cell = self._enclosures.read(table), dividing.read(cells, self.size)
+        root, tight = PartData.read(data, self.size).root, stored(meet(found.narrowed, image.box))
         kept = computed_once(meet(cell.box, tight))
         remains &= la.every(kept.lo <= kept.hi)
         children, alive, is_final = dividing.divide(cell, kept, remains, root, found.jacobian, image, doubts)

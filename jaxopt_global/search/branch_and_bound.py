@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from jaxopt_global.backend.padding import EXACT, Padding
+from jaxopt_global.core import limits
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import require
 from jaxopt_global.enclosure.engine import ENGINES, HIGHEST_DEGREE, enclose_problem
@@ -50,6 +51,11 @@ class BranchAndBound(TreeSearch):
         is_whole = self.degree is None or type(self.degree) is int
         require(is_whole and self.degree in degrees, f"degree must be one of {degrees}, got {self.degree!r}")
 
+    def check_size(self, variables: int, constraints: int) -> None:
+        """Without constraints, the variables may fall into independent parts, which only the graph shows."""
+        (limits.COUPLED_VARIABLES if constraints else limits.VARIABLES).check(variables)
+        limits.CONSTRAINTS.check(constraints)
+
     def enclosure(self, problem: Problem) -> Lowered | Modelled:
         return enclose_problem(problem, self.engine, self.degree)
 
@@ -59,6 +65,7 @@ class BranchAndBound(TreeSearch):
     def set_up_enclosed(self, problem: Problem, enclosed: Lowered | Modelled, padding: Padding) -> Setup:
         """Chooses the kind of node, and returns a search whose root the linear rows have yet to tighten."""
         if isinstance(enclosed, Modelled):
+            limits.COUPLED_VARIABLES.check(problem.size)
             return TaylorSearch(self.capacity, enclosed.degree, self.multistart).set_up(problem)
         if problem.constrained or _needs_relaxations(problem, enclosed):
             return set_up_constrained(self, problem, enclosed, padding, self.multistart)
@@ -67,7 +74,7 @@ class BranchAndBound(TreeSearch):
 
 def _needs_relaxations(problem: Problem, lowered: Lowered) -> bool:
     """Interval bounds are only of first order along a kink, which is too slow from three coupled variables on."""
-    if problem.size < 3 or not has_kinks(problem.objective):
+    if not 3 <= problem.size <= limits.COUPLED_VARIABLES.most or not has_kinks(problem.objective):
         return False
     (objective,), variables = lowered.functions, lowered.variables
     coupled = len(separate(objective, variables, lowered.data).variables) >= 3

@@ -157,9 +157,12 @@ class Forest:
             + size_in_bytes((self.data, own)) // parts
             + 32 * self.slots * size_in_bytes(self.x) // parts
         )
-        width = getattr(self.expander, "busy_width" if parts >= MANY_PARTS else "width", self.expander.width)
-        on_a_cpu = width, self.expander.round_length
+        on_a_cpu = self.width(parts), self.expander.round_length
         return room(on_a_cpu, parts, self.capacity, working, (length + 2) * self.roots.dtype.itemsize)
+
+    def width(self, parts: int) -> int:
+        """Returns the number of nodes in a CPU's block, if the pool holds that many parts."""
+        return getattr(self.expander, "busy_width" if parts >= MANY_PARTS else "width", self.expander.width)
 
     def may_presolve(self, parts: int) -> bool:
         """Says whether that many parts have a use for a presolve. None knows of integers."""

@@ -14,19 +14,19 @@ from jaxopt_global.backend.fusing import fused
 from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.function import Function
 from jaxopt_global.core.integers import nearest, pinned
+from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
-from jaxopt_global.enclosure.graph.nodes import Node
+from jaxopt_global.enclosure.graph.nodes import Node, postorder
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.jaxpr.hoisting import hoisted
-from jaxopt_global.local.descent import Slopes, descend
+from jaxopt_global.local.descent import Effort, Slopes, descend
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.search.forest import Given
 from jaxopt_global.search.part_data import PartData
 
 STARTS = 32  # in a generation
 GENERATIONS = 4  # in a round. The first half start anywhere, and the others near the best point of those before.
-MOST_VARIABLES = 256  # each start keeps a dense matrix
 _WIDEST = 1e7  # on a wider side, starts are spread by their order of magnitude
 
 
@@ -39,14 +39,22 @@ class Multistart(abc.ABC):
     """A part's data must start with its root box."""
 
     _inequalities: Any
+    _operations: Any  # about how many one start's slopes take
 
     @abc.abstractmethod
     def _slopes(self, x: Array, data: Array, shared: Any) -> Slopes: ...
 
-    def __call__(self, given: Given, shared: Any, starts: Array, wanted: Array, may_relax: Array) -> Point:
-        """The best end of a descent from a `wanted` start. Integers stay as they are, unless it `may_relax` them."""
+    def __call__(
+        self, given: Given, shared: Any, starts: Array, wanted: Array, may_relax: Array, seconds: Array
+    ) -> Point:
+        """Returns the best end of a descent from a `wanted` start, after about so many seconds at most.
+
+        Integers stay as they are, unless it `may_relax` them.
+        """
         (data, tol, integers), root = given, _root(given.data, len(starts))
-        descents = functools.partial(descend, lambda x: self._slopes(x, data, shared), self._inequalities, tol=tol)
+        effort = Effort(self._operations, seconds if integers is None else seconds / 2)
+        slopes = functools.partial(self._slopes, data=data, shared=shared)
+        descents = functools.partial(descend, slopes, self._inequalities, tol=tol, effort=effort)
         if integers is None:
             x, values = descents(starts, wanted, root)
         else:
@@ -107,7 +115,9 @@ class TapedMultistart(Multistart):
         self, functions: Sequence[Node], inequalities: int, variables: Sequence[Node], data: Sequence[Node]
     ) -> None:
         self._inequalities, self._data = np.int32(inequalities), len(data)
-        self._tape = Tape([variables, data], Slopes(list(functions), Differentiator(variables).jacobian(functions)))
+        jacobian = Differentiator(variables).jacobian(functions)
+        self._tape = Tape([variables, data], Slopes(list(functions), jacobian))
+        self._operations = np.float32(len(postorder([*functions, *jacobian.flat])))
 
     def _slopes(self, x: Array, data: Array, shared: Any) -> Slopes:
         def evaluate(x: Array, data: Array) -> Slopes:
@@ -129,6 +139,7 @@ class ProgramMultistart(Multistart):
             return Slopes(values, jacobian)
 
         self._inequalities, starts = functions[1].size, jax.ShapeDtypeStruct((len(like), STARTS), like.dtype)
+        self._operations = np.float32(census.of_functions(functions).operations * (len(like) + 1))
         self.shared, self._evaluate = hoisted(jax.vmap(slopes, (None, -1), -1), functions, starts)
 
     def _slopes(self, x: Array, data: Array, shared: Any) -> Slopes:

@@ -54,6 +54,7 @@ class Trail(NamedTuple):
 class MultistartSchedule(NamedTuple):
     history: History
     record: Point  # of each part's generations
+    seconds: Array  # that a generation may take; finite only under a time limit
     is_hurried: Array  # time is running out
     is_due: Array  # some part may be
     is_probing: Array  # the next block is
@@ -66,11 +67,23 @@ def empty_schedule(x: Array, width: int, cell_size: int) -> MultistartSchedule:
     probes = Probes(jnp.zeros((width, cell_size + 1), x.dtype), jnp.zeros(width, jnp.int32), jnp.zeros(width, bool))
     rows = Point(jnp.zeros((STARTS, x.shape[1]), x.dtype), jnp.full(STARTS, jnp.inf, x.dtype))
     trail = Trail(jnp.int32(0), rows, jnp.int32(0))
-    return MultistartSchedule(History(never, never, nothing), Point(x, nothing), no, no, no, probes, trail)
+    history = History(never, never, nothing)
+    return MultistartSchedule(history, Point(x, nothing), jnp.float32(jnp.inf), no, no, no, probes, trail)
 
 
-def hurried(schedule: MultistartSchedule) -> MultistartSchedule:
+def timed(schedule: MultistartSchedule, seconds: float, hurries: bool) -> MultistartSchedule:
+    """Returns a schedule whose generations take at most so long. If it `hurries`, the first round is due now."""
+    schedule = schedule._replace(seconds=jnp.full_like(schedule.seconds, seconds))
+    if not hurries:
+        return schedule
     return schedule._replace(is_hurried=jnp.ones_like(schedule.is_due), is_due=jnp.ones_like(schedule.is_due))
+
+
+def retired(schedule: MultistartSchedule) -> MultistartSchedule:
+    """Returns a schedule on the host that is never due, for a pool that leaves the multistarts to another."""
+    generations, descents, seen = schedule.history
+    history = History(np.full_like(generations, 30 * GENERATIONS), descents, np.full_like(seen, -np.inf))  # type: ignore[arg-type]
+    return schedule._replace(history=history, is_due=np.False_, is_probing=np.False_)  # type: ignore[arg-type]
 
 
 def after_block(
@@ -124,7 +137,7 @@ def after_multistart(
         unseen = is_first | ((trail.part == part) & (trail.points.value < past.seen))
         found = jnp.where(is_first, x[:, None], trail.points.x.T)
         starts = jnp.where(is_owed, fused(generation)(given.data, record, past.generations), found)
-        best = multistart(given, shared_by(forest, part), starts, is_owed | unseen, is_owed)
+        best = multistart(given, shared_by(forest, part), starts, is_owed | unseen, is_owed, schedule.seconds)
         seen = jnp.minimum(jnp.where(is_owed, past.seen, value), best.value)
         history = History(past.generations + is_owed, past.descents + ~is_owed, seen)
         record = choose(is_owed & (best.value < record.value), best, record)
@@ -135,8 +148,8 @@ def after_multistart(
     history, record, cells, is_better = _for_each(one, part, is_owed)
     history, record = overwritten(schedule[:2], jnp.where(is_real, part, parts), (history, record))
     probes = _probes(forest.room.width, cells, part, is_real & is_better)
-    return MultistartSchedule(
-        history, record, schedule.is_hurried, is_real[0], some(probes.live), probes, schedule.trail
+    return schedule._replace(
+        history=history, record=record, is_due=is_real[0], is_probing=some(probes.live), probes=probes
     )
 
 

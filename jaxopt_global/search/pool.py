@@ -27,7 +27,7 @@ from jaxopt_global.search.multistart_schedule import (
     after_block,
     after_multistart,
     empty_schedule,
-    hurried,
+    timed,
 )
 from jaxopt_global.search.ordering import reordered, reordered_near_top
 
@@ -82,7 +82,8 @@ class Pool(Solver):
         # The multistart has a loop of its own, since XLA copies every part's history around its condition.
         def past_a_pause(carry: tuple[Array, PoolState]) -> tuple[Array, PoolState]:
             taken, state = until_a_pause(carry)
-            descend, is_due = functools.partial(after_multistart, problem, multistart, state), _pauses(problem, state)
+            descend = functools.partial(after_multistart, problem, multistart, state)
+            is_due = _pauses(problem, state) & unfinished((taken, state))  # it takes a step, like a block
             schedule = lax.cond(is_due, descend, lambda schedule: schedule, state.schedule)
             return taken + is_due, dataclasses.replace(state, schedule=schedule)
 
@@ -90,9 +91,12 @@ class Pool(Solver):
         taken, state = lax.while_loop(unfinished, past_a_pause, first) if multistart else until_a_pause(first)
         return state, jnp.int32(0) if steps is None else jnp.maximum(steps - taken, 0)
 
-    def hurried(self, state: PoolState) -> PoolState:
-        """Returns the state of a run that a time limit may soon stop, and that is to find a good point before then."""
-        return dataclasses.replace(state, schedule=hurried(state.schedule)) if state.schedule else state
+    def timed(self, state: PoolState, seconds: float, hurries: bool) -> PoolState:
+        """Returns the state of a run with a time limit, in which a step of the multistart may take so many seconds.
+
+        One that `hurries` is to find a good point before the limit stops it.
+        """
+        return dataclasses.replace(state, schedule=state.schedule and timed(state.schedule, seconds, hurries))
 
     def run(self, problem: Forest) -> State:
         """Each part's limit on steps is applied node by node."""

@@ -16,7 +16,7 @@ from jaxopt_global.core.solver import Solver, State, check_capacity
 from jaxopt_global.core.status import RUNNING
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.search.forest import Expander, Forest, with_node_bytes
-from jaxopt_global.search.multistart import MOST_VARIABLES, Multistart
+from jaxopt_global.search.multistart import Multistart
 from jaxopt_global.search.pool import Pool, PoolState
 
 
@@ -46,10 +46,7 @@ class Setup(NamedTuple):
 
     def with_multistart(self, make: Callable[[], Multistart]) -> "Setup":
         """Adds a multistart, for which `make` is called only once it is to be compiled."""
-        fits = self.forest.x.shape[-1] <= MOST_VARIABLES
-        return self._replace(
-            forest=dataclasses.replace(self.forest, multistart=functools.cache(make) if fits else None)
-        )
+        return self._replace(forest=dataclasses.replace(self.forest, multistart=functools.cache(make)))
 
     def tightened(self) -> "Setup":
         """Returns the setup after its linear rows have done their work."""

@@ -17,6 +17,7 @@ from jaxopt_global.search.multistart_schedule import after_multistart
 from jaxopt_global.search.pool import Pool, PoolState
 from jaxopt_global.search.tree_search import Setup, searched
 from jaxopt_global.solve.arguments import Mapped, Tables, part_of_plan
+from jaxopt_global.solve.epochs import Epochs
 from jaxopt_global.solve.runners import Host, Slice
 from jaxopt_global.solve.turns import InTurns
 
@@ -49,6 +50,7 @@ class Pooled:
             )
             presolve, multistart = _Made(presolve()) if is_wanted else None, multistart and _Made(None)
         self._presolve, self._inline_multistart = self._tables(presolve), self._tables(multistart)
+        self._multistart: Tables | None = None
 
     def __str__(self) -> str:
         extras = [name for name in ("presolve", "multistart") if self._statics[name]]
@@ -84,13 +86,18 @@ class Pooled:
                 # One step less, or a run of multistarts would never look at the clock.
                 steps = host.on_each_device(np.int32(max(np.asarray(steps).min() - 1, 0)))
                 resume = stage(multistart, in_place=True, waits=True)
-                state = resume(found.state, given.forest, self.expander, self._multistart, size=host.size)
+                starts = self._multistart or host.tracing(self._made_multistart)
+                state = resume(found.state, given.forest, self.expander, starts, size=host.size)
 
-        return host.loop(one_slice, state, self, Pool().hurried)
+        if state.finds or not host.has_idle_cores:
+            return host.loop(one_slice, state, self, Pool().timed)
+        epochs = Epochs(host, one_slice, dataclasses.replace(given.forest, expander=self.expander.value))
+        return host.loop(epochs, epochs.first(state), self, epochs.timed)
 
-    @functools.cached_property
-    def _multistart(self) -> Tables:
-        return self._tables(self._statics["multistart"]())
+    def _made_multistart(self) -> Tables:
+        """Makes it once. That adds nodes to the function's graph, which two threads must not do at a time."""
+        self._multistart = self._multistart or self._tables(self._statics["multistart"]())
+        return self._multistart
 
 
 def _merged(forest: Forest, size: int | None, **tables: Any) -> Forest:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_global.backend.records import choose
+from jaxopt_global.core import limits
 from jaxopt_global.core.integers import pinned
 from jaxopt_global.core.solution import Solution, certify
 from jaxopt_global.core.solver import Solver
@@ -45,6 +46,12 @@ class Statement(NamedTuple):
         return _shaped(self.arrays, self.tol.atol.dtype)
 
     @property
+    def sizes(self) -> tuple[int, int]:
+        """Returns the numbers of variables and of rows, from the last axes of arrays that are not yet checked."""
+        lengths = {name: math.prod(array.shape[-1:]) for name, array in self.arrays.items()}
+        return lengths["q" if "q" in lengths else "c"], lengths.get("h", 0) + lengths.get("b", 0)
+
+    @property
     def has_bounds(self) -> bool:
         return "lb" in self.arrays or "ub" in self.arrays
 
@@ -59,6 +66,13 @@ class Quadratic(Task):
 
     solver: Any
 
+    def check_size(self, problem: Statement) -> None:
+        n, rows = problem.sizes
+        if "P" in problem.arrays:
+            limits.QP_WORK.check(n * (n + rows) ** 2)
+        else:
+            limits.LP_ENTRIES.check(n * (n + rows))
+
     def pipeline(self, run: Runner, problem: Any) -> tuple[Solution, Any]:
         if self.solver is not None and self.solver.uses_pool:
             return super().pipeline(run, problem)
@@ -72,9 +86,8 @@ class Quadratic(Task):
         return _certified(problem, QPState(**fresh_qp(qp)), jnp.bool(False)), None
 
     def chunking(self, problem: Statement, total: int) -> Chunking:
-        lengths = {name: math.prod(array.shape[-1:]) for name, array in problem.arrays.items()}
-        n = max(lengths["q" if "q" in lengths else "c"], 1)  # the pipeline refuses an empty cost by name
-        rows = lengths.get("h", 0) + lengths.get("b", 0)
+        n, rows = problem.sizes
+        n = max(n, 1)  # the pipeline refuses an empty cost by name
         return Chunking(_CHUNK_WORK // (n * n * (n + rows)) if problem.integers is None else _CHUNK_WITH_INTEGERS)
 
     def posed(self, problem: Statement) -> QP | IntegerQP:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from jaxopt_global.backend.fusing import compilation_target
-from jaxopt_global.jaxpr.insides import trace_context
+from jaxopt_global.jaxpr.insides import forget_traces, trace_context
 
 T = TypeVar("T")
 
@@ -22,6 +22,7 @@ class Recent:
 
     def __init__(self) -> None:
         self._kept: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._dropped = 0  # weight
         self._lock = threading.Lock()
 
     def __call__(self, function: Callable[..., T], *key: Hashable, weight: int = 1) -> T:
@@ -31,7 +32,10 @@ class Recent:
             with self._lock:
                 self._kept[function, key] = found, weight
                 while sum(weight for _, weight in self._kept.values()) > _MOST_WEIGHT:
-                    self._kept.popitem(last=False)
+                    self._dropped += self._kept.popitem(last=False)[1][1]
+                if self._dropped >= _MOST_WEIGHT // 2:  # JAX still holds the traces of those stages
+                    self._dropped = 0
+                    forget_traces()
         return found
 
     def find(self, function: Callable[..., T], *key: Hashable) -> T | None:

@@ -9,13 +9,13 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_global.backend.cores import by_the_caller
+from jaxopt_global.backend.cores import by_the_caller, core_count, in_threads
 from jaxopt_global.backend.device import can_share_stages
 from jaxopt_global.backend.form import form_of
 from jaxopt_global.backend.operation import inside_operation
@@ -29,7 +29,11 @@ from jaxopt_global.solve.planned import Planned, set_up
 from jaxopt_global.solve.recent import HEAVY, recent
 from jaxopt_global.solve.watch import Watcher
 
+T = TypeVar("T")
+
 _UNHURRIED = 0.1  # of a time limit
+_GRACE = 0.5  # seconds past a time limit that a search may spend on a good point
+_LONG_STEPS = 8  # the most steps of a slice that are likely to use their share of the time
 _FIRST_STEPS = 64  # most small problems end within these
 _BRIEF_BATCH = 4096  # a single pass over so many instances does not repay optimising
 
@@ -112,7 +116,7 @@ class Host:
         with hosting(self._devices):
             return task.pipeline(host, problem)
 
-    def _tracing(self, function: Callable[..., Any], *args: Any) -> Any:
+    def tracing(self, function: Callable[..., Any], *args: Any) -> Any:
         """Calls a function that may trace or compile, under the settings of the user's thread and off the clock."""
 
         def call() -> Any:
@@ -126,7 +130,7 @@ class Host:
         leading = [(len(self._devices) > 1) + (axis is not None) for axis in problem.axes]
         of_one = Signature(tree, tuple((shape[k:], dtype) for (shape, dtype), k in zip(types, leading)))
         key = Planned, make, of_one, settings
-        planned = self._cached.find(*key) or self._tracing(self._cached, *key)
+        planned = self._cached.find(*key) or self.tracing(self._cached, *key)
         stage = self.for_all(set_up, brief=planned.plan.is_shared and self.workload.instances <= _BRIEF_BATCH)
         return planned.plan, stage(problem, planned=planned, size=self.size)
 
@@ -147,7 +151,7 @@ class Host:
     def _called(self, stage: Stage, given: Signature, leaves: list[Any], waits: bool) -> Any:
         found = self._cached.find(executable, stage, given)
         if found is None or not found.compiled.done() or found.compiled.exception():
-            found = self._tracing(self._compiled, stage, given)
+            found = self.tracing(self._compiled, stage, given)
         compiled = found.compiled.result()
         return found.results.tree.unflatten(
             interruptibly(lambda: _ready(compiled, leaves)) if waits else compiled(*leaves)
@@ -174,6 +178,24 @@ class Host:
     def search(self, search: Search, given: Any) -> Any:
         return search.in_slices(self, given)
 
+    @property
+    def has_idle_cores(self) -> bool:
+        """Says whether the instances in work are the whole job, so that no other chunk needs the cores."""
+        return self.has_threads and self._total <= (self.size or 1)
+
+    def side_by_side(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Returns the result of `work` for each item, from a thread for each core."""
+
+        def hosted(k: int) -> T:
+            with hosting(self._devices):
+                return work(items[k])
+
+        if len(items) == 1:
+            return [work(items[0])]
+        with contextlib.closing(in_threads(hosted, range(len(items)), min(core_count(), len(items)))) as finished:
+            results = dict(finished)
+        return [results[k] for k in range(len(items))]
+
     def awaited(self, results: Any) -> Any:
         """Returns the results once they are computed."""
         is_ready = all(leaf.is_ready() for leaf in jax.tree.leaves(results))
@@ -187,14 +209,14 @@ class Host:
             np.broadcast_to(value, (len(self._devices), *np.shape(value))), spread_over(self._devices)
         )
 
-    def loop(self, advance: Callable[[Any, Any], "Slice"], state: Any, key: Hashable, hurry: Any = None) -> Any:
+    def loop(self, advance: Callable[[Any, Any], "Slice"], state: Any, key: Hashable, timed: Any = None) -> Any:
         """Runs a search in slices, until it ends or its time is up. The time does not count compilation.
 
         Args:
             advance: takes so many steps from a state. With none, it is to wind the search up.
             state: the first state.
             key: tells this loop from those whose steps may take another time. The next run starts at its last pace.
-            hurry: turns a state into that of a search which is to find a good point soon, if it can.
+            timed: tells a state how long a step may take, and whether it is to find a good point soon.
 
         Returns:
             What the last slice found.
@@ -202,9 +224,13 @@ class Host:
         watcher, limit = self._watcher, self._watcher.watch.time_limit
         limit = math.inf if limit is None else float(limit)
         pace = self._cached(_pace, key, self.size) if limit == math.inf else Pace(1)
-        may_hurry = hurry and self.size is None  # in a batch, good points for all would take the time of the proofs
+        may_hurry = self.size is None  # in a batch, good points for all would take the time of the proofs
         before = by_the_caller(watcher.seconds)
         while True:
+            if timed and limit < math.inf:
+                hurries = may_hurry and before > _UNHURRIED * limit
+                share = (max(limit - before, 0) + _GRACE) / min(int(pace.steps), _LONG_STEPS)
+                state, may_hurry = timed(state, share, hurries), may_hurry and not hurries
             state, found, is_unfinished = advance(state, self.on_each_device(pace.steps))
             seconds = by_the_caller(watcher.report, self, found)
             if not self.may_hold(is_unfinished):
@@ -212,8 +238,6 @@ class Host:
             pace.adjust(seconds - before, limit - seconds)
             if seconds >= limit:
                 return advance(state, self.on_each_device(np.int32(0))).found
-            if seconds >= _UNHURRIED * limit and may_hurry:
-                state, may_hurry = hurry(state), False
             before = by_the_caller(watcher.seconds)
 
 
@@ -227,13 +251,13 @@ class _Rehearsal(Host):
         results = self._started(stage, given).results
         return results.tree.unflatten(results.blanks())
 
-    def _tracing(self, function: Callable[..., Any], *args: Any) -> Any:
+    def tracing(self, function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
 
     def may_hold(self, flag: Array) -> bool:
         return False
 
-    def loop(self, advance: Callable[[Any, Any], "Slice"], state: Any, key: Hashable, hurry: Any = None) -> Any:
+    def loop(self, advance: Callable[[Any, Any], "Slice"], state: Any, key: Hashable, timed: Any = None) -> Any:
         return advance(state, self.on_each_device(np.int32(0))).found
 
 

@@ -14,8 +14,12 @@ from jaxopt_global.backend.meshless import has_mesh, meshless
 from jaxopt_global.backend.operation import Operation
 from jaxopt_global.backend.padding import Workload
 from jaxopt_global.backend.records import detach, is_traced
+from jaxopt_global.core import limits
+from jaxopt_global.core.function import Function
 from jaxopt_global.core.solver import Solver
 from jaxopt_global.jaxpr import insides
+from jaxopt_global.jaxpr.depth import depth
+from jaxopt_global.jaxpr.digest import Program
 from jaxopt_global.solve.arguments import Mapped, signature
 from jaxopt_global.solve.chunks import Chunking, in_chunks
 from jaxopt_global.solve.derivatives import varying
@@ -31,6 +35,13 @@ class Task(abc.ABC):
     """Says how a class of problems is solved: by a search, and a stage that concludes from its last state."""
 
     solver: Solver
+
+    def check_size(self, problem: Any) -> None:
+        """Raises an error if the problem is beyond a limit. Those of an enclosure are checked when it is made."""
+        self.solver.check_size(problem.size, problem.ineq.size + problem.eq.size)
+        for part in jax.tree.leaves(problem, is_leaf=lambda part: isinstance(part, Function)):
+            if isinstance(part, Function):
+                limits.DEPTH.check(_depth(part.program))
 
     def pipeline(self, run: Runner, problem: Any) -> tuple[Any, Any]:
         """Solves a problem that carries no derivatives, and returns what `conclude` does."""
@@ -64,6 +75,11 @@ class Task(abc.ABC):
         return self.pipeline(Traced(), problem)
 
 
+@functools.lru_cache(64)
+def _depth(program: Program) -> int:
+    return depth(program.jaxpr)
+
+
 def _pooled(problem: Any, task: Any, workload: Workload) -> tuple[Pooled, Any]:
     setup, padding = task.solver.set_up_for(task.posed(problem), workload)
     return Pooled(setup, padding), Pooled.arrays_of(setup)
@@ -86,6 +102,7 @@ def solve(task: Task, problem: Any, watch: Watch) -> Any:
         The task's answer, with its derivatives.
     """
     watch.check()
+    task.check_size(problem)
     is_staged = is_traced(jax.lax.neg(0))
     if not watch.needs_the_host and (is_staged or has_mesh(jax.tree.leaves(problem))):
         return _in_one_program(problem, task=task)

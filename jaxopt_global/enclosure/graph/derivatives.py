@@ -4,11 +4,14 @@ Bounds cannot use `jax.grad`: it follows `custom_jvp` and `stop_gradient`, which
 it picks one side of a kink. Here a kink yields the hull of both sides, which the mean-value theorem needs.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxopt_global.enclosure.graph.nodes import Node, fold
+from jaxopt_global.core import limits
+from jaxopt_global.enclosure.graph.nodes import Node, fold, postorder
 from jaxopt_global.enclosure.rules import RULES
 
 Gradient = dict[int, Node]  # by variable, without the zeros
@@ -18,21 +21,33 @@ class Differentiator:
     def __init__(self, variables: Sequence[Node]) -> None:
         self.graph, self.size = variables[0].graph, len(variables)
         self._known: dict[Node, Gradient] = {v: {k: self.graph.one} for k, v in enumerate(variables)}
+        self._masks = {v: 1 << k for k, v in enumerate(variables)}  # of the variables that a node depends on
 
     def sparse(self, node: Node) -> Gradient:
         return fold([node], self._known, self._chain)[0]
 
     def gradient(self, node: Node) -> list[Node]:
-        entries = self.sparse(node)
-        return [entries.get(k, self.graph.zero) for k in range(self.size)]
+        return list(self.jacobian([node])[0])
 
     def jacobian(self, nodes: Sequence[Node]) -> np.ndarray:
-        return np.array([self.gradient(node) for node in nodes], object).reshape(len(nodes), self.size)
+        self._check_size(nodes)
+        matrix = np.full((len(nodes), self.size), self.graph.zero, object)
+        for row, node in zip(matrix, nodes):
+            for k, entry in self.sparse(node).items():
+                row[k] = entry
+        return matrix
 
     def hessian(self, node: Node) -> np.ndarray:
         """Both halves hold the same nodes."""
         rows = self.jacobian(self.gradient(node))
         return np.where(np.tri(self.size, dtype=bool), rows.T, rows)
+
+    def _check_size(self, nodes: Sequence[Node]) -> None:
+        """Counts the new derivatives before any is made, since making too many would take minutes."""
+        if len(self.graph.nodes) * self.size > limits.GRAPH_DERIVATIVES.most:
+            new, masks = postorder(nodes, self._known), self._masks
+            fold(new, masks, lambda _, inner: functools.reduce(operator.or_, inner, 0))
+            limits.GRAPH_DERIVATIVES.check(sum(masks[node].bit_count() for node in new))
 
     def _chain(self, node: Node, inner: list[Gradient]) -> Gradient:
         if not any(inner):

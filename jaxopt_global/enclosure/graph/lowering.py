@@ -16,7 +16,9 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.backend.records import is_float
+from jaxopt_global.core import limits
 from jaxopt_global.core.function import Function
+from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.complex_parts import Parts, has_complex, on_parts
 from jaxopt_global.enclosure.formulas import by_formula
 from jaxopt_global.enclosure.graph import moves, scalars
@@ -74,6 +76,7 @@ class Lowering:
 
     def verbatim(self, function: Function, *inputs: list[Node] | Array | np.ndarray) -> list[Node]:
         """The same as they were written, in a graph of their own."""
+        limits.GRAPH_OPERATIONS.check(census.of_functions([function]).in_a_graph)
         leaves = [objects(list(map(self._simplify.leaf, v)), len(v)) if isinstance(v, list) else v for v in inputs]
         result = self.run(function.program.jaxpr, [*function.constants(), *leaves])[0]
         return list(self.nodes(result).flat)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxopt_global.backend.device import most_grouped_data
 from jaxopt_global.backend.padding import EXACT, Padding
+from jaxopt_global.core import limits
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status
@@ -70,6 +71,7 @@ class BoxSearch(TreeSearch):
     def set_up_lowered(self, problem: Problem, lowered: Lowered, padding: Padding = EXACT) -> Setup:
         """The objective is that of `lowered`."""
         parts = separate(lowered.functions[0], lowered.variables, lowered.data)
+        limits.COUPLED_VARIABLES.check(len(parts.variables))
         count, size = len(parts.variable_index), problem.size
         is_large_quadratic = parts.objective.degree == 2 and len(parts.variables) >= FEWEST_VARIABLES
         parts = padded(parts, size, len(lowered.data), padding)

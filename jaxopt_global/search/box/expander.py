@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_global.backend.device import nodes_in_block
 from jaxopt_global.backend.fusing import computed_once, fused
 from jaxopt_global.backend.records import with_tables
 from jaxopt_global.core.integers import inward, nearest
@@ -31,18 +32,19 @@ class _Outputs(NamedTuple):
 
 
 class TapedExpander(StagedExpander):
-    """Its blocks are as wide as suits the tape of its enclosures."""
+    """Its blocks are as wide as suits the tape of its enclosures, and the elimination in each node."""
 
     round_length = 1024
+    size: int  # the number of variables
     _enclosures: Tape
 
     @property
     def width(self) -> int:
-        return self._enclosures.width(False)
+        return nodes_in_block(self._enclosures.width(False), 4 * self.size**3)
 
     @property
     def busy_width(self) -> int:
-        return self._enclosures.width(True)
+        return nodes_in_block(self._enclosures.width(True), 4 * self.size**3)
 
 
 @with_tables

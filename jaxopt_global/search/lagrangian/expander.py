@@ -31,7 +31,7 @@ from jaxopt_global.search.part_data import PartData
 class LagrangianExpander(TapedExpander):
     def __init__(self, lowered: Lowered) -> None:
         functions, inequalities, variables, data = lowered[:4]
-        graph, self._size, self._inequalities = functions[0].graph, len(variables), np.int32(inequalities)
+        graph, self.size, self._inequalities = functions[0].graph, len(variables), np.int32(inequalities)
         self._propagation, self._centring = Propagation(lowered), Centring(lowered)
         centre, (weighted, y) = [graph.variable() for _ in variables], lagrangian(functions)
         judged = points.watched_at(centre, functions, variables)
@@ -47,10 +47,10 @@ class LagrangianExpander(TapedExpander):
         return fused(self._divide)(cells, table, data, feasible, bounded, cutoff, feas_tol)
 
     def _propagate(self, cells: Array, data: Array, cutoff: Array) -> Feasible:
-        return self._propagation(cells, PartData.read(data, self._size).values, cutoff)
+        return self._propagation(cells, PartData.read(data, self.size).values, cutoff)
 
     def _evaluate(self, cells: Array, data: Array, feasible: Feasible) -> tuple[Array, Array]:
-        data, (_, _, start) = PartData.read(data, self._size).values, jnp.split(cells, 3)
+        data, (_, _, start) = PartData.read(data, self.size).values, jnp.split(cells, 3)
         centre = self._centring(feasible, start, data)
         table = self._enclosures.table(feasible.box, centre.x, centre.y, data)
         return jnp.concatenate([*feasible.box, centre.x]), table
@@ -69,7 +69,7 @@ class LagrangianExpander(TapedExpander):
         cutoff: Array,
         feas_tol: Array,
     ) -> Expansion:
-        (enclosed, judged), root = self._enclosures.read(table), PartData.read(data, self._size).root
+        (enclosed, judged), root = self._enclosures.read(table), PartData.read(data, self.size).root
         (t, known), bound = bounding.read(cells, enclosed), jnp.maximum(feasible.floor, bounded.bound)
         on_whole_box = bounded._replace(gradient=t.gradient, coupled=centred_forms.coupled_slope(t))
         children, remains, cut, shrunk = narrow(t, feasible.for_narrowing(known), on_whole_box, root, root)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_global.backend.device import LP_NODES
+from jaxopt_global.backend.device import LP_NODES, nodes_in_block
 from jaxopt_global.backend.fusing import computed_once, fused
 from jaxopt_global.backend.records import choose, with_tables
 from jaxopt_global.core.integers import inward, nearest, pinned
@@ -53,7 +53,6 @@ class ConstrainedExpander(StagedExpander):
     """Propagates a box, and bounds it by a linear relaxation. It reads a part's data as `RelaxationData`."""
 
     round_length = 32
-    width = LP_NODES
     patience = 1024
 
     def __init__(self, lowered: Lowered, lifting: Lifting) -> None:
@@ -76,6 +75,8 @@ class ConstrainedExpander(StagedExpander):
         self._repair = Repair(lowered, lifting.operations)
         self._branching = Branching(lifting)
         self._second_order = SecondOrder(loose) if pays(len(variables), len(lifting.operations)) else None
+        pivots, entries = self.size + self._operations, len(lifting.table) * (self.size + self._operations)
+        self.width = nodes_in_block(LP_NODES, pivots * entries + 4 * self.size * (self.size + len(rows)) ** 2)
 
     def __call__(self, block: Block) -> Expansion:
         return self._expand(block)

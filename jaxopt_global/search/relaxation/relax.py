@@ -16,7 +16,7 @@ from jaxopt_global.enclosure.interval import Interval, down, pad, up
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.precision import by_precision, epsilon, underflow
 from jaxopt_global.qp.certificate import boxed_bound
-from jaxopt_global.qp.dual_simplex import DualSimplex
+from jaxopt_global.qp.dual_simplex import RoughDualSimplex
 from jaxopt_global.qp.problem import make_qp
 from jaxopt_global.search.part_data import first_interval
 from jaxopt_global.search.relaxation.envelopes import Facets
@@ -142,6 +142,6 @@ def _solve(columns: Array, cost: Array, low: Array, high: Array, box: Interval) 
     cost, columns, *sides = stored(
         (cost, columns * unit[:, None] * scale, (low - shift - blur) * scale, (high - shift + blur) * scale, *ends)
     )
-    found = DualSimplex(equilibrate=False).unchecked(make_qp(None, cost, columns.T, *sides))
+    found = RoughDualSimplex().unchecked(make_qp(None, cost, columns.T, *sides))
     point = jnp.clip(centre + unit * la.finite_or(found.x, 0), lo, hi)
     return point, jnp.concatenate([jnp.zeros_like(lo), found.y[n:] * scale]), found.status == Status.INFEASIBLE

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxopt_global.backend.device import model_columns
+from jaxopt_global.backend.device import model_columns, nodes_in_block
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure import census
@@ -25,9 +25,9 @@ class TaylorSearch(TreeSearch):
     def set_up(self, problem: Problem) -> Setup:
         modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.degree)
         rows = Basis(problem.size, self.degree, problem.lower.dtype).count(self.degree)
-        expander = TaylorExpander(
-            modelled, problem.lower, model_columns(rows * census.of_functions(modelled.functions).largest)
-        )
+        counted = census.of_functions(modelled.functions)
+        width = nodes_in_block(model_columns(rows * counted.largest), 4 * problem.size**3 + rows * counted.operations)
+        expander = TaylorExpander(modelled, problem.lower, width)
         root, status = (
             jnp.concatenate([problem.lower, problem.upper]),
             first_status((problem.is_invalid(), Status.INVALID)),
@@ -36,6 +36,5 @@ class TaylorSearch(TreeSearch):
         column = expander, root[None], data, *hinted(problem, modelled), problem.tol, status
         if not (self.multistart and (multistart := by_autodiff(modelled.functions, problem.lower))):
             return self.one_part(*column, expander.shared, problem.integers)
-        return self.one_part(*column, (*expander.shared, multistart.shared), problem.integers).with_multistart(
-            lambda: multistart
-        )
+        setup = self.one_part(*column, (*expander.shared, multistart.shared), problem.integers)
+        return setup.with_multistart(lambda: multistart)
