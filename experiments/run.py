@@ -26,6 +26,7 @@ EXPERIMENTS = {
     "first_runs_of_programs": "benchmarks.first_runs:of_programs",
     "first_answers": "benchmarks.first_answers:report",
     "cost_of_sharing": "benchmarks.first_answers:cost_of_sharing",
+    "many_shapes": "benchmarks.many_shapes:report",
     "whole_sets": "benchmarks.whole_sets:report",
     "box_set": "benchmarks.problem_sets:box",
     "constrained_set": "benchmarks.problem_sets:constrained",

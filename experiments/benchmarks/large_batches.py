@@ -16,7 +16,7 @@ from experiments.benchmarks import families
 from experiments.harness import duration
 from experiments.processes import in_a_process, use_cache
 
-_FAMILIES = families.BOX | families.CONSTRAINED
+_FAMILIES = families.BOX | families.CONSTRAINED | {"rippled wells 10": families.wells(10)}
 _SMALL = 2**14
 
 
