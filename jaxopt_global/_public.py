@@ -49,6 +49,8 @@ from jaxopt_global.semi_infinite.central import CentralCuttingPlane
 from jaxopt_global.semi_infinite.exchange import Exchange
 from jaxopt_global.semi_infinite.minimize_semi_infinite import minimize_semi_infinite
 from jaxopt_global.sweeps.sweep import sweep
+from jaxopt_global.verification.result import Verification
+from jaxopt_global.verification.verify import verify
 
 __all__ = [
     "DCA",
@@ -84,6 +86,7 @@ __all__ = [
     "SupportMethod",
     "TuyCuts",
     "TwoPhase",
+    "Verification",
     "VertexRanking",
     "Wolfe",
     "enclose",
@@ -105,4 +108,5 @@ __all__ = [
     "solve_lp",
     "solve_qp",
     "sweep",
+    "verify",
 ]

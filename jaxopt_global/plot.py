@@ -9,6 +9,7 @@ import numpy as np
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.status import Status
 from jaxopt_global.points.points import Points
+from jaxopt_global.verification.result import Verification
 
 __all__ = ["convergence", "sweep"]
 
@@ -22,6 +23,7 @@ _UNPROVED: dict[str, Any] = {
     "label": "not proved",
 }
 _DOUBTFUL = _UNPROVED | {"marker": "+", "color": "darkorange", "label": "not unique"}
+_VERDICTS = {"proved": "#4477aa", "refuted": "#ee6677", "undecided": "#bbbbbb"}
 
 
 def _panels(count: int) -> tuple[Any, Any]:
@@ -33,13 +35,13 @@ def _panels(count: int) -> tuple[Any, Any]:
     return figure, figure.subplots(1, count, squeeze=False)[0]
 
 
-def sweep(params: Any, solutions: Solution | Points) -> Any:
+def sweep(params: Any, solutions: Solution | Points | Verification) -> Any:
     """Draws a batch against one or two parameters, with unproved instances marked.
 
     Args:
         params: an array with one or two columns, or a dict of one or two named vectors.
         solutions: of a `Solution` it shows the value and the minimiser. Of `Points` it shows the branches over one
-            parameter, and their number over two.
+            parameter, and their number over two. Of a `Verification` it shows what is proved, refuted or undecided.
 
     Returns:
         A matplotlib figure.
@@ -52,7 +54,8 @@ def sweep(params: Any, solutions: Solution | Points) -> Any:
         raise ValueError(
             f"params must be one or two vectors of shape {solutions.status.shape}, got {[a.shape for a in axes]}"
         )
-    figure = _of_points(axes, solutions) if isinstance(solutions, Points) else _of_solutions(axes, solutions)
+    draw: Any = {Points: _of_points, Verification: _of_claims}.get(type(solutions), _of_solutions)
+    figure = draw(axes, solutions)
     for panel in (panel for panel in figure.axes if panel.get_title()):
         panel.set(xlabel=names[0], ylabel=names[1] if len(names) > 1 else None)
     return figure
@@ -109,6 +112,21 @@ def _of_points(axes: list[np.ndarray], points: Points) -> Any:
         _mark(panel, across, values, doubtful, _DOUBTFUL)
         _mark(panel, axes[0], np.full(len(found), values[found].min() if found.any() else 0), unproved, _UNPROVED)
         panel.set(title=title)
+    return figure
+
+
+def _of_claims(axes: list[np.ndarray], claims: Verification) -> Any:
+    verdicts = np.where(claims.proved, 0, np.where(claims.refuted, 1, 2))
+    figure, (panel,) = _panels(1)
+    from matplotlib.colors import ListedColormap
+
+    colours = {"cmap": ListedColormap(list(_VERDICTS.values())), "vmin": -0.5, "vmax": 2.5}
+    if len(axes) == 1:
+        panel.scatter(axes[0], verdicts, c=verdicts, s=12, **colours)
+        panel.set_yticks(range(3), _VERDICTS)
+    else:
+        figure.colorbar(_map(panel, axes[0], axes[1], verdicts, **colours), ax=panel).set_ticks(range(3), labels=list(_VERDICTS))
+    panel.set(title="verdict")
     return figure
 
 

@@ -22,7 +22,7 @@ LAYERS = [
     ["search"],
     ["solve"],
     ["entry_points"],
-    ["points", "semi_infinite", "fractional", "concave", "reverse_convex", "dc"],
+    ["points", "verification", "semi_infinite", "fractional", "concave", "reverse_convex", "dc"],
     ["reductions", "sweeps", "models", "plot"],
     ["cli"],
 ]

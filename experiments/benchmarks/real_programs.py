@@ -24,7 +24,7 @@ def _measured(name: str, **options: Any) -> dict[str, Any]:
         seconds.append(taken)
     enclosed = jg.BranchAndBound().enclosure(jg.make_problem(fun, lower, upper, **keywords))
     return {
-        "engine": f"degree {enclosed.degree}" if isinstance(enclosed, Modelled) else "graph",
+        "engine": str(enclosed.form) if isinstance(enclosed, Modelled) else "graph",
         "status": harness.status(solution),
         "value": float(solution.value),
         "nodes": int(solution.stats["steps"]),

@@ -10,6 +10,7 @@ from jaxopt_global import plot
 from jaxopt_global.cli.errors import InputError
 from jaxopt_global.core.files import check_writable
 from jaxopt_global.core.solution import Solution
+from jaxopt_global.verification.result import Verification
 
 
 def check_picture(path: Path, parameters: dict[str, np.ndarray]) -> None:
@@ -32,7 +33,7 @@ def check_picture(path: Path, parameters: dict[str, np.ndarray]) -> None:
     check_writable(path)
 
 
-def draw(path: Path, parameters: dict[str, np.ndarray], solutions: Solution) -> None:
+def draw(path: Path, parameters: dict[str, np.ndarray], solutions: Solution | Verification) -> None:
     plot.sweep(_varying(parameters), solutions).savefig(path, dpi=110)
 
 

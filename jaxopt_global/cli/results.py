@@ -15,6 +15,7 @@ from jaxopt_global.cli.errors import InputError
 from jaxopt_global.core.files import atomically, check_writable
 from jaxopt_global.core.solution import Solution
 from jaxopt_global.core.status import Status
+from jaxopt_global.verification.result import Verification
 
 Column = tuple[str, np.ndarray]
 
@@ -41,13 +42,14 @@ def _padded_type(texts: np.ndarray) -> np.dtype:
     return np.dtype(f"U{np.strings.str_len(texts).max(initial=1)}")
 
 
-def write_results(path: Path, parameters: dict[str, np.ndarray], solutions: Solution) -> None:
+def write_results(path: Path, parameters: dict[str, np.ndarray], solutions: Solution | Verification) -> None:
     is_archive = path.suffix.lower() == ".npz"
     fields = [
         (f"x.{jax.tree_util.keystr(at, simple=True, separator='.')}" if at else "x", np.asarray(leaf))
         for at, leaf in jax.tree.leaves_with_path(solutions.x)
     ]
-    fields += [(name, np.asarray(getattr(solutions, name))) for name in ("value", "bound", "gap")]
+    outcome = ("proved", "refuted") if isinstance(solutions, Verification) else ("gap",)
+    fields += [(name, np.asarray(getattr(solutions, name))) for name in ("value", "bound", *outcome)]
     statuses = np.array([status.name for status in Status])[np.asarray(solutions.status)]
     version = np.full(() if is_archive else len(statuses), FORMAT_VERSION)
     fields += [("status", statuses), ("format_version", version)]

@@ -15,11 +15,11 @@ from jaxopt_global.cli.parameters import read_parameters
 from jaxopt_global.cli.picture import check_picture, draw
 from jaxopt_global.cli.problem import load_problem
 from jaxopt_global.cli.results import check_columns, check_destination, write_results
-from jaxopt_global.core.solution import Solution, count_statuses
-from jaxopt_global.core.status import Status
+from jaxopt_global.core.solution import Solution
 from jaxopt_global.solve.watch import is_interactive
 from jaxopt_global.sweeps.progress import ProgressBar
 from jaxopt_global.sweeps.sweep import sweep
+from jaxopt_global.verification.result import Verification
 
 
 def run(options: argparse.Namespace) -> bool:
@@ -40,11 +40,14 @@ def run(options: argparse.Namespace) -> bool:
     if writes and picture:
         check_picture(picture, parameters)
 
-    def solve(row: dict[str, Any]) -> Solution:
+    def solve(row: dict[str, Any]) -> Solution | Verification:
         with users_code():
             solution = problem.solve(row)
-        if not isinstance(solution, Solution) or solution.status.ndim:
-            raise InputError(f"{config.problem} must return the Solution of one solve, got {type(solution).__name__}")
+        if not isinstance(solution, Solution | Verification) or solution.status.ndim:
+            raise InputError(
+                f"{config.problem} must return the Solution of one solve, or a Verification, "
+                f"got {type(solution).__name__}"
+            )
         return solution
 
     start, checkpoint = time.perf_counter(), options.checkpoint or config.checkpoint
@@ -54,9 +57,9 @@ def run(options: argparse.Namespace) -> bool:
     if writes:
         write_results(output, columns, solutions)
         seconds = time.perf_counter() - start
-        print(f"{count_statuses(solutions.status)} in {seconds:.1f} s; wrote {os.path.normpath(output)}")
+        print(f"{solutions.summary} in {seconds:.1f} s; wrote {os.path.normpath(output)}")
         for code in np.unique(np.asarray(solutions.status)[~np.asarray(solutions.success)]):
-            print(f"{Status(code).name}: {Status(code).message}", file=sys.stderr)
+            print(solutions[int(np.argmax(solutions.status == code))].message, file=sys.stderr)
         if picture:
             draw(picture, parameters, solutions)
     return bool(solutions.success.all())

@@ -47,6 +47,11 @@ class Result:
         lines = [f"{Status(int(code)).name}: {self._advice(Status(int(code)))}" for code in codes]
         return "\n".join(f"{count} {line}" for count, line in zip(counts, lines)) if self.status.ndim else lines[0]
 
+    @property
+    def summary(self) -> str:
+        """Counts the outcomes of a batch, as in `"4095 OPTIMAL, 1 INVALID"`."""
+        return count_statuses(self.status)
+
     def __getitem__(self, index: Any) -> Self:
         """Selects instances of a batch. The index is as for an array, and acts on the batch axes only."""
         if not self.status.ndim:
@@ -116,7 +121,7 @@ class Solution(Result):
             spread = (
                 f"; values {values.min():.6g} to {values.max():.6g}, gaps <= {gaps.max():.2g}" if values.size else ""
             )
-            return f"Solution(batch {self.status.shape}: {count_statuses(self.status)}{spread})"
+            return f"Solution(batch {self.status.shape}: {self.summary}{spread})"
         status = Status(int(self.status))
         x = jax.tree.map(lambda leaf: np.asarray(leaf), self.x)
         advice = "" if status == Status.OPTIMAL else f"\n  {self._advice(status)}"

@@ -16,6 +16,7 @@ QUADRATIC = {8: (1e-9, 1e-9, 1e-9), 4: (1e-4, 1e-4, 1e-4)}
 
 # Algorithms aim at this share of the allowed gap, since the final value is computed afresh and rounds differently.
 GAP_SHARE = 0.9
+_PATIENCE = 4096  # nodes
 _MOST_STEPS = 2**31 - 2**20
 
 
@@ -43,6 +44,42 @@ class Tolerances:
         """The lower bound at which an algorithm whose best value is `value` may stop."""
         return value - GAP_SHARE * self.allowed_gap(value)
 
+    def ceiling(self, value: Array) -> Array:
+        """Returns the value above which a point is of no use to a search whose best is `value`."""
+        return value
+
+    def after(self, steps: Array, value: Array, lost: Array) -> "Tolerances":
+        """Returns those of a tree search that has taken so many steps, and given up nodes with the bound `lost`."""
+        return self
+
+    def of_summands(self, count: int) -> "Tolerances":
+        """Returns those of each of so many independent terms. They may cancel, so no relative tolerance will do."""
+        return Tolerances(atol=self.atol / count, rtol=self.rtol * 0, feas_tol=self.feas_tol, max_steps=self.max_steps)
+
+
+@record
+class Level(Tolerances):
+    """Turns a search for the minimum into one for any point below a level.
+
+    A minimum that only touches the level can be neither proved nor refuted, and would keep a search going to its limit.
+    So once the best value has been within `atol` of it for long, the level gives way by `slack`.
+    """
+
+    at_least: Array
+    slack: Array
+    depth: Array  # a point that is this far below the level ends the search
+
+    def cutoff(self, value: Array) -> Array:
+        return jnp.where(value < self.at_least - self.depth, -jnp.inf, self.at_least)
+
+    def ceiling(self, value: Array) -> Array:
+        return jnp.broadcast_to(self.at_least, value.shape)
+
+    def after(self, steps: Array, value: Array, lost: Array) -> "Level":
+        gives_way = (lost < self.at_least) | ((steps >= _PATIENCE) & (value <= self.at_least + self.atol))
+        lowered = jnp.where(gives_way, self.slack, 0)
+        return dataclasses.replace(self, at_least=self.at_least - lowered, depth=self.depth - lowered)
+
 
 def make_tolerances(
     dtype: Any,
@@ -63,9 +100,13 @@ def make_tolerances(
 
 
 def nonnegative_scalar(name: str, value: Any, dtype: Any) -> Any:
+    if isinstance(value, int | float | np.number) and not value >= 0:
+        raise ValueError(f"{name} must be zero or more, got {value}")
+    return scalar(name, value, dtype)
+
+
+def scalar(name: str, value: Any, dtype: Any) -> Any:
     if isinstance(value, int | float | np.number):
-        if not value >= 0:
-            raise ValueError(f"{name} must be zero or more, got {value}")
         return np.asarray(value, dtype)
     if getattr(value, "shape", None) != ():
         raise TypeError(f"{name} must be a scalar, got {value!r}")

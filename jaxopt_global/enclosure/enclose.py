@@ -18,7 +18,7 @@ from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.enclosure.taylor.modelled import model_of
+from jaxopt_global.enclosure.taylor.modelled import Form, model_of
 
 
 def enclose(fun: Callable[..., Any], lower: Any, upper: Any, *, args: tuple[Any, ...] = ()) -> tuple[Any, Any]:
@@ -61,8 +61,8 @@ def enclose_function(function: Function, lower: Array, upper: Array) -> tuple[Ar
         data, values = lowering.data(outputs)
         return Tape([variables, data], outputs).on_one_box(Interval(lower, upper), values), has_nan(values)
 
-    def by_models(degree: int) -> tuple[Interval, Array]:
-        model, invalid = model_of([function], Interval(lower[:, None], upper[:, None]), degree)
+    def by_models(form: Form) -> tuple[Interval, Array]:
+        model, invalid = model_of([function], Interval(lower[:, None], upper[:, None]), *form)
         return Interval(*(end[:, 0] for end in model.range)), invalid
 
     (low, high), invalid = by_best_engine([function], by_graph, by_models)

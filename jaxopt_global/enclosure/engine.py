@@ -14,7 +14,7 @@ from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of
+from jaxopt_global.enclosure.taylor.modelled import Form, Modelled, model_of, passes_for
 
 T = TypeVar("T")
 ENGINES = ("auto", "graph", "taylor")
@@ -38,6 +38,8 @@ def suits_models(functions: Sequence[Function], engine: str, degree: int | None,
     counted, variables = census.of_functions(functions), _variables(functions)
     if counted.operations > _HUGE:
         return counted.equations <= 10 * _MOST_EQUATIONS
+    if counted.layers > 1 or (counted.mixes and counted.is_piecewise_linear):
+        return not is_endless and counted.equations <= _MOST_EQUATIONS
     is_large = counted.operations > (_LARGE if variables <= _FEW_VARIABLES else 10 * _LARGE)
     is_program = is_large or counted.mixes or counted.feeds_back or counted.is_complex
     return is_program and not is_endless and variables <= _MOST_VARIABLES and counted.equations <= _MOST_EQUATIONS
@@ -47,20 +49,20 @@ def _variables(functions: Sequence[Function]) -> int:
     return functions[0].program.jaxpr.invars[-1].aval.size
 
 
-def _default_degree(variables: int) -> int:
+def _default_degree(counted: census.Census, variables: int) -> int:
     """A higher degree needs fewer boxes, but each costs as many times more as there are monomials."""
-    return 1 if variables > _MOST_VARIABLES else 3 if variables <= 2 else 2
+    return 1 if variables > _MOST_VARIABLES or counted.is_piecewise_linear else 3 if variables <= 2 else 2
 
 
 def by_best_engine(
     functions: Sequence[Function],
     by_graph: Callable[[], T],
-    by_models: Callable[[int], T],
+    by_models: Callable[[Form], T],
     engine: str = "auto",
     degree: int | None = None,
     is_endless: bool = False,
 ) -> T:
-    """Calls one of the two, the second with a degree. The automatic choice falls back on the engine that accepts."""
+    """Calls one of the two, the second with a form. The automatic choice falls back on the engine that accepts."""
     is_chosen = engine == "taylor" or degree is not None
     if not (is_chosen or (suits_models(functions, engine, degree, is_endless) and has_models(functions))):
         try:
@@ -71,7 +73,7 @@ def by_best_engine(
     counted = census.of_functions(functions)
     limits.TRIPS.check(counted.trips)
     limits.MODEL_WORK.check(counted.operations * _variables(functions))
-    return by_models(degree or _default_degree(_variables(functions)))
+    return by_models(Form(degree or _default_degree(counted, _variables(functions)), passes_for(functions)))
 
 
 def has_models(functions: Sequence[Function]) -> bool:

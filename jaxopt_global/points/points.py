@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_global.core.solution import Result, count_statuses
+from jaxopt_global.core.solution import Result
 from jaxopt_global.core.status import Status
 
 _MESSAGES = {
@@ -65,6 +65,6 @@ class Points(Result):
         found, doubtful = np.asarray(self.found), int(np.sum(np.asarray(self.found) & ~np.asarray(self.unique)))
         counts = f"{found.sum()} found" + f", {doubtful} of them not unique" * bool(doubtful)
         if self.status.ndim:
-            return f"Points(batch {self.status.shape}: {count_statuses(self.status)}; {counts})"
+            return f"Points(batch {self.status.shape}: {self.summary}; {counts})"
         status, x = Status(int(self.status)), jax.tree.map(lambda leaf: np.asarray(leaf)[found], self.x)
         return f"Points({status.name}, {counts}, x={x})" + ("" if self.success else f"\n  {self._advice(status)}")

@@ -39,7 +39,7 @@ class BranchAndBound(TreeSearch):
     degree: int | None = dataclasses.field(default=None, kw_only=True)
     multistart: bool = dataclasses.field(default=True, kw_only=True)
 
-    solves: ClassVar[tuple[str, ...]] = ("minimize", "minimize_concave", "minimize_dc", "minimize_reverse_convex")
+    solves: ClassVar[tuple[str, ...]] = ("minimize", "verify", "minimize_concave", "minimize_dc", "minimize_reverse_convex")
     encloses: ClassVar[bool] = True
     takes_integers: ClassVar[bool] = True
     default_steps: ClassVar[int] = 4_000_000
@@ -66,7 +66,7 @@ class BranchAndBound(TreeSearch):
         """Chooses the kind of node, and returns a search whose root the linear rows have yet to tighten."""
         if isinstance(enclosed, Modelled):
             limits.COUPLED_VARIABLES.check(problem.size)
-            return TaylorSearch(self.capacity, enclosed.degree, self.multistart).set_up(problem)
+            return TaylorSearch(self.capacity, enclosed.form, self.multistart).set_up(problem)
         if problem.constrained or _needs_relaxations(problem, enclosed):
             return set_up_constrained(self, problem, enclosed, padding, self.multistart)
         return BoxSearch(self.capacity, self.multistart).set_up_lowered(problem, enclosed, padding)

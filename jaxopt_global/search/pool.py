@@ -223,13 +223,14 @@ def _pop(room: Room, limit: int, given: Given, state: PoolState, doubts: Array |
         (rows, part), taken = choose(is_probing, state.schedule.probes[:2], (rows, part)), taken & ~is_probing
     incumbent, lost, steps, status = (take(a, part) for a in (state.value, state.bound, state.steps, state.status))
     block = block_of(given, rows, part, taken, incumbent)
-    tol = block.tol
+    tol = block.tol.after(steps, incumbent, lost)
     # A part that has lost a node without any bound cannot be proved, so it only gets to look for a good point.
     hopeless = lost == -jnp.inf
     waiting = taken & (rows[:, -1] < tol.cutoff(incumbent))
     live = waiting & (steps < jnp.where(hopeless, tol.max_steps >> 6, tol.max_steps)) & (status <= Status.PRECISION)
     closed_by = first_status((live | ~waiting, Status.OPTIMAL), (hopeless & (steps < tol.max_steps), Status.PRECISION))
-    block = block._replace(live=live | probed, steps=steps, doubts=None if doubts is None else take(doubts, part))
+    doubts = None if doubts is None else take(doubts, part)
+    block = block._replace(live=live | probed, tol=tol, steps=steps, doubts=doubts)
     return _Popped(block, part, taken, is_probing, closed_by)
 
 

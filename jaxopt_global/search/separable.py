@@ -19,10 +19,13 @@ class Separation(NamedTuple):
     data_index: np.ndarray  # (parts, data): into the problem's data followed by 0, 1, 2, ...
 
 
-def separate(objective: Node, variables: Sequence[Node], data: Sequence[Node]) -> Separation:
-    """Parts that differ only in their data share their nodes. The others are chosen by the first datum."""
+def separate(objective: Node, variables: Sequence[Node], data: Sequence[Node], least_gain: int = 0) -> Separation:
+    """Parts that differ only in their data share their nodes. The others are chosen by the first datum.
+
+    The objective stays whole unless its largest part has `least_gain` fewer variables.
+    """
     groups = _independent_groups(objective, variables)
-    if len(groups) == 1:
+    if len(groups) == 1 or max(mask.bit_count() for mask, _ in groups) > len(variables) - least_gain:
         return Separation(
             objective, list(variables), list(data), np.arange(len(variables))[None], np.arange(len(data))[None]
         )

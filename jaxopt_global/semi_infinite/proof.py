@@ -21,7 +21,7 @@ from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.enclosure.taylor.modelled import model_of
+from jaxopt_global.enclosure.taylor.modelled import Form, model_of
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.search.box.box_search import BoxSearch
 from jaxopt_global.search.taylor.taylor_search import TaylorSearch
@@ -48,11 +48,11 @@ def prove_violation(problem: Problem, x: Array, wanted: Array) -> tuple[Array, A
                 lowered = enclosed._replace(status=jnp.maximum(lowered.status, enclosed.status))
         return searched(BoxSearch().set_up_lowered(box, lowered))
 
-    def by_models(degree: int) -> State:
+    def by_models(form: Form) -> State:
         # The zero makes the steps on x alone depend on t, so that their rounding is enclosed too.
         enclosed = trace(lambda t: _least_slack(index_set.constraint(x + 0 * t[0], t)), box.lower)
         objective = enclosed if has_models([enclosed]) else slack
-        found = TaylorSearch(degree=degree).run(dataclasses.replace(box, objective=objective))
+        found = TaylorSearch(form=form).run(dataclasses.replace(box, objective=objective))
         _, stranded = model_of([slack], Interval(box.lower[:, None], box.upper[:, None]), 0)
         return dataclasses.replace(found, bound=jnp.where(stranded, -jnp.inf, found.bound))
 

@@ -63,11 +63,13 @@ def _tangents(task: Any, is_on_host: bool, primals: tuple[Any, Any, Any], tangen
     along, dots = _Along(task, tree, tuple(moving)), [dots[k] for k in moving]
     if not is_on_host:
         return along.jvp(leaves, dots)
-    (trusted,) = kept_call(_Method(along, "trust"), detach(leaves), types_of([answer.derivative_trusted]))
+    if hasattr(answer, "derivative_trusted"):
+        (trusted,) = kept_call(_Method(along, "trust"), detach(leaves), types_of([answer.derivative_trusted]))
+        answer = dataclasses.replace(answer, derivative_trusted=trusted)
     results = jax.tree.leaves(answer)
     found = iter(kept_call(_Method(along, "tangents"), [*leaves, *dots], types_of(list(filter(is_inexact, results)))))
     answer_dot = jax.tree.map(lambda a: next(found) if is_inexact(a) else np.zeros(a.shape, jax.dtypes.float0), answer)
-    return varying(task, True, problem, dataclasses.replace(answer, derivative_trusted=trusted), extra), answer_dot
+    return varying(task, True, problem, answer, extra), answer_dot
 
 
 varying.defjvp(_tangents, symbolic_zeros=True)

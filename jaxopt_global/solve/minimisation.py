@@ -28,7 +28,7 @@ from jaxopt_global.solve.arguments import Tables
 from jaxopt_global.solve.chunks import Chunking
 from jaxopt_global.solve.confirm import Computed, FinalCheck, computed_at, confirmed
 from jaxopt_global.solve.local_models import Instance
-from jaxopt_global.solve.plan import Finish, plan, plan_chunks, plan_finish, plan_pieces
+from jaxopt_global.solve.plan import Finish, Plan, plan, plan_chunks, plan_finish, plan_pieces
 from jaxopt_global.solve.runners import Runner
 from jaxopt_global.solve.task import Task, solve
 from jaxopt_global.solve.watch import Watch
@@ -59,10 +59,7 @@ class Minimisation(Task):
     review: Review | None = None
 
     def pipeline(self, run: Runner, problem: Any) -> tuple[Solution, Polished]:
-        chosen, (setup, instance, has_huge_side) = run.plan(plan, problem, self.solver, run.workload)
-        if chosen.linear_rows and run.may_hold(has_huge_side):
-            setup = run.stage(tighten, chosen.finish.is_brief)(setup, chosen.linear_rows)
-        state = run.search(chosen.search, problem if setup is None else setup)
+        chosen, instance, state = searched(run, plan, problem, self.solver)
         if self.review:
             state = run.stage(self.review)(problem, state)
         return finished(run, chosen.finish, problem, instance, state)
@@ -81,6 +78,14 @@ class Minimisation(Task):
 
     def differentiable(self, problem: Problem, answer: Solution, extra: Polished) -> Solution:
         return differentiable(problem, answer, extra)
+
+
+def searched(run: Runner, make_plan: Callable[..., Any], problem: Any, solver: Solver) -> tuple[Plan, Instance, State]:
+    """Plans a search and runs it. Returns the plan, what the later stages read of the problem, and the last state."""
+    chosen, (setup, instance, has_huge_side) = run.plan(make_plan, problem, solver, run.workload)
+    if chosen.linear_rows and run.may_hold(has_huge_side):
+        setup = run.stage(tighten, chosen.finish.is_brief)(setup, chosen.linear_rows)
+    return chosen, instance, run.search(chosen.search, problem if setup is None else setup)
 
 
 def tighten(setup: Setup, rows: Tables) -> Setup:

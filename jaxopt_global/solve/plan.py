@@ -116,7 +116,7 @@ def plan(problem: Problem, solver: Solver, workload: Workload) -> tuple[Plan, tu
     linear_rows = setup.linear_rows if setup and not problem.is_modest else None
     rows = linear_rows and Tables(linear_rows, padding, problem.lower.dtype)
     finish, instance = plan_finish(problem, solver, enclosed, padding)
-    engine = f"Taylor models of degree {enclosed.degree}" if isinstance(enclosed, Modelled) else "graph"
+    engine = f"Taylor models of {enclosed.form}" if isinstance(enclosed, Modelled) else "graph"
     arrays = setup and Pooled.arrays_of(setup), instance, has_huge_side(problem.lower, problem.upper)
     return Plan("none" if enclosed is None else engine, rows, search, finish), arrays
 

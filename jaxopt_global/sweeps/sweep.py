@@ -15,7 +15,7 @@ import numpy as np
 from jaxopt_global.backend.cores import core_count, in_threads
 from jaxopt_global.backend.interrupts import keeping_interrupts
 from jaxopt_global.core.function import Function, trace
-from jaxopt_global.core.solution import Result, count_statuses
+from jaxopt_global.core.solution import Result
 from jaxopt_global.jaxpr.insides import Tracer
 from jaxopt_global.solve.chunks import UNDIVIDED, WIDEST, Chunking, on_the_host
 from jaxopt_global.solve.runners import Host
@@ -102,7 +102,7 @@ def sweep(
             resumed.check(np.arange(total))  # those that other hosts solved
     solved = results.release()
     if shown is True and isinstance(solved, Result):
-        print(count_statuses(solved.status), file=sys.stderr)
+        print(solved.summary, file=sys.stderr)
     return solved
 
 

@@ -15,6 +15,7 @@ from jaxopt_global.enclosure.graph.nodes import Node, postorder
 from jaxopt_global.enclosure.graph.points import Verdict, read_verdict, watched
 from jaxopt_global.enclosure.graph.regularity import undefined
 from jaxopt_global.enclosure.graph.tape import Tape
+from jaxopt_global.enclosure.interval import Interval
 
 
 class Lowered(NamedTuple):
@@ -28,8 +29,8 @@ class Lowered(NamedTuple):
     has_integers: bool = False
     slacks: tuple[Node, ...] = ()  # by how much rounding may excuse each row, if it does so for any
 
-    def judge(self, points: Array) -> Verdict:
-        """The verdict on each row of `points`."""
+    def judge(self, points: Array | Interval) -> Verdict:
+        """The verdict on each row of `points`, which may be small boxes."""
         tape = Tape([self.variables, self.data], watched(self.functions))
         return read_verdict(jax.vmap(tape.on_one_box, (0, None), -1)(points, self.values), self.inequalities)
 

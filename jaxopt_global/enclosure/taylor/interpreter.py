@@ -4,6 +4,7 @@ A value is `Entries` if it depends on the variables, and `Parts` if it is comple
 JAX computes whatever the operation: a NumPy array if it is known now, and otherwise a JAX array.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +24,7 @@ from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, of_data
 from jaxopt_global.enclosure.taylor.region import Entries, Region
+from jaxopt_global.enclosure.taylor.substitution import Passes, Step, linear_step, refined
 from jaxopt_global.enclosure.understood import check
 from jaxopt_global.enclosure.walk import computed, walk
 from jaxopt_global.jaxpr import insides
@@ -44,8 +46,9 @@ def type_of(value: Any) -> jax.ShapeDtypeStruct:
 
 
 class Interpreter:
-    def __init__(self, basis: Basis, columns: int, rules: Mapping[str, Rule]) -> None:
+    def __init__(self, basis: Basis, columns: int, rules: Mapping[str, Rule], passes: Passes = Passes.NONE) -> None:
         self.basis, self.columns, self._rules, self.region = basis, columns, rules, Region(basis)
+        self.passes = passes
         self.nan_in_data: list[Array] = []
         self._data: dict[int, tuple[Any, Entries]] = {}  # by id; each entry holds its array, so the id is not reused
         self._done: dict[Any, list[Any]] = {}
@@ -64,15 +67,43 @@ class Interpreter:
         return jax.tree.unflatten(jax.tree.structure(shapes), self.run(closed, leaves))
 
     def entries(self, model: Model, shape: tuple[int, ...], dtype: Any, moving: bool = True) -> Entries:
-        """A model as a value. A single entry is kept as a scalar, which suits every shape that it is moved to."""
-        if shape and math.prod(shape) == 1:
-            model = moved(lambda a: a.reshape(-1), filled(self.basis, model, shape, model.columns))
-        return Entries(self.region.leaf(model, moving), shape if math.prod(shape) != 1 else (), shape, np.dtype(dtype))
+        """A model as a value, at which back substitution ends."""
+        return self.of_step(Step(*self.laid_out(model, shape), is_curved=moving), shape, dtype, moving)
 
-    def result(self, eqn: JaxprEqn, model: Model) -> Entries:
-        """A model as the first result of an equation."""
+    def of_step(self, step: Step, shape: tuple[int, ...], dtype: Any, moving: bool = True) -> Entries:
+        return Entries(self.region.leaf(step, moving), step.shape, shape, np.dtype(dtype))
+
+    def laid_out(self, model: Model, shape: tuple[int, ...]) -> tuple[tuple[int, ...], Model]:
+        """A single entry is kept as a scalar, which suits every shape that it is moved to."""
+        if shape and math.prod(shape) == 1:
+            return (), moved(lambda a: a.reshape(-1), filled(self.basis, model, shape, model.columns))
+        return shape, model
+
+    def image(
+        self, model: Model, aval: Any, operands: Sequence[Any], apply: Callable[..., Array], magnify: Any = None
+    ) -> Entries:
+        """Returns the model of a linear map's result as a value, which back substitution can go through.
+
+        Args:
+            model: of the result.
+            aval: its shape and its type.
+            operands: the values that the map acts on.
+            apply: the map, on arrays of their shapes.
+            magnify: the same with absolute weights, for a matrix product. Other maps only move and add.
+        """
+        if not (self.passes and aval.dtype.kind == "f"):
+            return self.entries(model, aval.shape, aval.dtype)
+        given, (layout, model) = [(self.step(v), v.shape) for v in operands], self.laid_out(model, aval.shape)
+        step = linear_step(self.basis, given, apply, magnify or apply, model, layout)
+        if magnify and step.is_curved:
+            step = dataclasses.replace(step, layers=step.layers + 1)
+            step = dataclasses.replace(step, model=refined(self.basis, step)) if self.passes == Passes.FULL else step
+        return self.of_step(step, aval.shape, aval.dtype)
+
+    def result(self, eqn: JaxprEqn, model: Model, *linear_map: Any) -> Entries:
+        """A model as the first result of an equation. That of a linear map comes with the arguments of `image`."""
         aval: Any = eqn.outvars[0].aval
-        found = self.entries(model, aval.shape, aval.dtype)
+        found = self.image(model, aval, *linear_map) if linear_map else self.entries(model, aval.shape, aval.dtype)
         return found._replace(node=scalars.in_its_type(found.node, eqn.primitive.name, found.dtype))
 
     def index(self, eqn: JaxprEqn, model: Model) -> Entries:
@@ -100,6 +131,17 @@ class Interpreter:
         """With every array at the full shape of the value."""
         model = self.region.model(*self.as_entries(value)[:2])
         return filled(self.basis, model, value.shape, model.columns)
+
+    def step(self, value: Any) -> Step:
+        return self.region.step(*self.as_entries(value)[:2])
+
+    def narrowed(self, value: Any) -> Model:
+        """Returns `model(value)`, after a pass back from each of its entries if the program gets passes."""
+        model = self.model(value)
+        if not self.passes:
+            return model
+        found = refined(self.basis, self.step(value))._replace(doubt=model.doubt, void=model.void)
+        return filled(self.basis, found, value.shape, found.columns)
 
     def equation(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         operands = [_unless_empty(value) for value in operands]

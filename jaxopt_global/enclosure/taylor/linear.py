@@ -1,5 +1,6 @@
 """Linear maps with fixed data. They act on the coefficients, so terms of both signs cancel as they should."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -98,10 +99,16 @@ def with_weights(
     basis: Basis, model: Model, bilinear: Callable[[Array, Array], Array], weights: Any, length: int, dense: bool
 ) -> Model:
     """`bilinear(weights, model)`, with sums of `length` products. If `dense`, it reads every entry that it reaches."""
+    maps = weighted_maps(basis, bilinear, weights)
+    result = mapped(basis, model, *maps, length / 2 + 2)
+    return _flagged(basis, result, model, lambda a: bilinear(jnp.ones(jnp.shape(weights), basis.dtype), a), dense)
+
+
+def weighted_maps(basis: Basis, bilinear: Callable[[Array, Array], Array], weights: Any) -> tuple[Map, Map]:
+    """Returns the map with those weights, and the one with their absolute values."""
     weights, info = jnp.asarray(weights, basis.dtype), np.finfo(basis.dtype)
     sizes = jnp.abs(weights) + float(info.tiny / info.eps)  # covers a weight that was flushed to zero
-    result = mapped(basis, model, lambda a: bilinear(weights, a), lambda a: bilinear(sizes, a), length / 2 + 2)
-    return _flagged(basis, result, model, lambda a: bilinear(jnp.ones_like(weights), a), dense)
+    return functools.partial(bilinear, weights), functools.partial(bilinear, sizes)
 
 
 def fourier(basis: Basis, model: Model, transform: Map, axes: int, length: int, gain: float) -> Model:

@@ -18,6 +18,7 @@ from jaxopt_global.enclosure.taylor.model import Model, alike, in_each_column, m
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.jaxpr.insides import JaxprEqn
+from jaxopt_global.numerics import linalg as la
 
 _COPIES = ("copy", "copy_p", "sharding_constraint", "pvary", "name", "optimization_barrier", "device_put")
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev")
@@ -30,8 +31,8 @@ def _alike(run: Interpreter, values: Sequence[Any]) -> list[Model]:
 def _move(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Entries]:
     places = moves.INDEXED.get(eqn.primitive.name, range(len(operands)))
     models, avals = _alike(run, [operands[k] for k in places]), list(map(insides.type_of, eqn.outvars))
-    results = (moved(in_each_column(as_function(eqn, operands, places, k)), *models) for k in range(len(avals)))
-    return [run.entries(model, aval.shape, aval.dtype) for model, aval in zip(results, avals)]
+    moving, functions = [operands[k] for k in places], [as_function(eqn, operands, places, k) for k in range(len(avals))]
+    return [run.image(moved(in_each_column(f), *models), aval, moving, f) for f, aval in zip(functions, avals)]
 
 
 def _reshape(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries:
@@ -57,7 +58,14 @@ def _indexed(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Any:
     table = _table(run, eqn, [operands[k] for k in places])
     positions = moves.sources(eqn, operands, places)
     found = lookup.picked(table, jnp.where(positions < 0, len(table.range.lo) - 1, positions)[..., None])
-    return run.entries(found, insides.shape_of(eqn.outvars[0]), insides.dtype_of(eqn.outvars[0]))
+
+    def pick(*parts: Array) -> Array:
+        entries = jnp.concatenate([part.ravel() for part in parts])
+        return la.take(entries, jnp.where(positions < 0, len(entries) - 1, positions))
+
+    aval = insides.type_of(eqn.outvars[0])
+    filler = [np.array(moves.filler(eqn), aval.dtype)] if _fills(eqn) and aval.dtype.kind == "f" else []
+    return run.image(found, aval, [*(operands[k] for k in places), *filler], pick)
 
 
 def _fills(eqn: JaxprEqn) -> bool:
@@ -105,8 +113,9 @@ def _look_up(run: Interpreter, eqn: JaxprEqn, source: Any, *indices: Any) -> Ent
         found = lookup.in_reach(table, first, jnp.where(outside, size - 1, last), decided)
         return found if shape and math.prod(shape) != 1 else moved(lambda a: a.reshape(-1), found)
 
-    node = run.region.lookup(read, [index.node for index in given], table.void is not None)
-    return Entries(node, shape if math.prod(shape) != 1 else (), shape, source.dtype)
+    layout = shape if math.prod(shape) != 1 else ()
+    node = run.region.lookup(read, [index.node for index in given], layout, table.void is not None)
+    return Entries(node, layout, shape, source.dtype)
 
 
 _UNCHECKED: dict[str, Rule] = {

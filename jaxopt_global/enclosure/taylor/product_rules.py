@@ -67,9 +67,8 @@ def _bilinear(run: Interpreter, eqn: JaxprEqn, product: Any, a: Any, b: Any, len
         return product(*((values, weights) if varies(a) else (weights, values)), precision=lax.Precision.HIGHEST)
 
     moving, weights = (a, b) if varies(a) else (b, a)
-    return run.result(
-        eqn, linear.with_weights(run.basis, run.model(moving), apply, run.watched(weights), length, dense)
-    )
+    model = linear.with_weights(run.basis, run.model(moving), apply, run.watched(weights), length, dense)
+    return run.result(eqn, model, [moving], *linear.weighted_maps(run.basis, apply, weights))
 
 
 RULES: dict[str, Rule] = {"dot_general": checked(_dot), "conv_general_dilated": checked(_convolution)}

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxopt_global.enclosure import formulas
 from jaxopt_global.enclosure.interval import INF
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.enclosure.taylor import linear, lookup
+from jaxopt_global.enclosure.taylor import linear, lines, lookup
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, as_function, checked, varies
 from jaxopt_global.enclosure.taylor.region import Entries
+from jaxopt_global.enclosure.taylor.substitution import Step
 from jaxopt_global.jaxpr import insides
 from jaxopt_global.jaxpr.insides import JaxprEqn
 
@@ -35,13 +36,14 @@ def _sum(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Entries:
         def spread(a: Array) -> Array:
             return lax.scatter_add(jnp.zeros(base.shape, a.dtype), indices, a, **settings)
 
-        added = run.result(eqn, linear.summed(run.basis, run.model(updates), spread, updates.size))
+        added = run.result(eqn, linear.summed(run.basis, run.model(updates), spread, updates.size), [updates], spread)
         return run.call(jnp.add, base, added)
     axes = eqn.params.get("axes", [eqn.params.get("axis")])
     length = math.prod(eqn.params["window_dimensions"] if "window" in name else [a.shape[k] for k in axes])
     if name == "reduce_sum" and a.dtype.kind == "f" and length > _BLOCK and length * run.basis.eps > _COARSE:
         return run.call(lambda a: _in_blocks(_gathered(a, axes)).sum(0).sum(0), a)
-    return run.result(eqn, linear.summed(run.basis, run.model(a), as_function(eqn, operands, (0,)), length))
+    add_up = as_function(eqn, operands, (0,))
+    return run.result(eqn, linear.summed(run.basis, run.model(a), add_up, length), [a], add_up)
 
 
 def _gathered(a: Array, axes: Sequence[int]) -> Array:
@@ -59,10 +61,17 @@ def _extreme(run: Interpreter, eqn: JaxprEqn, a: Entries) -> Entries:
     name, axes = eqn.primitive.name, eqn.params["axes"]
     real = run.call(lambda a: _gathered(a, axes), a)._replace(dtype=run.basis.dtype)
     sign = jnp.negative if name in ("reduce_min", "reduce_and", "argmin") else jnp.asarray
-    model = run.model(run.call(sign, real))
+    signed, shape = run.call(sign, real), insides.shape_of(eqn.outvars[0])
+    model = run.narrowed(signed)
     if name.startswith("arg"):
         return run.index(eqn, lookup.place_of_greatest(run.basis, model))
-    found = run.entries(lookup.greatest(run.basis, model), insides.shape_of(eqn.outvars[0]), run.basis.dtype)
+    greatest = lookup.greatest(run.basis, model)
+    if run.passes and (not shape or math.prod(shape) > 1):
+        operand, bare = run.step(signed), model._replace(doubt=None, void=None)
+        step = Step(shape, greatest, (operand,), lines.of_greatest(run.basis, bare), None, True, operand.layers)
+        found = run.of_step(step, shape, run.basis.dtype)
+    else:
+        found = run.entries(greatest, shape, run.basis.dtype)
     return run.call(sign, found)._replace(dtype=a.dtype)
 
 

@@ -19,10 +19,11 @@ from jaxopt_global.enclosure.graph.nodes import Node, fold, postorder
 from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.graph.simplify import Simplifier, Verbatim
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.enclosure.taylor import operations
+from jaxopt_global.enclosure.taylor import lines, operations
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.model import Model
+from jaxopt_global.enclosure.taylor.model import Model, either
 from jaxopt_global.enclosure.taylor.slices import in_slices
+from jaxopt_global.enclosure.taylor.substitution import Step, inherited
 
 _MOST_SPLITS = 3  # nested ones, each of which doubles the work
 
@@ -53,22 +54,32 @@ class Region:
         self._models: dict[Node, Model] = {}  # by simplified node
         self._finished: dict[Node, Model] = {}  # by verbatim node, with flags
         self._sharpened: dict[Node, Node] = {}
-        self._lookups: list[Callable[..., Model]] = []
+        self._lookups: list[tuple[Callable[..., Model], tuple[int, ...]]] = []
+        self._values: dict[Node, Node] = {}  # the simplified node of a finished one, if its model is known
+        self._steps: dict[Node, Step] = {}  # by simplified node
 
-    def leaf(self, model: Model, varies: bool = True) -> Node:
-        def bare(model: Model) -> Node:
+    def leaf(self, step: Step, varies: bool = True) -> Node:
+        """Returns a node for an array that was computed outside the graph."""
+
+        def bare(step: Step) -> Node:
             node = self._simplify.graph.variable() if varies else self._simplify.graph.datum()
-            self._models[node] = model
+            self._models[node], self._steps[node] = Model(step.model.range, step.model.polynomial), step
             return self._simplify.leaf(node)
 
-        flags = (self.graph.zero if flag is None else bare(self._truth(flag)) for flag in (model.void, model.doubt))
-        node = bare(Model(model.range, model.polynomial)).apply("flagged", *flags)
-        self._finished[node] = model
+        model = step.model
+        flags = [
+            self.graph.zero if flag is None else bare(Step(step.shape, self._truth(flag)))
+            for flag in (model.void, model.doubt)
+        ]
+        node = (value := bare(step)).apply("flagged", *flags)
+        self._finished[node], self._values[node] = model, self._simplify.known[value]
         return node
 
-    def lookup(self, read: Callable[..., Model], indices: Sequence[Node], may_be_void: bool) -> Node:
+    def lookup(
+        self, read: Callable[..., Model], indices: Sequence[Node], layout: tuple[int, ...], may_be_void: bool
+    ) -> Node:
         """A node for `read(*models of the indices)`."""
-        self._lookups.append(read)
+        self._lookups.append((read, layout))
         value, void, doubt = (
             self.graph.node("lookup", tuple(indices), (len(self._lookups) - 1, part)) for part in ("", "void", "doubt")
         )
@@ -84,7 +95,30 @@ class Region:
             known = {step: self._models[step] for step in _frontier(roots, self._models)}
             self._finished[node] = in_slices(self.basis, functools.partial(self._with_flags, roots), known, layout)
             self._models |= known
+            self._values |= {node: roots[0]} if roots[0] in known else {}
         return self._finished[node]
+
+    def step(self, node: Node, layout: tuple[int, ...]) -> Step:
+        """Returns the same as a step of back substitution. One that was computed in slices has only its model."""
+        model = self.model(node, layout)
+        if node not in self._values:
+            return Step(layout, model, is_curved=True)
+        return fold([self._values[node]], self._steps, self._step)[0]
+
+    def _step(self, node: Node, operands: list[Step]) -> Step:
+        """Its model is in doubt wherever it may have no value: outside a domain, or in another case of an index."""
+        shape = jnp.broadcast_shapes(*(operand.shape for operand in operands))
+        shape = self._lookups[node.consts[0]][1] if node.op == "lookup" else shape
+        outside = [flag for flag in regularity.conditions(node, "outside") if flag.number != 0]
+        is_partial = outside or node.op in ("lookup", "half") or node.number != node.number
+        doubt = jnp.bool(True) if is_partial else either(*(operand.model.doubt for operand in operands))
+        model = self._models[node]._replace(doubt=doubt)
+        if not node.degree:
+            return Step(shape, model, is_zero=node.number == 0)
+        places, found = lines.of_node(self.basis, node, [self._models[arg] for arg in node.args], model)
+        is_curved, layers = inherited(operands)
+        is_linear = node.op in ("sum", "held") or (node.op in ("mul", "select") and not node.args[0].degree)
+        return Step(shape, model, tuple(operands[k] for k in places), found, None, is_curved or not is_linear, layers)
 
     def _with_flags(self, roots: Sequence[Node], known: dict[Node, Model]) -> Model:
         """The flags come from ranges alone. The models of all steps are added to `known`."""
@@ -101,7 +135,7 @@ class Region:
             return Model(_half(operands[0].range, *node.consts))
         if node.op != "lookup":
             return operations.apply(self.basis, node, operands)
-        found, part = self._lookups[node.consts[0]](*operands), node.consts[1]
+        found, part = self._lookups[node.consts[0]][0](*operands), node.consts[1]
         return self._truth(getattr(found, part)) if part else Model(found.range, found.polynomial)
 
     def _truth(self, flag: Array | None) -> Model:

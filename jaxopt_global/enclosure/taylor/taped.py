@@ -37,7 +37,8 @@ def run_program(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[
     counted = census.of_program(closed, list(map(varies, operands)))
     is_small = counted.largest <= _LARGEST_ARRAY and counted.operations <= _MOST_OPERATIONS
     is_real = not any(aval.dtype.kind == "c" for aval in _types(closed) if isinstance(aval.dtype, np.dtype))
-    if is_small and is_real and counted.equations >= FEWEST_STEPS and counted.trips <= _LONGEST_LOOP:
+    is_long = counted.equations >= FEWEST_STEPS and counted.trips <= _LONGEST_LOOP
+    if is_small and is_real and is_long and not run.passes:
         with contextlib.suppress(UnsupportedOperation):
             return _from_tape(run, closed, operands)
     return list(map(unless_refused, run.run(closed, operands)))

@@ -16,6 +16,7 @@ from jaxopt_global.core import limits
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.solver import State
 from jaxopt_global.core.status import Status
+from jaxopt_global.core.tolerances import Level
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.numerics.linalg import times
 from jaxopt_global.numerics.precision import epsilon
@@ -26,6 +27,8 @@ from jaxopt_global.search.multistart import TapedMultistart
 from jaxopt_global.search.quadratic.expander import FEWEST_VARIABLES, QuadraticExpander
 from jaxopt_global.search.separable import Separation, padded, separate
 from jaxopt_global.search.tree_search import Setup, TreeSearch
+
+_WORTH_A_LEVEL = 3  # fewer variables in the largest part
 
 
 class Parts(NamedTuple):
@@ -70,7 +73,9 @@ class BoxSearch(TreeSearch):
 
     def set_up_lowered(self, problem: Problem, lowered: Lowered, padding: Padding = EXACT) -> Setup:
         """The objective is that of `lowered`."""
-        parts = separate(lowered.functions[0], lowered.variables, lowered.data)
+        # A level cannot be divided among parts, so each would be minimised to the end.
+        least_gain = _WORTH_A_LEVEL if isinstance(problem.tol, Level) else 0
+        parts = separate(lowered.functions[0], lowered.variables, lowered.data, least_gain)
         limits.COUPLED_VARIABLES.check(len(parts.variables))
         count, size = len(parts.variable_index), problem.size
         is_large_quadratic = parts.objective.degree == 2 and len(parts.variables) >= FEWEST_VARIABLES
@@ -78,8 +83,7 @@ class BoxSearch(TreeSearch):
         lo, hi, start = (_spread(a, [0], parts.variable_index) for a in (problem.lower, problem.upper, problem.start()))
         values, invalid = _spread(lowered.values, range(count), parts.data_index), lowered.status == Status.INVALID
         tol = dataclasses.replace(problem.tol, max_steps=-(-problem.tol.max_steps // count))
-        if count > 1:  # the parts' values may cancel, so no part can rely on a relative tolerance
-            tol = dataclasses.replace(tol, atol=tol.atol / count, rtol=tol.rtol * 0)
+        tol = tol.of_summands(count) if count > 1 else tol
         forest = self.forest(
             (QuadraticExpander if is_large_quadratic else BoxExpander)(*parts[:3], lowered.has_integers),
             jnp.concatenate([lo, hi, start], 1)[:, None],

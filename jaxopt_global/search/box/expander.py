@@ -91,7 +91,7 @@ class BoxExpander(TapedExpander):
         (lo, hi, centre), data = jnp.split(block.cells, 3), PartData.read(block.data, self.size).values
         box, gap = Interval(lo, hi), block.tol.allowed_gap(block.incumbent)
         middle, free = nearest(bisect.cut_points(box), box, block.integers), bisect.free_sides(box, block.integers)
-        table = self._enclosures.table(box, centre, middle, up_to(block.incumbent), free, data)
+        table = self._enclosures.table(box, centre, middle, up_to(block.tol.ceiling(block.incumbent)), free, data)
         found, judged, _ = self._enclosures.read(table)
         verdicts = list(map(points.read_verdict, judged))
         first, second = (verdict.proved_value(jnp.zeros_like(gap)) for verdict in verdicts)
@@ -107,7 +107,7 @@ class BoxExpander(TapedExpander):
         promising = self._enclosures.read(table).promising if self.size >= self.propagates_from else None
         found = narrow(t, known, bounded, root, root, within=promising)
         children, alive, lost = outcome(t, known, found, bounded.bound, hidden)
-        return children, alive, lost if promising is None else jnp.minimum(lost, block.incumbent)
+        return children, alive, lost if promising is None else jnp.minimum(lost, block.tol.ceiling(block.incumbent))
 
 
 def _whole(cells: Array, integers: Array) -> tuple[Array, Array]:

@@ -44,6 +44,10 @@ class Witness:
 
     def __call__(self, centre: Centred, residuals: Interval, core: Interval, data: Interval) -> Array:
         """How far the objective at that point can exceed the Lagrangian at the centre, or `inf` without a proof."""
+        return self.located(centre, residuals, core, data)[1]
+
+    def located(self, centre: Centred, residuals: Interval, core: Interval, data: Interval) -> tuple[Interval, Array]:
+        """Returns a box that holds the point, and then the same."""
         x, y, jacobian = centre
         active, ulps = self._equality | (y != 0), len(x) + len(y) + 4
         rows = stored(jnp.where(active[:, None] & (core.lo < x) & (x < core.hi), jacobian, 0))
@@ -64,7 +68,7 @@ class Witness:
         met = la.every(jnp.where(active, up(missed + drift[1:], 1) <= reach, found.rows.hi <= 0))
         regular = (found.rough.hi < 0.5) & (found.undefined.hi < 0.5)
         inside = la.every((box.lo >= core.lo) & (box.hi <= core.hi))
-        return jnp.where(met & regular & inside & (drift[0] < jnp.inf), drift[0], jnp.inf)
+        return box, jnp.where(met & regular & inside & (drift[0] < jnp.inf), drift[0], jnp.inf)
 
 
 def _products(slopes: Interval, directions: Array) -> tuple[Array, Array]:

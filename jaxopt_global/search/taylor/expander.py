@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.backend.fusing import computed_once, fused
+from jaxopt_global.backend.records import choose
 from jaxopt_global.core.integers import inward, nearest
-from jaxopt_global.core.status import Status, first_status
+from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.points import Verdict, rounding_floor
-from jaxopt_global.enclosure.interval import Interval, between, down, pad, up
+from jaxopt_global.enclosure.interval import Interval, between, down, meet, pad, up
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.model import Model, Polynomial, constant, padded
-from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of, verdict_on
+from jaxopt_global.enclosure.taylor.modelled import Form, Modelled, model_of, verdict_on, with_planes
+from jaxopt_global.enclosure.taylor.substitution import Planes
 from jaxopt_global.jaxpr.hoisting import hoisted
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.loops import if_needed
@@ -27,6 +29,7 @@ from jaxopt_global.search.part_data import PartData
 from jaxopt_global.search.quadratic import cube
 from jaxopt_global.search.quadratic.cube import Quadratic
 from jaxopt_global.search.taylor import lagrangian
+from jaxopt_global.search.taylor.planes import lowest as lowest_plane
 
 _ENOUGH_CONTRACTION = 0.5  # a box whose sides all shrank to this share is bounded again before it is cut
 _CURVED = 0.5  # how much wider the most curved side counts; the remainder may well come from another
@@ -41,7 +44,7 @@ class _Bounded(NamedTuple):
     kept: Interval  # the part of the box that may beat the incumbent
     point: Array
     is_telling: Array  # that point may beat the incumbent, or show that rounding is all that is left
-    influence: Array  # each variable's part in the curvature; zero only if it has no slope either
+    scores: Array  # of the sides of `kept`, for the next cut
 
 
 class TaylorExpander:
@@ -55,12 +58,10 @@ class TaylorExpander:
     patience = 2048
 
     def __init__(self, modelled: Modelled, like: Array, width: int) -> None:
-        functions, degree = modelled
-        self.width, self._basis, self._inequalities = width, Basis(len(like), degree, like.dtype), functions[1].size
-        points: Any = jax.ShapeDtypeStruct((len(like), width), like.dtype)
-        for_boxes, self._models = hoisted(
-            lambda fs, box: _searched(*model_of(fs, box, degree)), functions, Interval(points, points)
-        )
+        functions, form = modelled
+        self.width, self._basis = width, Basis(len(like), form.degree, like.dtype)
+        self._inequalities, points = functions[1].size, jax.ShapeDtypeStruct((len(like), width), like.dtype)
+        for_boxes, self._models = hoisted(functools.partial(_searched, form), functions, Interval(points, points))
         for_points, self._judge = hoisted(verdict_on, functions, points)
         self.shared = for_boxes, for_points
 
@@ -68,17 +69,23 @@ class TaylorExpander:
         return jnp.tile(x, 2)
 
     def __call__(self, block: Block) -> Expansion:
+        """A search that has ended still pops its nodes, in blocks with nothing to expand."""
+        return if_needed(block.live.any(), lambda: self._expanded(block), lambda: _idle(block))
+
+    def _expanded(self, block: Block) -> Expansion:
         root, slacks = PartData.read(block.data, self._basis.variables)
         box = inward(Interval(*jnp.split(block.cells, 2)), block.integers)
-        model, invalid = self._models(block.shared[0], box)
+        model, invalid, planes = self._models(block.shared[0], box)
         q = quadratic_part(self._basis, model.expanded)
         if len(slacks):
-            slacks = jnp.pad(slacks, ((1, 0), (0, 0)))
-            q = q._replace(slack=q.slack + slacks)
-            model = model._replace(range=Interval(model.range.lo - slacks, model.range.hi + slacks))
-        guide = computed_once(lagrangian.multipliers_and_point(q, self._inequalities)) if len(q.centre) > 1 else None
+            q, model, planes = _loosened(q, model, planes, slacks, self._inequalities)
+        if planes is not None and self._basis.degree == 1:
+            q = None  # the planes say more
+        guide = None
+        if q is not None and len(q.centre) > 1:
+            guide = computed_once(lagrangian.multipliers_and_point(q, self._inequalities))
         bound = fused(functools.partial(_bound, self._basis, self._inequalities))
-        bounded = bound(box, root, model.range, model.void, q, guide, block.incumbent)
+        bounded = bound(box, root, model.range, model.void, q, guide, planes, block.live, block.tol.ceiling(block.incumbent))
         kept, point = inward(bounded.kept, block.integers), nearest(bounded.point, box, block.integers)
         bounded = bounded._replace(kept=kept, point=point)
         judge = functools.partial(self._judge, block.shared[1], bounded.point)
@@ -89,9 +96,28 @@ class TaylorExpander:
         return found._replace(fault=jnp.broadcast_to(first_status((invalid, Status.INVALID)), self.width))
 
 
-def _searched(model: Model, invalid: Array) -> tuple[Model, Array]:
+def _idle(block: Block) -> Expansion:
+    nothing, (lo, _) = jnp.full_like(block.bound, jnp.inf), jnp.split(block.cells, 2)
+    children, alive = jnp.stack([block.cells] * 2), jnp.zeros((2, len(nothing)), bool)
+    return Expansion(children, alive, block.bound, nothing, lo, nothing, jnp.full(len(nothing), RUNNING, jnp.int32))
+
+
+def _searched(form: Form, functions: Any, box: Interval) -> tuple[Model, Array, Planes | None]:
     """Only points need to be free of doubt."""
-    return model._replace(doubt=None), invalid
+    found = with_planes(functions, box, form) if form.passes else (*model_of(functions, box, form.degree), None)
+    return found[0]._replace(doubt=None), *found[1:]
+
+
+def _loosened(
+    q: Quadratic, model: Model, planes: Planes | None, slacks: Array, inequalities: int
+) -> tuple[Quadratic, Model, Planes | None]:
+    """Widens each constraint by its slack."""
+    if planes is not None:
+        both = jnp.concatenate([slacks, slacks[inequalities:]])
+        planes = planes._replace(level=down(planes.level - jnp.pad(both, ((len(planes.level) - len(both), 0), (0, 0)))))
+    slacks = jnp.pad(slacks, ((1, 0), (0, 0)))
+    reach = Interval(model.range.lo - slacks, model.range.hi + slacks)
+    return q._replace(slack=q.slack + slacks), model._replace(range=reach), planes
 
 
 def _unjudged(points: Array) -> Verdict:
@@ -106,27 +132,52 @@ def _bound(
     root: Interval,
     reach: Interval,
     void: Array,
-    q: Quadratic,
+    q: Quadratic | None,
     guide: tuple[Array, Array] | None,
+    planes: Planes | None,
+    live: Array,
     incumbent: Array,
 ) -> _Bounded:
+    """Takes the best of the natural range, the polynomials and the planes, as far as there are any."""
     row = np.arange(len(reach.lo))[:, None]
     empty = la.some(void | ((row > 0) & (reach.lo > 0)) | ((row > inequalities) & (reach.hi < 0)))
+    relaxations = [] if q is None else [_by_polynomials(basis, q, guide, box, root, incumbent)]
+    if planes is not None:
+        relaxations.append(_by_planes(planes, box, root, live & ~empty & (reach.lo[0] < incumbent), incumbent))
+    found = functools.reduce(_better, relaxations)
+    return found._replace(bound=jnp.maximum(reach.lo[0], found.bound), empty=empty | found.empty)
+
+
+def _better(a: _Bounded, b: _Bounded) -> _Bounded:
+    """The one with the higher bound says where to look for a point, and where to cut."""
+    return choose(b.bound > a.bound, b, a)._replace(empty=a.empty | b.empty, kept=meet(a.kept, b.kept))
+
+
+def _by_polynomials(
+    basis: Basis, q: Quadratic, guide: tuple[Array, Array] | None, box: Interval, root: Interval, incumbent: Array
+) -> _Bounded:
     slopes = la.total(jnp.abs(q.slope), 1)
     if guide is None:
         q = jax.tree.map(lambda a: a[..., 0, :], q)
         found = cube.lowest(q)
-        point = found.point
+        point, empty = found.point, jnp.zeros_like(incumbent, bool)
     else:
         y, point = guide
-        q, found, refuted = lagrangian.lowest(basis, q, y)
-        empty |= refuted
+        q, found, empty = lagrangian.lowest(basis, q, y)
     kept, point = _part_of(box, cube.below(found, incumbent)), _point_of(box, point)
     point = jnp.where(la.some(slopes > 0) & jnp.isfinite(point), point, bisect.cut_points(box))
     influence = la.total(jnp.abs(q.hessian)) + basis.eps * slopes
     is_flat = (la.total(jnp.abs(q.slope)) < q.slack) & (la.largest(bisect.relative_width(box, root)) < _NARROW)
     is_telling = ~(found.bound + q.slack >= incumbent) | is_flat
-    return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty, kept, point, is_telling, influence)
+    return _Bounded(found.bound, empty, kept, point, is_telling, _by_curvature(box, kept, root, influence))
+
+
+def _by_planes(planes: Planes, box: Interval, root: Interval, wanted: Array, incumbent: Array) -> _Bounded:
+    tangents = len(planes.level) - planes.blame.shape[1] + 1
+    found, empty = lowest_plane(planes, tangents, wanted)
+    kept, point = _part_of(box, cube.below(found, incumbent)), _point_of(box, found.point)
+    point = jnp.where(jnp.isfinite(point), point, bisect.cut_points(box))
+    return _Bounded(found.bound, empty, kept, point, wanted, _by_blame(box, kept, root, planes.blame))
 
 
 def _part_of(box: Interval, part: Interval) -> Interval:
@@ -155,7 +206,7 @@ def _divide(
 ) -> Expansion:
     bound, kept = bounded.bound, bounded.kept
     cuts, width, before = bisect.cut_points(kept), kept.hi - kept.lo, box.hi - box.lo
-    side, cut = bisect.best_side(_scores(kept, root, bounded.influence, width / before), bisect.can_cut(kept, cuts))
+    side, cut = bisect.best_side(bounded.scores, bisect.can_cut(kept, cuts))
     shrunk = la.every(width <= _ENOUGH_CONTRACTION * before) & la.some(width < before)
     halves, cut = bisect.halves(kept, side & cut & ~shrunk, cuts)
 
@@ -167,17 +218,31 @@ def _divide(
     going = computed_once(remains & ~exhausted & (cut | shrunk))
     trimmed = la.some((kept.lo > box.lo) | (kept.hi < box.hi)) & ~bounded.empty
     lost = jnp.where(remains & ~going, bound, jnp.inf)
-    lost = jnp.minimum(lost, jnp.where(trimmed, incumbent, jnp.inf))
+    lost = jnp.minimum(lost, jnp.where(trimmed, tol.ceiling(incumbent), jnp.inf))
     return Expansion(jnp.concatenate(halves, 1), jnp.stack([going, going & cut]), bound, lost, bounded.point, value)
 
 
-def _scores(box: Interval, root: Interval, influence: Array, left: Array) -> Array:
-    """The widest side, with a lean to curved ones. `left` is the share of each side that contraction left."""
-    bent = la.finite_or(jnp.sqrt(influence) * left, 0)
+def _by_curvature(box: Interval, kept: Interval, root: Interval, influence: Array) -> Array:
+    """The widest side, with a lean to curved ones. The `influence` of a side is zero only if it has no slope either."""
+    bent = la.finite_or(jnp.sqrt(influence) * (kept.hi - kept.lo) / (box.hi - box.lo), 0)
     lean = jnp.where(
         (influence == 0) & la.some(influence > 0), _IDLE, 1 + _CURVED * la.finite_or(bent / la.largest(bent), 0)
     )
-    return bisect.relative_width(box, root) * lean
+    return bisect.relative_width(kept, root) * lean
+
+
+def _by_blame(box: Interval, kept: Interval, root: Interval, blame: Array) -> Array:
+    """The side that accounts for most of the gaps between the lines. What none accounts for goes to the wide ones.
+
+    Each function has the same vote. Since that does not fade with its gap, among several the widths must count too.
+    """
+    votes = la.total(la.finite_or(blame / la.total(blame), 0), 1) / blame.shape[1]
+    widths = bisect.relative_width(kept, root)
+    widths = la.finite_or(widths / la.total(widths), 1)
+    if blame.shape[1] > 1:
+        return (votes[:-1] + votes[-1] / len(widths) + _IDLE) * widths
+    left = la.finite_or((kept.hi - kept.lo) / (box.hi - box.lo), 1)
+    return votes[:-1] * left + (votes[-1] + 1e-3) * widths
 
 
 def quadratic_part(basis: Basis, polynomial: Polynomial) -> Quadratic:

@@ -9,7 +9,8 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.modelled import Modelled
+from jaxopt_global.enclosure.taylor.modelled import Form, Modelled
+from jaxopt_global.enclosure.taylor.substitution import Passes
 from jaxopt_global.search.multistart import by_autodiff
 from jaxopt_global.search.relaxation.constrained_search import hinted
 from jaxopt_global.search.relaxation.loosening import rounding_of_rows
@@ -19,14 +20,15 @@ from jaxopt_global.search.tree_search import Setup, TreeSearch
 
 @dataclasses.dataclass(frozen=True)
 class TaylorSearch(TreeSearch):
-    degree: int = 2
+    form: Form = Form(2)
     multistart: bool = False
 
     def set_up(self, problem: Problem) -> Setup:
-        modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.degree)
-        rows = Basis(problem.size, self.degree, problem.lower.dtype).count(self.degree)
+        modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.form)
+        rows = Basis(problem.size, self.form.degree, problem.lower.dtype).count(self.form.degree)
         counted = census.of_functions(modelled.functions)
-        width = nodes_in_block(model_columns(rows * counted.largest), 4 * problem.size**3 + rows * counted.operations)
+        rows += 2 * counted.largest if self.form.passes == Passes.FULL else 0
+        width = int(__import__('os').environ.get('WD',0)) or nodes_in_block(model_columns(rows * counted.largest), 4 * problem.size**3 + rows * counted.operations)
         expander = TaylorExpander(modelled, problem.lower, width)
         root, status = (
             jnp.concatenate([problem.lower, problem.upper]),

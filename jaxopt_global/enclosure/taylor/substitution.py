@@ -1,0 +1,221 @@
+"""Back substitution, after Zhang et al. (2018) and Singh et al. (2019).
+
+A model has one remainder for each entry, so k linear maps multiply it by the absolute values of all their matrices.
+But each step of a program lies between two lines in its operands. A pass takes a weighted sum of results back through
+those lines to the variables, and the remainders meet only the product of the matrices, in which terms cancel.
+"""
+
+import collections
+import dataclasses
+import enum
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_global.backend.fusing import as_routine, computed_once
+from jaxopt_global.enclosure import interval as iv
+from jaxopt_global.enclosure.graph.nodes import postorder
+from jaxopt_global.enclosure.interval import INF, Interval
+from jaxopt_global.enclosure.taylor import rows
+from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.lines import Lines, linear_terms, magnitude
+from jaxopt_global.enclosure.taylor.model import Model, filled, in_each_column, padded, tightened, with_rank, with_rows
+from jaxopt_global.numerics import linalg as la
+from jaxopt_global.numerics.precision import underflow
+
+MOST_REFINED = 512  # entries of an array, each of which takes two rows
+_FEW_ADDITIONS = 64
+_MOST_LAYERS = 8  # that one pass goes back through, so that the work grows only linearly with the depth
+
+
+class Passes(enum.IntEnum):
+    """Says which values of a program are substituted back."""
+
+    NONE = 0
+    LAST = 1  # its results
+    FULL = 2  # also those of each matrix product that follows a nonlinear step
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Step:
+    """Holds an array that a program computes. If it has no `lines`, a pass ends at its model."""
+
+    shape: tuple[int, ...]
+    model: Model
+    operands: tuple["Step", ...] = ()
+    lines: Lines | None = None
+    transposed: Callable[[Array], Sequence[Array]] | None = None  # of a linear map, which the lines then follow
+    is_curved: bool = False  # it follows a step that is not linear
+    layers: int = 0  # the matrix products before it that acted on curved values
+    is_zero: bool = False
+
+
+class Planes(NamedTuple):
+    """Each row is at least `level + slopes @ u` on the cube, or nothing is known if that is not finite."""
+
+    level: Array
+    slopes: Array
+    blame: Any = None  # how much each variable adds to the gaps between the lines; last comes what none accounts for
+
+
+def linear_step(
+    basis: Basis, operands: Sequence[tuple[Step, tuple[int, ...]]], apply: Any, magnify: Any, model: Model, shape: Any
+) -> Step:
+    """Returns the step of a linear map.
+
+    Args:
+        basis: of the models.
+        operands: each with the shape in which the map takes it.
+        apply: the map, on the entries of one column.
+        magnify: applies absolute values that are at least those of its matrix.
+        model: of the result.
+        shape: of the result's step. It has as many entries as the map gives.
+    """
+    steps, shapes = zip(*operands)
+    columns = max(step.model.columns for step in steps)
+    sizes = [jnp.broadcast_to(magnitude(step.model), (*own, columns)) for step, own in operands]
+    size, zero = in_each_column(magnify)(*sizes), jnp.zeros((), basis.dtype)
+    given = size.shape[:-1]
+
+    def transposed(weights: Array) -> list[Array]:
+        _, backward = jax.vjp(apply, *(jnp.zeros(own, basis.dtype) for own in shapes))
+        results = jax.vmap(backward)(weights.reshape(-1, *given))
+        return [result.reshape(*weights.shape[:2], *own) for result, own in zip(results, shapes)]
+
+    lines = Lines((1.0,), (1.0,), Interval(zero, zero), size.reshape(*shape, columns))
+    return Step(shape, model, steps, lines, transposed, *inherited(steps))
+
+
+def inherited(operands: Sequence[Step]) -> tuple[bool, int]:
+    """Returns whether a linear function of those steps is curved, and its layers."""
+    return any(step.is_curved for step in operands), max(step.layers for step in operands)
+
+
+def planes(basis: Basis, seeds: Sequence[tuple[Step, Array]], points: Array | None = None, blamed: int = 0) -> Planes:
+    """Bounds weighted sums of entries from below.
+
+    Args:
+        basis: of the models.
+        seeds: steps, each with weights for its entries in every row.
+        points: in each row, the point of the cube at which its tangents are to fit. By default it is the middle.
+        blamed: how many of the last rows get a `blame`.
+
+    Returns:
+        The planes, with an axis of rows before that of the columns.
+    """
+    lowest_layer = max(step.layers for step, _ in seeds) - _MOST_LAYERS
+
+    def is_end(step: Any) -> bool:
+        return step.lines is None or step.layers < lowest_layer
+
+    roots: Any = [step for step, _ in seeds]
+    steps: Any = postorder(roots, operands=lambda step: () if is_end(step) else step.operands)  # type: ignore[attr-defined]
+    total, arrived = _Total(basis, steps, len(seeds), blamed), {step: [] for step in steps}
+
+    def arrive(step: Step, weights: Array) -> None:
+        if is_end(step):
+            total.add_model(step, weights)
+        else:
+            arrived[step].append(weights)
+
+    for step, weights in seeds:
+        arrive(step, jnp.asarray(weights)[None])
+    for step in (step for step in reversed(steps) if not is_end(step)):
+        weights = rows.gathered(step.shape, arrived.pop(step))
+        total.add_lines(step, weights)
+        parts = step.transposed(weights) if step.transposed else rows.along(step.lines, points, weights)
+        for operand, part in zip(step.operands, parts):
+            if not operand.is_zero:
+                arrive(operand, part)
+    return total.planes()
+
+
+class _Total:
+    """Gathers what the steps of a pass leave behind, with all that rounding can take from it.
+
+    A weight is rounded as it is multiplied, and again as it is added to others, so each step widens its offset by a
+    share of its products. Offsets that meet the same weights are added up first, since they are the smaller arrays.
+    """
+
+    def __init__(self, basis: Basis, steps: Sequence[Step], seeds: int, blamed: int) -> None:
+        self._basis, self._blamed, self._steps = basis, blamed, steps
+        arrivals = seeds + sum(1 + len(step.operands) for step in steps)
+        self._additions = max(_FEW_ADDITIONS, 2 ** arrivals.bit_length())  # few values, so that passes share routines
+        self._offsets: dict[int, tuple[Array, list[tuple[Interval, Array]]]] = {}  # by the id of their weights
+        self._slopes: list[Array] = []
+        self._blames: list[Array] = []
+
+    def add_lines(self, step: Step, weights: Array) -> None:
+        assert step.lines
+        self._add(weights, step.lines.offset, step.lines.size)
+        if self._blamed and not step.lines.is_exact:
+            self._blame(weights, step.lines.offset, [operand.model for operand in step.operands])
+
+    def add_model(self, step: Step, weights: Array) -> None:
+        """Entries that share a model need not share a value, so the weights keep the shape that they came in."""
+        offset, size, p = step.model.range, magnitude(step.model), step.model.polynomial
+        if p is not None:
+            rest = padded(self._basis, sum(p.sizes[1:], p.radius))
+            offset, size = Interval(p.centre - rest, p.centre + rest), p.size
+            self._slopes.append(rows.sums_of_terms(None, weights, p.terms[: self._basis.variables]))
+        self._add(weights, offset, size)
+        if self._blamed and step.is_curved:
+            self._blame(weights, offset, [])
+
+    def _add(self, weights: Array, offset: Interval, size: Array) -> None:
+        self._offsets.setdefault(id(weights), (weights, []))[1].append((offset, size))
+
+    def _blame(self, weights: Array, offset: Interval, operands: Sequence[Model]) -> None:
+        polynomials = [model.polynomial for model in operands if model.degree]
+        self._blames.append(rows.blame((self._basis, self._blamed), weights, offset, polynomials))
+
+    def _underflow(self) -> Array:
+        """A weight that is flushed to zero loses its product with an entry. An infinite entry shows in a size."""
+        sizes: dict[tuple[int, ...], Any] = collections.defaultdict(int)
+        for step in self._steps:
+            size = jnp.atleast_1d(la.finite_or(magnitude(step.model), 0))
+            sizes[size.shape[:-1]] += size
+        largest: Any = sum(la.largest(size.reshape(-1, size.shape[-1])) for size in sizes.values())
+        entries = self._basis.variables + max(math.prod(step.shape) for step in self._steps)
+        return underflow(largest, 8 * (self._additions * entries) ** 2) * (1 + largest)
+
+    def planes(self) -> Planes:
+        levels = (rows.level(self._additions, *pair) for pair in self._offsets.values())
+        level = sum(levels, -self._underflow()[:, None])
+        slopes = sum(self._slopes, jnp.zeros((self._basis.variables, *level.shape), level.dtype))
+        blame = sum(self._blames, jnp.zeros((len(slopes) + 1, len(level), self._blamed), level.dtype))
+        return Planes(*(jnp.swapaxes(a, -1, -2) for a in (jnp.broadcast_to(level, slopes.shape[1:]), slopes, blame)))
+
+
+def refined(basis: Basis, step: Step) -> Model:
+    """Returns the model of a step, narrowed by a pass for both sides of each entry."""
+    count = math.prod(step.shape)
+    if not step.is_curved or step.lines is None or count > MOST_REFINED:
+        return step.model
+    signs = jnp.concatenate([unit := jnp.eye(count, dtype=basis.dtype), -unit])
+    level, slopes, _ = planes(basis, [(step, signs.reshape(2 * count, *step.shape))])
+    model = filled(basis, step.model, step.shape, max(level.shape[-1], step.model.columns))
+    sides = level.reshape(2, *step.shape, -1), slopes.reshape(len(slopes), 2, *step.shape, -1)
+    return _between(basis, model._replace(doubt=None, void=None), *sides)._replace(doubt=model.doubt, void=model.void)
+
+
+@as_routine
+def _between(basis: Basis, model: Model, levels: Array, slopes: Array) -> Model:
+    """Takes the planes under the entries, and then those under their negatives."""
+    spans = la.total(jnp.abs(slopes))
+    rounding = iv.pad(jnp.abs(levels) + spans, basis.variables + 4)
+    least = la.finite_or(levels - spans - rounding, -INF)
+    reach = iv.meet(model.range, iv.between(least[0], -least[1]))
+    if model.polynomial is None:
+        return Model(reach)
+    apart = la.total(jnp.abs(slopes[:, 0] + slopes[:, 1])) - levels[0] - levels[1]
+    radius, old = padded(basis, jnp.abs(apart) / 2 + rounding[0] + rounding[1]), model.polynomial
+    is_better = computed_once(~(radius >= old.radius) & (radius < INF))
+    centre, terms = (levels[0] - levels[1]) / 2, with_rows((slopes[:, 0] - slopes[:, 1]) / 2, len(old.terms))
+    pairs = (centre, old.centre), (terms, old.terms), (radius, old.radius)
+    return tightened(basis, reach, *(jnp.where(is_better, new, former) for new, former in pairs))

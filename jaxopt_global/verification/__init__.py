@@ -1,0 +1,1 @@
+"""Whether a function stays above a level: a proof, or a counterexample."""
