@@ -1,8 +1,10 @@
 """A batch of noisy predator and prey counts, each fitted by the proved best rates of a Runge-Kutta model."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,8 +32,15 @@ def simulate(rates: Array) -> Array:
     return jax.lax.scan(runge_kutta, jnp.array([1.2, 1.1]), length=STEPS)[1]
 
 
-def misfit(rates: Array, seen: Array) -> Array:
-    return jnp.sum((simulate(rates) - seen) ** 2)
+def by_tsit5(rates: Array) -> Array:
+    term = diffrax.ODETerm(lambda _, y, rates: rates * y * jnp.array([1 - y[1], y[0] - 1]))
+    saved = diffrax.SaveAt(steps=True)
+    start = jnp.array([1.2, 1.1])
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, STEPS * STEP, STEP, start, rates, saveat=saved, max_steps=STEPS).ys
+
+
+def misfit(rates: Array, seen: Array, model: Callable[[Array], Array] = simulate) -> Array:
+    return jnp.sum((model(rates) - seen) ** 2)
 
 
 def report(settings: dict[str, Any]) -> str:

@@ -79,6 +79,8 @@ def _settings(eqn: JaxprEqn, orders: int) -> Hashable:
     call = _structure(eqn.params["call_jaxpr"], 0), insides.name_in_jax(eqn)
     if not orders:
         return call
+    if insides.has_rule_of_relu(eqn):  # tracing it for each layer would take longer than many a proof
+        return call, "relu"
     rule = traced_rule(eqn)
     return call, object() if rule is None else _structure(rule, orders - 1)  # an unknown rule equals no other
 

@@ -3,6 +3,7 @@
 import contextlib
 import copyreg
 import functools
+import inspect
 import itertools
 import os
 import re
@@ -129,6 +130,19 @@ def name_in_jax(call: JaxprEqn) -> str | None:
     from_jax = is_from_jax(body)
     wraps_another = any(inner.primitive.name in WITH_OWN_DERIVATIVE for inner in equations(body))
     return source.func_name if from_jax and not wraps_another and source.func_name in _RULES_OF_JAX else None
+
+
+def has_rule_of_relu(call: JaxprEqn) -> bool:
+    """Says whether a call's derivative rule is the one that JAX gives to `relu`. In doubt, it says no."""
+
+    def enclosed(function: Any, name: str) -> Any:
+        return inspect.getclosurevars(function).nonlocals[name]
+
+    try:
+        rule = enclosed(enclosed(call.params["jvp_jaxpr_fun"].f, "fn"), "jvp").f
+        return rule is jax.nn.relu.jvp and all(part.__module__.startswith("jax.") for part in enclosed(rule, "jvps"))
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return False
 
 
 def is_from_jax(closed: Any) -> bool:

@@ -80,7 +80,8 @@ def _rewritten(closed: Any) -> _Pinned:
         return Literal(copied(given.val), given.aval) if isinstance(given, Literal) else given
 
     def equation(eqn: JaxprEqn) -> JaxprEqn:
-        params = {name: setting(value) for name, value in eqn.params.items()}
+        kept = ["jvp_jaxpr_fun"] if insides.has_rule_of_relu(eqn) else []  # it has nothing to pin, and stays known
+        params = {name: value if name in kept else setting(value) for name, value in eqn.params.items()}
         if "precision" in params and is_level(params["precision"]):
             params["precision"] = _HIGHEST
         return eqn.replace(params=params)

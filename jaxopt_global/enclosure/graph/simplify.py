@@ -4,7 +4,9 @@ Rewriting hides NaN: `log(x) - log(x)` becomes 0. So a program is first recorded
 can tell which operands are NaN, and is only then simplified.
 """
 
+import math
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 
 from jaxopt_global.enclosure.graph import logic, regularity, scalars
 from jaxopt_global.enclosure.graph.nodes import Graph, Node, Number, fold
@@ -107,9 +109,10 @@ class Simplifier:
         test, doubt = condition, None
         if condition.op == "and" and condition.args[1].op == "not" and condition.args[1].args[0].op == "maybe":
             test, doubt = condition.args[0], condition.args[1].args[0]
-        if test.op != "less" or set(test.args) != {a, b} or self._undefined(a, b) is not self.graph.zero:
+        extreme = _as_extreme(test, a, b)
+        if extreme is None or self._undefined(a, b) is not self.graph.zero:
             return condition.choose(a, b)
-        kink = scalars.extreme("min" if a is test.args[0] else "max", a, b)
+        kink = scalars.extreme(extreme, a, b)
         if doubt is None:
             return kink
         return kink + (doubt if self._ceiling(doubt) is self.graph.one else self._ceiling(doubt)).apply("anything_if")
@@ -127,6 +130,25 @@ class Simplifier:
             return logic.either(*inner[1:]) if node.op == "select" else self.graph.one
 
         return fold([condition], self._ceilings, visit)[0]
+
+
+def _as_extreme(test: Node, a: Node, b: Node) -> str | None:
+    """Names the kink that a choice is, if its branches differ by a multiple of what it compares, as a leaky ReLU's do."""
+    is_negated = test.op == "not"
+    test = test.args[0] if is_negated else test
+    if test.op != "less":
+        return None
+    if set(test.args) == {a, b}:
+        return "min" if (a is test.args[0]) != is_negated else "max"
+    (offset, compared), (lead, apart) = (test.args[0] - test.args[1]).terms(), (a - b).terms()
+    numbers = offset, lead, *(weight for weight, _ in compared + apart)
+    if not (a - b).degree or [t for _, t in compared] != [t for _, t in apart] or not all(map(math.isfinite, numbers)):
+        return None
+    factor = Fraction(apart[0][0]) / Fraction(compared[0][0])
+    pairs = zip([offset, *(w for w, _ in compared)], [lead, *(w for w, _ in apart)])
+    if any(factor * Fraction(weight) != Fraction(other) for weight, other in pairs):
+        return None
+    return "min" if (factor > 0) != is_negated else "max"
 
 
 def _alternatives(condition: Node) -> list[Node]:

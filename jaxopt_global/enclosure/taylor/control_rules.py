@@ -14,9 +14,11 @@ from jaxopt_global.enclosure.graph.data import is_known
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation, unless_refused
 from jaxopt_global.enclosure.taylor import lookup
+from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, checked, varies
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, with_all_parts
 from jaxopt_global.enclosure.taylor.region import Entries
+from jaxopt_global.enclosure.taylor.symbols import Symbols
 from jaxopt_global.enclosure.taylor.taped import run_program
 from jaxopt_global.enclosure.understood import ANY_SHIFT_DOES, is_search, special_function
 from jaxopt_global.jaxpr import insides
@@ -28,23 +30,27 @@ from jaxopt_global.numerics import linalg as la
 class _Border:
     """Carries values into and out of a body. Those that vary cross it as models, all of one structure."""
 
-    def __init__(self, avals: Sequence[Any], moving: Sequence[bool], with_void: bool) -> None:
-        self._avals, self._moving, self._with_void = avals, moving, with_void
+    def __init__(self, symbols: Symbols, avals: Sequence[Any], moving: Sequence[bool], with_void: bool) -> None:
+        self._symbols, self._avals, self._moving, self._with_void = symbols, avals, moving, with_void
         self.met_void = False
 
     def pack(self, run: Interpreter, values: Sequence[Any]) -> list[Any]:
+        """The values are those around the loop, or those at the end of a trip."""
+        basis, is_outside = self._symbols.inner, run.basis == self._symbols.outer
+
         def model(value: Any) -> Model:
-            found = run.model(value)
+            found = self._symbols.entered(run.model(value)) if is_outside else run.model(value)
             self.met_void |= found.void is not None
-            pattern = with_all_parts(run.basis.degree if value.dtype.kind == "f" else 0, True, self._with_void)
+            pattern = with_all_parts(basis.degree if value.dtype.kind == "f" else 0, True, self._with_void)
             found = found if value.dtype.kind == "f" else found._replace(polynomial=None)
             found = found if self._with_void else found._replace(void=None)  # doubt covers it
-            return filled(run.basis, found, value.shape, run.columns, [pattern])
+            return filled(basis, found, value.shape, run.columns, [pattern])
 
         def packed(value: Any, aval: Any) -> Any:
             return Parts(*map(model, as_parts(value))) if aval.dtype.kind == "c" else model(value)
 
-        return [packed(v, aval) if moving else v for v, aval, moving in zip(values, self._avals, self._moving)]
+        state = [packed(v, aval) if moving else v for v, aval, moving in zip(values, self._avals, self._moving)]
+        return state if is_outside else self._symbols.renewed(state)
 
 
 def _value(run: Interpreter, item: Any, aval: Any) -> Any:
@@ -58,7 +64,7 @@ def _models(run: Interpreter, values: Sequence[Any]) -> list[Any]:
     return [Parts(*map(run.model, v)) if isinstance(v, Parts) else run.model(v) if varies(v) else v for v in values]
 
 
-def _each_model(on_model: Callable[[Model], Model], on_data: Callable[[Any], Any], items: Any) -> Any:
+def _each_model(on_model: Callable[[Model], Model], items: Any, on_data: Callable[[Any], Any] = lambda v: v) -> Any:
     return jax.tree.map(lambda v: on_model(v) if _is_model(v) else on_data(v), items, is_leaf=_is_model)
 
 
@@ -66,16 +72,18 @@ def _is_model(value: Any) -> bool:
     return isinstance(value, Model)
 
 
-def _across(run: Interpreter, avals: Any, moving: Sequence[bool], loop: Callable[[_Border], list[Any]]) -> list[Any]:
+def _across(
+    run: Interpreter, symbols: Symbols, avals: Any, moving: Sequence[bool], loop: Callable[[_Border], list[Any]]
+) -> list[Any]:
     """Most bodies cannot prove a NaN, so the flag for that is carried only after a first trace has shown one."""
-    border = _Border(avals, moving, False)
+    border = _Border(symbols, avals, moving, False)
     results = loop(border)
-    results = loop(_Border(avals, moving, True)) if border.met_void else results
+    results = loop(_Border(symbols, avals, moving, True)) if border.met_void else results
     return [_value(run, item, aval) for item, aval in zip(results, avals)]
 
 
-def _in_body(run: Interpreter, closed: Any, items: Sequence[Any]) -> tuple[Interpreter, list[Any]]:
-    inner = run.nested()
+def _in_body(run: Interpreter, basis: Basis, closed: Any, items: Sequence[Any]) -> tuple[Interpreter, list[Any]]:
+    inner = run.nested(basis)
     return inner, run_program(inner, closed, [_value(inner, item, aval) for item, aval in zip(items, closed.in_avals)])
 
 
@@ -87,20 +95,22 @@ def _scan(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
             *(np.zeros(t.shape, t.dtype) for t in map(insides.type_of, eqn.outvars[carried:])),
         ]
     moving = dependent_state(body, list(map(varies, operands)), fixed, carried)[fixed : fixed + carried]
+    symbols, avals = Symbols.of_loop(run.basis, body, fixed, moving, length), [var.aval for var in eqn.outvars]
     constants, rows = _models(run, operands[:fixed]), _models(run, operands[fixed + carried :])
-    avals = [var.aval for var in eqn.outvars]
+    constants = _each_model(symbols.entered, constants)
 
     def loop(border: _Border) -> list[Any]:
         def trip(state: list[Any], k: Array) -> tuple[list[Any], list[Any]]:
             row = functools.partial(la.at, index=k)
-            inner, results = _in_body(run, body, [*constants, *state, *_each_model(lambda m: moved(row, m), row, rows)])
-            return border.pack(inner, results[:carried]), _models(inner, results[carried:])
+            own = _each_model(lambda model: symbols.entered(moved(row, model)), rows, row)
+            inner, results = _in_body(run, symbols.inner, body, [*constants, *state, *own])
+            return border.pack(inner, results[:carried]), _each_model(symbols.left, _models(inner, results[carried:]))
 
         start, trips = border.pack(run, operands[fixed : fixed + carried]), jnp.arange(length, dtype=jnp.int32)
         state, stacks = lax.scan(trip, start, trips, reverse=eqn.params["reverse"])
-        return [*state, *_each_model(_with_monomials_first, lambda data: data, stacks)]
+        return [*_each_model(symbols.left, state), *_each_model(_with_monomials_first, stacks)]
 
-    return _across(run, avals, moving, loop)
+    return _across(run, symbols, avals, moving, loop)
 
 
 def _with_monomials_first(stack: Model) -> Model:
@@ -113,18 +123,22 @@ def _while(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Any]:
     tested, fixed = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
     avals, constants = [var.aval for var in eqn.outvars], _models(run, operands[: tested + fixed])
     moving = dependent_state(body, list(map(varies, operands[tested:])), fixed, len(avals))[fixed:]
+    symbols = Symbols.of_loop(run.basis, body, fixed, moving, None)
+    constants = _each_model(symbols.entered, constants)
 
     def going(state: list[Any]) -> Any:
-        _, (answer,) = _in_body(run, condition, [*constants[:tested], *state])
+        _, (answer,) = _in_body(run, symbols.inner, condition, [*constants[:tested], *state])
         if varies(answer) or answer.shape:
             raise UnsupportedOperation("while", " without a fixed number of trips")
         return answer
 
     def loop(border: _Border) -> list[Any]:
-        start = border.pack(run, operands[tested + fixed :])
-        return lax.while_loop(going, lambda s: border.pack(*_in_body(run, body, [*constants[tested:], *s])), start)
+        def trip(state: list[Any]) -> list[Any]:
+            return border.pack(*_in_body(run, symbols.inner, body, [*constants[tested:], *state]))
 
-    return _across(run, avals, moving, loop)
+        return _each_model(symbols.left, lax.while_loop(going, trip, border.pack(run, operands[tested + fixed :])))
+
+    return _across(run, symbols, avals, moving, loop)
 
 
 def _cond(run: Interpreter, eqn: JaxprEqn, index: Any, *operands: Any) -> list[Any]:
@@ -138,9 +152,9 @@ def _cond(run: Interpreter, eqn: JaxprEqn, index: Any, *operands: Any) -> list[A
     moving = [any(case) for case in zip(*(dependent_results(branch, inputs) for branch in branches))]
 
     def switch(border: _Border) -> list[Any]:
-        return lax.switch(index, [lambda b=b: border.pack(*_in_body(run, b, given)) for b in branches])
+        return lax.switch(index, [lambda b=b: border.pack(*_in_body(run, run.basis, b, given)) for b in branches])
 
-    return _across(run, avals, moving, switch)
+    return _across(run, Symbols(run.basis), avals, moving, switch)
 
 
 def _call(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> Any:

@@ -53,9 +53,9 @@ class Interpreter:
         self._data: dict[int, tuple[Any, Entries]] = {}  # by id; each entry holds its array, so the id is not reused
         self._done: dict[Any, list[Any]] = {}
 
-    def nested(self) -> "Interpreter":
+    def nested(self, basis: Basis) -> "Interpreter":
         """For the body of a loop, whose traced values must not outlive it."""
-        return Interpreter(self.basis, self.columns, self._rules)
+        return Interpreter(basis, self.columns, self._rules)
 
     def run(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
         return walk(closed, operands, self.equation)

@@ -109,8 +109,7 @@ def of_node(basis: Basis, node: Node, models: Sequence[Model], own: Model) -> tu
         case "abs":
             return everything, _of_absolute(basis, *models)
         case "select":
-            sign, rest = _as_extreme(node)
-            return (1, 2), _of_choice((basis, sign, rest), *models, own.range, own.doubt)
+            return (1, 2), _of_choice(basis, *models, own.range, own.doubt)
         case op if op in RULES and RULES[op].slopes is not None and op not in operations.CHEAP:
             varying = tuple(bool(arg.degree) for arg in node.args)
             lines = _of_smooth((basis.dtype, op, node.consts, varying), [model.range for model in models])
@@ -154,11 +153,8 @@ def _of_absolute(basis: Basis, a: Model) -> Lines:
 
 
 @as_routine
-def _of_choice(
-    setting: tuple[Basis, int], condition: Model, a: Model, b: Model, own: Interval, doubt: Array | None
-) -> Lines:
+def _of_choice(basis: Basis, condition: Model, a: Model, b: Model, own: Interval, doubt: Array | None) -> Lines:
     """An open choice lies between the minimum and the maximum of its branches. A branch that may be NaN has no lines."""
-    basis, _, _ = setting
     is_first, is_second = condition.range.lo > 0.5, condition.range.hi < 0.5
     is_open = ~is_first & ~is_second
     is_flat = computed_once(is_open & (False if doubt is None else doubt))
@@ -171,10 +167,6 @@ def _of_choice(
     excess = jnp.where(is_open, excess, 0)
     offset = Interval(jnp.where(is_flat, own.lo, -excess), jnp.where(is_flat, own.hi, excess))
     return Lines(slopes(1 - share), slopes(share), offset, _size_of_two(a, b, ~is_second & ~is_flat, ~is_first & ~is_flat))
-
-
-def _as_extreme(node):
-    return 0, None
 
 
 @as_routine
@@ -213,13 +205,8 @@ def of_greatest(basis: Basis, model: Model) -> Lines:
     may_win = computed_once(hi >= la.largest(lo))
     heights = jnp.where(may_win, constant(model.range).centre, -np.inf)
     chosen = _first_greatest(heights, 0)
-    best = _summed_entry(model, chosen > 0)
+    best = moved(lambda a: la.total(jnp.where(chosen > 0, a, 0)), model)
     leads = jnp.where(may_win & (chosen == 0), arithmetic.difference(basis, model, best).range.hi, 0)
     excess = jnp.where(chosen > 0, jnp.maximum(la.largest(leads), 0), 0)
     size = jnp.where(may_win | (chosen > 0), magnitude(model), 0)
     return Lines((chosen,), (chosen,), Interval(jnp.zeros_like(excess), excess), size, Ridge(heights, linear_terms(basis, model)))
-
-
-def _summed_entry(model: Model, chosen: Array) -> Model:
-    """Returns the one chosen entry along the first axis."""
-    return moved(lambda a: la.total(jnp.where(chosen, a, 0)), model)

@@ -21,8 +21,6 @@ from jaxopt_global.enclosure.taylor.lines import Lines
 from jaxopt_global.enclosure.taylor.model import Polynomial, with_rank
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.precision import epsilon
-import os
-REST=float(os.environ.get("REST",1))
 
 
 def _widened(weights: Array, rank: int) -> Array:
@@ -99,19 +97,25 @@ def sums_of_terms(_: None, weights: Array, terms: Array) -> Array:
 
 
 @as_routine
-def blame(setting: tuple[Basis, int], weights: Array, offset: Interval, operands: Sequence[Polynomial]) -> Array:
+def blame(
+    setting: tuple[Basis, int], weights: Array, offset: Interval, reach: Interval, operands: Sequence[Polynomial]
+) -> Array:
     """Divides the gaps between two lines among the variables, as the ranges of the operands are divided.
 
     Returns:
-        For so many of the last rows, the weighted share of each variable, and then that of none.
+        The weighted share of each variable, and then that of the operands' remainders, in so many of the last rows.
+        One more row weights each gap by the inverse of its entry's range, and so tells how bent the step is.
     """
     (basis, count), gaps = setting, la.finite_or(offset.hi - offset.lo, 0)
     rank = max(weights.ndim - 2, gaps.ndim - 1)
     shares = [_shares(basis, p) for p in operands] or [np.eye(basis.variables + 1, 1, -basis.variables, basis.dtype)]
-    mean = sum(with_rank(share, rank + 1) for share in shares) / len(shares)
-    return sums_of_terms(None, jnp.abs(_widened(weights[:, -count:], rank)), mean * gaps)
+    gaps = stored(gaps * sum(with_rank(share, rank + 1) for share in shares) / len(shares))
+    inverse = _laid_out(rank, la.finite_or(1 / (reach.hi - reach.lo), 0) / math.prod(gaps.shape[1:-1]))
+    sums = [sums_of_terms(None, own, gaps) for own in (jnp.abs(_widened(weights[:, -count:], rank)), inverse)]
+    columns = max(part.shape[1] for part in sums)
+    return jnp.concatenate([jnp.broadcast_to(part, (len(part), columns, part.shape[2])) for part in sums], 2)
 
 
 def _shares(basis: Basis, p: Polynomial) -> Array:
-    parts = jnp.stack(jnp.broadcast_arrays(*jnp.abs(p.terms[: basis.variables]), REST*sum(p.sizes[1:], p.radius)))
+    parts = jnp.stack(jnp.broadcast_arrays(*jnp.abs(p.terms[: basis.variables]), sum(p.sizes[1:], p.radius)))
     return la.finite_or(parts / stored(la.total(parts)), 0)

@@ -60,7 +60,7 @@ class Planes(NamedTuple):
 
     level: Array
     slopes: Array
-    blame: Any = None  # how much each variable adds to the gaps between the lines; last comes what none accounts for
+    blame: Array  # how much each variable adds to the gaps between the lines, as `rows.blame` lays it out
 
 
 def linear_step(
@@ -154,7 +154,7 @@ class _Total:
         assert step.lines
         self._add(weights, step.lines.offset, step.lines.size)
         if self._blamed and not step.lines.is_exact:
-            self._blame(weights, step.lines.offset, [operand.model for operand in step.operands])
+            self._blame(step, weights, step.lines.offset, [operand.model for operand in step.operands])
 
     def add_model(self, step: Step, weights: Array) -> None:
         """Entries that share a model need not share a value, so the weights keep the shape that they came in."""
@@ -165,14 +165,14 @@ class _Total:
             self._slopes.append(rows.sums_of_terms(None, weights, p.terms[: self._basis.variables]))
         self._add(weights, offset, size)
         if self._blamed and step.is_curved:
-            self._blame(weights, offset, [])
+            self._blame(step, weights, offset, [])
 
     def _add(self, weights: Array, offset: Interval, size: Array) -> None:
         self._offsets.setdefault(id(weights), (weights, []))[1].append((offset, size))
 
-    def _blame(self, weights: Array, offset: Interval, operands: Sequence[Model]) -> None:
+    def _blame(self, step: Step, weights: Array, offset: Interval, operands: Sequence[Model]) -> None:
         polynomials = [model.polynomial for model in operands if model.degree]
-        self._blames.append(rows.blame((self._basis, self._blamed), weights, offset, polynomials))
+        self._blames.append(rows.blame((self._basis, self._blamed), weights, offset, step.model.range, polynomials))
 
     def _underflow(self) -> Array:
         """A weight that is flushed to zero loses its product with an entry. An infinite entry shows in a size."""
@@ -188,7 +188,7 @@ class _Total:
         levels = (rows.level(self._additions, *pair) for pair in self._offsets.values())
         level = sum(levels, -self._underflow()[:, None])
         slopes = sum(self._slopes, jnp.zeros((self._basis.variables, *level.shape), level.dtype))
-        blame = sum(self._blames, jnp.zeros((len(slopes) + 1, len(level), self._blamed), level.dtype))
+        blame = sum(self._blames, jnp.zeros((len(slopes) + 1, len(level), self._blamed + 1), level.dtype))
         return Planes(*(jnp.swapaxes(a, -1, -2) for a in (jnp.broadcast_to(level, slopes.shape[1:]), slopes, blame)))
 
 

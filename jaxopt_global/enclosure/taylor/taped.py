@@ -18,7 +18,7 @@ from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph import tape
 from jaxopt_global.enclosure.graph.data import is_nodes
 from jaxopt_global.enclosure.graph.lowering import Lowering
-from jaxopt_global.enclosure.graph.nodes import Node
+from jaxopt_global.enclosure.graph.nodes import Node, postorder
 from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.graph.straight import Arithmetic
 from jaxopt_global.enclosure.graph.table import ARITY
@@ -30,6 +30,7 @@ from jaxopt_global.enclosure.taylor.interpreter import Interpreter, varies
 from jaxopt_global.enclosure.taylor.model import Model, Polynomial, either, filled, is_unbounded, with_all_parts
 
 FEWEST_STEPS, _LARGEST_ARRAY, _MOST_OPERATIONS, _LONGEST_LOOP = 12, 128, 5000, 8
+_CHOICES = 2  # for each operation
 
 
 def run_program(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[Any]:
@@ -40,7 +41,8 @@ def run_program(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[
     is_long = counted.equations >= FEWEST_STEPS and counted.trips <= _LONGEST_LOOP
     if is_small and is_real and is_long and not run.passes:
         with contextlib.suppress(UnsupportedOperation):
-            return _from_tape(run, closed, operands)
+            if (results := _from_tape(run, closed, operands, _CHOICES * counted.operations)) is not None:
+                return results
     return list(map(unless_refused, run.run(closed, operands)))
 
 
@@ -49,7 +51,8 @@ def _types(closed: Any) -> list[Any]:
     return [atom.aval for atom in (*jaxpr.invars, *jaxpr.outvars)]
 
 
-def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[Any]:
+def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any], most_choices: int) -> list[Any] | None:
+    """Gives up if indices are among the data, since a tape then chooses among all entries that they could reach."""
     basis, lowering = run.basis, Lowering(run.basis.dtype)
     leaves: list[Node] = []
     rows: list[Array] = []
@@ -70,7 +73,10 @@ def _from_tape(run: Interpreter, closed: Any, operands: Sequence[Any]) -> list[A
     if not outputs:
         return results
     outputs = [(sharpened(values), *flags) for values, *flags in outputs]
-    data, values = lowering.data([node for output in outputs for part in output for node in part])
+    roots = [node for output in outputs for part in output for node in part]
+    if sum(node.op == "select" and not node.args[0].degree for node in postorder(roots)) > most_choices:
+        return None
+    data, values = lowering.data(roots)
     rows.append(
         _packed(basis, filled(basis, Model(iv.between(values[:, None], values[:, None])), values.shape, run.columns))
     )

@@ -34,6 +34,7 @@ from jaxopt_global.search.taylor.planes import lowest as lowest_plane
 _ENOUGH_CONTRACTION = 0.5  # a box whose sides all shrank to this share is bounded again before it is cut
 _CURVED = 0.5  # how much wider the most curved side counts; the remainder may well come from another
 _IDLE = 1 / 16  # the same for a side that the polynomial does not depend on
+_SLIVER = 2.0**-10  # of the widest side
 _NARROW = 2.0**-6  # of the root; on a wider box a large remainder is seldom rounding
 _FEASIBLE_SHARE = 0.1  # of the tolerance; a point that used all of it would be better than any that the polish finds
 
@@ -173,7 +174,7 @@ def _by_polynomials(
 
 
 def _by_planes(planes: Planes, box: Interval, root: Interval, wanted: Array, incumbent: Array) -> _Bounded:
-    tangents = len(planes.level) - planes.blame.shape[1] + 1
+    tangents = len(planes.level) - planes.blame.shape[1] + 2
     found, empty = lowest_plane(planes, tangents, wanted)
     kept, point = _part_of(box, cube.below(found, incumbent)), _point_of(box, found.point)
     point = jnp.where(jnp.isfinite(point), point, bisect.cut_points(box))
@@ -232,17 +233,18 @@ def _by_curvature(box: Interval, kept: Interval, root: Interval, influence: Arra
 
 
 def _by_blame(box: Interval, kept: Interval, root: Interval, blame: Array) -> Array:
-    """The side that accounts for most of the gaps between the lines. What none accounts for goes to the wide ones.
+    """The side that accounts for most of the gaps between the lines.
 
+    What remainders account for goes to the sides along which the program is bent, unless those are already slivers.
     Each function has the same vote. Since that does not fade with its gap, among several the widths must count too.
     """
-    votes = la.total(la.finite_or(blame / la.total(blame), 0), 1) / blame.shape[1]
-    widths = bisect.relative_width(kept, root)
-    widths = la.finite_or(widths / la.total(widths), 1)
-    if blame.shape[1] > 1:
-        return (votes[:-1] + votes[-1] / len(widths) + _IDLE) * widths
+    widths, (gaps, bends) = bisect.relative_width(kept, root), (blame[:, :-1], blame[:-1, -1])
+    widths = la.finite_or(widths / la.largest(widths), 1)
+    bends = la.finite_or(bends / la.total(bends), 0) * jnp.minimum(widths / _SLIVER, 1) + _SLIVER * widths
+    votes = la.total(la.finite_or(gaps / la.total(gaps), 0), 1) / gaps.shape[1]
+    votes = votes[:-1] + (votes[-1] + _SLIVER) * bends
     left = la.finite_or((kept.hi - kept.lo) / (box.hi - box.lo), 1)
-    return votes[:-1] * left + (votes[-1] + 1e-3) * widths
+    return votes * left if gaps.shape[1] == 1 else (votes + _IDLE) * widths
 
 
 def quadratic_part(basis: Basis, polynomial: Polynomial) -> Quadratic:

@@ -28,7 +28,7 @@ class TaylorSearch(TreeSearch):
         rows = Basis(problem.size, self.form.degree, problem.lower.dtype).count(self.form.degree)
         counted = census.of_functions(modelled.functions)
         rows += 2 * counted.largest if self.form.passes == Passes.FULL else 0
-        width = int(__import__('os').environ.get('WD',0)) or nodes_in_block(model_columns(rows * counted.largest), 4 * problem.size**3 + rows * counted.operations)
+        width = nodes_in_block(model_columns(rows * counted.largest), 4 * problem.size**3 + rows * counted.operations)
         expander = TaylorExpander(modelled, problem.lower, width)
         root, status = (
             jnp.concatenate([problem.lower, problem.upper]),
