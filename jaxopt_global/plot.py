@@ -125,7 +125,9 @@ def _of_claims(axes: list[np.ndarray], claims: Verification) -> Any:
         panel.scatter(axes[0], verdicts, c=verdicts, s=12, **colours)
         panel.set_yticks(range(3), _VERDICTS)
     else:
-        figure.colorbar(_map(panel, axes[0], axes[1], verdicts, **colours), ax=panel).set_ticks(range(3), labels=list(_VERDICTS))
+        figure.colorbar(_map(panel, axes[0], axes[1], verdicts, **colours), ax=panel).set_ticks(
+            range(3), labels=list(_VERDICTS)
+        )
     panel.set(title="verdict")
     return figure
 

@@ -36,7 +36,9 @@ def by_tsit5(rates: Array) -> Array:
     term = diffrax.ODETerm(lambda _, y, rates: rates * y * jnp.array([1 - y[1], y[0] - 1]))
     saved = diffrax.SaveAt(steps=True)
     start = jnp.array([1.2, 1.1])
-    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, STEPS * STEP, STEP, start, rates, saveat=saved, max_steps=STEPS).ys
+    return diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0, STEPS * STEP, STEP, start, rates, saveat=saved, max_steps=STEPS
+    ).ys
 
 
 def misfit(rates: Array, seen: Array, model: Callable[[Array], Array] = simulate) -> Array:

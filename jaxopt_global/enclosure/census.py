@@ -59,6 +59,10 @@ def of_functions(functions: Sequence[Function]) -> Census:
     return functools.reduce(Census.__or__, counts, Census())
 
 
+def variables(functions: Sequence[Function]) -> int:
+    return functions[0].program.jaxpr.invars[-1].aval.size
+
+
 def of_program(closed: Any, varying: Sequence[bool]) -> Census:
     return _count(closed, [_AFFINE if moving else _FIXED for moving in varying])[0]
 

@@ -18,7 +18,8 @@ from jaxopt_global.enclosure.graph.lowering import Lowering
 from jaxopt_global.enclosure.graph.poles import sharpened
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
-from jaxopt_global.enclosure.taylor.modelled import Form, model_of
+from jaxopt_global.enclosure.taylor.form import Form
+from jaxopt_global.enclosure.taylor.modelled import model_of
 
 
 def enclose(fun: Callable[..., Any], lower: Any, upper: Any, *, args: tuple[Any, ...] = ()) -> tuple[Any, Any]:

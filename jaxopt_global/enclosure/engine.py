@@ -14,13 +14,13 @@ from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.graph.lowered import Lowered, lower_problem
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.enclosure.taylor.modelled import Form, Modelled, model_of, passes_for
+from jaxopt_global.enclosure.taylor.form import MOST_VARIABLES, Form, form_for
+from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of
 
 T = TypeVar("T")
 ENGINES = ("auto", "graph", "taylor")
 HIGHEST_DEGREE = 4
 
-_MOST_VARIABLES = 12  # for a quadratic model
 _MOST_EQUATIONS = 600  # each costs compile time in a model, and nothing in a graph
 _LARGE = 4000  # operations; a smaller graph is fast, and has the sharper tests of its derivatives
 _FEW_VARIABLES = 4  # with more, those tests and the search of independent parts are worth a larger graph
@@ -35,23 +35,14 @@ def suits_models(functions: Sequence[Function], engine: str, degree: int | None,
     """
     if engine != "auto" or degree is not None:
         return engine != "graph"
-    counted, variables = census.of_functions(functions), _variables(functions)
+    counted, variables = census.of_functions(functions), census.variables(functions)
     if counted.operations > _HUGE:
         return counted.equations <= 10 * _MOST_EQUATIONS
-    if counted.layers > 1 or (counted.mixes and counted.is_piecewise_linear):
+    if counted.layers > (1 if counted.mixes else 2) or (counted.mixes and counted.is_piecewise_linear):
         return not is_endless and counted.equations <= _MOST_EQUATIONS
     is_large = counted.operations > (_LARGE if variables <= _FEW_VARIABLES else 10 * _LARGE)
     is_program = is_large or counted.mixes or counted.feeds_back or counted.is_complex
-    return is_program and not is_endless and variables <= _MOST_VARIABLES and counted.equations <= _MOST_EQUATIONS
-
-
-def _variables(functions: Sequence[Function]) -> int:
-    return functions[0].program.jaxpr.invars[-1].aval.size
-
-
-def _default_degree(counted: census.Census, variables: int) -> int:
-    """A higher degree needs fewer boxes, but each costs as many times more as there are monomials."""
-    return 1 if variables > _MOST_VARIABLES or counted.is_piecewise_linear else 3 if variables <= 2 else 2
+    return is_program and not is_endless and variables <= MOST_VARIABLES and counted.equations <= _MOST_EQUATIONS
 
 
 def by_best_engine(
@@ -72,8 +63,8 @@ def by_best_engine(
                 raise
     counted = census.of_functions(functions)
     limits.TRIPS.check(counted.trips)
-    limits.MODEL_WORK.check(counted.operations * _variables(functions))
-    return by_models(Form(degree or _default_degree(counted, _variables(functions)), passes_for(functions)))
+    limits.MODEL_WORK.check(counted.operations * census.variables(functions))
+    return by_models(form_for(functions, degree))
 
 
 def has_models(functions: Sequence[Function]) -> bool:

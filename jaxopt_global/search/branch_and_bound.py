@@ -39,7 +39,13 @@ class BranchAndBound(TreeSearch):
     degree: int | None = dataclasses.field(default=None, kw_only=True)
     multistart: bool = dataclasses.field(default=True, kw_only=True)
 
-    solves: ClassVar[tuple[str, ...]] = ("minimize", "verify", "minimize_concave", "minimize_dc", "minimize_reverse_convex")
+    solves: ClassVar[tuple[str, ...]] = (
+        "minimize",
+        "verify",
+        "minimize_concave",
+        "minimize_dc",
+        "minimize_reverse_convex",
+    )
     encloses: ClassVar[bool] = True
     takes_integers: ClassVar[bool] = True
     default_steps: ClassVar[int] = 4_000_000

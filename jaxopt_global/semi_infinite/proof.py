@@ -21,7 +21,8 @@ from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.graph.tape import Tape
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
-from jaxopt_global.enclosure.taylor.modelled import Form, model_of
+from jaxopt_global.enclosure.taylor.form import Form
+from jaxopt_global.enclosure.taylor.modelled import model_of
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.search.box.box_search import BoxSearch
 from jaxopt_global.search.taylor.taylor_search import TaylorSearch

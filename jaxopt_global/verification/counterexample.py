@@ -55,18 +55,22 @@ def worst_point(problem: Problem, solver: BranchAndBound, x: Array, level: Level
     value, violation = jax.vmap(lambda x: (least_output(problem, x), problem.violation(x)))(points)
 
     boxes, has_solution = _around_solutions(problem, points)
-    verdict = solver.enclosure(problem.with_objective(lambda x: problem.objective(x).min(), eq=no_outputs(x))).judge(boxes)
-    is_feasible = has_solution & (verdict.violation <= 0) & (violation <= level.feas_tol)
-    is_below = (verdict.undefined.hi < 0.5) & (verdict.value.hi < at_least)
-    # Constraints such as those on whole numbers can be met only as JAX computes them, which a clear miss makes up for.
-    is_far_below = (verdict.value.hi < at_least - level.slack) & ~jnp.isnan(value) | (value == -jnp.inf)
-    refutes = jnp.where(is_feasible & (verdict.undefined.hi < 0.5), is_below, (violation <= 0) & is_far_below)
-    refutes |= (is_feasible | (violation <= 0)) & (jnp.isnan(value) | (value == -jnp.inf) & (value < at_least))
+    least = problem.with_objective(lambda x: problem.objective(x).min(), eq=no_outputs(x))
+    verdict = solver.enclosure(least).judge(boxes)
+    is_near = violation <= level.feas_tol
+    is_inside = is_near & has_solution & (verdict.violation <= 0) & (verdict.undefined.hi < 0.5)
+    # Some constraints, such as those on whole numbers, can be met only as JAX computes them. A clear miss then counts.
+    is_met = violation <= 0
+    is_below = verdict.value.hi < jnp.where(is_inside, at_least, at_least - level.slack)
+    is_infinite = (value == -jnp.inf) & (value < at_least)
+    refutes = (is_inside | is_met) & (is_below | is_infinite | jnp.isnan(value))
 
     value = jnp.where(refutes & (value > verdict.value.hi), verdict.value.hi, value)
-    value = jnp.where(refutes | (violation <= level.feas_tol) & ~jnp.isnan(value), value, jnp.inf)
-    rank = jnp.where(refutes == refutes.any(), jnp.nan_to_num(value, nan=-jnp.inf), jnp.inf)
-    return jax.tree.map(lambda a: la.at(a, la.argmin(rank)), Worst(points, value, refutes))
+    value = jnp.where(refutes | (is_near & ~jnp.isnan(value)), value, jnp.inf)
+    # Of the counterexamples, one that JAX too finds feasible is the easiest to check.
+    is_eligible = jnp.where((refutes & is_met).any(), refutes & is_met, refutes == refutes.any())
+    best = la.argmin(jnp.where(is_eligible, jnp.nan_to_num(value, nan=-jnp.inf), jnp.inf))
+    return jax.tree.map(lambda a: la.at(a, best), Worst(points, value, refutes))
 
 
 def _moved_inside(problem: Problem, x: Array) -> list[Array]:
@@ -111,12 +115,19 @@ def _around_solutions(problem: Problem, points: Array) -> tuple[Interval, Array]
         return as_boxes, jnp.zeros(len(points), bool)
     (zero, *rows), variables, x = lowered.functions, lowered.variables, points.T
     integers = None if problem.integers is None else problem.integers[:, None]
-    core = Interval(*(jnp.broadcast_to(end, x.shape) for end in pinned((problem.lower[:, None], problem.upper[:, None]), x, integers)))
+    core = Interval(
+        *(
+            jnp.broadcast_to(end, x.shape)
+            for end in pinned((problem.lower[:, None], problem.upper[:, None]), x, integers)
+        )
+    )
     can_move = la.some(supports(rows, variables)[..., None] & (core.lo < core.hi), 1)
 
     # A witness meets the inequalities that have a weight with equality, and the others are made to hold.
     weights = [zero.graph.datum() for _ in rows]
-    masked = lowered._replace(functions=[zero, *(w.choose(row, -1.0) for w, row in zip(weights, rows))], inequalities=len(rows))
+    masked = lowered._replace(
+        functions=[zero, *(w.choose(row, -1.0) for w, row in zip(weights, rows))], inequalities=len(rows)
+    )
     tape = Tape([variables, lowered.data], (rows, Differentiator(variables).jacobian(rows)))
     residuals, slopes = jax.vmap(tape.on_one_box, (0, None), -1)(points, lowered.values)
     centre = Centred(x, can_move.astype(x.dtype), la.finite_or(slopes.lo / 2 + slopes.hi / 2, 0))

@@ -72,7 +72,9 @@ def verify(
         raise ValueError("fun must be a function that returns at least one number")
     # A point that used the usual tolerance would too often stop the search, and then fail to be a counterexample.
     limits = None, None, by_precision(tracing.lower, 1e-8, 1e-5), max_steps
-    problem = tracing.problem(outputs, ineq, eq, None, limits, at_least=scalar("at_least", at_least, tracing.layout.dtype))
+    problem = tracing.problem(
+        outputs, ineq, eq, None, limits, at_least=scalar("at_least", at_least, tracing.layout.dtype)
+    )
     problem = dataclasses.replace(problem, integers=tracing.layout.mask("integrality", integrality))
     found = solve(_Claim(search), problem, Watch(time_limit, progress))
     return dataclasses.replace(found, x=tracing.layout.unflatten(found.x))

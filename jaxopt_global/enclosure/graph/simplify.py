@@ -133,7 +133,7 @@ class Simplifier:
 
 
 def _as_extreme(test: Node, a: Node, b: Node) -> str | None:
-    """Names the kink that a choice is, if its branches differ by a multiple of what it compares, as a leaky ReLU's do."""
+    """Names the kink that a choice is if, as in a leaky ReLU, its branches differ by a multiple of what it tests."""
     is_negated = test.op == "not"
     test = test.args[0] if is_negated else test
     if test.op != "less":

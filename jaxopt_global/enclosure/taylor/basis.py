@@ -33,7 +33,8 @@ class Basis:
         """How many have at most that degree."""
         powers = range(1, degree // self.symbol_degree + 1 if self.symbols else 1)
         with_symbols = (
-            math.comb(self.symbols + k - 1, k) * math.comb(self.variables + degree - k * self.symbol_degree, self.variables)
+            math.comb(self.symbols + k - 1, k)
+            * math.comb(self.variables + degree - k * self.symbol_degree, self.variables)
             for k in powers
         )
         return math.comb(self.variables + degree, degree) - 1 + sum(with_symbols)

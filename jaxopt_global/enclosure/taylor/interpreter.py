@@ -22,9 +22,10 @@ from jaxopt_global.enclosure.graph.data import is_known
 from jaxopt_global.enclosure.graph.nodes import Node
 from jaxopt_global.enclosure.refusal import UnsupportedOperation
 from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.form import Passes
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, of_data
 from jaxopt_global.enclosure.taylor.region import Entries, Region
-from jaxopt_global.enclosure.taylor.substitution import Passes, Step, linear_step, refined
+from jaxopt_global.enclosure.taylor.substitution import Step, linear_step, refined
 from jaxopt_global.enclosure.understood import check
 from jaxopt_global.enclosure.walk import computed, walk
 from jaxopt_global.jaxpr import insides

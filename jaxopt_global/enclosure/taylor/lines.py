@@ -13,11 +13,11 @@ from jax import Array, lax
 from jaxopt_global.backend.fusing import as_routine, computed_once, stored
 from jaxopt_global.enclosure import interval as iv
 from jaxopt_global.enclosure.graph.nodes import Node
-from jaxopt_global.enclosure.interval import Interval
+from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.rules import RULES
 from jaxopt_global.enclosure.taylor import arithmetic, operations
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.model import Model, Polynomial, constant, moved, padded
+from jaxopt_global.enclosure.taylor.model import Model, Polynomial, constant, moved, padded, with_rank, with_rows
 from jaxopt_global.numerics import linalg as la
 
 
@@ -32,6 +32,7 @@ class Lines(NamedTuple):
     offset: Interval
     size: Array  # at least the sum of the absolute products, on either line
     kink: "Kink | Ridge | None" = None
+    terms: Array | None = None  # of a polynomial in the variables that is added to both lines
 
     @property
     def is_exact(self) -> bool:
@@ -112,23 +113,26 @@ def of_node(basis: Basis, node: Node, models: Sequence[Model], own: Model) -> tu
             return (1, 2), _of_choice(basis, *models, own.range, own.doubt)
         case op if op in RULES and RULES[op].slopes is not None and op not in operations.CHEAP:
             varying = tuple(bool(arg.degree) for arg in node.args)
-            lines = _of_smooth((basis.dtype, op, node.consts, varying), [model.range for model in models])
+            is_linear = op == "mul" and not all(varying)
+            is_curved = basis.degree > 1 and not is_linear and any(model.degree for model in models)
+            outer = basis if is_curved else Basis(0, 0, basis.dtype)
+            lines = _of_smooth((outer, op, node.consts, varying), [Model(*m[: 1 + is_curved]) for m in models])
             return tuple(k for k in everything if varying[k]), lines
     return (), None
 
 
 def _chord(basis: Basis, lead: Interval) -> tuple[Array, Array]:
-    """Returns `share` and `excess`, with `max(a, b) <= share * a + (1 - share) * b + excess` if `a - b` is in `lead`."""
+    """Returns `share` and `excess`, so that `max(a, b) <= share * a + (1 - share) * b + excess` on `lead = a - b`."""
     share = jnp.clip(la.finite_or(lead.hi / (lead.hi - lead.lo), 0.5), 0, 1)
     share = computed_once(jnp.where(lead.lo >= 0, 1, jnp.where(lead.hi <= 0, 0, share)))
     return share, padded(basis, jnp.maximum(la.times(1 - share, lead.hi), la.times(share, -lead.lo)))
 
 
-def _kink(basis: Basis, lead: Model, sign: int, applies: Any = True) -> tuple[Array, Kink]:
-    """Returns the share of the first operand in the tangent at the middle of the lead's range, and the other tangents."""
+def _kink(basis: Basis, lead: Model, sign: int) -> tuple[Array, Kink]:
+    """Returns the first operand's share in the tangent at the middle of the lead's range, and the other tangents."""
     (lo, hi), middle = lead.range, constant(lead.range).centre
     first = computed_once(jnp.where(lo >= 0, True, (hi > 0) & (middle > 0))).astype(basis.dtype)
-    is_open = computed_once((lo < 0) & (hi > 0) & applies)
+    is_open = computed_once((lo < 0) & (hi > 0))
     return first, Kink(middle, linear_terms(basis, lead), is_open & (sign > 0), is_open & (sign < 0))
 
 
@@ -143,7 +147,9 @@ def _of_extreme(setting: tuple[Basis, int], a: Model, b: Model) -> Lines:
     (share, excess), (first, kink) = _chord(basis, lead.range), _kink(basis, lead, sign)
     size = _size_of_two(a, b, (lead.range.hi > 0) | (lead.range.lo >= 0), lead.range.lo < 0)
     tangent, chord, offset = (first, 1 - first), (share, 1 - share), Interval(jnp.zeros_like(excess), excess)
-    return Lines(tangent, chord, offset, size, kink) if sign > 0 else Lines(chord, tangent, iv.negate(offset), size, kink)
+    return (
+        Lines(tangent, chord, offset, size, kink) if sign > 0 else Lines(chord, tangent, iv.negate(offset), size, kink)
+    )
 
 
 @as_routine
@@ -154,7 +160,7 @@ def _of_absolute(basis: Basis, a: Model) -> Lines:
 
 @as_routine
 def _of_choice(basis: Basis, condition: Model, a: Model, b: Model, own: Interval, doubt: Array | None) -> Lines:
-    """An open choice lies between the minimum and the maximum of its branches. A branch that may be NaN has no lines."""
+    """An open choice lies between the minimum and the maximum of its branches, unless one of them may be NaN."""
     is_first, is_second = condition.range.lo > 0.5, condition.range.hi < 0.5
     is_open = ~is_first & ~is_second
     is_flat = computed_once(is_open & (False if doubt is None else doubt))
@@ -166,33 +172,53 @@ def _of_choice(basis: Basis, condition: Model, a: Model, b: Model, own: Interval
 
     excess = jnp.where(is_open, excess, 0)
     offset = Interval(jnp.where(is_flat, own.lo, -excess), jnp.where(is_flat, own.hi, excess))
-    return Lines(slopes(1 - share), slopes(share), offset, _size_of_two(a, b, ~is_second & ~is_flat, ~is_first & ~is_flat))
+    return Lines(
+        slopes(1 - share), slopes(share), offset, _size_of_two(a, b, ~is_second & ~is_flat, ~is_first & ~is_flat)
+    )
 
 
 @as_routine
-def _of_smooth(setting: tuple[Any, str, Any, tuple[bool, ...]], ranges: Sequence[Interval]) -> Lines:
-    """Both lines are those of the operation's own model of degree 1, with a variable for each operand that varies."""
-    dtype, op, consts, varying = setting
-    basis, operands = Basis(sum(varying), 1, dtype), []
-    for k, reach in enumerate(ranges):
-        operands.append(_variable(basis, sum(varying[:k]), reach) if varying[k] else Model(reach))
-    centre, terms, _, radius = operations.apply_op(basis, op, consts, varying, operands).expanded
-    slopes, size = [], jnp.abs(centre)
-    for k, operand in enumerate(operand for operand in operands if operand.degree):
-        (middle, _, (half,), error), term = operand.expanded, 0 if terms is None else terms[k]
-        slopes.append(slope := computed_once(la.finite_or(term / half, 0)))
-        centre -= slope * middle
-        radius += jnp.abs(term - slope * half) + la.times(jnp.abs(slope), error)
-        size += la.times(jnp.abs(slope), magnitude(operand)) + jnp.abs(term)
+def _of_smooth(setting: tuple[Basis, str, Any, tuple[bool, ...]], models: Sequence[Model]) -> Lines:
+    """Both lines come from the operation's own rule, with a symbol for the remainder of each operand that varies.
+
+    A symbol's coefficient gives the slope, and whatever else the rule computes is the offset.
+    """
+    outer, op, consts, varying = setting
+    degree, moving = max(outer.degree, 1), [k for k, varies in enumerate(varying) if varies]
+    basis = Basis(outer.variables, degree, outer.dtype, len(moving), degree)
+    places = [basis.position((outer.variables + k,)) for k in range(len(moving))]
+    operands, parts = list(models), [computed_once(models[k].expanded) for k in moving]
+    for k, place, part in zip(moving, places, parts):
+        operands[k] = Model(models[k].range, _with_symbol(outer, basis, place, part))
+    found = stored(operations.apply_op(basis, op, consts, varying, operands)).expanded
+    centre, radius, size, slopes = found.centre, found.radius, found.size, []
+    terms = (
+        with_rows(found.terms, basis.count(degree))
+        if found.degree
+        else jnp.zeros((basis.count(degree), 1), outer.dtype)
+    )
+    coefficients = [terms[place] for place in places]
+    for k, coefficient, part in zip(moving, coefficients, parts):
+        slopes.append(slope := computed_once(la.finite_or(coefficient / part.radius, 0)))
+        centre -= la.times(slope, part.centre)
+        radius += jnp.abs(coefficient - la.times(slope, part.radius))
+        size += la.times(jnp.abs(slope), magnitude(models[k]) + part.size)
+        rank = max(terms.ndim, slope.ndim + 1) - 1
+        terms = with_rank(terms, rank) - la.times(slope, with_rank(operands[k].expanded.terms, rank))
     radius = padded(basis, radius + 4 * basis.eps * size)
-    return Lines(tuple(slopes), tuple(slopes), iv.between(centre - radius, centre + radius), size)
+    terms = la.take(terms, jnp.array(list(map(basis.position, outer.positions)))) if outer.degree else None
+    return Lines(tuple(slopes), tuple(slopes), iv.between(centre - radius, centre + radius), size, terms=terms)
 
 
-def _variable(basis: Basis, place: int, reach: Interval) -> Model:
-    middle, _, _, half = computed_once(constant(reach))
-    slope = la.finite_or(half, 0)
-    terms = jnp.stack([slope if k == place else jnp.zeros_like(slope) for k in range(basis.variables)])
-    return Model(reach, Polynomial(middle, terms, (slope,), jnp.where(half < np.inf, 0 * slope, np.inf)))
+def _with_symbol(outer: Basis, basis: Basis, place: int, p: Polynomial) -> Polynomial:
+    """Returns a polynomial in the larger basis, in which the symbol at that place stands for the remainder."""
+    span, known = la.finite_or(p.radius, 0), dict(zip(outer.positions, () if p.terms is None else p.terms))
+    rows = [span if k == place else known.get(monomial, 0 * span) for k, monomial in enumerate(basis.positions)]
+    sizes = [*p.sizes, *[0 * span] * (basis.degree - p.degree)]
+    sizes[-1] = iv.up(sizes[-1] + span, 1)
+    return Polynomial(
+        p.centre, jnp.stack(jnp.broadcast_arrays(*rows)), tuple(sizes), jnp.where(p.radius < INF, 0 * span, INF)
+    )
 
 
 @as_routine
@@ -209,4 +235,6 @@ def of_greatest(basis: Basis, model: Model) -> Lines:
     leads = jnp.where(may_win & (chosen == 0), arithmetic.difference(basis, model, best).range.hi, 0)
     excess = jnp.where(chosen > 0, jnp.maximum(la.largest(leads), 0), 0)
     size = jnp.where(may_win | (chosen > 0), magnitude(model), 0)
-    return Lines((chosen,), (chosen,), Interval(jnp.zeros_like(excess), excess), size, Ridge(heights, linear_terms(basis, model)))
+    return Lines(
+        (chosen,), (chosen,), Interval(jnp.zeros_like(excess), excess), size, Ridge(heights, linear_terms(basis, model))
+    )

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.core.function import Function
-from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.graph.points import Verdict, Watched, read_verdict
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor import (
@@ -21,37 +20,19 @@ from jaxopt_global.enclosure.taylor import (
     reduction_rules,
 )
 from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.form import Form, Passes, form_for
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter
 from jaxopt_global.enclosure.taylor.model import Model, filled, moved, variables, with_all_parts
-from jaxopt_global.enclosure.taylor.substitution import Passes, Planes, Step, planes
+from jaxopt_global.enclosure.taylor.substitution import Planes, Step, planes
 from jaxopt_global.enclosure.taylor.taped import run_program
 from jaxopt_global.numerics import linalg as la
 
-_MOST_PASS_WORK = 2**29  # about the products of all the passes on one box
 _MOST_FACED = 8  # variables
 _RULES = {
     name: rule
     for table in (integer_rules, move_rules, reduction_rules, product_rules, matrix_rules, control_rules)
     for name, rule in table.RULES.items()
 }
-
-
-class Form(NamedTuple):
-    """Says how sharp the models of a program are."""
-
-    degree: int
-    passes: Passes = Passes.NONE
-
-    def __str__(self) -> str:
-        return f"degree {self.degree}" + ["", " with a last pass", " with full passes"][self.passes]
-
-
-def passes_for(functions: Sequence[Function]) -> Passes:
-    """Chooses the passes that repay their cost. Behind one layer of smooth steps, a higher degree does more."""
-    counted = census.of_functions(functions)
-    if counted.layers > 1 and 2 * counted.largest * counted.operations <= _MOST_PASS_WORK:
-        return Passes.FULL
-    return Passes.LAST if counted.is_piecewise_linear or counted.layers > 1 else Passes.NONE
 
 
 def model_of(
@@ -108,8 +89,8 @@ def verdict_on(functions: Sequence[Function], points: Array | Interval) -> Verdi
     """`functions` are the objective, the inequalities and the equalities. Points are columns."""
     box = points if isinstance(points, Interval) else Interval(points, points)
     # In float32 the rounding of a deep program would outgrow any gap, if it too were not substituted back.
-    is_deep = box.lo.dtype.itemsize < 8 and passes_for(functions) == Passes.FULL
-    model, _ = model_of(functions, box, 0, Passes.FULL if is_deep else Passes.NONE)
+    passes = form_for(functions, 1).passes if box.lo.dtype.itemsize < 8 else Passes.NONE
+    model, _ = model_of(functions, box, 0, passes if passes == Passes.FULL else Passes.NONE)
     undefined = Interval(*(la.some(flag).astype(box.lo.dtype) for flag in (model.void, model.doubt)))  # type: ignore[arg-type]
     value, residuals = (jax.tree.map(lambda end, rows=rows: end[rows], model.range) for rows in (0, slice(1, None)))
     return read_verdict(Watched(undefined, value, residuals), functions[1].size)

@@ -31,7 +31,10 @@ def _alike(run: Interpreter, values: Sequence[Any]) -> list[Model]:
 def _move(run: Interpreter, eqn: JaxprEqn, *operands: Any) -> list[Entries]:
     places = moves.INDEXED.get(eqn.primitive.name, range(len(operands)))
     models, avals = _alike(run, [operands[k] for k in places]), list(map(insides.type_of, eqn.outvars))
-    moving, functions = [operands[k] for k in places], [as_function(eqn, operands, places, k) for k in range(len(avals))]
+    moving, functions = (
+        [operands[k] for k in places],
+        [as_function(eqn, operands, places, k) for k in range(len(avals))],
+    )
     return [run.image(moved(in_each_column(f), *models), aval, moving, f) for f, aval in zip(functions, avals)]
 
 

@@ -22,6 +22,8 @@ from jaxopt_global.enclosure.taylor.model import Polynomial, with_rank
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.precision import epsilon
 
+_LONG_SUM = 16  # entries, from which a matrix product is faster
+
 
 def _widened(weights: Array, rank: int) -> Array:
     """Returns the weights with so many axes of entries. The lines of a reduction have one more than its result."""
@@ -89,9 +91,19 @@ def level(additions: int, weights: Array, offsets: Sequence[tuple[Interval, Arra
     return _over_entries(weights * jnp.where(weights > 0, lo, jnp.where(weights < 0, hi, 0)))
 
 
+def sums_of_terms(weights: Array, terms: Array) -> Array:
+    """Returns the weighted sums of terms that have a leading axis of monomials. A term without a weight is not read."""
+    if math.prod(weights.shape[2:]) < _LONG_SUM or terms.shape[1:-1] != weights.shape[2:]:
+        return _sums_of_terms(None, weights, terms)
+    # An infinite term comes with an infinite offset.
+    columns = max(len(weights), terms.shape[-1])
+    weights = jnp.broadcast_to(weights, (columns, *weights.shape[1:])).reshape(columns, weights.shape[1], -1)
+    terms = jnp.broadcast_to(la.finite_or(terms, 0), (*terms.shape[:-1], columns)).reshape(len(terms), -1, columns)
+    return jnp.moveaxis(la.matmul(weights, terms.T), -1, 0)
+
+
 @as_routine
-def sums_of_terms(_: None, weights: Array, terms: Array) -> Array:
-    """Returns the weighted sums of terms that have a leading axis of variables. One without a weight is not read."""
+def _sums_of_terms(_: None, weights: Array, terms: Array) -> Array:
     terms = jnp.moveaxis(with_rank(terms, weights.ndim - 1), -1, 1)[:, :, None]
     return _over_entries(jnp.where(weights == 0, 0, weights * stored(terms)), 3)
 
@@ -111,7 +123,7 @@ def blame(
     shares = [_shares(basis, p) for p in operands] or [np.eye(basis.variables + 1, 1, -basis.variables, basis.dtype)]
     gaps = stored(gaps * sum(with_rank(share, rank + 1) for share in shares) / len(shares))
     inverse = _laid_out(rank, la.finite_or(1 / (reach.hi - reach.lo), 0) / math.prod(gaps.shape[1:-1]))
-    sums = [sums_of_terms(None, own, gaps) for own in (jnp.abs(_widened(weights[:, -count:], rank)), inverse)]
+    sums = [_sums_of_terms(None, own, gaps) for own in (jnp.abs(_widened(weights[:, -count:], rank)), inverse)]
     columns = max(part.shape[1] for part in sums)
     return jnp.concatenate([jnp.broadcast_to(part, (len(part), columns, part.shape[2])) for part in sums], 2)
 

@@ -7,14 +7,12 @@ those lines to the variables, and the remainders meet only the product of the ma
 
 import collections
 import dataclasses
-import enum
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_global.backend.fusing import as_routine, computed_once
@@ -23,22 +21,22 @@ from jaxopt_global.enclosure.graph.nodes import postorder
 from jaxopt_global.enclosure.interval import INF, Interval
 from jaxopt_global.enclosure.taylor import rows
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.lines import Lines, linear_terms, magnitude
-from jaxopt_global.enclosure.taylor.model import Model, filled, in_each_column, padded, tightened, with_rank, with_rows
+from jaxopt_global.enclosure.taylor.lines import Lines, magnitude
+from jaxopt_global.enclosure.taylor.model import (
+    Model,
+    filled,
+    in_each_column,
+    padded,
+    tightened,
+    with_all_parts,
+    with_rows,
+)
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.precision import underflow
 
 MOST_REFINED = 512  # entries of an array, each of which takes two rows
 _FEW_ADDITIONS = 64
 _MOST_LAYERS = 8  # that one pass goes back through, so that the work grows only linearly with the depth
-
-
-class Passes(enum.IntEnum):
-    """Says which values of a program are substituted back."""
-
-    NONE = 0
-    LAST = 1  # its results
-    FULL = 2  # also those of each matrix product that follows a nonlinear step
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,7 +54,7 @@ class Step:
 
 
 class Planes(NamedTuple):
-    """Each row is at least `level + slopes @ u` on the cube, or nothing is known if that is not finite."""
+    """Each row is at least `level` plus the monomials times their `slopes`, wherever all those are finite."""
 
     level: Array
     slopes: Array
@@ -147,12 +145,12 @@ class _Total:
         arrivals = seeds + sum(1 + len(step.operands) for step in steps)
         self._additions = max(_FEW_ADDITIONS, 2 ** arrivals.bit_length())  # few values, so that passes share routines
         self._offsets: dict[int, tuple[Array, list[tuple[Interval, Array]]]] = {}  # by the id of their weights
-        self._slopes: list[Array] = []
+        self._terms: list[Array] = []
         self._blames: list[Array] = []
 
     def add_lines(self, step: Step, weights: Array) -> None:
         assert step.lines
-        self._add(weights, step.lines.offset, step.lines.size)
+        self._add(weights, step.lines.offset, step.lines.size, step.lines.terms)
         if self._blamed and not step.lines.is_exact:
             self._blame(step, weights, step.lines.offset, [operand.model for operand in step.operands])
 
@@ -160,14 +158,14 @@ class _Total:
         """Entries that share a model need not share a value, so the weights keep the shape that they came in."""
         offset, size, p = step.model.range, magnitude(step.model), step.model.polynomial
         if p is not None:
-            rest = padded(self._basis, sum(p.sizes[1:], p.radius))
-            offset, size = Interval(p.centre - rest, p.centre + rest), p.size
-            self._slopes.append(rows.sums_of_terms(None, weights, p.terms[: self._basis.variables]))
-        self._add(weights, offset, size)
+            offset, size = Interval(p.centre - p.radius, p.centre + p.radius), p.size
+        self._add(weights, offset, size, p and p.terms)
         if self._blamed and step.is_curved:
             self._blame(step, weights, offset, [])
 
-    def _add(self, weights: Array, offset: Interval, size: Array) -> None:
+    def _add(self, weights: Array, offset: Interval, size: Array, terms: Array | None) -> None:
+        if terms is not None:
+            self._terms.append(with_rows(rows.sums_of_terms(weights, terms), self._basis.count(self._basis.degree)))
         self._offsets.setdefault(id(weights), (weights, []))[1].append((offset, size))
 
     def _blame(self, step: Step, weights: Array, offset: Interval, operands: Sequence[Model]) -> None:
@@ -181,13 +179,13 @@ class _Total:
             size = jnp.atleast_1d(la.finite_or(magnitude(step.model), 0))
             sizes[size.shape[:-1]] += size
         largest: Any = sum(la.largest(size.reshape(-1, size.shape[-1])) for size in sizes.values())
-        entries = self._basis.variables + max(math.prod(step.shape) for step in self._steps)
+        entries = self._basis.count(self._basis.degree) + max(math.prod(step.shape) for step in self._steps)
         return underflow(largest, 8 * (self._additions * entries) ** 2) * (1 + largest)
 
     def planes(self) -> Planes:
         levels = (rows.level(self._additions, *pair) for pair in self._offsets.values())
         level = sum(levels, -self._underflow()[:, None])
-        slopes = sum(self._slopes, jnp.zeros((self._basis.variables, *level.shape), level.dtype))
+        slopes = sum(self._terms, jnp.zeros((self._basis.count(self._basis.degree), *level.shape), level.dtype))
         blame = sum(self._blames, jnp.zeros((len(slopes) + 1, len(level), self._blamed + 1), level.dtype))
         return Planes(*(jnp.swapaxes(a, -1, -2) for a in (jnp.broadcast_to(level, slopes.shape[1:]), slopes, blame)))
 
@@ -199,8 +197,10 @@ def refined(basis: Basis, step: Step) -> Model:
         return step.model
     signs = jnp.concatenate([unit := jnp.eye(count, dtype=basis.dtype), -unit])
     level, slopes, _ = planes(basis, [(step, signs.reshape(2 * count, *step.shape))])
-    model = filled(basis, step.model, step.shape, max(level.shape[-1], step.model.columns))
-    sides = level.reshape(2, *step.shape, -1), slopes.reshape(len(slopes), 2, *step.shape, -1)
+    model = filled(
+        basis, step.model, step.shape, max(level.shape[-1], step.model.columns), [with_all_parts(basis.degree)]
+    )
+    sides = level.reshape(shape := (2, *step.shape, level.shape[-1])), slopes.reshape(len(slopes), *shape)
     return _between(basis, model._replace(doubt=None, void=None), *sides)._replace(doubt=model.doubt, void=model.void)
 
 
@@ -208,7 +208,7 @@ def refined(basis: Basis, step: Step) -> Model:
 def _between(basis: Basis, model: Model, levels: Array, slopes: Array) -> Model:
     """Takes the planes under the entries, and then those under their negatives."""
     spans = la.total(jnp.abs(slopes))
-    rounding = iv.pad(jnp.abs(levels) + spans, basis.variables + 4)
+    rounding = iv.pad(jnp.abs(levels) + spans, len(slopes) + 4)
     least = la.finite_or(levels - spans - rounding, -INF)
     reach = iv.meet(model.range, iv.between(least[0], -least[1]))
     if model.polynomial is None:
@@ -216,6 +216,6 @@ def _between(basis: Basis, model: Model, levels: Array, slopes: Array) -> Model:
     apart = la.total(jnp.abs(slopes[:, 0] + slopes[:, 1])) - levels[0] - levels[1]
     radius, old = padded(basis, jnp.abs(apart) / 2 + rounding[0] + rounding[1]), model.polynomial
     is_better = computed_once(~(radius >= old.radius) & (radius < INF))
-    centre, terms = (levels[0] - levels[1]) / 2, with_rows((slopes[:, 0] - slopes[:, 1]) / 2, len(old.terms))
+    centre, terms = (levels[0] - levels[1]) / 2, (slopes[:, 0] - slopes[:, 1]) / 2
     pairs = (centre, old.centre), (terms, old.terms), (radius, old.radius)
     return tightened(basis, reach, *(jnp.where(is_better, new, former) for new, former in pairs))

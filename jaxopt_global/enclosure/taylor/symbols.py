@@ -44,11 +44,13 @@ class Symbols:
 
     @classmethod
     def of_loop(cls, outer: Basis, body: Any, fixed: int, moving: Sequence[bool], trips: int | None) -> "Symbols":
-        """Chooses the small arrays that feed back. The state follows `fixed` constants, and the trips may be unknown."""
+        """Chooses the small arrays that feed back. The state follows `fixed` constants. The trips may be unknown."""
         if (trips or _FEWEST_TRIPS) < (_FEWEST_INNER_TRIPS if outer.symbols else _FEWEST_TRIPS):
             return cls(outer)
         avals = insides.open_jaxpr(body)[0].invars[fixed : fixed + len(moving)]
-        sizes = [var.aval.size * {"f": 1, "c": 2}.get(var.aval.dtype.kind, 0) if m else 0 for var, m in zip(avals, moving)]
+        sizes = [
+            var.aval.size * {"f": 1, "c": 2}.get(var.aval.dtype.kind, 0) if m else 0 for var, m in zip(avals, moving)
+        ]
         tracked, count = [False] * len(moving), 0
         for k in sorted(range(len(moving)), key=sizes.__getitem__):
             fits = 0 < sizes[k] <= _MOST_SYMBOLS - outer.symbols - count
@@ -115,7 +117,11 @@ def _extended(outer: Basis, count: int) -> Basis:
     if outer.symbols:
         return inner
     inner = dataclasses.replace(inner, symbol_degree=max(outer.degree - 1, 1))
-    return inner if inner.count(inner.degree) <= _MOST_MONOMIALS else dataclasses.replace(inner, symbol_degree=inner.degree)
+    return (
+        inner
+        if inner.count(inner.degree) <= _MOST_MONOMIALS
+        else dataclasses.replace(inner, symbol_degree=inner.degree)
+    )
 
 
 def _leading(marks: np.ndarray, like: Array) -> np.ndarray:
@@ -157,7 +163,9 @@ def _folded(setting: tuple[Basis, Basis], model: Model) -> Model:
     along = stored(la.total(axes * spans[:, None], 2))
     widths = la.total(jnp.abs(along)) + la.total(sizes * (rest + rounding * whole), 1)
     widths = computed_once(padded(inner, widths, 2 * count + 8))
-    defect = jnp.abs(unit - la.total(axes[:, :, None] * axes[:, None])) + rounding * la.total(sizes[:, :, None] * sizes[:, None])
+    defect = jnp.abs(unit - la.total(axes[:, :, None] * axes[:, None])) + rounding * la.total(
+        sizes[:, :, None] * sizes[:, None]
+    )
     radius = la.total(stored(defect) * whole, 1) + inner.eps * la.total(sizes * widths[:, None])
     radius = jnp.where(is_known, padded(inner, radius, 2 * count + 8), jnp.inf)
     fresh = jnp.pad(axes * widths[:, None], ((first, len(terms) - first - count), (0, 0), (0, 0)))
@@ -165,7 +173,7 @@ def _folded(setting: tuple[Basis, Basis], model: Model) -> Model:
 
 
 def _orthogonal_axes(vectors: Array) -> Array:
-    """Returns the rows of an orthogonal matrix, the first ones along the longest vectors, by Householder's reflections."""
+    """Returns the rows of an orthogonal matrix by Householder's method, the first ones along the longest vectors."""
     size, places = vectors.shape[1], np.arange(vectors.shape[1], dtype=np.int32)[:, None]
     unit = jnp.broadcast_to(np.eye(size, dtype=vectors.dtype)[..., None], (size, *vectors.shape[1:]))
 

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxopt_global.backend.fusing import computed_once, fused
-from jaxopt_global.backend.records import choose
 from jaxopt_global.core.integers import inward, nearest
 from jaxopt_global.core.status import RUNNING, Status, first_status
 from jaxopt_global.core.tolerances import Tolerances
 from jaxopt_global.enclosure.graph.points import Verdict, rounding_floor
-from jaxopt_global.enclosure.interval import Interval, between, down, meet, pad, up
+from jaxopt_global.enclosure.interval import Interval, between, down, pad, up
 from jaxopt_global.enclosure.taylor.basis import Basis
+from jaxopt_global.enclosure.taylor.form import Form
 from jaxopt_global.enclosure.taylor.model import Model, Polynomial, constant, padded
-from jaxopt_global.enclosure.taylor.modelled import Form, Modelled, model_of, verdict_on, with_planes
+from jaxopt_global.enclosure.taylor.modelled import Modelled, model_of, tangent_points, verdict_on, with_planes
 from jaxopt_global.enclosure.taylor.substitution import Planes
 from jaxopt_global.jaxpr.hoisting import hoisted
 from jaxopt_global.numerics import linalg as la
@@ -28,15 +28,26 @@ from jaxopt_global.search.forest import Block, Expansion
 from jaxopt_global.search.part_data import PartData
 from jaxopt_global.search.quadratic import cube
 from jaxopt_global.search.quadratic.cube import Quadratic
-from jaxopt_global.search.taylor import lagrangian
+from jaxopt_global.search.taylor import branching, lagrangian
 from jaxopt_global.search.taylor.planes import lowest as lowest_plane
 
 _ENOUGH_CONTRACTION = 0.5  # a box whose sides all shrank to this share is bounded again before it is cut
-_CURVED = 0.5  # how much wider the most curved side counts; the remainder may well come from another
-_IDLE = 1 / 16  # the same for a side that the polynomial does not depend on
-_SLIVER = 2.0**-10  # of the widest side
 _NARROW = 2.0**-6  # of the root; on a wider box a large remainder is seldom rounding
 _FEASIBLE_SHARE = 0.1  # of the tolerance; a point that used all of it would be better than any that the polish finds
+
+
+class _Natural(NamedTuple):
+    """Holds a block's boxes, with what the ranges of the functions say of them."""
+
+    box: Interval
+    root: Interval
+    reach: Interval  # of the objective, the inequalities and the equalities
+    void: Array
+    ceiling: Array  # a point above it is of no use
+
+    def is_empty(self, inequalities: int) -> Array:
+        (lo, hi), row = self.reach, np.arange(len(self.void))[:, None]
+        return la.some(self.void | ((row > 0) & (lo > 0)) | ((row > inequalities) & (hi < 0)))
 
 
 class _Bounded(NamedTuple):
@@ -77,24 +88,57 @@ class TaylorExpander:
         root, slacks = PartData.read(block.data, self._basis.variables)
         box = inward(Interval(*jnp.split(block.cells, 2)), block.integers)
         model, invalid, planes = self._models(block.shared[0], box)
-        q = quadratic_part(self._basis, model.expanded)
+        reach, ceiling = model.range, block.tol.ceiling(block.incumbent)
         if len(slacks):
-            q, model, planes = _loosened(q, model, planes, slacks, self._inequalities)
-        if planes is not None and self._basis.degree == 1:
-            q = None  # the planes say more
-        guide = None
-        if q is not None and len(q.centre) > 1:
-            guide = computed_once(lagrangian.multipliers_and_point(q, self._inequalities))
-        bound = fused(functools.partial(_bound, self._basis, self._inequalities))
-        bounded = bound(box, root, model.range, model.void, q, guide, planes, block.live, block.tol.ceiling(block.incumbent))
+            slacks = jnp.pad(slacks, ((1, 0), (0, 0)))
+            reach = Interval(reach.lo - slacks, reach.hi + slacks)
+        natural = _Natural(box, root, reach, model.void, ceiling)
+        if planes is None:
+            q = quadratic_part(self._basis, model.expanded)
+            q = q._replace(slack=q.slack + slacks) if len(slacks) else q
+            guide = lagrangian.multipliers_and_point(q, self._inequalities) if len(q.centre) > 1 else None
+            bounded = fused(self._by_polynomials)(natural, q, computed_once(guide))
+        else:
+            bounded = fused(self._by_planes)(natural, planes, slacks, block.live)
         kept, point = inward(bounded.kept, block.integers), nearest(bounded.point, box, block.integers)
         bounded = bounded._replace(kept=kept, point=point)
         judge = functools.partial(self._judge, block.shared[1], bounded.point)
         verdict = if_needed((block.live & bounded.is_telling).any(), judge, lambda: _unjudged(bounded.point))
-        natural = jax.tree.map(lambda end: end[0], model.range)
-        found = fused(_divide)(box, root, bounded, natural, verdict, block.incumbent, block.tol)
+        found = fused(_divide)(natural, bounded, verdict, block.incumbent, block.tol)
         found = found if block.integers is None else found.unless(la.some(box.lo > box.hi))
         return found._replace(fault=jnp.broadcast_to(first_status((invalid, Status.INVALID)), self.width))
+
+    def _by_polynomials(self, natural: _Natural, q: Quadratic, guide: tuple[Array, Array] | None) -> _Bounded:
+        box, root, reach, _, ceiling = natural
+        slopes, empty = la.total(jnp.abs(q.slope), 1), natural.is_empty(self._inequalities)
+        if guide is None:
+            q = jax.tree.map(lambda a: a[..., 0, :], q)
+            found = cube.lowest(q)
+            point = found.point
+        else:
+            y, point = guide
+            q, found, refuted = lagrangian.lowest(self._basis, q, y)
+            empty |= refuted
+        kept, point = _part_of(box, cube.below(found, ceiling)), _point_of(box, point)
+        point = jnp.where(la.some(slopes > 0) & jnp.isfinite(point), point, bisect.cut_points(box))
+        influence = la.total(jnp.abs(q.hessian)) + self._basis.eps * slopes
+        is_flat = (la.total(jnp.abs(q.slope)) < q.slack) & (la.largest(bisect.relative_width(box, root)) < _NARROW)
+        is_telling = ~(found.bound + q.slack >= ceiling) | is_flat
+        scores = branching.by_curvature(box, kept, root, influence)
+        return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty, kept, point, is_telling, scores)
+
+    def _by_planes(self, natural: _Natural, planes: Planes, slacks: Array, live: Array) -> _Bounded:
+        box, root, reach, _, ceiling = natural
+        tangents, empty = len(tangent_points(len(box.lo))), natural.is_empty(self._inequalities)
+        if len(slacks):
+            slacks = jnp.concatenate([slacks, slacks[1 + self._inequalities :]])
+            planes = planes._replace(level=down(planes.level - jnp.pad(slacks, ((tangents - 1, 0), (0, 0)))))
+        wanted = live & ~empty & (reach.lo[0] < ceiling)
+        found, refuted = lowest_plane(planes, tangents, wanted)
+        kept, point = _part_of(box, cube.below(found, ceiling)), _point_of(box, found.point)
+        point = jnp.where(jnp.isfinite(point), point, bisect.cut_points(box))
+        scores = branching.by_blame(box, kept, root, planes.blame)
+        return _Bounded(jnp.maximum(reach.lo[0], found.bound), empty | refuted, kept, point, wanted, scores)
 
 
 def _idle(block: Block) -> Expansion:
@@ -104,81 +148,15 @@ def _idle(block: Block) -> Expansion:
 
 
 def _searched(form: Form, functions: Any, box: Interval) -> tuple[Model, Array, Planes | None]:
-    """Only points need to be free of doubt."""
-    found = with_planes(functions, box, form) if form.passes else (*model_of(functions, box, form.degree), None)
+    """Only points need to be free of doubt. With a degree above 1, passes narrow the polynomials instead."""
+    has_planes = form.passes and form.degree == 1
+    found = with_planes(functions, box, form) if has_planes else (*model_of(functions, box, *form), None)
     return found[0]._replace(doubt=None), *found[1:]
-
-
-def _loosened(
-    q: Quadratic, model: Model, planes: Planes | None, slacks: Array, inequalities: int
-) -> tuple[Quadratic, Model, Planes | None]:
-    """Widens each constraint by its slack."""
-    if planes is not None:
-        both = jnp.concatenate([slacks, slacks[inequalities:]])
-        planes = planes._replace(level=down(planes.level - jnp.pad(both, ((len(planes.level) - len(both), 0), (0, 0)))))
-    slacks = jnp.pad(slacks, ((1, 0), (0, 0)))
-    reach = Interval(model.range.lo - slacks, model.range.hi + slacks)
-    return q._replace(slack=q.slack + slacks), model._replace(range=reach), planes
 
 
 def _unjudged(points: Array) -> Verdict:
     endless = jnp.full_like(points[0], jnp.inf)
     return Verdict(Interval(-endless, endless), endless, Interval(jnp.zeros_like(endless), jnp.ones_like(endless)))
-
-
-def _bound(
-    basis: Basis,
-    inequalities: int,
-    box: Interval,
-    root: Interval,
-    reach: Interval,
-    void: Array,
-    q: Quadratic | None,
-    guide: tuple[Array, Array] | None,
-    planes: Planes | None,
-    live: Array,
-    incumbent: Array,
-) -> _Bounded:
-    """Takes the best of the natural range, the polynomials and the planes, as far as there are any."""
-    row = np.arange(len(reach.lo))[:, None]
-    empty = la.some(void | ((row > 0) & (reach.lo > 0)) | ((row > inequalities) & (reach.hi < 0)))
-    relaxations = [] if q is None else [_by_polynomials(basis, q, guide, box, root, incumbent)]
-    if planes is not None:
-        relaxations.append(_by_planes(planes, box, root, live & ~empty & (reach.lo[0] < incumbent), incumbent))
-    found = functools.reduce(_better, relaxations)
-    return found._replace(bound=jnp.maximum(reach.lo[0], found.bound), empty=empty | found.empty)
-
-
-def _better(a: _Bounded, b: _Bounded) -> _Bounded:
-    """The one with the higher bound says where to look for a point, and where to cut."""
-    return choose(b.bound > a.bound, b, a)._replace(empty=a.empty | b.empty, kept=meet(a.kept, b.kept))
-
-
-def _by_polynomials(
-    basis: Basis, q: Quadratic, guide: tuple[Array, Array] | None, box: Interval, root: Interval, incumbent: Array
-) -> _Bounded:
-    slopes = la.total(jnp.abs(q.slope), 1)
-    if guide is None:
-        q = jax.tree.map(lambda a: a[..., 0, :], q)
-        found = cube.lowest(q)
-        point, empty = found.point, jnp.zeros_like(incumbent, bool)
-    else:
-        y, point = guide
-        q, found, empty = lagrangian.lowest(basis, q, y)
-    kept, point = _part_of(box, cube.below(found, incumbent)), _point_of(box, point)
-    point = jnp.where(la.some(slopes > 0) & jnp.isfinite(point), point, bisect.cut_points(box))
-    influence = la.total(jnp.abs(q.hessian)) + basis.eps * slopes
-    is_flat = (la.total(jnp.abs(q.slope)) < q.slack) & (la.largest(bisect.relative_width(box, root)) < _NARROW)
-    is_telling = ~(found.bound + q.slack >= incumbent) | is_flat
-    return _Bounded(found.bound, empty, kept, point, is_telling, _by_curvature(box, kept, root, influence))
-
-
-def _by_planes(planes: Planes, box: Interval, root: Interval, wanted: Array, incumbent: Array) -> _Bounded:
-    tangents = len(planes.level) - planes.blame.shape[1] + 2
-    found, empty = lowest_plane(planes, tangents, wanted)
-    kept, point = _part_of(box, cube.below(found, incumbent)), _point_of(box, found.point)
-    point = jnp.where(jnp.isfinite(point), point, bisect.cut_points(box))
-    return _Bounded(found.bound, empty, kept, point, wanted, _by_blame(box, kept, root, planes.blame))
 
 
 def _part_of(box: Interval, part: Interval) -> Interval:
@@ -196,16 +174,8 @@ def _point_of(box: Interval, u: Array) -> Array:
     return jnp.where(half < jnp.inf, point, jnp.nan)
 
 
-def _divide(
-    box: Interval,
-    root: Interval,
-    bounded: _Bounded,
-    natural: Interval,
-    verdict: Verdict,
-    incumbent: Array,
-    tol: Tolerances,
-) -> Expansion:
-    bound, kept = bounded.bound, bounded.kept
+def _divide(natural: _Natural, bounded: _Bounded, verdict: Verdict, incumbent: Array, tol: Tolerances) -> Expansion:
+    box, bound, kept = natural.box, bounded.bound, bounded.kept
     cuts, width, before = bisect.cut_points(kept), kept.hi - kept.lo, box.hi - box.lo
     side, cut = bisect.best_side(bounded.scores, bisect.can_cut(kept, cuts))
     shrunk = la.every(width <= _ENOUGH_CONTRACTION * before) & la.some(width < before)
@@ -214,37 +184,13 @@ def _divide(
     value, gap = verdict.proved_value(_FEASIBLE_SHARE * tol.feas_tol), tol.allowed_gap(incumbent)
     widths = jnp.where(verdict.value.hi - verdict.value.lo > gap, 4, 1)  # a model rounds more than a point does
     blurred = (value < jnp.inf) & (bound >= rounding_floor(verdict.value, widths))
-    exhausted = blurred | verdict.hides(natural, gap) | bisect.overflowed(bound)
+    exhausted = blurred | verdict.hides(Interval(*(end[0] for end in natural.reach)), gap) | bisect.overflowed(bound)
     remains = ~bounded.empty & la.every(kept.lo <= kept.hi)
     going = computed_once(remains & ~exhausted & (cut | shrunk))
     trimmed = la.some((kept.lo > box.lo) | (kept.hi < box.hi)) & ~bounded.empty
     lost = jnp.where(remains & ~going, bound, jnp.inf)
-    lost = jnp.minimum(lost, jnp.where(trimmed, tol.ceiling(incumbent), jnp.inf))
+    lost = jnp.minimum(lost, jnp.where(trimmed, natural.ceiling, jnp.inf))
     return Expansion(jnp.concatenate(halves, 1), jnp.stack([going, going & cut]), bound, lost, bounded.point, value)
-
-
-def _by_curvature(box: Interval, kept: Interval, root: Interval, influence: Array) -> Array:
-    """The widest side, with a lean to curved ones. The `influence` of a side is zero only if it has no slope either."""
-    bent = la.finite_or(jnp.sqrt(influence) * (kept.hi - kept.lo) / (box.hi - box.lo), 0)
-    lean = jnp.where(
-        (influence == 0) & la.some(influence > 0), _IDLE, 1 + _CURVED * la.finite_or(bent / la.largest(bent), 0)
-    )
-    return bisect.relative_width(kept, root) * lean
-
-
-def _by_blame(box: Interval, kept: Interval, root: Interval, blame: Array) -> Array:
-    """The side that accounts for most of the gaps between the lines.
-
-    What remainders account for goes to the sides along which the program is bent, unless those are already slivers.
-    Each function has the same vote. Since that does not fade with its gap, among several the widths must count too.
-    """
-    widths, (gaps, bends) = bisect.relative_width(kept, root), (blame[:, :-1], blame[:-1, -1])
-    widths = la.finite_or(widths / la.largest(widths), 1)
-    bends = la.finite_or(bends / la.total(bends), 0) * jnp.minimum(widths / _SLIVER, 1) + _SLIVER * widths
-    votes = la.total(la.finite_or(gaps / la.total(gaps), 0), 1) / gaps.shape[1]
-    votes = votes[:-1] + (votes[-1] + _SLIVER) * bends
-    left = la.finite_or((kept.hi - kept.lo) / (box.hi - box.lo), 1)
-    return votes * left if gaps.shape[1] == 1 else (votes + _IDLE) * widths
 
 
 def quadratic_part(basis: Basis, polynomial: Polynomial) -> Quadratic:

@@ -9,8 +9,8 @@ from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure import census
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.modelled import Form, Modelled
-from jaxopt_global.enclosure.taylor.substitution import Passes
+from jaxopt_global.enclosure.taylor.form import Form, Passes
+from jaxopt_global.enclosure.taylor.modelled import Modelled
 from jaxopt_global.search.multistart import by_autodiff
 from jaxopt_global.search.relaxation.constrained_search import hinted
 from jaxopt_global.search.relaxation.loosening import rounding_of_rows
@@ -27,7 +27,7 @@ class TaylorSearch(TreeSearch):
         modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.form)
         rows = Basis(problem.size, self.form.degree, problem.lower.dtype).count(self.form.degree)
         counted = census.of_functions(modelled.functions)
-        rows += 2 * counted.largest if self.form.passes == Passes.FULL else 0
+        rows += 2 * counted.largest if self.form.passes == Passes.FULL else 0  # those of a pass
         width = nodes_in_block(model_columns(rows * counted.largest), 4 * problem.size**3 + rows * counted.operations)
         expander = TaylorExpander(modelled, problem.lower, width)
         root, status = (
