@@ -143,6 +143,7 @@ def box(
     engine: str = "auto",
     polish: bool = True,
     capacities: Sequence[Any] = (),
+    entry: Callable[..., Any] = jg.minimize,
 ) -> Trial:
     """Several programs can share one compilation, each instance choosing its own by its last datum."""
     n = int(rng.integers(1, 5))
@@ -157,7 +158,7 @@ def box(
     return Trial(
         _kind("box", engine),
         n,
-        _entry(jg.minimize, _in_jax(objective), solver=solver),
+        _entry(entry, _in_jax(objective), solver=solver),
         objective,
         programs=programs,
         wild=True,
@@ -170,6 +171,7 @@ def constrained(
     engine: str = "auto",
     polish: bool = True,
     capacities: Sequence[Any] = (),
+    entry: Callable[..., Any] = jg.minimize,
 ) -> Trial:
     """A repeated row makes it degenerate, and many instances are infeasible. An equality is checked by substitution."""
     n, roughness = int(rng.integers(2, 4)), 0 if by_qbb else _pick(rng, [0, 0.3])
@@ -181,7 +183,7 @@ def constrained(
         else jg.BranchAndBound(_pick(rng, capacities or [None, 8]), engine=engine, polish=polish)
     )
     if by_qbb or rng.random() < 0.5:
-        solve = _entry(jg.minimize, _in_jax(objective), ineq=_in_jax(*rows, rows[0]), solver=solver)
+        solve = _entry(entry, _in_jax(objective), ineq=_in_jax(*rows, rows[0]), solver=solver)
         return Trial(
             "QBB" if by_qbb else _kind("constrained", engine), n, solve, objective, _worst(*rows), wild=not by_qbb
         )
@@ -191,9 +193,7 @@ def constrained(
         def eq(x: Any, p: Any) -> Any:
             return link(x, p, jnp) - x[n]
 
-        solve = _entry(
-            jg.minimize, lambda x, p: objective(x, p, jnp) + x[n] ** 2, ineq=_in_jax(*rows), eq=eq, solver=solver
-        )
+        solve = _entry(entry, lambda x, p: objective(x, p, jnp) + x[n] ** 2, ineq=_in_jax(*rows), eq=eq, solver=solver)
         return solve(p, jnp.append(lower, -2), jnp.append(upper, 2), steps, integers)
 
     def substituted(x: Any, p: Any, m: Any) -> Any:

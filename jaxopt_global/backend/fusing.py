@@ -37,6 +37,7 @@ def fused(function: Callable[..., T], updates_first: bool = False) -> Callable[.
     Otherwise each array operation is dispatched apart, which on small arrays costs more than the arithmetic.
     Results are the same. XLA cannot compile its library calls there, so `function` must avoid sorts, scatters,
     matrix-matrix products, and `jnp` reductions of 4,096 elements or more: `linalg` has safe forms.
+    Inside another routine it must not return one large array alone, which XLA would try to split between threads.
     `updates_first` promises that it reads all of its first argument, which it may then overwrite without a copy.
     """
     if not on_cpu() or not fusing_is_on():

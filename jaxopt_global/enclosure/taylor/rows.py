@@ -94,7 +94,7 @@ def level(additions: int, weights: Array, offsets: Sequence[tuple[Interval, Arra
 def sums_of_terms(weights: Array, terms: Array) -> Array:
     """Returns the weighted sums of terms that have a leading axis of monomials. A term without a weight is not read."""
     if math.prod(weights.shape[2:]) < _LONG_SUM or terms.shape[1:-1] != weights.shape[2:]:
-        return _sums_of_terms(None, weights, terms)
+        return _short_sums(None, weights, terms)
     # An infinite term comes with an infinite offset.
     columns = max(len(weights), terms.shape[-1])
     weights = jnp.broadcast_to(weights, (columns, *weights.shape[1:])).reshape(columns, weights.shape[1], -1)
@@ -103,7 +103,11 @@ def sums_of_terms(weights: Array, terms: Array) -> Array:
 
 
 @as_routine
-def _sums_of_terms(_: None, weights: Array, terms: Array) -> Array:
+def _short_sums(_: None, weights: Array, terms: Array) -> Array:
+    return _weighted(weights, terms)
+
+
+def _weighted(weights: Array, terms: Array) -> Array:
     terms = jnp.moveaxis(with_rank(terms, weights.ndim - 1), -1, 1)[:, :, None]
     return _over_entries(jnp.where(weights == 0, 0, weights * stored(terms)), 3)
 
@@ -123,7 +127,7 @@ def blame(
     shares = [_shares(basis, p) for p in operands] or [np.eye(basis.variables + 1, 1, -basis.variables, basis.dtype)]
     gaps = stored(gaps * sum(with_rank(share, rank + 1) for share in shares) / len(shares))
     inverse = _laid_out(rank, la.finite_or(1 / (reach.hi - reach.lo), 0) / math.prod(gaps.shape[1:-1]))
-    sums = [_sums_of_terms(None, own, gaps) for own in (jnp.abs(_widened(weights[:, -count:], rank)), inverse)]
+    sums = [_weighted(own, gaps) for own in (jnp.abs(_widened(weights[:, -count:], rank)), inverse)]
     columns = max(part.shape[1] for part in sums)
     return jnp.concatenate([jnp.broadcast_to(part, (len(part), columns, part.shape[2])) for part in sums], 2)
 
