@@ -47,6 +47,32 @@ def relu_network(seed: int = 0) -> Case:
     return network(seed, activation=jax.nn.relu)
 
 
+def network_margin(seed: int = 0, inputs: int = 5, count: int = 8) -> tuple[Callable[..., Array], float, Array]:
+    """Returns the margin of a trained classifier as a function of a change and a centre, a radius, and some centres."""
+    import flax.linen as nn
+
+    net = nn.Sequential([*(part for _ in range(6) for part in (nn.Dense(50), nn.relu)), nn.Dense(5)])
+    rng, adam = np.random.default_rng(seed), optax.adam(3e-3)
+    points = rng.uniform(-1, 1, (512, inputs))
+    labels = np.sin(points @ rng.normal(size=(inputs, 5))).argmax(1)
+
+    def loss(weights: Any) -> Array:
+        return optax.softmax_cross_entropy_with_integer_labels(net.apply(weights, points), labels).mean()
+
+    def train(_: Any, carry: Any) -> Any:
+        update, memory = adam.update(jax.grad(loss)(carry[0]), carry[1])
+        return optax.apply_updates(carry[0], update), memory
+
+    weights = net.init(jax.random.key(seed), points[0])
+    weights, _ = jax.lax.fori_loop(0, 150, train, (weights, adam.init(weights)))
+
+    def margin(change: Array, centre: Array) -> Array:
+        label, logits = net.apply(weights, centre).argmax(), net.apply(weights, centre + change)
+        return logits[label] - jnp.max(jnp.where(jnp.arange(5) == label, -jnp.inf, logits))
+
+    return margin, 0.05, jnp.array(points[:count])
+
+
 def wide_network(seed: int = 0) -> Case:
     return network(seed, (3, 256, 256, 1), jax.nn.silu)
 

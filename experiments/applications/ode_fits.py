@@ -48,16 +48,21 @@ def misfit(rates: Array, seen: Array, model: Callable[[Array], Array] = simulate
 def report(settings: dict[str, Any]) -> str:
     rng, count = np.random.default_rng(0), settings["instances"]
     seen = jax.vmap(simulate)(rng.uniform(0.7, 4, (count, 2))) + 0.02 * rng.normal(size=(count, STEPS, 2))
-    ours = harness.timed(jax.vmap(lambda seen: jg.minimize(misfit, *BOX, args=(seen,))), seen)
-    row = {"fits proved": harness.proved(ours.result), "widest gap": f"{ours.result.gap.max():.0e}"}
-    row |= {"each": duration(ours.warm / count), "tracing and compiling": duration(ours.cold - ours.warm)}
+
+    def fitted(model: Callable[[Array], Array], name: str) -> tuple[harness.Timed, dict[str, Any]]:
+        fit = jax.vmap(lambda seen: jg.minimize(functools.partial(misfit, model=model), *BOX, args=(seen,)))
+        run = harness.timed(fit, seen)
+        row = {"steps by": name, "fits proved": harness.proved(run.result), "each": duration(run.warm / count)}
+        return run, row | {"tracing and compiling": duration(run.cold - run.warm)}
+
+    ours, row = fitted(simulate, "Runge-Kutta, in a `scan`")
     for number in settings["starts"]:
         local = functools.partial(best_of_starts, misfit, *BOX, random_starts(rng, number, 2), settings["local_steps"])
         theirs = harness.timed(jax.vmap(local), seen)
         missed = (~(theirs.result <= ours.result.value + 1e-3)).mean()
         row |= {f"{number} starts, each": duration(theirs.warm / count), f"{number} starts miss": f"{missed:.0%}"}
     _draw(seen[0], ours.result.x[0])
-    return harness.table([row])
+    return harness.table([row, fitted(by_tsit5, "`diffrax.Tsit5`")[1]])
 
 
 def _draw(seen: Array, rates: Array) -> None:

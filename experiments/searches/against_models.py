@@ -19,6 +19,7 @@ from experiments.searches.jax_calls import SIZE, Program
 from jaxopt_global.core.function import trace
 from jaxopt_global.enclosure.interval import Interval
 from jaxopt_global.enclosure.taylor import taped
+from jaxopt_global.enclosure.taylor.form import Passes
 from jaxopt_global.enclosure.taylor.model import constant
 from jaxopt_global.enclosure.taylor.modelled import model_of
 
@@ -126,7 +127,9 @@ def of_call(rng: np.random.Generator, name: str) -> Program:
     return plain._replace(call=also_compared)
 
 
-def faults(rng: np.random.Generator, program: Program, boxes: int, dtype: Any, degree: int) -> tuple[int, list[str]]:
+def faults(
+    rng: np.random.Generator, program: Program, boxes: int, dtype: Any, degree: int, passes: Passes = Passes.NONE
+) -> tuple[int, list[str]]:
     """At how many samples the polynomial was tested, and a line for each kind of fault."""
     lower, upper, data = jax_calls.random_instances(rng, boxes, dtype)
     # A polynomial is kept only on a narrow box.
@@ -138,7 +141,7 @@ def faults(rng: np.random.Generator, program: Program, boxes: int, dtype: Any, d
 
     def model(lower: Any, upper: Any, data: Any) -> Any:
         function = trace(lambda x: program.call(x, data).astype(dtype), lower[0])
-        return *model_of([function], Interval(lower.T, upper.T), degree), constant(Interval(lower, upper))
+        return *model_of([function], Interval(lower.T, upper.T), degree, passes), constant(Interval(lower, upper))
 
     (reach, polynomial, doubt, void), invalid, side = jax.tree.map(np.asarray, jax.jit(model)(lower, upper, data))
     whole = reach.lo.T, reach.hi.T
@@ -192,7 +195,9 @@ def report(settings: dict[str, Any]) -> str:
         rng, dtype = np.random.default_rng(seed), np.float32 if seed % 4 == 3 else np.float64
         try:
             with on_arrays() if seed % 5 else contextlib.nullcontext():
-                samples, found = faults(rng, program, settings["boxes"], dtype, 1 + seed % 3)
+                samples, found = faults(
+                    rng, program, settings["boxes"], dtype, 1 + seed % 3, Passes.FULL if seed % 2 else Passes.NONE
+                )
         except NotImplementedError:
             tally[kind].update(programs=1, refused=1)
             print(seed, program.text, "refused", flush=True)

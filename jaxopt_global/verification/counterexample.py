@@ -67,8 +67,8 @@ def worst_point(problem: Problem, solver: BranchAndBound, x: Array, level: Level
 
     value = jnp.where(refutes & (value > verdict.value.hi), verdict.value.hi, value)
     value = jnp.where(refutes | (is_near & ~jnp.isnan(value)), value, jnp.inf)
-    # Of the counterexamples, one that JAX too finds feasible is the easiest to check.
-    is_eligible = jnp.where((refutes & is_met).any(), refutes & is_met, refutes == refutes.any())
+    # Of the counterexamples, the one that misses the constraints least is the easiest to check.
+    is_eligible = (refutes & (violation <= jnp.where(refutes, violation, jnp.inf).min())) | ~refutes.any()
     best = la.argmin(jnp.where(is_eligible, jnp.nan_to_num(value, nan=-jnp.inf), jnp.inf))
     return jax.tree.map(lambda a: la.at(a, best), Worst(points, value, refutes))
 
