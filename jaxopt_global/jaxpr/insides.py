@@ -140,7 +140,8 @@ def has_rule_of_relu(call: JaxprEqn) -> bool:
 
     try:
         rule = enclosed(enclosed(call.params["jvp_jaxpr_fun"].f, "fn"), "jvp").f
-        return rule is jax.nn.relu.jvp and all(part.__module__.startswith("jax.") for part in enclosed(rule, "jvps"))
+        relu: Any = jax.nn.relu
+        return rule is relu.jvp and all(part.__module__.startswith("jax.") for part in enclosed(rule, "jvps"))
     except (AttributeError, KeyError, TypeError, ValueError):
         return False
 

@@ -95,7 +95,7 @@ def _moved_inside(problem: Problem, x: Array) -> list[Array]:
 
         return la.repeat(_NEWTON_STEPS, step, x)
 
-    return list(jax.vmap(project)(np.array(_CLEARANCES[x.dtype.itemsize], x.dtype)))
+    return list(jax.vmap(project)(jnp.array(_CLEARANCES[x.dtype.itemsize], x.dtype)))
 
 
 def _has_jacobian(problem: Problem) -> bool:

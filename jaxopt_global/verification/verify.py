@@ -65,7 +65,7 @@ def verify(
     >>> bool(claim.refuted), bool(quartic(claim.x) < -3.0)
     (True, True)
     """
-    search = dataclasses.replace(check_solver(solver, "verify", BranchAndBound()), polish=False)
+    search: Any = dataclasses.replace(check_solver(solver, "verify", BranchAndBound()), polish=False)
     max_steps = search.step_limit(max_steps) if ineq is eq is None else constrained_step_limit(search, max_steps)
     tracing = Tracing(lower, upper, args)
     if fun is None or not (outputs := tracing.vector("fun", fun)).size:

@@ -16,7 +16,7 @@ from jaxopt_global.enclosure.refusal import UnsupportedOperation, unless_refused
 from jaxopt_global.enclosure.taylor import lookup
 from jaxopt_global.enclosure.taylor.basis import Basis
 from jaxopt_global.enclosure.taylor.interpreter import Interpreter, Rule, checked, varies
-from jaxopt_global.enclosure.taylor.model import Model, filled, moved, with_all_parts
+from jaxopt_global.enclosure.taylor.model import Model, filled, is_model, moved, with_all_parts
 from jaxopt_global.enclosure.taylor.region import Entries
 from jaxopt_global.enclosure.taylor.symbols import Symbols
 from jaxopt_global.enclosure.taylor.taped import run_program
@@ -65,11 +65,7 @@ def _models(run: Interpreter, values: Sequence[Any]) -> list[Any]:
 
 
 def _each_model(on_model: Callable[[Model], Model], items: Any, on_data: Callable[[Any], Any] = lambda v: v) -> Any:
-    return jax.tree.map(lambda v: on_model(v) if _is_model(v) else on_data(v), items, is_leaf=_is_model)
-
-
-def _is_model(value: Any) -> bool:
-    return isinstance(value, Model)
+    return jax.tree.map(lambda v: on_model(v) if is_model(v) else on_data(v), items, is_leaf=is_model)
 
 
 def _across(

@@ -101,7 +101,7 @@ def of_node(basis: Basis, node: Node, models: Sequence[Model], own: Model) -> tu
     match node.op:
         case "sum":
             weights = tuple(map(iv.to_float, node.consts[1:]))
-            size = sum(abs(weight) * magnitude(model) for weight, model in zip(weights, models))
+            size = sum((abs(weight) * magnitude(model) for weight, model in zip(weights, models)), zero)
             return everything, Lines(weights, weights, operations.natural(basis.dtype, "const", node.consts, ()), size)
         case "held" | "meet":
             return (0,), Lines((1.0,), (1.0,), Interval(zero, zero), magnitude(models[0]))
@@ -110,13 +110,13 @@ def of_node(basis: Basis, node: Node, models: Sequence[Model], own: Model) -> tu
         case "abs":
             return everything, _of_absolute(basis, *models)
         case "select":
-            return (1, 2), _of_choice(basis, *models, own.range, own.doubt)
+            return (1, 2), _of_choice(basis, models, own.range, own.doubt)
         case op if op in RULES and RULES[op].slopes is not None and op not in operations.CHEAP:
             varying = tuple(bool(arg.degree) for arg in node.args)
             is_linear = op == "mul" and not all(varying)
-            is_curved = basis.degree > 1 and not is_linear and any(model.degree for model in models)
-            outer = basis if is_curved else Basis(0, 0, basis.dtype)
-            lines = _of_smooth((outer, op, node.consts, varying), [Model(*m[: 1 + is_curved]) for m in models])
+            if basis.degree < 2 or is_linear or not any(model.degree for model in models):  # the ranges are enough
+                basis, models = Basis(0, 0, basis.dtype), [Model(model.range) for model in models]
+            lines = _of_smooth((basis, op, node.consts, varying), models)
             return tuple(k for k in everything if varying[k]), lines
     return (), None
 
@@ -147,9 +147,9 @@ def _of_extreme(setting: tuple[Basis, int], a: Model, b: Model) -> Lines:
     (share, excess), (first, kink) = _chord(basis, lead.range), _kink(basis, lead, sign)
     size = _size_of_two(a, b, (lead.range.hi > 0) | (lead.range.lo >= 0), lead.range.lo < 0)
     tangent, chord, offset = (first, 1 - first), (share, 1 - share), Interval(jnp.zeros_like(excess), excess)
-    return (
-        Lines(tangent, chord, offset, size, kink) if sign > 0 else Lines(chord, tangent, iv.negate(offset), size, kink)
-    )
+    if sign > 0:
+        return Lines(tangent, chord, offset, size, kink)
+    return Lines(chord, tangent, iv.negate(offset), size, kink)
 
 
 @as_routine
@@ -159,8 +159,9 @@ def _of_absolute(basis: Basis, a: Model) -> Lines:
 
 
 @as_routine
-def _of_choice(basis: Basis, condition: Model, a: Model, b: Model, own: Interval, doubt: Array | None) -> Lines:
+def _of_choice(basis: Basis, operands: Sequence[Model], own: Interval, doubt: Array | None) -> Lines:
     """An open choice lies between the minimum and the maximum of its branches, unless one of them may be NaN."""
+    condition, a, b = operands
     is_first, is_second = condition.range.lo > 0.5, condition.range.hi < 0.5
     is_open = ~is_first & ~is_second
     is_flat = computed_once(is_open & (False if doubt is None else doubt))
@@ -172,9 +173,8 @@ def _of_choice(basis: Basis, condition: Model, a: Model, b: Model, own: Interval
 
     excess = jnp.where(is_open, excess, 0)
     offset = Interval(jnp.where(is_flat, own.lo, -excess), jnp.where(is_flat, own.hi, excess))
-    return Lines(
-        slopes(1 - share), slopes(share), offset, _size_of_two(a, b, ~is_second & ~is_flat, ~is_first & ~is_flat)
-    )
+    size = _size_of_two(a, b, ~is_second & ~is_flat, ~is_first & ~is_flat)
+    return Lines(slopes(1 - share), slopes(share), offset, size)
 
 
 @as_routine
@@ -192,11 +192,8 @@ def _of_smooth(setting: tuple[Basis, str, Any, tuple[bool, ...]], models: Sequen
         operands[k] = Model(models[k].range, _with_symbol(outer, basis, place, part))
     found = stored(operations.apply_op(basis, op, consts, varying, operands)).expanded
     centre, radius, size, slopes = found.centre, found.radius, found.size, []
-    terms = (
-        with_rows(found.terms, basis.count(degree))
-        if found.degree
-        else jnp.zeros((basis.count(degree), 1), outer.dtype)
-    )
+    nothing = jnp.zeros((basis.count(degree), 1), outer.dtype)
+    terms: Any = with_rows(found.terms, len(nothing)) if found.degree else nothing
     coefficients = [terms[place] for place in places]
     for k, coefficient, part in zip(moving, coefficients, parts):
         slopes.append(slope := computed_once(la.finite_or(coefficient / part.radius, 0)))
@@ -216,9 +213,8 @@ def _with_symbol(outer: Basis, basis: Basis, place: int, p: Polynomial) -> Polyn
     rows = [span if k == place else known.get(monomial, 0 * span) for k, monomial in enumerate(basis.positions)]
     sizes = [*p.sizes, *[0 * span] * (basis.degree - p.degree)]
     sizes[-1] = iv.up(sizes[-1] + span, 1)
-    return Polynomial(
-        p.centre, jnp.stack(jnp.broadcast_arrays(*rows)), tuple(sizes), jnp.where(p.radius < INF, 0 * span, INF)
-    )
+    radius = jnp.where(p.radius < INF, 0 * span, INF)
+    return Polynomial(p.centre, jnp.stack(jnp.broadcast_arrays(*rows)), tuple(sizes), radius)
 
 
 @as_routine
@@ -235,6 +231,5 @@ def of_greatest(basis: Basis, model: Model) -> Lines:
     leads = jnp.where(may_win & (chosen == 0), arithmetic.difference(basis, model, best).range.hi, 0)
     excess = jnp.where(chosen > 0, jnp.maximum(la.largest(leads), 0), 0)
     size = jnp.where(may_win | (chosen > 0), magnitude(model), 0)
-    return Lines(
-        (chosen,), (chosen,), Interval(jnp.zeros_like(excess), excess), size, Ridge(heights, linear_terms(basis, model))
-    )
+    ridge = Ridge(heights, linear_terms(basis, model))
+    return Lines((chosen,), (chosen,), Interval(jnp.zeros_like(excess), excess), size, ridge)

@@ -58,6 +58,10 @@ class Model(NamedTuple):
         return jnp.broadcast_shapes((1,), *(leaf.shape[-1:] for leaf in jax.tree.leaves(self)))[0]
 
 
+def is_model(value: Any) -> bool:
+    return isinstance(value, Model)
+
+
 def constant(reach: Interval) -> Polynomial:
     lo, hi = reach
     middle = jnp.where(hi - lo < INF, lo / 2 + hi / 2, 0)

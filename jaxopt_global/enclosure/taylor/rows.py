@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_global.backend.fusing import as_routine, computed_once, stored
@@ -30,7 +29,7 @@ def _widened(weights: Array, rank: int) -> Array:
     return weights.reshape(*weights.shape[:2], *[1] * (rank + 2 - weights.ndim), *weights.shape[2:])
 
 
-def _laid_out(rank: int, array: Array) -> Array:
+def _laid_out(rank: int, array: Any) -> Array:
     """Returns an array of a model in the layout of weights."""
     return stored(_widened(jnp.moveaxis(jnp.atleast_1d(array), -1, 0)[:, None], rank))
 
@@ -64,7 +63,7 @@ def along(lines: Lines, points: Array | None, weights: Array) -> list[Array]:
 
 
 @as_routine
-def _along(rank: int, weights: Array, slopes: Any, kink: Any, points: Array) -> list[Array]:
+def _along(rank: int, weights: Array, slopes: Any, kink: Any, points: Any) -> list[Array]:
     """A positive weight takes the lower line."""
     weights, laid_out = _widened(weights, rank), functools.partial(_laid_out, rank)
     slopes = jax.tree.map(laid_out, slopes)
@@ -124,7 +123,7 @@ def blame(
     """
     (basis, count), gaps = setting, la.finite_or(offset.hi - offset.lo, 0)
     rank = max(weights.ndim - 2, gaps.ndim - 1)
-    shares = [_shares(basis, p) for p in operands] or [np.eye(basis.variables + 1, 1, -basis.variables, basis.dtype)]
+    shares = [_shares(basis, p) for p in operands] or [jnp.eye(basis.variables + 1, 1, -basis.variables, basis.dtype)]
     gaps = stored(gaps * sum(with_rank(share, rank + 1) for share in shares) / len(shares))
     inverse = _laid_out(rank, la.finite_or(1 / (reach.hi - reach.lo), 0) / math.prod(gaps.shape[1:-1]))
     sums = [_weighted(own, gaps) for own in (jnp.abs(_widened(weights[:, -count:], rank)), inverse)]

@@ -34,7 +34,7 @@ from jaxopt_global.enclosure.taylor.model import (
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.precision import underflow
 
-MOST_REFINED = 512  # entries of an array, each of which takes two rows
+_MOST_REFINED = 512  # entries of an array, each of which takes two rows
 _FEW_ADDITIONS = 64
 _MOST_LAYERS = 8  # that one pass goes back through, so that the work grows only linearly with the depth
 
@@ -94,7 +94,7 @@ def inherited(operands: Sequence[Step]) -> tuple[bool, int]:
     return any(step.is_curved for step in operands), max(step.layers for step in operands)
 
 
-def planes(basis: Basis, seeds: Sequence[tuple[Step, Array]], points: Array | None = None, blamed: int = 0) -> Planes:
+def planes(basis: Basis, seeds: Sequence[tuple[Step, Any]], points: Any = None, blamed: int = 0) -> Planes:
     """Bounds weighted sums of entries from below.
 
     Args:
@@ -111,9 +111,12 @@ def planes(basis: Basis, seeds: Sequence[tuple[Step, Array]], points: Array | No
     def is_end(step: Any) -> bool:
         return step.lines is None or step.layers < lowest_layer
 
+    def operands(step: Any) -> Any:
+        return () if is_end(step) else step.operands
+
     roots: Any = [step for step, _ in seeds]
-    steps: Any = postorder(roots, operands=lambda step: () if is_end(step) else step.operands)  # type: ignore[attr-defined]
-    total, arrived = _Total(basis, steps, len(seeds), blamed), {step: [] for step in steps}
+    steps: Any = postorder(roots, operands=operands)
+    total, arrived = _Total(basis, steps, len(seeds), blamed), collections.defaultdict[Step, list[Array]](list)
 
     def arrive(step: Step, weights: Array) -> None:
         if is_end(step):
@@ -169,7 +172,7 @@ class _Total:
         self._offsets.setdefault(id(weights), (weights, []))[1].append((offset, size))
 
     def _blame(self, step: Step, weights: Array, offset: Interval, operands: Sequence[Model]) -> None:
-        polynomials = [model.polynomial for model in operands if model.degree]
+        polynomials = [model.expanded for model in operands if model.degree]
         self._blames.append(rows.blame((self._basis, self._blamed), weights, offset, step.model.range, polynomials))
 
     def _underflow(self) -> Array:
@@ -193,13 +196,12 @@ class _Total:
 def refined(basis: Basis, step: Step) -> Model:
     """Returns the model of a step, narrowed by a pass for both sides of each entry."""
     count = math.prod(step.shape)
-    if not step.is_curved or step.lines is None or count > MOST_REFINED:
+    if not step.is_curved or step.lines is None or count > _MOST_REFINED:
         return step.model
     signs = jnp.concatenate([unit := jnp.eye(count, dtype=basis.dtype), -unit])
     level, slopes, _ = planes(basis, [(step, signs.reshape(2 * count, *step.shape))])
-    model = filled(
-        basis, step.model, step.shape, max(level.shape[-1], step.model.columns), [with_all_parts(basis.degree)]
-    )
+    columns = max(level.shape[-1], step.model.columns)
+    model = filled(basis, step.model, step.shape, columns, [with_all_parts(basis.degree)])
     sides = level.reshape(shape := (2, *step.shape, level.shape[-1])), slopes.reshape(len(slopes), *shape)
     return _between(basis, model._replace(doubt=None, void=None), *sides)._replace(doubt=model.doubt, void=model.void)
 

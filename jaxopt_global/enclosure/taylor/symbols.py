@@ -17,12 +17,12 @@ from jax import Array
 
 from jaxopt_global.backend.fusing import as_routine, computed_once, stored
 from jaxopt_global.enclosure.taylor.basis import Basis
-from jaxopt_global.enclosure.taylor.model import Model, moved, padded, tightened
-from jaxopt_global.jaxpr import insides
+from jaxopt_global.enclosure.taylor.model import Model, is_model, moved, padded, tightened
 from jaxopt_global.jaxpr.dependence import readers_of_state
 from jaxopt_global.numerics import linalg as la
 
 _MOST_SYMBOLS = 12
+_REALS = {"f": 1, "c": 2}  # in an entry of each kind
 _FEWEST_TRIPS, _FEWEST_INNER_TRIPS = 4, 16
 _MOST_MONOMIALS = 64  # beyond this, a basis does without the products of a symbol and a variable
 # A state that meets only these is a sum or a record, in which nothing can cancel.
@@ -47,10 +47,8 @@ class Symbols:
         """Chooses the small arrays that feed back. The state follows `fixed` constants. The trips may be unknown."""
         if (trips or _FEWEST_TRIPS) < (_FEWEST_INNER_TRIPS if outer.symbols else _FEWEST_TRIPS):
             return cls(outer)
-        avals = insides.open_jaxpr(body)[0].invars[fixed : fixed + len(moving)]
-        sizes = [
-            var.aval.size * {"f": 1, "c": 2}.get(var.aval.dtype.kind, 0) if m else 0 for var, m in zip(avals, moving)
-        ]
+        avals = body.in_avals[fixed : fixed + len(moving)]
+        sizes = [aval.size * _REALS.get(aval.dtype.kind, 0) if moves else 0 for aval, moves in zip(avals, moving)]
         tracked, count = [False] * len(moving), 0
         for k in sorted(range(len(moving)), key=sizes.__getitem__):
             fits = 0 < sizes[k] <= _MOST_SYMBOLS - outer.symbols - count
@@ -79,9 +77,6 @@ class Symbols:
         if self.inner == self.outer:
             return state
 
-        def is_model(value: Any) -> bool:
-            return isinstance(value, Model)
-
         models, tree = jax.tree.flatten([item for item, own in zip(state, self._tracked) if own], is_model)
         bare = [model._replace(doubt=None, void=None) for model in models]
         in_a_row = moved(lambda *parts: jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts]), *bare)
@@ -91,7 +86,7 @@ class Symbols:
             own = slice(start, start := start + math.prod(shape[:-1]))
             part = moved(lambda a, own=own, shape=shape: a[own].reshape(shape), found)
             models[k] = part._replace(doubt=model.doubt, void=model.void)
-        renewed = iter(tree.unflatten(models))
+        renewed = iter(jax.tree.unflatten(tree, models))
         return [
             next(renewed) if own else jax.tree.map(self._forgotten, item, is_leaf=is_model)
             for item, own in zip(state, self._tracked)

@@ -42,7 +42,7 @@ class _Natural(NamedTuple):
     box: Interval
     root: Interval
     reach: Interval  # of the objective, the inequalities and the equalities
-    void: Array
+    void: Any
     ceiling: Array  # a point above it is of no use
 
     def is_empty(self, inequalities: int) -> Array:
@@ -72,7 +72,8 @@ class TaylorExpander:
     def __init__(self, modelled: Modelled, like: Array, width: int) -> None:
         functions, form = modelled
         self.width, self._basis = width, Basis(len(like), form.degree, like.dtype)
-        self._inequalities, points = functions[1].size, jax.ShapeDtypeStruct((len(like), width), like.dtype)
+        self._inequalities = functions[1].size
+        points: Any = jax.ShapeDtypeStruct((len(like), width), like.dtype)
         for_boxes, self._models = hoisted(functools.partial(_searched, form), functions, Interval(points, points))
         for_points, self._judge = hoisted(verdict_on, functions, points)
         self.shared = for_boxes, for_points
@@ -149,9 +150,11 @@ def _idle(block: Block) -> Expansion:
 
 def _searched(form: Form, functions: Any, box: Interval) -> tuple[Model, Array, Planes | None]:
     """Only points need to be free of doubt. With a degree above 1, passes narrow the polynomials instead."""
-    has_planes = form.passes and form.degree == 1
-    found = with_planes(functions, box, form) if has_planes else (*model_of(functions, box, *form), None)
-    return found[0]._replace(doubt=None), *found[1:]
+    if form.passes and form.degree == 1:
+        model, invalid, planes = with_planes(functions, box, form)
+    else:
+        (model, invalid), planes = model_of(functions, box, *form), None
+    return model._replace(doubt=None), invalid, planes
 
 
 def _unjudged(points: Array) -> Verdict:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_global.backend.fusing import computed_once, stored
 from jaxopt_global.core.status import Status
-from jaxopt_global.enclosure.interval import Interval, down, pad
+from jaxopt_global.enclosure.interval import down, pad
 from jaxopt_global.enclosure.taylor.substitution import Planes
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.loops import each_column
@@ -57,7 +57,7 @@ def _weights(tangents: int, level: Array, slopes: Array, usable: Array) -> tuple
     rows = jnp.concatenate([rows, -is_tangent[None].astype(rows.dtype)])
     high = jnp.where(usable, (is_tangent * level[middle] - level) * scale, jnp.inf)
     is_excess = np.arange(len(rows)) == len(slopes)
-    box = Interval(np.where(is_excess, 0, -1).astype(rows.dtype), np.where(is_excess, np.inf, 1).astype(rows.dtype))
+    box = (np.where(is_excess, 0, -1).astype(rows.dtype), np.where(is_excess, np.inf, 1).astype(rows.dtype))
     cost, rows, high = stored((jnp.append(slopes[:, middle] * scale[middle], 1), rows, high))
     found = RoughDualSimplex().unchecked(make_qp(None, cost, rows.T, -jnp.inf, high, *box))
     y = found.y[len(rows) :]
