@@ -38,6 +38,7 @@ STEPS: dict[str, Callable[..., Any]] = {
     "norm": lambda a, b, m: (a - a.sum() / WIDTH) / m.sqrt(1 + (a * a).sum()),
     "pool": lambda a, b, m: m.concatenate([a.reshape(2, -1).max(0), b.reshape(-1, 2).min(1)]),
     "masked maximum": lambda a, b, m: a - m.where(_MASK, -np.inf, b).max(),
+    "extremes": lambda a, b, m: b * (a.max() + 1) / 4 + (2 - a[:3].min()) + (a[:2].max() + b[2:].max()),
     "running sum": lambda a, b, m: m.maximum(m.cumsum(a), b) / 2,
     "gather": lambda a, b, m: m.abs(m.take(a, np.array([3, 3, 0, 7, 1, 1, 1, 5]))) - b,
     "outer": lambda a, b, m: m.maximum(a[:, None] - b, 0).sum(1) / 4,

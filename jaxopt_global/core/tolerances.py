@@ -16,7 +16,7 @@ QUADRATIC = {8: (1e-9, 1e-9, 1e-9), 4: (1e-4, 1e-4, 1e-4)}
 
 # Algorithms aim at this share of the allowed gap, since the final value is computed afresh and rounds differently.
 GAP_SHARE = 0.9
-_PATIENCE = 4096  # nodes
+_PATIENCE, _LONG_PATIENCE = 2**12, 2**16  # nodes
 _MOST_STEPS = 2**31 - 2**20
 
 
@@ -62,23 +62,24 @@ class Level(Tolerances):
     """Turns a search for the minimum into one for any point below a level.
 
     A minimum that only touches the level can be neither proved nor refuted, and would keep a search going to its limit.
-    So once the best value has been within `atol` of it for long, the level gives way by `slack`.
+    So a long search gives way by `slack` if its best value is within `atol` of the level, or if rounding has cost it a
+    node. A much longer one gives way further, since a whole surface of such minima takes nodes all along it.
     """
 
     at_least: Array
     slack: Array
-    depth: Array  # a point that is this far below the level ends the search
+    enough: Array  # a value below this ends the search
 
     def cutoff(self, value: Array) -> Array:
-        return jnp.where(value < self.at_least - self.depth, -jnp.inf, self.at_least)
+        return jnp.where(value < self.enough, -jnp.inf, self.at_least)
 
     def ceiling(self, value: Array) -> Array:
         return jnp.broadcast_to(self.at_least, value.shape)
 
     def after(self, steps: Array, value: Array, lost: Array) -> "Level":
-        gives_way = (lost < self.at_least) | ((steps >= _PATIENCE) & (value <= self.at_least + self.atol))
-        lowered = jnp.where(gives_way, self.slack, 0)
-        return dataclasses.replace(self, at_least=self.at_least - lowered, depth=self.depth - lowered)
+        gives_way = (steps >= _PATIENCE) & ((lost < self.at_least) | (value <= self.at_least + self.atol))
+        growth = jnp.maximum(steps.astype(value.dtype) / _LONG_PATIENCE, 1) ** 3
+        return dataclasses.replace(self, at_least=self.at_least - jnp.where(gives_way, growth * self.slack, 0))
 
 
 def make_tolerances(
@@ -100,13 +101,9 @@ def make_tolerances(
 
 
 def nonnegative_scalar(name: str, value: Any, dtype: Any) -> Any:
-    if isinstance(value, int | float | np.number) and not value >= 0:
-        raise ValueError(f"{name} must be zero or more, got {value}")
-    return scalar(name, value, dtype)
-
-
-def scalar(name: str, value: Any, dtype: Any) -> Any:
     if isinstance(value, int | float | np.number):
+        if not value >= 0:
+            raise ValueError(f"{name} must be zero or more, got {value}")
         return np.asarray(value, dtype)
     if getattr(value, "shape", None) != ():
         raise TypeError(f"{name} must be a scalar, got {value!r}")

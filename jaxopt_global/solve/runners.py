@@ -153,9 +153,8 @@ class Host:
         if found is None or not found.compiled.done() or found.compiled.exception():
             found = self.tracing(self._compiled, stage, given)
         compiled = found.compiled.result()
-        return found.results.tree.unflatten(
-            interruptibly(lambda: _ready(compiled, leaves)) if waits else compiled(*leaves)
-        )
+        ready = functools.partial(_ready, compiled, leaves, jax.config.values["jax_enable_x64"])
+        return found.results.tree.unflatten(interruptibly(ready) if waits else compiled(*leaves))
 
     def _compiled(self, stage: Stage, given: Signature) -> Executable:
         """Waits for a stage, and meanwhile traces those that follow it."""
@@ -283,9 +282,9 @@ def hosting(devices: Sequence[Any]) -> Iterator[None]:
             yield
 
 
-def _ready(compiled: Any, leaves: list[Any]) -> list[Array]:
-    """Runs in a thread of its own, which the contexts of `hosting` do not reach."""
-    with jax.debug_nans(False), jax.debug_infs(False):
+def _ready(compiled: Any, leaves: list[Any], is_double: bool) -> list[Array]:
+    """Runs in a thread of its own, which neither the user's contexts nor those of `hosting` reach."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.enable_x64(is_double):
         return jax.block_until_ready(compiled(*leaves))
 
 

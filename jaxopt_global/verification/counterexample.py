@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxopt_global.core.function import no_outputs
 from jaxopt_global.core.integers import nearest, pinned
-from jaxopt_global.core.problem import Problem
+from jaxopt_global.core.problem import Problem, finite_box
+from jaxopt_global.core.solver import State
 from jaxopt_global.core.tolerances import Level
 from jaxopt_global.enclosure.engine import lower_if_cheap
 from jaxopt_global.enclosure.graph.derivatives import Differentiator
@@ -28,6 +29,7 @@ from jaxopt_global.search.lagrangian.witness import Witness
 from jaxopt_global.search.relaxation.lifting import supports
 from jaxopt_global.sensitivity.implicit import is_twice_differentiable
 
+_SAMPLES, _AT_A_TIME = 256, 8
 _NEWTON_STEPS = 3
 _CLEARANCES = {8: (1e-13, 1e-9), 4: (2e-6, 1e-4)}  # from an inequality, in units of the variables; by bytes per float
 
@@ -36,6 +38,7 @@ class Worst(NamedTuple):
     x: Array
     value: Array  # the least output; `inf` if the point is not feasible
     refutes: Array
+    is_certain: Array  # it does so in real arithmetic too, or by a NaN
 
 
 def least_output(problem: Problem, x: Array) -> Array:
@@ -44,14 +47,24 @@ def least_output(problem: Problem, x: Array) -> Array:
     return jnp.where(jnp.isnan(outputs).any(), jnp.nan, outputs.min())
 
 
-def worst_point(problem: Problem, solver: BranchAndBound, x: Array, level: Level) -> Worst:
-    """Returns the best counterexample near `x`, or else the feasible point with the least output.
+def scattered(problem: Problem, numbers: Array) -> Array:
+    """Returns those points of a sequence that fills the box, or a finite part of it, by irrational strides."""
+    root, strides = (problem.lower, problem.upper), (np.arange(1, problem.size + 1) * np.e) ** 0.5 * np.pi % 1
+    lo, hi = finite_box(*root, problem.start(), 1)
+    shares = (0.3 + (1 + numbers[:, None]).astype(lo.dtype) * strides.astype(lo.dtype)) % 1
+    return jnp.clip(lo * (1 - shares) + hi * shares, *root)
+
+
+def worst_point(problem: Problem, solver: BranchAndBound, state: State, level: Level) -> Worst:
+    """Returns the best counterexample at the end of a search, or else the feasible point with the least output.
 
     A function is often NaN at one point only, which a search passes by. So the likely ones are tried too.
     """
-    root, at_least = (problem.lower, problem.upper), problem.parts["at_least"]
+    x, root, at_least = state.x, (problem.lower, problem.upper), problem.parts["at_least"]
+    is_open = ~(state.bound >= level.at_least) & ~(state.value < level.enough)
     likely = [la.finite_or(point, x) for point in (jnp.clip(0, *root), problem.start(), *root)]
-    points = jnp.stack([x, *_moved_inside(problem, x), *(nearest(point, root, problem.integers) for point in likely)])
+    likely = [nearest(point, root, problem.integers) for point in likely] + [_sampled_nan(problem, x, is_open)]
+    points = jnp.stack([x, *_moved_inside(problem, x), *likely])
     value, violation = jax.vmap(lambda x: (least_output(problem, x), problem.violation(x)))(points)
 
     boxes, has_solution = _around_solutions(problem, points)
@@ -63,14 +76,35 @@ def worst_point(problem: Problem, solver: BranchAndBound, x: Array, level: Level
     is_met = violation <= 0
     is_below = verdict.value.hi < jnp.where(is_inside, at_least, at_least - level.slack)
     is_infinite = (value == -jnp.inf) & (value < at_least)
-    refutes = (is_inside | is_met) & (is_below | is_infinite | jnp.isnan(value))
+    is_certain = (is_inside & is_below) | ((is_inside | is_met) & jnp.isnan(value))
+    # A point far below the bound is one that only rounding or a tolerance lets in.
+    is_near &= ~(value < state.bound - level.slack)
+    refutes = is_certain | ((is_inside | is_met) & is_near & (is_below | is_infinite))
 
     value = jnp.where(refutes & (value > verdict.value.hi), verdict.value.hi, value)
     value = jnp.where(refutes | (is_near & ~jnp.isnan(value)), value, jnp.inf)
     # Of the counterexamples, the one that misses the constraints least is the easiest to check.
-    is_eligible = (refutes & (violation <= jnp.where(refutes, violation, jnp.inf).min())) | ~refutes.any()
+    wanted = jnp.where(is_certain.any(), is_certain, refutes)
+    is_eligible = (wanted & (violation <= jnp.where(wanted, violation, jnp.inf).min())) | ~wanted.any()
     best = la.argmin(jnp.where(is_eligible, jnp.nan_to_num(value, nan=-jnp.inf), jnp.inf))
-    return jax.tree.map(lambda a: la.at(a, best), Worst(points, value, refutes))
+    return jax.tree.map(lambda a: la.at(a, best), Worst(points, value, refutes, is_certain))
+
+
+def _sampled_nan(problem: Problem, otherwise: Array, is_wanted: Array) -> Array:
+    """Looks for a feasible point with a NaN. An enclosure cannot show one that comes from a form such as `0 / 0`."""
+
+    def is_nan(x: Array) -> Array:
+        return jnp.isnan(problem.objective(x)).any() & (problem.violation(x) <= 0)
+
+    def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        first, _, _ = carry
+        points = scattered(problem, first + jnp.arange(_AT_A_TIME, dtype=jnp.int32))
+        points = nearest(points, (problem.lower, problem.upper), problem.integers)
+        found = jax.vmap(is_nan)(points)
+        x = jnp.where(found.any(), points[found.argmax()], otherwise)
+        return first + _AT_A_TIME, x, ~found.any() & (first + _AT_A_TIME < _SAMPLES)
+
+    return jax.lax.while_loop(lambda carry: carry[2], look, (jnp.int32(0), otherwise, is_wanted))[1]
 
 
 def _moved_inside(problem: Problem, x: Array) -> list[Array]:

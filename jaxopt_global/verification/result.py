@@ -29,10 +29,11 @@ class Verification(Result):
 
     Attributes:
         proved: every output is at least the level at every feasible point, rigorously and with no tolerance.
-        refuted: `x` is feasible, and an output there is below the level or NaN.
+        refuted: `x` is feasible, and an output there is below the level or NaN. Where real arithmetic leaves
+            that open, what JAX computes counts.
         x: the worst point seen, shaped like `lower`.
         value: the least output at `x`; `inf` if no feasible point was seen. Its derivatives hold `x` fixed.
-        bound: no output is below it at a feasible point. True under every status.
+        bound: no output is below it at a feasible point. True under every status. It has no derivatives.
         status: `OPTIMAL` if one of the flags is set, and otherwise the reason why neither is.
         stats: counts of the work done; always holds `"steps"`.
     """

@@ -5,15 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxopt_global.backend.interrupts import keeping_interrupts
 from jaxopt_global.backend.padding import Workload
-from jaxopt_global.core.problem import Problem, Tracing, UserFunction, finite_box
+from jaxopt_global.core.problem import Problem, Tracing, UserFunction
 from jaxopt_global.core.solver import State, check_solver, fresh
 from jaxopt_global.core.status import Status, first_status
-from jaxopt_global.core.tolerances import Level, scalar
+from jaxopt_global.core.tolerances import Level
 from jaxopt_global.entry_points.minimize import constrained_step_limit
 from jaxopt_global.numerics import linalg as la
 from jaxopt_global.numerics.precision import by_precision
@@ -25,9 +24,8 @@ from jaxopt_global.solve.runners import Runner
 from jaxopt_global.solve.task import Task, solve
 from jaxopt_global.solve.watch import Progress, Watch
 from jaxopt_global.verification.counterexample import Worst, least_output, worst_point
+from jaxopt_global.verification.level import level_of, rounded_up
 from jaxopt_global.verification.result import Verification
-
-_SAMPLES = 4  # from which the size of the outputs is guessed
 
 
 @keeping_interrupts()
@@ -72,9 +70,7 @@ def verify(
         raise ValueError("fun must be a function that returns at least one number")
     # A point that used the usual tolerance would too often stop the search, and then fail to be a counterexample.
     limits = None, None, by_precision(tracing.lower, 1e-8, 1e-5), max_steps
-    problem = tracing.problem(
-        outputs, ineq, eq, None, limits, at_least=scalar("at_least", at_least, tracing.layout.dtype)
-    )
+    problem = tracing.problem(outputs, ineq, eq, None, limits, at_least=rounded_up(at_least, tracing.layout.dtype))
     problem = dataclasses.replace(problem, integers=tracing.layout.mask("integrality", integrality))
     found = solve(_Claim(search), problem, Watch(time_limit, progress))
     return dataclasses.replace(found, x=tracing.layout.unflatten(found.x))
@@ -92,7 +88,7 @@ class _Claim(Task):
 
     def blank(self, problem: Problem) -> tuple[Verification, None]:
         state, no = State(**fresh(problem.lower)), jnp.bool(False)
-        return _verdict(state, Worst(state.x, state.value, no), no, no), None
+        return _verdict(state, Worst(state.x, state.value, no, no), no, no), None
 
     def chunking(self, problem: Problem, total: int) -> Chunking:
         return plan_chunks(problem, self.solver, Workload.of(total))
@@ -105,45 +101,31 @@ class _Claim(Task):
 
 def _planned(problem: Problem, solver: BranchAndBound, workload: Workload) -> tuple[Plan, Any]:
     """Plans the search for the least output. A NaN counts as a value below the level."""
-    level = _level(problem)
+    level = level_of(problem)
+    below = 2 * jnp.minimum(level.at_least, 0) - 1
 
     def least(x: Array) -> Array:
         outputs = problem.objective(x)
         outputs = jnp.where(jnp.isnan(outputs), below, outputs)
         return outputs.min() if len(outputs) > 1 else outputs[0]
 
-    below = 2 * jnp.minimum(level.at_least, 0) - 1
     return plan(problem.with_objective(least, tol=level), solver, workload)
 
 
-def _level(problem: Problem) -> Level:
-    """The tolerances decide only when to give up. They shrink with outputs that are small all over the box."""
-    like = problem.lower
-    at_least = jnp.maximum(problem.parts["at_least"], jnp.finfo(like.dtype).min / 256)  # which leaves room below it
-    lo, hi = finite_box(problem.lower, problem.upper, problem.start(), 1)
-    places = np.sin(np.arange(1, 1 + _SAMPLES * problem.size).reshape(_SAMPLES, -1) ** 2).astype(like.dtype) ** 2
-    sampled = jax.vmap(least_output, (None, 0))(problem, lo * (1 - places) + hi * places)
-    size = jnp.minimum(la.largest(la.finite_or(jnp.abs(sampled - at_least), 1)), 1)
-    size = jnp.maximum(size, la.finite_or(jnp.abs(problem.parts["at_least"]), 0))
-    touch, slack = size * by_precision(like, 1e-10, 1e-5), size * by_precision(like, 1e-6, 1e-3)
-    usual = vars(problem.tol) | {"atol": touch, "rtol": 0 * touch}
-    return Level(**usual, at_least=at_least, slack=slack, depth=slack * problem.constrained)
-
-
 def _concluded(problem: Problem, level: Level, state: State, solver: BranchAndBound) -> Verification:
-    worst = worst_point(problem, solver, state.x[: problem.size], level)
+    state = dataclasses.replace(state, x=state.x[: problem.size])
+    worst = worst_point(problem, solver, state, level)
     return _verdict(state, worst, state.bound >= level.at_least, problem.is_invalid())
 
 
 def _verdict(state: State, worst: Worst, clears: Array, is_invalid: Array) -> Verification:
-    """A proof is about real numbers, but a NaN that JAX computes refutes all the same."""
-    has_nan = worst.refutes & jnp.isnan(worst.value) & ~is_invalid
-    is_invalid |= (state.status == Status.INVALID) & ~has_nan
-    proved = clears & ~is_invalid & ~has_nan
+    """A proof is about real numbers, so it outweighs a point that only JAX's rounding makes a counterexample."""
+    is_invalid |= (state.status == Status.INVALID) & ~worst.is_certain
+    proved = clears & ~is_invalid & ~worst.is_certain
     refuted = worst.refutes & ~is_invalid & ~proved
     is_limited = (state.status == Status.MAX_STEPS) | (state.status == Status.CAPACITY)
     cases = (is_invalid, Status.INVALID), (proved | refuted, Status.OPTIMAL), (is_limited, state.status)
     bound = jnp.where(is_invalid | (state.status == Status.INVALID) | jnp.isnan(state.bound), -jnp.inf, state.bound)
-    value = jnp.where(is_invalid, jnp.nan, jnp.where(proved, jnp.maximum(worst.value, bound), worst.value))
-    status, bound = first_status(*cases, default=Status.PRECISION), jnp.where(value < bound, value, bound)
+    bound = jnp.where(~proved & (worst.value < bound), worst.value, bound)
+    status, value = first_status(*cases, default=Status.PRECISION), jnp.where(is_invalid, jnp.nan, worst.value)
     return Verification(proved, refuted, worst.x, value, bound, status, {"steps": state.steps})

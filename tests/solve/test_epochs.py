@@ -11,7 +11,7 @@ import jaxopt_global as jg
 from jaxopt_global.backend import waiting
 from jaxopt_global.search import multistart, stealing
 from jaxopt_global.solve import epochs, runners
-from tests.support import names
+from tests.support import names, python
 
 slow = pytest.mark.slow
 SHIFT = np.array([0.3, -0.7, 0.5, 0.1])
@@ -102,3 +102,9 @@ def test_a_problem_is_infeasible_only_if_every_pool_finds_it_so(pool_counts):
     assert max(pool_counts) > 1 and names(empty) == ["INFEASIBLE"]
     tiny = solve(np.float64(1e-4))
     assert tiny.success and SHIFT.sum() - 0.1 < tiny.bound < SHIFT.sum()
+
+
+def test_float64_may_be_turned_on_for_one_call():
+    code = "jax.config.update('jax_enable_x64', False)\nwith jax.enable_x64(True):\n"
+    code += "    print(jg.minimize(lambda x: (x - 1) ** 2, -3.0, 3.0, time_limit=9).x.dtype)"
+    assert python(code).communicate()[0].strip() == "float64"

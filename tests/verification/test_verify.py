@@ -59,11 +59,14 @@ def test_every_output_must_reach_the_level():
         (lambda x: jnp.sqrt(jnp.abs(x - 0.3) - 1e-6), 0.0, "refuted"),
         (lambda x: 0 * jnp.log(x - 0.5) + 1, 0.0, "refuted"),
         (lambda x: jnp.sin(x) / x, -0.7, "refuted"),
+        (lambda x: (h := jax.nn.relu(jnp.array([x - 0.4, 0.2 - x]))) / h.sum() + 1, 0.0, "refuted"),
     ],
 )
 def test_a_nan_refutes(fun, lower, verdict):
     found = jg.verify(fun, lower, 1.0)
-    assert verdicts(found) == [verdict] and np.isnan(found.value) == np.isnan(fun(found.x)) == (verdict == "refuted")
+    assert verdicts(found) == [verdict] and np.isnan(found.value) == np.isnan(fun(found.x)).any() == (
+        verdict == "refuted"
+    )
 
 
 def test_a_minimum_that_touches_the_level_ends_soon_and_hides_no_counterexample():
@@ -71,6 +74,29 @@ def test_a_minimum_that_touches_the_level_ends_soon_and_hides_no_counterexample(
     found = jax.vmap(lambda well: jg.verify(ring, *SQUARE, args=(well,)))(jnp.array([0.0, 13.0]))
     assert verdicts(found) == ["PRECISION", "refuted"] and "lower level" in found[0].message
     assert found.stats["steps"][0] < 50_000 and -1e-5 < found.bound[0] <= 0
+
+
+@pytest.mark.parametrize(
+    ("lower", "level"),
+    [(0.0, np.nextafter(0, 1)), (0.0, jnp.array(5e-324)), (np.float32(0), 1e-50), (np.float32(1), jnp.array(1 + 1e-9))],
+)
+def test_a_level_is_never_rounded_down(lower, level):
+    assert not jg.verify(lambda x: x, lower, lower + 1, at_least=level).proved
+
+
+@slow
+def test_in_float32_rounding_hides_no_clear_counterexample_and_large_outputs_end_too():
+    dip = lambda x: 1000 + jnp.minimum((x[0] - x[1]) ** 2, 1e3 * ((x[0] - 1.7) ** 2 + (x[1] + 0.6) ** 2) - 0.5)
+    valley = lambda x: 1e3 * (jnp.exp(x[0] - x[1] + x[2]) - 1 - x[0] + x[1] - x[2])
+    with jax.enable_x64(False):
+        assert jg.verify(dip, -np.ones(2), 2.0, at_least=1000.0).refuted
+        assert names(jg.verify(valley, -np.ones(3), 2.0)) == ["PRECISION"]
+
+
+@slow
+def test_the_value_is_the_output_at_the_point_even_where_a_constraint_underflows():
+    found = jg.verify(lambda x: 1 - x, 0.0, 40.0, ineq=lambda x: x * jnp.exp(-x * x))
+    assert found.proved and found.value == 1 - found.x >= found.bound >= 0
 
 
 def test_a_limit_leaves_a_true_bound():
@@ -127,7 +153,8 @@ def test_the_value_is_differentiated_at_its_point():
     [
         (lambda x: [], {}, ValueError, "at least one number"),
         (lambda x: x > 0, {}, TypeError, "real numbers"),
-        (quartic, {"at_least": np.zeros(2)}, TypeError, "at_least must be a scalar"),
+        (quartic, {"at_least": np.zeros(2)}, TypeError, "real scalar"),
+        (quartic, {"at_least": jnp.array(1j)}, TypeError, "real scalar"),
         (quartic, {"solver": jg.SQP()}, TypeError, "not for verify"),
     ],
 )

@@ -57,9 +57,15 @@ def _gathered(shape: tuple[int, ...], parts: Sequence[Array]) -> Array:
 def along(lines: Lines, points: Array | None, weights: Array) -> list[Array]:
     """Returns the weights of the operands. Where there are `points`, each row takes the tangents that suit its own."""
     if lines.is_exact:
-        return [weights if slope == 1 else weights * slope for slope in lines.lower]
+        return [weights if slope == 1 else _scaled(slope, weights) for slope in lines.lower]
     kink, slopes = None if points is None else lines.kink, list(zip(lines.lower, lines.upper))
     return _along(max(weights.ndim - 2, lines.size.ndim - 1), weights, slopes, kink, kink and points)
+
+
+@as_routine
+def _scaled(slope: float, weights: Array) -> Array:
+    """As a routine, so that XLA cannot merge the slope with the next one into a number that underflows."""
+    return computed_once(weights * slope)
 
 
 @as_routine

@@ -79,6 +79,8 @@ def linear_step(
     sizes = [jnp.broadcast_to(magnitude(step.model), (*own, columns)) for step, own in operands]
     size, zero = in_each_column(magnify)(*sizes), jnp.zeros((), basis.dtype)
     given = size.shape[:-1]
+    # The weights of an operand that was broadcast are added up too, which the result's own entries do not allow for.
+    size *= 1 + sum(math.prod(own) for step, own in operands if step.shape != own) / _FEW_ADDITIONS
 
     def transposed(weights: Array) -> list[Array]:
         _, backward = jax.vjp(apply, *(jnp.zeros(own, basis.dtype) for own in shapes))
@@ -140,14 +142,14 @@ class _Total:
     """Gathers what the steps of a pass leave behind, with all that rounding can take from it.
 
     A weight is rounded as it is multiplied, and again as it is added to others, so each step widens its offset by a
-    share of its products. Offsets that meet the same weights are added up first, since they are the smaller arrays.
+    share of its products. Offsets of the same entries and weights are added up first, as the smaller arrays.
     """
 
     def __init__(self, basis: Basis, steps: Sequence[Step], seeds: int, blamed: int) -> None:
         self._basis, self._blamed, self._steps = basis, blamed, steps
         arrivals = seeds + sum(1 + len(step.operands) for step in steps)
         self._additions = max(_FEW_ADDITIONS, 2 ** arrivals.bit_length())  # few values, so that passes share routines
-        self._offsets: dict[int, tuple[Array, list[tuple[Interval, Array]]]] = {}  # by the id of their weights
+        self._offsets: dict[Any, tuple[Array, list[tuple[Interval, Array]]]] = {}
         self._terms: list[Array] = []
         self._blames: list[Array] = []
 
@@ -169,7 +171,8 @@ class _Total:
     def _add(self, weights: Array, offset: Interval, size: Array, terms: Array | None) -> None:
         if terms is not None:
             self._terms.append(with_rows(rows.sums_of_terms(weights, terms), self._basis.count(self._basis.degree)))
-        self._offsets.setdefault(id(weights), (weights, []))[1].append((offset, size))
+        entries = jnp.broadcast_shapes(weights.shape[2:], size.shape[:-1])  # a reduction has more than its weights
+        self._offsets.setdefault((id(weights), entries), (weights, []))[1].append((offset, size))
 
     def _blame(self, step: Step, weights: Array, offset: Interval, operands: Sequence[Model]) -> None:
         polynomials = [model.expanded for model in operands if model.degree]

@@ -36,7 +36,7 @@ def network(sizes, activation=jax.nn.relu):
 @pytest.mark.parametrize(
     ("names", "form", "dtype"),
     [
-        (["relu", "masked maximum"], Form(1, Passes.LAST), np.float64),
+        (["masked maximum", "extremes"], Form(1, Passes.LAST), np.float64),
         pytest.param(["leaky", "guarded root", "pool"], Form(1, Passes.FULL), np.float32, marks=slow),
         pytest.param(["abs", "jump", "gather"], Form(1, Passes.LAST), np.float32, marks=slow),
         pytest.param(["gate", "softplus"], Form(2, Passes.FULL), np.float64, marks=slow),
@@ -55,6 +55,24 @@ def test_a_loop_lies_in_its_model(degree, is_nested):
     rng = np.random.default_rng(degree)
     values, faults = layered.faults(rng, layered.simulation(rng, "tanh", is_nested), 32, np.float64, Form(degree))
     assert faults == [] and values > 1000
+
+
+def test_a_constant_beside_a_maximum_counts_once():
+    (first, _), (second, _) = layers_of((2, 32, 5))
+    fun, box = lambda x: (jax.nn.relu(x @ first) @ second).max() + 1, Interval(*np.full((2, 2, 1), 0.5))
+    lo, hi = jax.jit(lambda: model_of([trace(fun, box.lo[:, 0])], box, 1, Passes.LAST)[0].range)()
+    assert lo <= fun(box.lo[:, 0]) <= hi < lo + 1e-9
+
+
+@slow
+def test_two_small_factors_do_not_underflow_into_one():
+    (first, _), (second, _) = (map(np.float32, layer) for layer in layers_of((2, 32, 5)))
+    with jax.enable_x64(False):
+        fun = lambda x: jax.nn.relu(1e-20 * (1e-20 * jax.nn.relu(x @ first))) @ (1e25 * second)
+        box = Interval(*np.full((2, 2, 1), 1e15, np.float32))
+        lo, hi = jax.jit(lambda: model_of([trace(fun, box.lo[:, 0])], box, 1, Passes.LAST)[0].range)()
+    exact = 1e-15 * np.maximum(box.lo.T @ np.float64(first), 0) @ second
+    assert (lo.T <= exact).all() and (exact <= hi.T).all()
 
 
 def test_the_form_follows_the_depth_and_the_kinks():
