@@ -1,5 +1,6 @@
 """Marabou (Wu et al., 2024) on a case of ACAS Xu, from an `.nnet` file. This module does not import JAX."""
 
+import signal
 import tempfile
 import time
 import warnings
@@ -36,6 +37,7 @@ def decide(file: str, network: int, number: int, highest_score: float, time_limi
         query.setLowerBound(first, highest_score)
     for other in others if number > 1 else ():
         query.addInequality([other, first], [1, -1] if number == 2 else [-1, 1], 0)
+    signal.alarm(time_limit + 2)  # which ends the process, since Marabou can overrun its own limit without end
     start = time.perf_counter()
     verdict = query.solve(verbose=False, options=Marabou.createOptions(timeoutInSeconds=time_limit, verbosity=0))[0]
     return verdict, time.perf_counter() - start

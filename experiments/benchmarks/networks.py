@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+import subprocess
 from typing import Any
 from unittest import mock
 
@@ -34,7 +35,10 @@ def acas_xu(settings: dict[str, Any]) -> str:
             first_calls[case.number] = harness.clocked(verify)[1]
         claim, seconds = harness.clocked(verify)
         limits = acas.HIGHEST_SCORE, settings["time_limit"]
-        (verdict, theirs), _ = in_a_process(marabou.decide, str(acas.FILE), k % 30, case.number, *limits)
+        try:
+            (verdict, theirs), _ = in_a_process(marabou.decide, str(acas.FILE), k % 30, case.number, *limits)
+        except subprocess.CalledProcessError:
+            verdict, theirs = "killed", np.inf
         is_right = bool(claim.proved if case.holds else claim.refuted)
         runs.append((case.number, is_right, seconds, verdict == ("unsat" if case.holds else "sat"), theirs))
         print(case.network, *runs[-1], int(claim.stats["steps"]), verdict, flush=True)
