@@ -32,6 +32,7 @@ _BLOCK_WORK = 2**28  # about half a second
 _VECTORISED = 32
 _MODEL_COLUMNS, _VECTOR = 32, 8
 _MODEL_ENTRIES = 2**16  # of the largest array of coefficients
+_PASS_ENTRIES = 2**15  # of the weights of a pass
 _MODEL_SLICE = 2**14  # of a longer one, that are computed at a time
 
 # On an accelerator.
@@ -174,6 +175,11 @@ def model_columns(coefficients: int) -> int:
     """
     fitting = _power_below(_MODEL_ENTRIES // coefficients)
     return min(_MODEL_COLUMNS, fitting) if fitting >= _VECTOR and on_cpu() else 1
+
+
+def pass_columns(weights: int) -> int:
+    """Does the same for back substitution, whose rows fill the vectors. A narrow block ends a short search sooner."""
+    return _power_below(_PASS_ENTRIES // weights)
 
 
 def model_slice(entries: int) -> int:

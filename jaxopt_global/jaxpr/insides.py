@@ -3,7 +3,6 @@
 import contextlib
 import copyreg
 import functools
-import inspect
 import itertools
 import os
 import re
@@ -136,7 +135,7 @@ def has_rule_of_relu(call: JaxprEqn) -> bool:
     """Says whether a call's derivative rule is the one that JAX gives to `relu`. In doubt, it says no."""
 
     def enclosed(function: Any, name: str) -> Any:
-        return inspect.getclosurevars(function).nonlocals[name]
+        return function.__closure__[function.__code__.co_freevars.index(name)].cell_contents
 
     try:
         rule = enclosed(enclosed(call.params["jvp_jaxpr_fun"].f, "fn"), "jvp").f

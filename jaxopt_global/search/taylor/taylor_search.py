@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxopt_global.backend.device import model_columns, nodes_in_block
+from jaxopt_global.backend.device import model_columns, nodes_in_block, pass_columns
 from jaxopt_global.core.problem import Problem
 from jaxopt_global.core.status import Status, first_status
 from jaxopt_global.enclosure import census
@@ -27,8 +27,11 @@ class TaylorSearch(TreeSearch):
         modelled = Modelled((problem.objective, problem.ineq, problem.eq), self.form)
         rows = Basis(problem.size, self.form.degree, problem.lower.dtype).count(self.form.degree)
         counted = census.of_functions(modelled.functions)
-        rows += 2 * counted.largest if self.form.passes == Passes.FULL else 0  # those of a pass
-        width = nodes_in_block(model_columns(rows * counted.largest), 4 * problem.size**3 + rows * counted.operations)
+        columns = model_columns(rows * counted.largest)
+        if self.form.passes == Passes.FULL:
+            rows += 2 * counted.largest
+            columns = min(columns, pass_columns(rows * counted.largest))
+        width = nodes_in_block(columns, 4 * problem.size**3 + rows * counted.operations)
         expander = TaylorExpander(modelled, problem.lower, width)
         root, status = (
             jnp.concatenate([problem.lower, problem.upper]),
