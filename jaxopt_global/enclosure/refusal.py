@@ -23,6 +23,11 @@ _ADVICE = {
     **dict.fromkeys(["qr", "geqrf"], "solve the normal equations with jnp.linalg.solve"),
     **dict.fromkeys(["scatter", "scatter-add", "dynamic_update_slice"], _BY_WEIGHTS),
 }
+# The calls of JAX and optimistix that solve an equation. Their inner operations would suggest the wrong remedy.
+_ROOT_FINDERS = ("custom_root", "root_find", "fixed_point", "roots", "roots_with_zeros", "roots_no_zeros")
+_ROOT_AS_A_VARIABLE = (
+    "make the root one more variable, with bounds that hold only the root you mean, and pass its equation as eq="
+)
 
 
 class UnsupportedOperation(NotImplementedError, TypeError, ValueError):
@@ -34,11 +39,13 @@ class UnsupportedOperation(NotImplementedError, TypeError, ValueError):
 
     def __str__(self) -> str:
         name, detail = self.args
+        advice = "write the function in JAX" if name.endswith("callback") else _ADVICE.get(name, _GENERAL_ADVICE)
         subject = f"the operation '{name}'{detail}"
         if self.place is not None:
+            if self.place.call in _ROOT_FINDERS:
+                subject, advice = "the solution of an equation", _ROOT_AS_A_VARIABLE
             call = "" if self.place.call in (None, name) else f" in the call of {self.place.call}"
             subject += f"{call} at {self.place.file}, line {self.place.line}"
-        advice = "write the function in JAX" if name.endswith("callback") else _ADVICE.get(name, _GENERAL_ADVICE)
         return (
             f"cannot enclose {subject}. For a proof, {advice}; any operation may be "
             "applied to values that do not depend on the variables. solver=jg.SQP() finds a local minimum without one."
