@@ -19,7 +19,8 @@ _SAMPLES = 4  # from which the size of the outputs is guessed
 def rounded_up(at_least: Any, dtype: Any) -> Array:
     """Returns the least number of that type which is not below the level, and which XLA does not flush to zero."""
     library: Any = jnp if isinstance(at_least, Array) else np
-    given = library.asarray(at_least)
+    # No result has a derivative in the level, and `nextafter` has no rule for one.
+    given = jax.lax.stop_gradient(at_least) if library is jnp else np.asarray(at_least)
     if given.shape or given.dtype.kind not in "iuf":
         raise TypeError(f"at_least must be a real scalar, got {at_least!r}")
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):

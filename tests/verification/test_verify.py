@@ -193,3 +193,8 @@ def test_no_verdict_on_a_random_problem_is_false(make, dtype):
     rng = np.random.default_rng(3)
     found, faults = claims.run_trial(make(rng, capacities=[None], entry=claims.verified), rng, 48, dtype, 300)
     assert faults == [] and found.proved.any() and found.refuted.any()
+
+
+def test_the_level_may_depend_on_what_is_differentiated():
+    value = lambda p: jg.verify(lambda x: quartic(x) + 2 * p, -3.0, 3.0, at_least=p - 1).value
+    assert jax.grad(value)(0.5) == 2
